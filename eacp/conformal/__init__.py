@@ -1,0 +1,1 @@
+"""Logits in, sets out: calibration, rules and metrics, in NumPy and SciPy."""

@@ -1,0 +1,49 @@
+"""Coverage estimated without labels: the temperature-scaled probability inside the sets."""
+
+import math
+
+import numpy as np
+
+from eacp.conformal.arrays import Floats, Ints, Mask
+from eacp.conformal.outputs import LOG_ZERO, Block, Outputs, pick
+
+# One number needs no more rows than this, and the fit reads them about ten times.
+FIT_ROWS = 2048
+COLDEST, HOTTEST = 0.05, 20.0
+
+
+def fit_temperature(outputs: Outputs, labels: Ints) -> float:
+    """The temperature with the least negative log-likelihood."""
+    from scipy.optimize import brentq  # half a second that `import eacp` should not pay
+
+    step = math.ceil(outputs.n_rows / FIT_ROWS)
+    sample, sample_labels = outputs.every(step), labels[::step]
+
+    def slope(log_temperature: float) -> float:
+        """The loss's derivative in 1/T, which falls as T rises."""
+        total = 0.0
+        for block in sample.blocks():
+            scaled = _scale(block, math.exp(log_temperature))
+            expected = np.einsum("ij,ij->i", scaled, block.log_probabilities)
+            observed = pick(block.log_probabilities, sample_labels[block.rows])
+            # No temperature helps a row whose true class is masked.
+            total += float((expected - observed)[observed > LOG_ZERO].sum())
+        return total
+
+    low, high = math.log(COLDEST), math.log(HOTTEST)
+    if slope(low) <= 0:
+        return COLDEST
+    if slope(high) >= 0:
+        return HOTTEST
+    return math.exp(brentq(slope, low, high, xtol=1e-4))
+
+
+def mass_inside(block: Block, mask: Mask, temperature: float) -> float:
+    """The scaled probability inside the sets, summed over the block's rows."""
+    return float(_scale(block, temperature)[mask].sum())
+
+
+def _scale(block: Block, temperature: float) -> Floats:
+    scaled: Floats = np.exp(block.log_probabilities / temperature)
+    scaled /= scaled.sum(axis=1, keepdims=True)
+    return scaled

@@ -1,0 +1,25 @@
+"""The order statistic that carries split conformal prediction's guarantee."""
+
+import math
+
+import numpy as np
+
+from eacp.conformal.arrays import Floats
+from eacp.errors import warn
+
+# In floating point 0.29 · 100 and (1 − 0.9) · 1000 fall just short of whole numbers, which would cost a rank.
+ALPHA_SLACK = 1e-14
+
+
+def conformal_threshold(true_label_probabilities: Floats, alpha: float) -> float:
+    """The ⌊α(n + 1)⌋-th smallest probability; 0, which admits every class, where that rank is 0."""
+    n = len(true_label_probabilities)
+    rank = min(n, math.floor((alpha + ALPHA_SLACK) * (n + 1)))
+    if rank == 0:
+        needed = math.ceil(1 / (alpha + ALPHA_SLACK)) - 1
+        warn(
+            f"{n:,} labelled examples are too few for alpha = {alpha:g}, so every set holds every class. "
+            f"Use at least {needed}, or a larger alpha."
+        )
+        return 0.0
+    return float(np.partition(true_label_probabilities, rank - 1)[rank - 1])

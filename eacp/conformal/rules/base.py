@@ -1,0 +1,46 @@
+"""What a rule is: it studies the test outputs once, then selects classes block by block."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from eacp.conformal.arrays import Floats, Ints, Mask
+from eacp.conformal.outputs import Block, Outputs
+from eacp.conformal.rules.settings import RuleSettings
+
+if TYPE_CHECKING:
+    from eacp.conformal.calibration import Calibration
+
+Selector = Callable[[Block], Mask]
+
+# Equal probabilities can differ in their last bits, as the softmax sums the classes in another order.
+TIE_TOLERANCE = 1e-13
+
+
+@dataclass(frozen=True)
+class Rule:
+    """A rule without test labels: its signature has no place for them."""
+
+    name: str
+    summary: str
+    fit: Callable[["Calibration", Outputs, RuleSettings], Selector]
+
+
+@dataclass(frozen=True)
+class LabelledRule:
+    """A yardstick that sees the test labels."""
+
+    name: str
+    summary: str
+    fit: Callable[["Calibration", Outputs, Ints], Selector]
+
+
+@dataclass(frozen=True)
+class Threshold:
+    """Selects the classes whose probability reaches a value, which may differ from row to row."""
+
+    value: float | Floats
+
+    def __call__(self, block: Block) -> Mask:
+        value = self.value if isinstance(self.value, float) else self.value[block.rows, None]
+        return block.probabilities >= value * (1 - TIE_TOLERANCE)

@@ -1,0 +1,24 @@
+"""Split conformal prediction (Sadinle et al., 2019): {y : p(y|x) ≥ τ}."""
+
+from typing import TYPE_CHECKING
+
+from eacp.conformal.arrays import Ints
+from eacp.conformal.outputs import Outputs
+from eacp.conformal.quantile import conformal_threshold
+from eacp.conformal.rules.base import LabelledRule, Rule, Threshold
+from eacp.conformal.rules.settings import RuleSettings
+
+if TYPE_CHECKING:
+    from eacp.conformal.calibration import Calibration
+
+
+def keep_threshold(calibration: "Calibration", outputs: Outputs, settings: RuleSettings) -> Threshold:
+    return Threshold(calibration.threshold)
+
+
+def recalibrate(calibration: "Calibration", outputs: Outputs, labels: Ints) -> Threshold:
+    return Threshold(conformal_threshold(outputs.probability_of(labels), calibration.alpha))
+
+
+SPLITCP = Rule("splitcp", "the calibrated threshold; guaranteed only without shift", keep_threshold)
+ORACLE = LabelledRule("oracle", "splitcp calibrated on the test labels themselves", recalibrate)

@@ -1,0 +1,98 @@
+"""Prediction sets and the figures that describe them."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from eacp.conformal import metrics
+from eacp.conformal.arrays import Ints, Mask, check_labels
+from eacp.conformal.outputs import RowSummary
+
+
+class PredictionSets:
+    """A set of classes for each test row, as ``predict`` returns them.
+
+    Attributes:
+        sizes: The number of classes in each set.
+        entropy_quantile: u, the β-quantile of the rows' entropies, in nats.
+        estimated_coverage: An estimate made without labels. It is no guarantee.
+    """
+
+    def __init__(
+        self,
+        bits: NDArray[np.uint8],
+        n_classes: int,
+        rows: RowSummary,
+        entropy_quantile: float,
+        estimated_coverage: float,
+    ) -> None:
+        self._bits = bits
+        self._n_classes = n_classes
+        self._rows = rows
+        self.sizes: Ints = np.bitwise_count(bits).sum(axis=1, dtype=np.int64)
+        self.entropy_quantile = entropy_quantile
+        self.estimated_coverage = estimated_coverage
+
+    def __len__(self) -> int:
+        return len(self._bits)
+
+    def __getitem__(self, row: int) -> list[int]:
+        """The classes in one row's set."""
+        return np.flatnonzero(np.unpackbits(self._bits[row.__index__()])).tolist()
+
+    def __repr__(self) -> str:
+        return f"PredictionSets(rows={len(self)}, classes={self._n_classes}, mean_size={self.mean_size:.2f})"
+
+    @cached_property
+    def mask(self) -> Mask:
+        """Shape (rows, classes): whether each class is in each set."""
+        return np.unpackbits(self._bits, axis=1, count=self._n_classes).view(np.bool_)
+
+    @property
+    def mean_size(self) -> float:
+        return float(self.sizes.mean())
+
+    @property
+    def median_size(self) -> float:
+        return float(np.median(self.sizes))
+
+    @property
+    def empty_share(self) -> float:
+        return float((self.sizes == 0).mean())
+
+    def coverage(self, labels: Any) -> float:
+        """The share of sets that hold the true label."""
+        return float(self._covered(labels).mean())
+
+    def coverage_interval(self, labels: Any) -> tuple[float, float]:
+        """Wilson's 95% interval for the coverage, with the calibration held fixed."""
+        return metrics.wilson_interval(int(self._covered(labels).sum()), len(self))
+
+    def coverage_by_class(self, labels: Any) -> dict[int, float]:
+        """Coverage for each class that occurs among the labels."""
+        return metrics.coverage_by_group(self._covered(labels), self._check(labels))
+
+    def coverage_by_size(self, labels: Any) -> dict[str, float]:
+        """Coverage for each band of set sizes that occurs: 0, 1, 2-3, 4-10, 11-100 and 101+."""
+        return metrics.coverage_by_size(self._covered(labels), self.sizes)
+
+    def accuracy(self, labels: Any) -> float:
+        """The model's top-1 accuracy."""
+        return float(self._correct(labels).mean())
+
+    def ece(self, labels: Any) -> float:
+        """The model's expected calibration error, over 15 bins of confidence."""
+        return metrics.expected_calibration_error(self._rows.confidence, self._correct(labels))
+
+    def _check(self, labels: Any) -> Ints:
+        return check_labels(labels, len(self), self._n_classes)
+
+    def _correct(self, labels: Any) -> Mask:
+        return np.equal(self._rows.predicted, self._check(labels))
+
+    def _covered(self, labels: Any) -> Mask:
+        byte, bit = np.divmod(self._check(labels), 8)
+        covered: Mask = (self._bits[np.arange(len(self)), byte] & (128 >> bit)) > 0
+        return covered

@@ -1,0 +1,53 @@
+"""What eacp raises and warns, and how it words a mistake."""
+
+import difflib
+import warnings
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+
+class EacpError(Exception):
+    """Base of every error that eacp raises on purpose."""
+
+
+class InputError(EacpError, ValueError):
+    """An argument, file or setting cannot be used as given."""
+
+
+class DownloadError(EacpError):
+    """A download failed in a way that another try may cure."""
+
+
+class EacpWarning(UserWarning):
+    """The result stands, but may not be what was hoped for."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, EacpWarning, stacklevel=3)
+
+
+def suggest(name: str, known: Iterable[str], otherwise: str = "") -> str:
+    """A sentence that offers the known name nearest to a mistyped one."""
+    by_lower_case = {option.lower(): option for option in known}
+    close = difflib.get_close_matches(name.lower(), by_lower_case, n=1)
+    return f"Did you mean '{by_lower_case[close[0]]}'?" if close else otherwise
+
+
+def check_choice(what: str, value: Any, choices: Sequence[str]) -> None:
+    if value not in choices:
+        hint = suggest(str(value), choices, f"Choose from {', '.join(choices)}.")
+        raise InputError(f"Unknown {what} {value!r}. {hint}")
+
+
+def list_some(items: Sequence[str], most: int = 5) -> str:
+    """The first few items, and a count of the rest."""
+    rest = f" and {len(items) - most:,} more" if len(items) > most else ""
+    return ", ".join(items[:most]) + rest
+
+
+def explain(error: BaseException) -> str:
+    """One line for the user: our own message, or the kind and first line of a foreign error."""
+    if isinstance(error, EacpError):
+        return str(error)
+    first_line = str(error).strip().partition("\n")[0]
+    return f"{type(error).__name__}: {first_line}" if first_line else type(error).__name__

@@ -1,0 +1,16 @@
+"""Where eacp keeps its data, cache and runs."""
+
+import os
+from pathlib import Path
+
+
+def home() -> Path:
+    return Path(os.environ.get("EACP_HOME") or "~/.eacp").expanduser().absolute()
+
+
+def cache_folder() -> Path:
+    return home() / "cache"
+
+
+def data_folder() -> Path:
+    return home() / "data"
