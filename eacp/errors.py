@@ -3,6 +3,7 @@
 import difflib
 import warnings
 from collections.abc import Iterable, Sequence
+from pathlib import Path
 from typing import Any
 
 
@@ -31,6 +32,13 @@ def suggest(name: str, known: Iterable[str], otherwise: str = "") -> str:
     by_lower_case = {option.lower(): option for option in known}
     close = difflib.get_close_matches(name.lower(), by_lower_case, n=1)
     return f"Did you mean '{by_lower_case[close[0]]}'?" if close else otherwise
+
+
+def suggest_path(missing: Path) -> str:
+    """The same for the first part of a path that does not exist."""
+    while not missing.parent.exists():
+        missing = missing.parent
+    return suggest(missing.name, (path.name for path in missing.parent.glob("*")), "Check the path.")
 
 
 def check_choice(what: str, value: Any, choices: Sequence[str]) -> None:

@@ -32,9 +32,7 @@ def to_numpy(values: Any, what: str) -> NDArray[Any]:
     except (TypeError, ValueError):
         raise InputError(f"The {what} have rows of different lengths. Pass one rectangular array.") from None
     if array.dtype.kind not in "biuf":
-        raise InputError(
-            f"The {what} must be numbers, not {array.dtype}. Pass a numeric array, tensor or list."
-        )
+        raise InputError(f"The {what} must be numbers, not {array.dtype}. Pass a numeric array, tensor or list.")
     return array
 
 

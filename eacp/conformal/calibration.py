@@ -90,9 +90,7 @@ class Calibration:
             raise InputError(f"Cannot write {path}: {error.strerror}. Choose another place.") from error
 
 
-def calibrate(
-    logits: Any, labels: Any, alpha: float = 0.1, *, probabilities: bool | None = None
-) -> Calibration:
+def calibrate(logits: Any, labels: Any, alpha: float = 0.1, *, probabilities: bool | None = None) -> Calibration:
     """Calibrate on held-out, labelled outputs, for sets that miss the true label at most ``alpha`` of the time.
 
     ``logits`` is an array, tensor or list of shape (rows, classes). Pass ``probabilities=True`` for softmax outputs.
@@ -105,9 +103,7 @@ def calibrate(
     [[0, 1], [1]]
     """
     outputs = as_outputs(logits, probabilities)
-    return calibrate_outputs(
-        outputs, check_labels(labels, outputs.n_rows, outputs.n_classes), check_alpha(alpha)
-    )
+    return calibrate_outputs(outputs, check_labels(labels, outputs.n_rows, outputs.n_classes), check_alpha(alpha))
 
 
 def calibrate_outputs(outputs: Outputs, labels: Ints, alpha: float) -> Calibration:
@@ -128,11 +124,7 @@ def calibrate_outputs(outputs: Outputs, labels: Ints, alpha: float) -> Calibrati
 
 
 def predict_sets(
-    calibration: Calibration,
-    outputs: Outputs,
-    rule: Rule | LabelledRule,
-    settings: RuleSettings,
-    labels: Any = None,
+    calibration: Calibration, outputs: Outputs, rule: Rule | LabelledRule, settings: RuleSettings, labels: Any = None
 ) -> PredictionSets:
     if outputs.n_classes != calibration.n_classes:
         raise InputError(
@@ -142,9 +134,7 @@ def predict_sets(
     if isinstance(rule, Rule):
         select = rule.fit(calibration, outputs, settings)
     elif labels is None:
-        raise InputError(
-            f"The rule '{rule.name}' needs the test labels. Pass labels=, or choose another rule."
-        )
+        raise InputError(f"The rule '{rule.name}' needs the test labels. Pass labels=, or choose another rule.")
     else:
         select = rule.fit(calibration, outputs, check_labels(labels, outputs.n_rows, outputs.n_classes))
 
@@ -175,9 +165,5 @@ def load_calibration(path: str | os.PathLike[str]) -> Calibration:
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
     except (ValueError, KeyError, TypeError) as error:
-        raise InputError(
-            f"{path} is not a saved calibration, or is damaged. Calibrate and save again."
-        ) from error
-    raise InputError(
-        f"{path} was saved by a newer eacp (format {saved['version']}). Upgrade eacp to read it."
-    )
+        raise InputError(f"{path} is not a saved calibration, or is damaged. Calibrate and save again.") from error
+    raise InputError(f"{path} was saved by a newer eacp (format {saved['version']}). Upgrade eacp to read it.")

@@ -60,10 +60,7 @@ class Outputs:
 
     def every(self, step: int) -> "Outputs":
         """Rows 0, step, 2·step and so on, in memory."""
-        chunks = [
-            np.array(to_numpy(values[-rows.start % step :: step], "outputs"))
-            for rows, values in self._slices()
-        ]
+        chunks = [np.array(to_numpy(values[-rows.start % step :: step], "outputs")) for rows, values in self._slices()]
         return Outputs(lambda: chunks, sum(map(len, chunks)), self.n_classes, self.are_probabilities)
 
     def _slices(self) -> Iterator[tuple[slice, Any]]:

@@ -44,8 +44,6 @@ def entropy_quantiles(calibration: "Calibration", outputs: Outputs, settings: Ru
             quantiles[rows] = np.quantile(entropy[rows], level)
         else:
             # One step down the pinball loss, whose minimum is the quantile.
-            tracked += (
-                level * (entropy[rows] > tracked).mean() - (1 - level) * (entropy[rows] < tracked).mean()
-            )
+            tracked += level * (entropy[rows] > tracked).mean() - (1 - level) * (entropy[rows] < tracked).mean()
             quantiles[rows] = max(tracked, 0)
     return quantiles

@@ -77,9 +77,7 @@ def test_the_oracle_covers_exactly_its_rank(seed, n):
 @given(st.integers(0, 10**6), st.sampled_from(["splitcp", "naive", "ecp1", "ecp2"]))
 def test_a_smaller_alpha_never_drops_a_class(seed, rule):
     rows, labels = random_probabilities(seed), np.random.default_rng(seed).integers(30, size=150)
-    strict, lax = (
-        eacp.calibrate(rows, labels, a, probabilities=True).predict(rows, rule) for a in (0.05, 0.2)
-    )
+    strict, lax = (eacp.calibrate(rows, labels, a, probabilities=True).predict(rows, rule) for a in (0.05, 0.2))
     assert (strict.mask >= lax.mask).all()
 
 

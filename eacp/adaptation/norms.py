@@ -1,0 +1,34 @@
+"""Set a model up so that only its normalisation adapts."""
+
+from typing import Any
+
+from torch import nn
+
+from eacp.errors import InputError
+from eacp.models.layers import batch_norm_layers, norm_layers
+
+
+def use_batch_statistics(model: nn.Module) -> None:
+    """Normalise each batch by its own statistics. Dropout and the like stay off."""
+    for layer in batch_norm_layers(model):
+        layer.track_running_stats = False
+        layer.register_forward_pre_hook(_choose_statistics)
+
+
+def _choose_statistics(layer: nn.Module, arguments: tuple[Any, ...]) -> None:
+    # One value for each channel has no variance, so such a batch takes the stored statistics.
+    layer.training = arguments[0].numel() > arguments[0].shape[1]
+
+
+def train_norm_parameters(model: nn.Module) -> dict[str, nn.Parameter]:
+    """Unfreeze the scale and shift of every norm layer, and return them by name."""
+    parameters = {
+        f"{layer_name}.{name}": parameter
+        for layer_name, layer in norm_layers(model).items()
+        for name, parameter in layer.named_parameters(recurse=False)
+    }
+    if not parameters:
+        raise InputError("This model has no batch, layer or group norm to adapt. Use a method such as ecp2.")
+    for parameter in parameters.values():
+        parameter.requires_grad_(True)
+    return parameters

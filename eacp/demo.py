@@ -1,0 +1,67 @@
+"""Make the demo's images and train its networks, once."""
+
+import logging
+import shutil
+from pathlib import Path
+
+import numpy as np
+import torch
+from filelock import FileLock
+from safetensors.torch import save_file
+from torch import nn
+
+from eacp.data.digits import Pictures, corrupt, mnist_digits, optical_digits, pair_up
+from eacp.home import data_folder
+from eacp.models.sources.demo import WIDTHS, build
+from eacp.store.files import writing
+
+logger = logging.getLogger(__name__)
+
+IMAGES_PER_FOLDER = 1000
+TRAINING_STEPS, TRAINING_BATCH = 600, 64
+
+
+def prepare_demo() -> Path:
+    """The folder that holds them. It appears whole or not at all."""
+    folder = data_folder() / "demo"
+    with writing(folder.parent), FileLock(folder.with_suffix(".lock")):
+        if not folder.exists():
+            partial = folder.with_suffix(".partial")
+            shutil.rmtree(partial, ignore_errors=True)
+            _fill(partial)
+            partial.rename(folder)
+    return folder
+
+
+def _fill(folder: Path) -> None:
+    logger.info("Composing two-digit numbers and training two small networks on them")
+    rng = np.random.default_rng(0)
+    mnist = mnist_digits()
+    training, held_out = map(mnist.take, np.split(rng.permutation(len(mnist.labels)), [3000]))
+    clean = pair_up(held_out, IMAGES_PER_FOLDER, rng)
+    folders = {
+        "calibration": pair_up(held_out, IMAGES_PER_FOLDER, rng),
+        "clean": clean,
+        "other-writers": pair_up(optical_digits(), IMAGES_PER_FOLDER, rng),
+        **corrupt(clean, rng),
+    }
+    for name, pictures in folders.items():
+        pictures.save(folder / name)
+    for architecture in WIDTHS:
+        save_file(_train(architecture, training, rng).state_dict(), folder / f"{architecture}.safetensors")
+
+
+def _train(architecture: str, digits: Pictures, rng: np.random.Generator) -> nn.Module:
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(0)
+        model = build(architecture, n_classes=100)
+    optimiser = torch.optim.AdamW(model.parameters())
+    schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, max_lr=5e-3, total_steps=TRAINING_STEPS)
+    for _ in range(TRAINING_STEPS):
+        pixels, labels = map(torch.from_numpy, pair_up(digits, TRAINING_BATCH, rng))
+        loss = nn.functional.cross_entropy(model(pixels[:, None].expand(-1, 3, -1, -1)), labels)
+        optimiser.zero_grad()
+        loss.backward()
+        optimiser.step()
+        schedule.step()
+    return model

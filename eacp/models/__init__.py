@@ -1,0 +1,1 @@
+"""Weights, each with its own preprocessing, and the loop that runs them."""

@@ -1,0 +1,130 @@
+"""All that a run needs to know of a model without loading it."""
+
+import importlib
+import importlib.metadata
+from dataclasses import asdict, dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, cast
+
+from eacp.data.labels import Classes
+from eacp.errors import EacpError, InputError, explain
+from eacp.models.names import ModelSpec
+from eacp.models.preprocessing import Preprocessing
+from eacp.models.sources import Source
+from eacp.schemas import validate
+from eacp.store.files import key_of
+from eacp.store.index import file_digests, recall, remember
+
+if TYPE_CHECKING:
+    from torch import nn
+
+
+@dataclass(frozen=True)
+class ModelCard:
+    source: str
+    architecture: str
+    files: list[str]
+    digests: list[str]
+    is_checkpoint: bool
+    classes: Classes
+    preprocessing: Preprocessing
+    has_norm_layers: bool
+
+    def to_json(self) -> dict[str, Any]:
+        return asdict(self) | {"preprocessing": self.preprocessing.model_dump(mode="json")}
+
+    @staticmethod
+    def from_json(stored: dict[str, Any]) -> "ModelCard":
+        parts: dict[str, Any] = {
+            "classes": Classes(**stored["classes"]),
+            "preprocessing": Preprocessing(**stored["preprocessing"]),
+        }
+        return ModelCard(**stored | parts)
+
+    def identity(self) -> dict[str, Any]:
+        """What determines the model's outputs. A Hugging Face model's architecture is among its files."""
+        return {
+            "architecture": self.source if self.source == "hf" else f"{self.source}:{self.architecture}",
+            "weights": self.digests,
+            "preprocessing": self.preprocessing.model_dump(mode="json", exclude_defaults=True),
+        }
+
+    def load(self) -> "nn.Module":
+        files = [Path(file) for file in self.files]
+        model, _ = _load(self.source, self.architecture, files, self.is_checkpoint)
+        if file_digests(files, files[0]) != self.digests:
+            raise EacpError(f"{files[0]} changed during this run. Run again.")
+        return model
+
+
+def check_name(spec: ModelSpec) -> None:
+    """Refuse an architecture that its source does not know, before anything is downloaded."""
+    _source(spec.source).resolve(spec.architecture)
+
+
+def make_card(spec: ModelSpec) -> ModelCard:
+    """Download the weights if need be, and describe them. They are loaded only the first time they are seen."""
+    source = _source(spec.source)
+    architecture = source.resolve(spec.architecture)
+    files = [spec.checkpoint] if spec.checkpoint else source.fetch(architecture)
+    digests = file_digests(files, files[0])
+    key = key_of(["model", architecture, [*map(str, files)], digests, importlib.metadata.version(source.PACKAGE)])
+    if stored := recall(key):
+        card = ModelCard.from_json(stored)
+    else:
+        card = _inspect(spec, architecture, files, digests)
+        remember(key, card.to_json())
+
+    if spec.classes is not None:
+        if len(spec.classes) != card.classes.count:
+            raise InputError(
+                f"The model file lists {len(spec.classes):,} classes, but {files[0].name} has "
+                f"{card.classes.count:,}. List them all, in the order of the model's outputs."
+            )
+        card = replace(card, classes=Classes(len(spec.classes), spec.classes))
+    return replace(card, preprocessing=validate(Preprocessing, card.preprocessing.model_dump() | spec.preprocessing))
+
+
+def _inspect(spec: ModelSpec, architecture: str, files: list[Path], digests: list[str]) -> ModelCard:
+    from eacp.models.layers import norm_layers
+
+    model, n_classes = _load(spec.source, architecture, files, spec.checkpoint is not None)
+    classes, preprocessing = _source(spec.source).describe(architecture, files)
+    if n_classes and n_classes != classes.count:
+        classes = Classes(n_classes)
+    if classes.count < 2:
+        raise InputError(f"{spec.source}:{architecture} has no classifier with two or more classes. Choose another.")
+    return ModelCard(
+        source=spec.source,
+        architecture=architecture,
+        files=[*map(str, files)],
+        digests=digests,
+        is_checkpoint=spec.checkpoint is not None,
+        classes=classes,
+        preprocessing=preprocessing,
+        has_norm_layers=bool(norm_layers(model)),
+    )
+
+
+def _load(
+    source_name: str, architecture: str, files: list[Path], is_checkpoint: bool
+) -> tuple["nn.Module", int | None]:
+    from eacp.models.checkpoints import load_checkpoint
+
+    source = _source(source_name)
+    if is_checkpoint:
+        return load_checkpoint(files[0], partial(source.build, architecture), f"{source_name}:{architecture}")
+    try:
+        return source.load(architecture, files), None
+    except (EacpError, MemoryError):
+        raise
+    except Exception as error:  # each library fails in its own way
+        raise InputError(
+            f"Cannot load {source_name}:{architecture} ({explain(error)}). If {files[0]} is damaged, delete it."
+        ) from error
+
+
+def _source(name: str) -> Source:
+    # Each source takes seconds to import, and a run seldom needs two.
+    return cast(Source, importlib.import_module(f"eacp.models.sources.{name}"))

@@ -1,0 +1,59 @@
+"""Batches of images, from files to the device."""
+
+import hashlib
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.data import DataLoader, Dataset
+
+from eacp.data.images import decode
+from eacp.data.imageset import ImageSet
+from eacp.errors import EacpError
+from eacp.models.devices import Hardware
+from eacp.models.preprocessing import Preprocessing
+
+
+def load_batches(
+    images: ImageSet, batches: list[list[int]], preprocessing: Preprocessing, hardware: Hardware
+) -> Iterator[Tensor]:
+    """The model's input for each list of rows."""
+    loader = DataLoader(
+        _Batches(images, batches, preprocessing),
+        batch_size=None,
+        num_workers=min(hardware.workers, len(batches)),
+        pin_memory=hardware.is_cuda,
+    )
+    mean, std = (torch.tensor(v, device=hardware.device).view(3, 1, 1) for v in (preprocessing.mean, preprocessing.std))
+    for pixels in loader:
+        if isinstance(pixels, EacpError):
+            raise pixels
+        # Bytes cross to the device, a quarter the size of the floats made from them there.
+        pixels = pixels.to(hardware.device, non_blocking=hardware.is_cuda)
+        yield pixels.permute(0, 3, 1, 2).contiguous().float().div_(255).sub_(mean).div_(std)
+
+
+class _Batches(Dataset[Tensor | EacpError]):
+    def __init__(self, images: ImageSet, batches: list[list[int]], preprocessing: Preprocessing) -> None:
+        self.images, self.batches, self.preprocessing = images, batches, preprocessing
+
+    def __len__(self) -> int:
+        return len(self.batches)
+
+    def __getitem__(self, index: int) -> Tensor | EacpError:
+        try:
+            return torch.from_numpy(np.stack([self._read(row) for row in self.batches[index]]))
+        except EacpError as error:
+            # Raised in a worker, it would come back wrapped in a traceback.
+            return error
+
+    def _read(self, row: int) -> np.ndarray:
+        path = self.images.path(row)
+        try:
+            content = path.read_bytes()
+        except OSError as error:
+            raise EacpError(f"Cannot read {path} any more: {error.strerror}. Run again.") from error
+        if hashlib.sha256(content).hexdigest() != self.images.digests[row]:
+            raise EacpError(f"{path} changed during this run. Run again.")
+        return np.asarray(self.preprocessing.frame(decode(content, path)))

@@ -1,0 +1,96 @@
+"""What a model's name means: a source, an architecture, and perhaps the user's own weights."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from eacp.errors import InputError, suggest, suggest_path
+from eacp.schemas import Schema, read_yaml, validate
+from eacp.textfiles import read_text
+
+SOURCES = ("timm", "torchvision", "hf", "demo")
+PAPER_MODELS = {
+    "resnet50": "torchvision:resnet50.IMAGENET1K_V1",
+    "resnet152": "torchvision:resnet152.IMAGENET1K_V1",
+    "vit-s": "timm:vit_small_patch16_224.augreg_in21k_ft_in1k",
+    "vit-b": "timm:vit_base_patch16_224.augreg_in21k_ft_in1k",
+    "deit3-s": "timm:deit3_small_patch16_224.fb_in1k",
+    "deit3-b": "timm:deit3_base_patch16_224.fb_in1k",
+}
+CHECKPOINT_SUFFIXES = (".safetensors", ".pt", ".pth", ".ckpt", ".bin", ".tar")
+
+
+@dataclass(frozen=True)
+class ModelSpec:
+    source: str
+    architecture: str
+    checkpoint: Path | None = None
+    classes: list[str] | None = None
+    preprocessing: dict[str, Any] = field(default_factory=dict)
+
+
+class ModelFile(Schema):
+    architecture: str
+    checkpoint: str | None = None
+    classes: list[str] | str | None = None
+    preprocessing: dict[str, Any] | None = None
+
+
+def parse_model(name: str) -> ModelSpec:
+    name = anchor_model(name, Path())
+    if _is_model_file(name):
+        return _read_model_file(_existing(Path(name)))
+    base, _, checkpoint = name.partition("@")
+    return ModelSpec(*_split(base), _existing(Path(checkpoint)) if checkpoint else None)
+
+
+def anchor_model(name: str, folder: Path) -> str:
+    """The same name, with any relative path in it made to start from the folder."""
+    if _is_model_file(name):
+        return str(_anchor(name, folder))
+    if name.startswith("hf:") and name[3:] and _anchor(name[3:], folder).is_dir():
+        return f"hf:{_anchor(name[3:], folder)}"
+    base, _, checkpoint = name.partition("@")
+    return f"{base}@{_anchor(checkpoint, folder)}" if checkpoint else name
+
+
+def _is_model_file(name: str) -> bool:
+    return name.lower().endswith((".yaml", ".yml"))
+
+
+def _anchor(path: str, folder: Path) -> Path:
+    return (folder / Path(path).expanduser()).absolute()
+
+
+def _split(name: str) -> tuple[str, str]:
+    # The authors' script spells these vitB, deit3S and so on.
+    paper_models = {short.replace("-", ""): full for short, full in PAPER_MODELS.items()}
+    source, colon, architecture = paper_models.get(name.lower().replace("-", ""), name).partition(":")
+    if source.lower() in SOURCES and architecture:
+        return source.lower(), architecture
+    if name.lower().endswith(CHECKPOINT_SUFFIXES):
+        raise InputError(f"A checkpoint needs its architecture. Write it as in timm:resnet18@{name}")
+    hint = suggest(name, [f"{known}:{architecture}" for known in SOURCES] if colon else PAPER_MODELS)
+    raise InputError(
+        f"Unknown model '{name}'. {hint}".rstrip()
+        + " Other models are timm:NAME, torchvision:NAME or hf:OWNER/NAME; see 'eacp ls models'."
+    )
+
+
+def _read_model_file(path: Path) -> ModelSpec:
+    described = validate(ModelFile, read_yaml(path), path)
+    if _is_model_file(described.architecture):
+        raise InputError(f"{path}: 'architecture' names another file. Name a model, as in timm:resnet18.")
+    spec = parse_model(anchor_model(described.architecture, path.parent))
+    classes = described.classes
+    if isinstance(classes, str):
+        lines = read_text(_anchor(classes, path.parent)).split("\n")
+        classes = [line.strip() for line in lines if line.strip()]
+    checkpoint = _existing(_anchor(described.checkpoint, path.parent)) if described.checkpoint else spec.checkpoint
+    return ModelSpec(spec.source, spec.architecture, checkpoint, classes, described.preprocessing or {})
+
+
+def _existing(path: Path) -> Path:
+    if not path.is_file():
+        raise InputError(f"There is no file {path}. {suggest_path(path)}")
+    return path

@@ -1,0 +1,115 @@
+"""A model on its device: batches in, logits and penultimate features out."""
+
+import logging
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from eacp.errors import EacpError, InputError
+from eacp.models.devices import DTYPES, Hardware
+from eacp.models.layers import classifier_layer
+
+logger = logging.getLogger(__name__)
+
+
+class Forward(NamedTuple):
+    logits: Tensor
+    features: Tensor
+
+
+class Network:
+    """Takes the model for its own: pass a copy of one that must stay unchanged."""
+
+    def __init__(self, model: nn.Module, hardware: Hardware, *, features: bool = True) -> None:
+        self.hardware = hardware
+        self.device = torch.device(hardware.device)
+        self.model = model.to(self.device).eval()
+        for parameter in model.parameters():
+            parameter.requires_grad_(False)
+        self._dtype = next((p.dtype for p in model.parameters() if p.is_floating_point()), None)
+        self._most_rows: int | None = None
+        self._features: Tensor | None = None
+        head = classifier_layer(model)
+        if features and head is not None:
+            head.register_forward_pre_hook(self._keep_features)
+
+    def __call__(self, inputs: Tensor) -> Forward:
+        """Run the whole batch at once. The logits are float32, whatever the precision."""
+        dtype = self._dtype if inputs.is_floating_point() else None
+        inputs = inputs.to(self.device, dtype, non_blocking=self.hardware.is_cuda)
+        reduced = self.hardware.precision != "fp32"
+        with torch.autocast(self.device.type, DTYPES[self.hardware.precision] if reduced else None, reduced):
+            logits = _find_logits(self.model(inputs), len(inputs))
+        features, self._features = self._features, None
+        if features is None or len(features) != len(inputs):
+            features = logits.new_empty((len(inputs), 0))
+        return Forward(logits.float(), features.float())
+
+    @torch.no_grad()
+    def predict_frozen(self, inputs: Tensor) -> Forward:
+        """Run a model whose rows do not affect each other, halving the batch until it fits in memory."""
+        while True:
+            rows = min(len(inputs), self._most_rows or len(inputs))
+            try:
+                logits, features = zip(*map(self, inputs.split(rows)), strict=True)
+                return Forward(torch.cat(logits), torch.cat(features))
+            except (RuntimeError, MemoryError) as error:
+                if not _is_out_of_memory(error):
+                    raise
+            if rows == 1:
+                raise EacpError(f"One image is too much for the memory of {self.device}. Use a smaller model.")
+            self._most_rows = rows // 2
+            logger.info("Out of memory on %s: going on with batches of %d", self.device, self._most_rows)
+            torch.cuda.empty_cache()
+
+    def _keep_features(self, head: nn.Module, arguments: tuple[Any, ...]) -> None:
+        features = arguments[0].detach() if arguments else None
+        if features is not None and features.ndim > 2:
+            # A head that runs before the pooling sees a map of features.
+            by_position = features.flatten(2).mT if isinstance(head, nn.Conv2d) else features.flatten(1, -2)
+            features = by_position.mean(dim=1)
+        self._features = features
+
+
+@contextmanager
+def whole_batches(rows: int) -> Iterator[None]:
+    """Stop on running out of memory, where splitting the batch would change the result."""
+    try:
+        yield
+    except (RuntimeError, MemoryError) as error:
+        if not _is_out_of_memory(error):
+            raise
+        raise EacpError(
+            f"Out of memory while adapting on batches of {rows}. The batch size changes an adapter's result, "
+            "so it is not lowered for you: set a smaller batch size."
+        ) from error
+
+
+def _is_out_of_memory(error: BaseException) -> bool:
+    # Only CUDA has an error type for it.
+    is_typed = isinstance(error, torch.OutOfMemoryError | MemoryError)
+    return is_typed or any(words in str(error) for words in ("out of memory", "can't allocate memory"))
+
+
+def _find_logits(output: Any, n_rows: int) -> Tensor:
+    if isinstance(output, Mapping):
+        output = output.get("logits")
+    elif hasattr(output, "logits"):
+        output = output.logits
+    elif isinstance(output, tuple | list) and output:
+        output = output[0]
+    # Some models squeeze a batch of one, or leave a 1 × 1 map.
+    if isinstance(output, Tensor) and output.ndim == 1 and n_rows == 1:
+        output = output[None]
+    if (
+        not isinstance(output, Tensor)
+        or output.ndim < 2
+        or output.shape[:2].numel() != output.numel()
+        or len(output) != n_rows
+    ):
+        found = f"shape {tuple(output.shape)}" if isinstance(output, Tensor) else "no tensor named 'logits'"
+        raise InputError(f"The model returned {found} for {n_rows} inputs. It must return a row of logits for each.")
+    return output.flatten(1)

@@ -1,0 +1,30 @@
+"""Where models come from: a module for each prefix of a model's name."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Protocol
+
+from eacp.data.labels import Classes
+from eacp.models.preprocessing import Preprocessing
+
+if TYPE_CHECKING:
+    from torch import nn
+
+
+class Source(Protocol):
+    PACKAGE: str
+    """The distribution whose upgrade could change a description."""
+
+    def resolve(self, name: str) -> str:
+        """The architecture's full name, or an error that offers the nearest."""
+
+    def fetch(self, architecture: str) -> list[Path]:
+        """The files of the published weights, downloaded if need be."""
+
+    def describe(self, architecture: str, files: list[Path]) -> tuple[Classes, Preprocessing]:
+        """The classes and preprocessing of the published weights."""
+
+    def load(self, architecture: str, files: list[Path]) -> "nn.Module":
+        """The model with its published weights."""
+
+    def build(self, architecture: str, n_classes: int) -> "nn.Module":
+        """The model, untrained, to load a checkpoint into."""

@@ -1,0 +1,105 @@
+"""``hf:OWNER/NAME``, or ``hf:FOLDER`` for what ``save_pretrained`` wrote."""
+
+import importlib.util
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from huggingface_hub import snapshot_download
+from PIL import Image
+from torch import nn
+
+from eacp.data.imagenet import imagenet_classes
+from eacp.data.labels import Classes
+from eacp.errors import InputError, explain, list_some
+from eacp.models.preprocessing import Preprocessing
+from eacp.models.sources.hub import downloading
+
+PACKAGE = "transformers"
+CONFIGS = ["config.json", "preprocessor_config.json"]
+WEIGHTS = ("model*.safetensors*", "pytorch_model*.bin*")
+
+
+def resolve(name: str) -> str:
+    if importlib.util.find_spec("transformers") is None:
+        raise InputError("hf: models need the 'hf' extra. Install it with: pip install 'transformers>=5.27,<6'")
+    return name
+
+
+def fetch(architecture: str) -> list[Path]:
+    folder = Path(architecture)
+    for pattern in WEIGHTS:
+        if not Path(architecture).is_absolute():
+            with downloading(architecture):
+                folder = Path(snapshot_download(architecture, allow_patterns=[*CONFIGS, pattern]))
+        if (weights := sorted(folder.glob(pattern))) and all((folder / name).exists() for name in CONFIGS):
+            return [*weights, *(folder / name for name in CONFIGS)]
+    raise InputError(f"hf:{architecture} lacks weights, {' or '.join(CONFIGS)}. Choose an image classifier.")
+
+
+def describe(architecture: str, files: list[Path]) -> tuple[Classes, Preprocessing]:
+    from transformers import AutoConfig, AutoImageProcessor
+
+    config = AutoConfig.from_pretrained(files[0].parent, trust_remote_code=False)
+    names = [config.id2label[index] for index in range(config.num_labels)]
+    imagenet = imagenet_classes()
+    is_imagenet = len(names) == 1000 and sum(map(str.__eq__, names, imagenet.names or [])) > 900
+    try:
+        processor = AutoImageProcessor.from_pretrained(files[0].parent, trust_remote_code=False)
+        preprocessing = _translate(json.loads(processor.to_json_string()))
+        _compare(preprocessing, processor)
+    except (ValueError, KeyError, TypeError, OSError) as error:
+        raise InputError(
+            f"eacp cannot reproduce the preprocessing of hf:{architecture} ({explain(error)}). Use eacp.Predictor."
+        ) from error
+    return Classes(len(names), names, imagenet.wordnet_ids if is_imagenet else None), preprocessing
+
+
+def _translate(settings: dict[str, Any]) -> Preprocessing:
+    size = settings["size"]
+    resize = crop = size.get("shortest_edge") or (size["height"], size["width"])
+    if settings.get("do_center_crop"):
+        crop = (settings["crop_size"]["height"], settings["crop_size"]["width"])
+    elif settings.get("crop_pct") and isinstance(crop, int):
+        # ConvNeXt's processor, which the ResNets share, squashes large inputs and crops small ones.
+        resize = int(crop / settings["crop_pct"]) if crop < 384 else (crop, crop)
+    normalised = settings.get("do_normalize")
+    return Preprocessing.model_validate(
+        {
+            "resize": resize,
+            "crop": crop,
+            "interpolation": Image.Resampling(settings["resample"]).name.lower(),
+            "mean": settings["image_mean"] if normalised else (0, 0, 0),
+            "std": settings["image_std"] if normalised else (1, 1, 1),
+            "odd_margin": "floor",
+        }
+    )
+
+
+def _compare(preprocessing: Preprocessing, processor: Any) -> None:
+    """Processors differ in ways that their settings do not show, so try both on one picture."""
+    patches = np.random.default_rng(0).integers(256, size=(9, 13, 3), dtype=np.uint8)
+    picture = Image.fromarray(patches).resize((500, 333), Image.Resampling.BICUBIC)
+    theirs = processor(picture, return_tensors="pt")["pixel_values"][0].permute(1, 2, 0).numpy()
+    ours = (np.asarray(preprocessing.frame(picture)) / 255 - preprocessing.mean) / preprocessing.std
+    if ours.shape != theirs.shape or np.abs((ours - theirs) * preprocessing.std).mean() > 0.01:
+        raise ValueError("a trial picture came out differently")
+
+
+def load(architecture: str, files: list[Path]) -> nn.Module:
+    from transformers import AutoModelForImageClassification
+
+    model: nn.Module
+    model, report = AutoModelForImageClassification.from_pretrained(
+        files[0].parent, dtype="float32", trust_remote_code=False, weights_only=True, output_loading_info=True
+    )
+    if untrained := sorted(report["missing_keys"]):
+        raise InputError(
+            f"hf:{architecture} has no weights for {list_some(untrained, 2)}. Choose a trained classifier."
+        )
+    return model
+
+
+def build(architecture: str, n_classes: int) -> nn.Module:
+    raise InputError("An hf: model takes no checkpoint. Write it out with save_pretrained, and name it as hf:FOLDER.")

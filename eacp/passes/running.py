@@ -1,0 +1,64 @@
+"""Run a pass's network over stretches of images."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from eacp.adaptation import make_adapter
+from eacp.adaptation.base import Adapter, run_batch
+from eacp.data.imageset import ImageSet
+from eacp.errors import EacpError
+from eacp.models.devices import Hardware
+from eacp.models.loading import load_batches
+from eacp.models.network import Network
+from eacp.passes.plan import Pass
+from eacp.store.shards import Matrix
+from eacp.store.states import State
+
+
+class Runner:
+    """Loads fresh weights. It is told all stretches up front, so that decoding can run ahead across them."""
+
+    def __init__(
+        self, plan: Pass, hardware: Hardware, images: ImageSet, stretches: list[list[int]], state: State | None
+    ) -> None:
+        card = plan.model.card()
+        self.plan, self.images = plan, images
+        self.network = Network(card.load(), hardware)
+        self.adapter: Adapter | None = None
+        if not plan.is_frozen:
+            self.adapter = make_adapter(plan.adapter, self.network, plan.resolved_settings())
+            if state is not None:
+                self.adapter.restore(state)
+        batches = [batch for rows in stretches for batch in self._split(rows)]
+        self.inputs = load_batches(images, batches, card.preprocessing, hardware)
+
+    @property
+    def counts(self) -> dict[str, int]:
+        return dict(self.adapter.counts) if self.adapter else {}
+
+    def run(self, rows: list[int], advance: Callable[[int], None], *, learn: bool) -> tuple[Matrix, Matrix]:
+        """The logits and features of the next stretch."""
+        logits, features = [], []
+        for batch in self._split(rows):
+            inputs = next(self.inputs)
+            forward = (
+                run_batch(self.adapter, inputs, learn=learn) if self.adapter else self.network.predict_frozen(inputs)
+            )
+            logits.append(forward.logits.cpu().numpy())
+            features.append(forward.features.cpu().numpy())
+            self._refuse_overflow(batch, logits[-1])
+            advance(len(batch))
+        return np.concatenate(logits), np.concatenate(features)
+
+    def _split(self, rows: list[int]) -> list[list[int]]:
+        return [rows[start : start + self.plan.batch_size] for start in range(0, len(rows), self.plan.batch_size)]
+
+    def _refuse_overflow(self, batch: list[int], logits: Matrix) -> None:
+        finite = np.isfinite(logits.max(axis=1))
+        if not finite.all():
+            remedy = "Use --precision fp32" if self.plan.precision != "fp32" else "Check the weights"
+            raise EacpError(
+                f"The logits for {self.images.path(batch[finite.argmin()])} are NaN or infinite. {remedy}"
+                + (", or lower adaptation.learning_rate." if self.adapter else ".")
+            )

@@ -1,0 +1,1 @@
+"""The Parquet cache of model outputs. docs/cache.md describes the format."""

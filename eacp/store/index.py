@@ -1,0 +1,78 @@
+"""Small facts that are slow to find out: file digests, folder listings, descriptions of models.
+
+Everything here can be worked out again, so a file that is damaged or of another version counts as absent.
+"""
+
+import hashlib
+import json
+import time
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from eacp.errors import InputError
+from eacp.home import cache_folder
+from eacp.store.files import CacheError, key_of, write_atomically
+
+INDEX_VERSION = 1
+# A file can change twice within one tick of its clock, so a time stamp this fresh proves nothing.
+SETTLING_NANOSECONDS = 2 * 10**9
+
+
+def index_folder() -> Path:
+    return cache_folder() / "index"
+
+
+def recall(key: str) -> Any:
+    path = index_folder() / f"{key}.json"
+    with suppress(OSError, ValueError, KeyError, TypeError):
+        stored = json.loads(path.read_bytes())
+        if stored["version"] == INDEX_VERSION and stored["digest"] == key_of(stored["value"]):
+            return stored["value"]
+    return None
+
+
+def remember(key: str, value: Any) -> None:
+    stored = {"version": INDEX_VERSION, "digest": key_of(value), "value": value}
+    write_atomically(index_folder() / f"{key}.json", json.dumps(stored).encode())
+
+
+def deposit(value: Any) -> str:
+    """Store a value under its own key, which a task can hand on in its place."""
+    key = key_of(value)
+    if recall(key) is None:
+        remember(key, value)
+    return key
+
+
+def withdraw(key: str) -> Any:
+    value = recall(key)
+    if value is None:
+        raise CacheError(f"{index_folder()} was cleared during this run. Run again: finished work is kept.")
+    return value
+
+
+def file_digests(paths: Sequence[Path], group: Path) -> list[str]:
+    """Each file's SHA-256. Files are read only if they changed since the last call for this group."""
+    memory_key = key_of(["digests", str(group.absolute())])
+    known: dict[str, list[Any]] = recall(memory_key) or {}
+    settled = time.time_ns() - SETTLING_NANOSECONDS
+    digests, learned = [], {}
+    for path in paths:
+        try:
+            stat = path.stat()
+            # The change time catches a copy that restores the modification time.
+            stamp = [stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns, stat.st_ino]
+            *known_stamp, digest = known.get(str(path), [None])
+            if known_stamp != stamp:
+                with path.open("rb") as file:
+                    digest = hashlib.file_digest(file, "sha256").hexdigest()
+                if max(stat.st_mtime_ns, stat.st_ctime_ns) < settled:
+                    learned[str(path)] = [*stamp, digest]
+        except OSError as error:
+            raise InputError(f"Cannot read {path}: {error.strerror}. Check the file.") from error
+        digests.append(digest)
+    if learned:
+        remember(memory_key, known | learned)
+    return digests

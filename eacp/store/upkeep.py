@@ -1,0 +1,99 @@
+"""Look over the cache, and remove what is damaged or no longer wanted."""
+
+import shutil
+import time
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+from filelock import Timeout
+
+from eacp.store.entry import Description, Entry, NewerFormatError
+from eacp.store.files import LEFTOVER_PATTERN
+from eacp.store.index import index_folder
+from eacp.store.shards import read_shard
+from eacp.store.states import read_state
+
+Status = Literal["complete", "unfinished", "damaged", "newer format"]
+# No run is likely to need an index file, or still be writing one, after this long.
+INDEX_SECONDS = 30 * 86400
+
+
+@dataclass(frozen=True)
+class Overview:
+    entry: Entry
+    description: Description | None
+    status: Status
+    size: int
+    last_used: float
+
+
+@dataclass(frozen=True)
+class Removal:
+    path: Path
+    size: int
+
+
+def survey() -> list[Overview]:
+    """Every entry, the least recently used first. No shard is opened."""
+    return sorted(map(_overview, Entry.all()), key=lambda overview: overview.last_used)
+
+
+def damaged_files(overview: Overview) -> list[Path]:
+    """Read all that the entry holds, and name the files that fail their digests."""
+    entry = overview.entry
+    if overview.status == "newer format":
+        return []
+    return [
+        *([entry.description_path] if overview.description is None else []),
+        *(path for path in sorted(entry.folder.glob("part-*.parquet")) if read_shard(path) is None),
+        *(path for path in sorted(entry.folder.glob("_state-*")) if read_state(path) is None),
+    ]
+
+
+def prune(unwanted: Callable[[Overview], bool], *, dry_run: bool = False) -> Iterator[Removal]:
+    """Remove the unwanted entries, and damaged and half-written files. Entries in use are left alone."""
+    for entry in Entry.all():
+        with suppress(Timeout), entry.lock(wait=False):
+            overview = _overview(entry)
+            if unwanted(overview) or overview.status == "damaged":
+                paths = [entry.folder]
+            else:
+                paths = [*damaged_files(overview), *entry.folder.glob(LEFTOVER_PATTERN)]
+            yield from (_remove(path, dry_run) for path in paths)
+    for path in index_folder().glob("*"):
+        if path.stat().st_mtime < time.time() - INDEX_SECONDS:
+            yield _remove(path, dry_run)
+
+
+def _overview(entry: Entry) -> Overview:
+    status: Status
+    try:
+        description = entry.description()
+    except NewerFormatError:
+        description, status = None, "newer format"
+    else:
+        if description is None:
+            status = "damaged"
+        elif all(entry.shard_path(index).exists() for index in range(description.n_shards)):
+            status = "complete"
+        else:
+            status = "unfinished"
+    stamped = entry.description_path if description else entry.folder
+    return Overview(entry, description, status, _size(entry.folder), stamped.stat().st_mtime)
+
+
+def _size(path: Path) -> int:
+    try:
+        return sum(map(_size, path.iterdir())) if path.is_dir() else path.stat().st_size
+    except FileNotFoundError:  # a running pass has just renamed it
+        return 0
+
+
+def _remove(path: Path, dry_run: bool) -> Removal:
+    removal = Removal(path, _size(path))
+    if not dry_run:
+        shutil.rmtree(path) if path.is_dir() else path.unlink()
+    return removal

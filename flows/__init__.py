@@ -1,0 +1,1 @@
+"""Prefect flows, the experiment schema and the command line."""

@@ -1,0 +1,78 @@
+"""What a flow run found, and what it could not do."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from itertools import product
+
+from eacp.errors import EacpError, explain
+from eacp.methods import parse_method
+from eacp.references import DataRef
+from eacp.results import Cell, Result
+from flows.experiment import Experiment
+
+
+@dataclass
+class Outcome:
+    mlflow_experiment_id: str
+    mlflow_run_id: str
+    results: list[Result] = field(default_factory=list)
+    logging_error: str | None = None
+
+    def add(self, results: list[Result], experiment: Experiment) -> None:
+        """Keep the results in the order in which the experiment lists their parts."""
+        self.results += results
+        self.results.sort(
+            key=lambda result: (
+                experiment.models.index(result.cell.model),
+                experiment.shifts.index(result.cell.shift),
+                experiment.alphas.index(result.cell.alpha),
+                experiment.methods.index(result.cell.method),
+            )
+        )
+
+    @contextmanager
+    def surviving_logging_errors(self) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            self.logging_error = explain(error)
+
+    def problems(self) -> list[str]:
+        """A line for each cause of failure, naming the cells that it cost."""
+        methods_by_cause: dict[tuple[str, str, str], list[str]] = {}
+        for result in self.results:
+            if result.error:
+                cause = (result.cell.model, result.cell.shift, result.error)
+                methods_by_cause.setdefault(cause, []).append(result.cell.method)
+        lines = [
+            f"{model} on {shift} ({', '.join(dict.fromkeys(methods))}): {error}"
+            for (model, shift, error), methods in methods_by_cause.items()
+        ]
+        return lines + ([self.logging_error] if self.logging_error else [])
+
+
+class IncompleteRunError(EacpError):
+    """Some work failed. The outcome holds all that did not."""
+
+    def __init__(self, outcome: Outcome) -> None:
+        super().__init__(outcome)
+        self.outcome = outcome
+
+    def __str__(self) -> str:
+        return "\n".join(self.outcome.problems())
+
+
+def failed_results(
+    model: str, shifts: list[DataRef], methods: list[str], alphas: list[float], error: str
+) -> list[Result]:
+    return [
+        Result(
+            Cell(model, data.name, method, alpha),
+            data.corruption,
+            data.severity,
+            parse_method(method).sees_labels,
+            error=error,
+        )
+        for data, alpha, method in product(shifts, alphas, methods)
+    ]

@@ -1,0 +1,49 @@
+"""Tasks that run networks and rules. None retries: the same work would fail the same way."""
+
+import logging
+
+from prefect import task
+from prefect.cache_policies import NO_CACHE
+
+from eacp.adaptation.counts import report_counts
+from eacp.conformal.calibration import Calibration
+from eacp.conformal.rules.settings import RuleSettings
+from eacp.evaluation import calibrate_pass, evaluate_pass
+from eacp.models.devices import Hardware
+from eacp.passes.caching import cache_pass
+from eacp.passes.plan import CachedPass, Pass
+from eacp.results import Result
+from tasks.console import progress_bar
+
+logger = logging.getLogger("eacp.tasks")
+
+
+@task(task_run_name="cache logits: {plan}", cache_policy=NO_CACHE)
+def cache_logits(plan: Pass, hardware: Hardware) -> CachedPass:
+    return _cache(plan, hardware)
+
+
+@task(task_run_name="adapt: {plan}", cache_policy=NO_CACHE)
+def adapt(plan: Pass, hardware: Hardware) -> CachedPass:
+    cached = _cache(plan, hardware)
+    report_counts(cached.counts, str(plan))
+    return cached
+
+
+@task(task_run_name="calibrate: {cached.plan}", cache_policy=NO_CACHE)
+def calibrate(cached: CachedPass, alphas: list[float]) -> list[Calibration]:
+    return calibrate_pass(cached, alphas)
+
+
+@task(name="evaluate", task_run_name="evaluate: {cached.plan}", cache_policy=NO_CACHE)
+def evaluate_methods(
+    cached: CachedPass, calibrations: list[Calibration], methods: list[str], settings: RuleSettings
+) -> list[Result]:
+    return evaluate_pass(cached, calibrations, methods, settings)
+
+
+def _cache(plan: Pass, hardware: Hardware) -> CachedPass:
+    cached = cache_pass(plan, hardware, progress_bar)
+    if not cached.rows_computed:
+        logger.info("%s: cached", plan)
+    return cached

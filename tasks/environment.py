@@ -1,0 +1,42 @@
+"""Defaults for Prefect and MLflow, which read them on import. What the user has set always wins."""
+
+import os
+import tomllib
+from contextlib import suppress
+from pathlib import Path
+
+from eacp.home import home
+from eacp.store.files import writing
+
+
+def configure() -> None:
+    users_profiles = Path(os.environ.get("PREFECT_HOME", "~/.prefect"), "profiles.toml").expanduser()
+    if users_profiles.exists():
+        # Prefect would look for them in its home, which is about to move.
+        os.environ.setdefault("PREFECT_PROFILES_PATH", str(users_profiles))
+    defaults = {
+        "PREFECT_HOME": str(home() / "prefect"),
+        "PREFECT_SERVER_EPHEMERAL_ENABLED": "true",
+        "PREFECT_SERVER_EPHEMERAL_STARTUP_TIMEOUT_SECONDS": "120",
+        "PREFECT_SERVER_ANALYTICS_ENABLED": "false",
+        "PREFECT_LOGGING_EXTRA_LOGGERS": "eacp",
+        "PREFECT_LOGGING_TO_API_WHEN_MISSING_FLOW": "ignore",
+        "MLFLOW_DISABLE_TELEMETRY": "true",
+        "MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT": "true",
+        # The tasks retry too, and MLflow's seven tries would hold each attempt for minutes.
+        "MLFLOW_HTTP_REQUEST_MAX_RETRIES": "2",
+    }
+    in_profile = _active_profile()
+    for name, value in defaults.items():
+        if name not in in_profile:
+            os.environ.setdefault(name, value)
+    with writing(home() / "prefect"):
+        pass
+
+
+def _active_profile() -> dict[str, object]:
+    # Prefect itself reports a file that it cannot read.
+    with suppress(OSError, KeyError, tomllib.TOMLDecodeError):
+        stored = tomllib.loads(Path(os.environ["PREFECT_PROFILES_PATH"]).read_text(encoding="utf-8"))
+        return dict(stored["profiles"][os.environ.get("PREFECT_PROFILE") or stored["active"]])
+    return {}

@@ -1,0 +1,69 @@
+"""Give a flow a Prefect server: the user's if one is set, or else a quiet one of its own."""
+
+import logging
+import os
+import subprocess
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from prefect.client.orchestration import get_client
+from prefect.events.worker import EventsWorker
+from prefect.logging.handlers import APILogWorker
+from prefect.settings import PREFECT_API_URL, get_current_settings, temporary_settings
+
+from eacp.errors import EacpError
+from eacp.home import home
+from tasks.addresses import without_secrets
+
+logger = logging.getLogger("eacp.tasks")
+
+PATIENCE_SECONDS = 30
+
+
+@contextmanager
+def prefect_server() -> Iterator[None]:
+    if url := get_current_settings().api.url:
+        with get_client(sync_client=True) as client:
+            if client.api_healthcheck() is not None:
+                raise EacpError(
+                    f"The Prefect server at {without_secrets(url)} does not answer. Start it, or remove "
+                    "PREFECT_API_URL from your environment and Prefect profile to use the embedded one."
+                )
+        yield
+        return
+    with _embedded_server() as url, temporary_settings({PREFECT_API_URL: url}):
+        try:
+            yield
+        finally:
+            # Logs and task states are sent in the background, and would be lost with the server.
+            APILogWorker.drain_all(PATIENCE_SECONDS)
+            EventsWorker.drain_all(PATIENCE_SECONDS)
+
+
+@contextmanager
+def _embedded_server() -> Iterator[str]:
+    folder = home() / "prefect"
+    if not (folder / "server.log").exists():
+        logger.info("Setting up Prefect and MLflow in %s (first run only)", home())
+    bypassed = os.environ.get("no_proxy") or os.environ.get("NO_PROXY")
+    os.environ["no_proxy"] = ",".join(filter(None, [bypassed, "127.0.0.1"]))
+    with (folder / "server.log").open("wb") as log:
+        server = subprocess.Popen(
+            [sys.executable, "-P", Path(__file__).with_name("embedded_server.py"), folder / "start.lock"],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=log,
+            text=True,
+            start_new_session=True,
+        )
+    try:
+        port = next((line.split()[1] for line in server.stdout or () if line.startswith("port ")), None)
+        if port is None:
+            raise EacpError(f"Prefect's embedded server did not start. Its reasons are in {log.name}")
+        yield f"http://127.0.0.1:{port}/api"
+    finally:
+        with suppress(subprocess.TimeoutExpired):
+            server.communicate(timeout=PATIENCE_SECONDS)
+        server.kill()

@@ -1,0 +1,1 @@
+"""MLflow: a parent run for an experiment, and a child for each cell."""

@@ -1,0 +1,63 @@
+"""Tasks that log results. Each can be repeated without making a duplicate."""
+
+from dataclasses import asdict
+from typing import Any
+
+from mlflow import MlflowClient
+from mlflow.entities import Metric, Run
+from prefect import task
+from prefect.cache_policies import NO_CACHE
+
+from eacp.report.figures import coverage_against_size
+from eacp.report.tables import to_csv
+from eacp.results import Result
+from eacp.store.files import key_of
+from tasks.tracking.parent import PARENT_TAG, ParentRun, as_params, explaining_failures
+from tasks.tracking.store import connect
+
+CELL_TAG, BATCH_TAG = "eacp.cell", "eacp.batch"
+
+
+@task(task_run_name="log: {subject}", cache_policy=NO_CACHE, retries=2, retry_delay_seconds=[1, 4])
+def log_results(subject: str, parent: ParentRun, results: list[Result], shared_params: dict[str, Any]) -> None:
+    with explaining_failures():
+        client = connect()
+        ours = {PARENT_TAG: parent.run_id, BATCH_TAG: key_of(subject)}
+        query = " and ".join(f"tags.`{name}` = '{value}'" for name, value in ours.items())
+        begun = {run.data.tags[CELL_TAG]: run for run in client.search_runs([parent.experiment_id], query)}
+        for result in results:
+            cell = key_of(asdict(result.cell))
+            run = begun.get(cell) or client.create_run(
+                parent.experiment_id,
+                tags=ours | {CELL_TAG: cell, "mlflow.source.name": "eacp"},
+                run_name=str(result.cell),
+            )
+            if run.info.status == "RUNNING":
+                _fill(client, run, result, shared_params)
+
+
+@task(task_run_name="log: table and figure", cache_policy=NO_CACHE, retries=2, retry_delay_seconds=[1, 4])
+def log_summary(parent: ParentRun, results: list[Result]) -> None:
+    figure = coverage_against_size(results)
+    with explaining_failures():
+        client = connect()
+        client.log_text(parent.run_id, to_csv(results), "results.csv")
+        if figure is not None:
+            client.log_figure(parent.run_id, figure, "coverage_against_size.png")
+
+
+def _fill(client: MlflowClient, run: Run, result: Result, shared_params: dict[str, Any]) -> None:
+    run_id = run.info.run_id
+    about = {"corruption": result.corruption or "none", "severity": result.severity, "sees_labels": result.sees_labels}
+    params = shared_params | result.settings | about | asdict(result.cell)
+    client.log_batch(
+        run_id,
+        # With the run's own start as their time, metrics that are sent twice are stored once.
+        metrics=[Metric(name, value, run.info.start_time, 0) for name, value in result.metrics.items()],
+        params=as_params(params),
+    )
+    if result.breakdown:
+        client.log_dict(run_id, result.breakdown, "coverage.json")
+    if result.error:
+        client.set_tag(run_id, "error", result.error)
+    client.set_terminated(run_id, "FAILED" if result.error else "FINISHED")
