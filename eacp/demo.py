@@ -18,7 +18,8 @@ from eacp.store.files import writing
 logger = logging.getLogger(__name__)
 
 IMAGES_PER_FOLDER = 1000
-TRAINING_STEPS, TRAINING_BATCH = 600, 64
+# A short training leaves the accuracy near 80%, like that of an ImageNet model.
+TRAINING_STEPS, TRAINING_BATCH = 250, 64
 
 
 def prepare_demo() -> Path:
@@ -55,11 +56,14 @@ def _train(architecture: str, digits: Pictures, rng: np.random.Generator) -> nn.
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(0)
         model = build(architecture, n_classes=100)
-    optimiser = torch.optim.AdamW(model.parameters())
-    schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, max_lr=5e-3, total_steps=TRAINING_STEPS)
+    optimiser = torch.optim.SGD(model.parameters(), momentum=0.9, weight_decay=5e-4)
+    schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, max_lr=0.1, total_steps=TRAINING_STEPS)
     for _ in range(TRAINING_STEPS):
-        pixels, labels = map(torch.from_numpy, pair_up(digits, TRAINING_BATCH, rng))
-        loss = nn.functional.cross_entropy(model(pixels[:, None].expand(-1, 3, -1, -1)), labels)
+        pixels, labels = pair_up(digits, TRAINING_BATCH, rng)
+        # Without varied ink and paper, the mildest shift leaves these networks guessing.
+        ink, paper = rng.random((2, TRAINING_BATCH, 1, 1), np.float32)
+        inputs = torch.from_numpy(pixels * (1 - ink / 2) + paper / 10)[:, None].expand(-1, 3, -1, -1)
+        loss = nn.functional.cross_entropy(model(inputs), torch.from_numpy(labels))
         optimiser.zero_grad()
         loss.backward()
         optimiser.step()

@@ -8,7 +8,7 @@ from flows.experiment import Experiment
 
 MODELS = ["narrow", "wide"]
 NO_SHIFT = "clean"
-SHIFTS = [NO_SHIFT, "other-writers", "gaussian_noise/3", "gaussian_blur/1", "contrast/1"]
+SHIFTS = [NO_SHIFT, "other-writers", "gaussian_noise/5", "gaussian_blur/2", "contrast/3"]
 
 
 def demo_experiment(folder: Path) -> Experiment:

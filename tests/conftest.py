@@ -1,9 +1,23 @@
 import json
 import os
+import subprocess
+import sys
+import tempfile
 from pathlib import Path
 
+import numpy as np
 import pytest
 from hypothesis import settings
+from PIL import Image
+
+# Prefect and MLflow read these on import, which is before any fixture runs.
+_import_home = tempfile.TemporaryDirectory()
+os.environ.update(
+    EACP_HOME=_import_home.name,
+    PREFECT_HOME=_import_home.name,
+    PREFECT_SERVER_ANALYTICS_ENABLED="false",
+    MLFLOW_DISABLE_TELEMETRY="true",
+)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
@@ -30,3 +44,76 @@ def home(tmp_path, monkeypatch):
     monkeypatch.setenv("PREFECT_PROFILES_PATH", str(tmp_path / "no-profiles.toml"))
     monkeypatch.setenv("EACP_HOME", str(tmp_path / "home"))
     return tmp_path / "home"
+
+
+@pytest.fixture(scope="session")
+def make_photos():
+    """Writes noise pictures of the size that the demo's networks take, with a labels.csv if there are labels."""
+
+    def make(folder, count, seed=0, labelled=True):
+        rng = np.random.default_rng(seed)
+        folder.mkdir(parents=True)
+        for row in range(count):
+            patches = rng.integers(256, size=(3, 6, 3), dtype=np.uint8)
+            Image.fromarray(patches).resize((48, 24)).save(folder / f"{row:03}.png")
+        if labelled:
+            rows = "".join(f"{row:03}.png,{label}\n" for row, label in enumerate(rng.integers(10, size=count)))
+            (folder / "labels.csv").write_text("file,label\n" + rows)
+        return folder
+
+    return make
+
+
+@pytest.fixture(scope="session")
+def make_network():
+    """A small, untrained ten-class network that is confident enough for ETA to learn from."""
+    import torch
+
+    from eacp.models.sources.demo import build
+
+    def make(seed=0):
+        torch.manual_seed(seed)
+        model = build("narrow", 10)
+        with torch.no_grad():
+            model[-1].weight *= 40
+            for _ in range(30):
+                model(torch.rand(16, 3, 24, 48))
+        return model.eval()
+
+    return make
+
+
+@pytest.fixture
+def model_name(tmp_path, make_network):
+    from safetensors.torch import save_file
+
+    save_file(make_network().state_dict(), tmp_path / "weights.safetensors")
+    return f"demo:narrow@{tmp_path / 'weights.safetensors'}"
+
+
+@pytest.fixture(scope="session")
+def first_run(tmp_path_factory, make_photos, make_network):
+    """A first `eacp run` in a new home, from a folder that has a tasks.py and a flows/ of its own on the path."""
+    from safetensors.torch import save_file
+
+    folder = tmp_path_factory.mktemp("first run")
+    save_file(make_network().state_dict(), folder / "net.safetensors")
+    make_photos(folder / "calibration", 99, seed=1)
+    make_photos(folder / "fog" / "3", 65, seed=2)
+    make_photos(folder / "unlabelled", 20, seed=3, labelled=False)
+    (folder / "flows").mkdir()
+    for file in ("tasks.py", "flows/__init__.py"):
+        (folder / file).write_text("raise SystemExit('the wrong module was imported')")
+    (folder / "experiment.yaml").write_text(
+        "models: demo:narrow@net.safetensors\ncalibration: calibration\nshifts: [fog/3, unlabelled]\nprecision: fp32\n"
+    )
+    ours = {name: value for name, value in os.environ.items() if not name.startswith(("PREFECT_", "MLFLOW_"))}
+    ours |= {"EACP_HOME": str(folder / "home"), "PREFECT_PROFILES_PATH": str(folder / "no-profiles.toml")}
+    command = [sys.executable, "-m", "eacp", "run", "experiment.yaml", "--json", "rows.json"]
+    return folder, subprocess.run(command, cwd=folder, env=ours, capture_output=True, text=True)
+
+
+@pytest.fixture(scope="session")
+def used_home(first_run):
+    """Its databases are worth copying: making them takes half a minute."""
+    return first_run[0] / "home"

@@ -68,8 +68,8 @@ def corrupt(pictures: Pictures, rng: np.random.Generator) -> dict[str, Pictures]
     """Three corruptions with ImageNet-C's parameters, by the folder names that it gives them."""
     pixels, means = pictures.pixels, pictures.pixels.mean(axis=(1, 2), keepdims=True)
     corrupted = {
-        "gaussian_noise/3": pixels + 0.18 * rng.standard_normal(pixels.shape, np.float32),
-        "gaussian_blur/1": gaussian_filter(pixels, (0, 1, 1)),
-        "contrast/1": means + 0.4 * (pixels - means),
+        "gaussian_noise/5": pixels + 0.38 * rng.standard_normal(pixels.shape, np.float32),
+        "gaussian_blur/2": gaussian_filter(pixels, (0, 2, 2)),
+        "contrast/3": means + 0.2 * (pixels - means),
     }
     return {name: Pictures(changed, pictures.labels) for name, changed in corrupted.items()}

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
 from eacp.data.imageset import ImageSet
@@ -10,7 +10,7 @@ from eacp.data.labels import class_indices
 from eacp.passes.plan import CachedPass, Pass
 from eacp.store.entry import Description, Entry
 from eacp.store.files import LEFTOVER_PATTERN, key_of
-from eacp.store.shards import Matrix, Shard, read_shard, write_shard
+from eacp.store.shards import Matrix, Rows, Shard, read_matrix, read_shard, write_shard
 from eacp.store.states import read_state, write_state
 
 if TYPE_CHECKING:
@@ -43,25 +43,26 @@ class _Layout:
     shards: list[list[int]]
 
     def write(self, index: int, logits: Matrix, features: Matrix, counts: dict[str, int]) -> None:
-        digests = [self.images.digests[row] for row in self.shards[index]]
-        ids, labels = self._names(index)
-        write_shard(self.entry.shard_path(index), Shard(ids, digests, labels, logits, features, counts))
+        write_shard(self.entry.shard_path(index), Shard(self._rows(index), counts), logits, features)
 
     def check(self, index: int) -> dict[str, int] | None:
         """A sound shard's counts, once its ids and labels are today's; None if it must be computed."""
-        shard = read_shard(self.entry.shard_path(index))
-        if shard is None or shard.image_digests != [self.images.digests[row] for row in self.shards[index]]:
+        path, rows = self.entry.shard_path(index), self._rows(index)
+        shard = read_shard(path)
+        if shard is None or shard.rows.image_digests != rows.image_digests:
             return None
-        ids, labels = self._names(index)
-        if (shard.ids, shard.labels) != (ids, labels):
-            write_shard(self.entry.shard_path(index), replace(shard, ids=ids, labels=labels))
+        if shard.rows != rows:
+            self.write(index, read_matrix(path, "logits"), read_matrix(path, "features"), shard.counts)
         return shard.counts
 
-    def _names(self, index: int) -> tuple[list[str], list[int | None]]:
+    def _rows(self, index: int) -> Rows:
         rows = self.shards[index]
-        # A file's name need not be valid UTF-8, but Parquet's text must be.
-        ids = [self.images.ids[row].encode(errors="backslashreplace").decode() for row in rows]
-        return ids, [self.labels[row] if self.labels else None for row in rows]
+        return Rows(
+            # A file's name need not be valid UTF-8, but Parquet's text must be.
+            [self.images.ids[row].encode(errors="backslashreplace").decode() for row in rows],
+            [self.images.digests[row] for row in rows],
+            [self.labels[row] if self.labels else None for row in rows],
+        )
 
 
 def cache_pass(plan: Pass, hardware: "Hardware", progress: Progress = no_progress) -> CachedPass:

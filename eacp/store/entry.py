@@ -14,7 +14,7 @@ from filelock import FileLock, Timeout
 
 from eacp.home import cache_folder
 from eacp.store.files import CacheError, write_atomically, writing
-from eacp.store.shards import FORMAT_VERSION, Matrix, read_logits
+from eacp.store.shards import FORMAT_VERSION, Matrix, read_matrix
 
 logger = logging.getLogger(__name__)
 
@@ -104,6 +104,6 @@ class Entry:
     def logits(self, n_shards: int) -> Iterator[Matrix]:
         for index in range(n_shards):
             try:
-                yield read_logits(self.shard_path(index))
+                yield read_matrix(self.shard_path(index), "logits")
             except (OSError, pa.ArrowException) as error:
                 raise CacheError(f"{self.shard_path(index)} was lost during this run. Run again.") from error

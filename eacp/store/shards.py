@@ -1,4 +1,4 @@
-"""One Parquet file of outputs, which carries what is needed to tell whether it is sound."""
+"""One Parquet file of outputs. It carries its own checksum, so that one rename commits it."""
 
 import hashlib
 import json
@@ -15,84 +15,79 @@ from eacp.store.files import write_atomically
 
 FORMAT_VERSION = 1
 Matrix = NDArray[np.float32]
+CHECKSUM_MARK, CHECKSUM_LENGTH = b'"file_sha256": "', 64
+
+
+@dataclass(frozen=True)
+class Rows:
+    """What a shard says of its images, apart from the outputs."""
+
+    ids: list[str]
+    image_digests: list[str]
+    labels: list[int | None]
 
 
 @dataclass(frozen=True)
 class Shard:
-    ids: list[str]
-    image_digests: list[str]
-    labels: list[int | None]
-    logits: Matrix
-    features: Matrix
+    rows: Rows
     counts: dict[str, int]
     """What the adapter had counted by the end of this shard."""
 
-    def digest(self, place: str) -> str:
-        """Covers the shard's place too, so that a file copied from another entry does not pass."""
-        described = [place, self.ids, self.image_digests, self.labels, self.counts]
-        digest = hashlib.sha256(json.dumps(described, sort_keys=True).encode())
-        for matrix in (self.logits, self.features):
-            digest.update(np.ascontiguousarray(matrix, "<f4").reshape(-1).data)
-        return digest.hexdigest()
 
-
-def write_shard(path: Path, shard: Shard) -> None:
-    about = {"version": FORMAT_VERSION, "digest": shard.digest(_place(path)), "counts": shard.counts}
+def write_shard(path: Path, shard: Shard, logits: Matrix, features: Matrix) -> None:
     table = pa.table(
         {
-            "id": pa.array(shard.ids, pa.string()),
-            "sha256": pa.array(shard.image_digests, pa.string()),
-            "label": pa.array(shard.labels, pa.int32()),
-            "logits": _to_lists(shard.logits),
-            "features": _to_lists(shard.features),
-        },
-        metadata={"eacp": json.dumps(about)},
+            "id": pa.array(shard.rows.ids, pa.string()),
+            "sha256": pa.array(shard.rows.image_digests, pa.string()),
+            "label": pa.array(shard.rows.labels, pa.int32()),
+            "logits": _to_lists(logits),
+            "features": _to_lists(features),
+        }
     )
+    about = {"version": FORMAT_VERSION, "counts": shard.counts, "file_sha256": "0" * CHECKSUM_LENGTH}
     sink = pa.BufferOutputStream()
-    pq.write_table(
-        table,
-        sink,
-        compression="zstd",
-        use_dictionary=False,
-        write_statistics=["id", "label"],
-        write_page_checksum=True,
-    )
-    write_atomically(path, memoryview(sink.getvalue()))
+    options = {"compression": "zstd", "use_dictionary": False, "write_statistics": ["label"], "store_schema": False}
+    with pq.ParquetWriter(sink, table.schema, **options) as writer:
+        writer.write_table(table)
+        writer.add_key_value_metadata({"eacp": json.dumps(about)})
+    content = bytearray(sink.getvalue())
+    slot, checksum = _checksum(path, content)
+    content[slot] = checksum
+    write_atomically(path, memoryview(content))
 
 
 def read_shard(path: Path) -> Shard | None:
-    """The shard, or None if it is missing or damaged."""
+    """The shard, or None if it is missing or any byte of it is wrong."""
     try:
-        with pq.ParquetFile(path, page_checksum_verification=True) as file:
-            table = file.read()
-        about = json.loads(table.schema.metadata[b"eacp"])
-        shard = Shard(
-            ids=table["id"].to_pylist(),
-            image_digests=table["sha256"].to_pylist(),
-            labels=table["label"].to_pylist(),
-            logits=_to_matrix(table["logits"]),
-            features=_to_matrix(table["features"]),
-            counts=about["counts"],
-        )
-        return shard if about["digest"] == shard.digest(_place(path)) else None
-    except (OSError, pa.ArrowException, ValueError, KeyError, TypeError, AttributeError):
+        content = path.read_bytes()
+    except OSError:
         return None
+    slot, checksum = _checksum(path, content)
+    if content[slot] != checksum:
+        return None
+    file = pq.ParquetFile(pa.BufferReader(content))
+    columns = file.read(columns=["id", "sha256", "label"]).to_pydict()
+    counts = json.loads(file.metadata.metadata[b"eacp"])["counts"]
+    return Shard(Rows(columns["id"], columns["sha256"], columns["label"]), counts)
 
 
-def read_logits(path: Path) -> Matrix:
-    with pq.ParquetFile(path, page_checksum_verification=True) as file:
-        return _to_matrix(file.read(columns=["logits"])["logits"])
+def read_matrix(path: Path, column: str) -> Matrix:
+    with pq.ParquetFile(path) as file:
+        lists = file.read(columns=[column])[column]
+    values: Matrix = lists.combine_chunks().flatten().to_numpy()
+    return values.reshape(len(lists), len(values) // len(lists))
 
 
-def _place(path: Path) -> str:
-    return f"{path.parent.name}/{path.name}"
+def _checksum(path: Path, content: bytes | bytearray) -> tuple[slice, bytes]:
+    """Where the checksum stands, and its value: that of every other byte, and of the file's place in the cache."""
+    start = content.rfind(CHECKSUM_MARK) + len(CHECKSUM_MARK)
+    slot = slice(start, start + CHECKSUM_LENGTH)
+    digest = hashlib.sha256(f"{path.parent.name}/{path.name}".encode())
+    digest.update(memoryview(content)[: slot.start])
+    digest.update(memoryview(content)[slot.stop :])
+    return slot, digest.hexdigest().encode()
 
 
 def _to_lists(matrix: Matrix) -> Any:
     offsets = np.arange(len(matrix) + 1, dtype=np.int32) * matrix.shape[1]
     return pa.ListArray.from_arrays(offsets, pa.array(matrix.reshape(-1), pa.float32()))
-
-
-def _to_matrix(column: Any) -> Matrix:
-    values: Matrix = column.combine_chunks().flatten().to_numpy()
-    return values.reshape(len(column), len(values) // max(1, len(column)))

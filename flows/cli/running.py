@@ -93,9 +93,11 @@ def _show_plan(experiment: "Experiment") -> None:
 
 
 def _evaluate(experiment: "Experiment", json_file: Path | None) -> "Outcome":
+    from eacp.models.allocator import keep_freed_memory
     from flows.preflight import preflight
 
     preflight(experiment)
+    keep_freed_memory()
 
     from flows.evaluate import evaluate
     from flows.outcome import IncompleteRunError

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from eacp.conformal.calibration import Calibration
 
 
-def ecp(power: float) -> Rule:
+def ecp_rule(power: float) -> Rule:
     def scale_threshold(calibration: "Calibration", outputs: Outputs, settings: RuleSettings) -> Threshold:
         if calibration.threshold == 0:
             return Threshold(0.0)

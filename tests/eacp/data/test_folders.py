@@ -1,0 +1,80 @@
+import pytest
+
+from eacp import InputError
+from eacp.data.folders import list_images
+from eacp.data.imagenet import imagenet_classes
+from eacp.data.labels import Classes, class_indices
+
+
+def lay_out(folder, *files):
+    for file in files:
+        (folder / file).parent.mkdir(parents=True, exist_ok=True)
+        (folder / file).touch()
+    return folder
+
+
+def labels_of(folder, classes=None):
+    images = list_images("data", str(folder))
+    indices = class_indices(images, classes or imagenet_classes())
+    return indices and dict(zip(images.ids, indices, strict=True))
+
+
+@pytest.mark.parametrize(
+    "wanted",
+    [
+        {"n01751748/a.JPEG": 65, "n09193705/b.JPEG": 970},
+        {"10/a.png": 10, "2/a.png": 2, "007/deeper/a.png": 7},
+        {"goldfish/a.jpg": 1, "Great_White_Shark/a.jpg": 2, "tench, Tinca tinca/a.jpg": 0},
+    ],
+)
+def test_class_folders_are_looked_up_not_numbered(tmp_path, wanted):
+    assert labels_of(lay_out(tmp_path, *wanted, ".hidden/x.jpg", "README.txt")) == wanted
+
+
+def test_numbers_that_are_the_models_class_names_are_names(tmp_path):
+    folder = lay_out(tmp_path, "1/a.png", "2/a.png")
+    assert labels_of(folder, Classes(3, ["1", "10", "2"])) == {"1/a.png": 0, "2/a.png": 2}
+
+
+@pytest.mark.parametrize("files", [["a.png", "b.png"], ["2026-01-01/a.png", "2026-01-02/a.png"]])
+def test_a_folder_without_labels(tmp_path, files):
+    assert labels_of(lay_out(tmp_path, *files)) is None
+
+
+@pytest.mark.parametrize(
+    ("files", "message"),
+    [
+        (["crane/a.png"], "'crane' could be class 134 or 517"),
+        (["tench/a.png", "goldfsh/a.png"], "Did you mean 'goldfish'"),
+        (["1/a.png", "1000/a.png"], "'1000' is no class.* 0 to 999"),
+        (["tench/a.png", "b.png"], "both in subfolders and beside them"),
+        (["notes.txt"], "no images"),
+    ],
+)
+def test_unclear_folders_are_refused(tmp_path, files, message):
+    with pytest.raises(InputError, match=message):
+        labels_of(lay_out(tmp_path, *files))
+
+
+def test_a_labels_file_wins_over_the_folders(tmp_path):
+    lay_out(tmp_path, "tench/a.png", "b.png", "unlisted.png")
+    (tmp_path / "labels.csv").write_text("Label;File\r\n3.0;tench\\a.png\r\n\r\ngoldfish;b.png\r\n", "utf-16")
+    assert labels_of(tmp_path) == {"tench/a.png": 3, "b.png": 1}
+
+
+def test_a_mistyped_folder_gets_a_hint(tmp_path):
+    with pytest.raises(InputError, match="Did you mean 'photos'"):
+        list_images("data", str(lay_out(tmp_path, "photos/test/a.png") / "fotos" / "test"))
+
+
+def test_imagenet_cs_layout_names_the_corruption(tmp_path):
+    images = list_images("data", str(lay_out(tmp_path, "fog/3/tench/a.png") / "fog" / "3"))
+    assert (images.corruption, images.severity) == ("fog", 3)
+
+
+def test_a_limit_samples_every_class(tmp_path):
+    images = list_images("data", str(lay_out(tmp_path, *(f"{c}/{i}.png" for c in range(3) for i in range(50)))))
+    sample = images.sample(30, seed=0)
+    assert (len(sample), set(sample.labels)) == (30, {"0", "1", "2"})
+    assert [file[0] for file in sample.ids] == sample.labels
+    assert sample == images.sample(30, seed=0) != images.sample(30, seed=1)

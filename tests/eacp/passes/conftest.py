@@ -1,0 +1,34 @@
+import pytest
+
+from eacp.adaptation.settings import AdapterSettings
+from eacp.data.folders import list_images
+from eacp.models.cards import make_card
+from eacp.models.names import parse_model
+from eacp.passes.plan import Pass
+from eacp.references import DataRef, ModelRef
+
+
+@pytest.fixture
+def photos(tmp_path, make_photos):
+    return make_photos(tmp_path / "photos", 49)
+
+
+@pytest.fixture
+def plan(model_name, photos, monkeypatch):
+    """Plans a pass of four shards, the last of one image, over the files as they are now."""
+    monkeypatch.setattr("eacp.passes.plan.FEWEST_SHARD_ROWS", 16)
+
+    def make(adapter="none", precision="fp32", batch_size=8, shuffle_seed=0, **settings):
+        model = ModelRef.of("net", make_card(parse_model(model_name)))
+        data = DataRef.of(list_images("photos", str(photos)).with_digests())
+        return Pass(
+            model,
+            data,
+            precision,
+            batch_size,
+            shuffle_seed,
+            adapter,
+            AdapterSettings(**{"learning_rate": 0.02} | settings),
+        )
+
+    return make

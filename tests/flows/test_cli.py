@@ -1,0 +1,68 @@
+import importlib.metadata
+import subprocess
+import sys
+
+import pytest
+
+from eacp.store.entry import Entry
+
+
+@pytest.mark.parametrize("arguments", [["--help"], ["run", "--help"], ["cache", "--help"], ["ls"]])
+def test_help_and_lists_import_nothing_heavy(arguments):
+    run = subprocess.run([sys.executable, "-X", "importtime", "-m", "eacp", *arguments], capture_output=True, text=True)
+    imported = {line.rpartition("|")[2].strip() for line in run.stderr.splitlines()}
+    assert run.returncode == 0
+    assert "typer" in imported
+    assert not imported & {"torch", "prefect", "mlflow", "pyarrow", "scipy", "matplotlib"}
+
+
+def test_version(eacp):
+    assert eacp("--version").stdout == f"eacp {importlib.metadata.version('eacp')}\n"
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (["--method", "eacp"], "Did you mean 'eacp"),
+        (["--model", "resnet-5O"], "Did you mean 'resnet50'"),
+        (["--shift", "fogg/3"], "Did you mean 'fog'"),
+        (["--alpha", "90"], "between 0 and 1"),
+        (["--json", "nowhere/rows.json"], "--json"),
+        (["--device", "gpu"], "no device 'gpu'"),
+    ],
+)
+def test_bad_input_gets_one_line_and_status_2(workplace, eacp, flags, message):
+    run = eacp("run", "experiment.yaml", *flags)
+    assert (run.returncode, run.stdout, len(run.stderr.splitlines())) == (2, "", 1)
+    assert message in run.stderr
+
+
+def test_verbose_shows_the_traceback(eacp):
+    assert "Traceback" in eacp("run", "--verbose").stderr
+
+
+def test_a_dry_run_shows_the_plan(workplace, eacp):
+    lines = eacp("run", "experiment.yaml", "--dry-run", "--device", "cpu", "--limit", 30).stdout.splitlines()
+    assert lines[1:] == [
+        "fog/3: 30 images, with labels",
+        "unlabelled: 20 images, without labels",
+        "8 results from at most 5 passes, on cpu in fp32.",
+    ]
+
+
+def test_looking_after_the_cache(workplace, eacp):
+    first, second, *_ = Entry.all()
+    assert "Entries: 5," in eacp("cache", "ls").stdout
+    assert eacp("cache", "verify").returncode == 0
+    first.shard_path(0).write_bytes(b"PAR1")
+    verified = eacp("cache", "verify")
+    assert (verified.returncode, verified.stdout) == (1, f"damaged: {first.shard_path(0)}\n")
+
+    assert eacp("cache", "prune", "--older-than", 1).returncode == 0
+    assert "unfinished" in eacp("cache", "ls").stdout
+    assert eacp("cache", "prune", "nothing").returncode == 2
+    assert len(Entry.all()) == 5
+    eacp("cache", "prune", "--unfinished", second.key[:8])
+    assert len(Entry.all()) == 3
+    eacp("cache", "prune", "--all")
+    assert Entry.all() == []

@@ -1,0 +1,166 @@
+import json
+import os
+import signal
+import sqlite3
+import subprocess
+import sys
+from contextlib import closing
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+import yaml
+from PIL import Image
+
+from eacp.store.entry import Entry
+
+MODEL = "demo:narrow@net.safetensors"
+
+
+def prefect_rows(home, query):
+    with closing(sqlite3.connect(home / "prefect" / "prefect.db")) as database:
+        return database.execute(query).fetchall()
+
+
+def test_a_good_run_prints_a_table_and_no_chatter(first_run):
+    folder, run = first_run
+    assert run.returncode == 0, run.stderr
+    assert all(line.startswith((MODEL, "Setting up")) for line in run.stderr.splitlines()), run.stderr
+    assert "images/s" in run.stderr
+    assert "target  coverage" in run.stdout
+    assert f"mlflow ui --backend-store-uri 'sqlite:///{folder}/home/mlflow.db'" in run.stdout
+    assert not {"mlruns", "mlflow.db", "mlartifacts"} & {path.name for path in folder.iterdir()}
+
+
+def test_the_figures_are_those_of_a_plain_loop(first_run, make_network):
+    folder = first_run[0]
+
+    def true_and_all_probabilities(name):
+        pixels = np.stack([Image.open(path) for path in sorted((folder / name).glob("*.png"))])
+        probabilities = make_network()(torch.tensor(pixels).permute(0, 3, 1, 2) / 255).detach().double().softmax(1)
+        labels = np.loadtxt(folder / name / "labels.csv", int, delimiter=",", skiprows=1, usecols=1)
+        return probabilities.numpy()[np.arange(len(labels)), labels], probabilities.numpy()
+
+    threshold = np.sort(true_and_all_probabilities("calibration")[0])[9]
+    true, every = true_and_all_probabilities("fog/3")
+    rows = {(row["shift"], row["method"]): row for row in json.loads((folder / "rows.json").read_text())}
+    assert list(rows) == [(s, m) for s in ("fog/3", "unlabelled") for m in ("splitcp", "ecp2", "eacp2", "oracle")]
+    row = rows["fog/3", "splitcp"]
+    assert (row["model"], row["alpha"], row["n"]) == (MODEL, 0.1, 65)
+    assert row["coverage"] == pytest.approx((true >= threshold).mean())
+    assert row["mean_size"] == pytest.approx((every >= threshold).sum(axis=1).mean())
+    assert rows["fog/3", "oracle"]["coverage"] == pytest.approx(60 / 65)
+    blind = rows["unlabelled", "eacp2"]
+    assert (blind["coverage"], blind["accuracy"], blind["n"]) == (None, None, 20)
+    assert blind["mean_size"] > 0 < blind["estimated_coverage"]
+
+
+def test_mlflow_has_a_parent_and_a_child_for_each_cell(workplace, mlflow_runs):
+    parent, *children = mlflow_runs()
+    assert {run.info.status for run in [parent, *children]} == {"FINISHED"}
+    assert [child.data.tags["mlflow.parentRunId"] for child in children] == [parent.info.run_id] * 8
+    by_cell = {(child.data.params["shift"], child.data.params["method"]): child.data for child in children}
+    for row in json.loads((workplace / "rows.json").read_text()):
+        logged = by_cell[row["shift"], row["method"]].metrics
+        assert (logged.get("coverage"), logged.get("mean_size")) == (row["coverage"], row["mean_size"])
+    wanted = {"model": MODEL, "corruption": "fog", "severity": "3", "alpha": "0.1", "similarity_margin": "0.5"}
+    assert wanted.items() <= by_cell["fog/3", "eacp2"].params.items()
+    assert by_cell["fog/3", "eacp2"].metrics["adapter_seen"] == 65
+
+    artifacts = workplace / "home" / "mlartifacts" / parent.info.run_id / "artifacts"
+    assert yaml.safe_load((artifacts / "experiment.yaml").read_text())["ecp"]["floor"] is True
+    assert json.loads((artifacts / "versions.json").read_text())["numpy"] == np.__version__
+    assert len((artifacts / "results.csv").read_text().splitlines()) == 9
+    assert Image.open(artifacts / "coverage_against_size.png").width > 500
+
+
+def test_prefect_has_the_tasks_under_telling_names(used_home):
+    assert prefect_rows(used_home, "select state_type from flow_run") == [("COMPLETED",)]
+    states = dict(prefect_rows(used_home, "select name, state_type from task_run"))
+    assert set(states.values()) == {"COMPLETED"}
+    assert {
+        "fetch data: fog/3",
+        f"cache logits: {MODEL} on fog/3",
+        f"calibrate: {MODEL} on calibration",
+        f"adapt: {MODEL} + eta on fog/3",
+        f"evaluate: {MODEL} + eta on fog/3",
+        f"log: {MODEL} on fog/3",
+    } <= set(states)
+    assert prefect_rows(used_home, "select * from log where message like '%passed the entropy filter%'")
+
+
+def test_new_alphas_and_rules_run_no_network_and_can_log_elsewhere(workplace, eacp, mlflow_runs, monkeypatch):
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", f"sqlite:///{workplace / 'team.db'}")
+    (workplace / "home" / "mlflow.db").rename(workplace / "team.db")
+    run = eacp("run", "experiment.yaml", "--alpha", 0.05, "--alpha", 0.001, "--method", "eta+naive", "--name", "next")
+    assert run.returncode == 0, run.stderr
+    assert "images/s" not in run.stderr
+    assert run.stderr.count("warning: 99 labelled examples are too few for alpha = 0.001") == 1
+    assert len(mlflow_runs("next", os.environ["MLFLOW_TRACKING_URI"])) == 5
+    assert not (workplace / "home" / "mlflow.db").exists()
+
+
+def test_a_failed_cell_is_named_and_loses_no_other(workplace, eacp, mlflow_runs, home):
+    (workplace / "fog" / "3" / "000.png").write_text("not a picture")
+    run = eacp("run", "experiment.yaml", "--method", "ecp2", "--json", "rows.json", "--name", "broken")
+    assert run.returncode == 1
+    assert run.stderr.splitlines()[-1].startswith(f"error: {MODEL} on fog/3 (ecp2): Cannot read the image")
+    assert "Traceback" not in run.stderr
+    assert [row["shift"] for row in json.loads(Path("rows.json").read_text())] == ["unlabelled"]
+    assert [run.info.status for run in mlflow_runs("broken")] == ["FAILED", "FAILED", "FINISHED"]
+    assert ("FAILED",) in prefect_rows(home, "select state_type from flow_run")
+
+
+def test_bad_labels_stop_the_run_before_any_network(workplace, eacp, make_photos):
+    make_photos(workplace / "new", 5, seed=9)
+    (workplace / "fog" / "3" / "labels.csv").write_text("file,label\n000.png,10\n")
+    entries = Entry.all()
+    run = eacp("run", "experiment.yaml", "--shift", "new", "--shift", "fog/3")
+    assert (run.returncode, run.stdout, len(run.stderr.splitlines())) == (2, "", 1)
+    assert "'10' is no class" in run.stderr
+    assert Entry.all() == entries
+
+
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
+def test_a_stopped_run_is_not_left_running(workplace, eacp, mlflow_runs, stop):
+    calibration = next(entry for entry in Entry.all() if entry.description().data == "calibration")
+    command = [sys.executable, "-m", "eacp", "run", "experiment.yaml", "--name", "stopped"]
+    with calibration.lock(), subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
+        assert "Waiting for another run" in process.stderr.readline()
+        process.send_signal(stop)
+        assert "Traceback" not in process.stderr.read()
+    assert process.returncode in (-stop, 128 + stop)
+    if stop == signal.SIGKILL:
+        assert eacp("run", "experiment.yaml", "--method", "naive").returncode == 0
+    assert [run.info.status for run in mlflow_runs("stopped")] == ["KILLED"]
+
+
+@pytest.mark.parametrize(
+    ("variable", "message"), [("PREFECT_API_URL", "does not answer"), ("MLFLOW_TRACKING_URI", "Cannot log to MLflow")]
+)
+def test_a_server_that_is_down_is_explained(workplace, eacp, monkeypatch, closed_port, variable, message):
+    monkeypatch.setenv(variable, f"http://me:secret@127.0.0.1:{closed_port}/api")
+    monkeypatch.setenv("MLFLOW_HTTP_REQUEST_MAX_RETRIES", "0")
+    run = eacp("run", "experiment.yaml")
+    assert (run.returncode, len(run.stderr.splitlines())) == (1, 1), run.stderr
+    assert message in run.stderr
+    assert "secret" not in run.stderr
+
+
+@pytest.mark.slow
+def test_real_photos_give_the_reference_figures(workplace, eacp, shared_data, expected):
+    shifts = {str(shared_data / "photos" / "test"): "test", str(shared_data / "caltech"): "caltech"}
+    run = eacp(
+        *("run", "--model", "timm:resnet18.a1_in1k", "--precision", "fp32", "--json", "rows.json"),
+        *("--calibration", shared_data / "photos" / "calibration", *(f"--shift={shift}" for shift in shifts)),
+        *(f"--method={method}" for method in ("splitcp", "naive", "ecp1", "ecp2", "oracle")),
+    )
+    assert run.returncode == 0, run.stderr
+    rows = json.loads(Path("rows.json").read_text())
+    assert len(rows) == 10
+    for row in rows:
+        wanted = expected["photos"][shifts[row["shift"]]]
+        assert row["coverage"] == pytest.approx(wanted[row["method"]]["coverage"], abs=0.005)
+        assert row["mean_size"] == pytest.approx(wanted[row["method"]]["mean_size"], rel=0.02)
+        assert row["accuracy"] == pytest.approx(wanted["accuracy"], abs=0.005)
