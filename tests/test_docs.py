@@ -1,0 +1,61 @@
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from eacp.adaptation.settings import AdapterSettings
+from eacp.models.names import ModelFile
+from eacp.schemas import read_yaml, validate
+from flows.experiment import EcpSettings, Experiment
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def blocks(language):
+    return [
+        pytest.param(block, id=page.name)
+        for page in PAGES
+        for block in re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
+    ]
+
+
+@pytest.mark.parametrize("code", blocks("python"))
+def test_python_examples_run(code, tmp_path, home, used_home):
+    shutil.copytree(used_home / "cache", home / "cache")
+    run = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True)
+    assert (run.returncode, run.stderr) == (0, "")
+
+
+def test_the_readmes_command_is_accepted(tmp_path, make_photos):
+    (command,) = re.findall(r"^eacp run .*?[^\\]$", PAGES[0].read_text(), re.DOTALL | re.MULTILINE)
+    for folder in re.findall(r"photos/\w+", command):
+        make_photos(tmp_path / folder, 3)
+    arguments = [sys.executable, "-m", *shlex.split(command.replace("\\\n", " ")), "--dry-run"]
+    assert "3 results" in subprocess.check_output(arguments, cwd=tmp_path, text=True)
+
+
+@pytest.mark.parametrize("text", blocks("yaml"))
+def test_yaml_examples_are_valid(text, tmp_path):
+    (tmp_path / "example.yaml").write_text(text)
+    values = read_yaml(tmp_path / "example.yaml")
+    assert validate(ModelFile if "architecture" in values else Experiment, values).model_fields_set == set(values)
+
+
+def test_every_setting_is_documented():
+    keys = {*Experiment.model_fields} - {"ecp", "adaptation"}
+    keys |= {f"ecp.{key}" for key in EcpSettings.model_fields}
+    keys |= {f"adaptation.{key}" for key in AdapterSettings.model_fields}
+    assert keys <= set(re.findall(r"`([\w.]+)`", (ROOT / "docs" / "experiments.md").read_text()))
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        text = (page.parent / (file or page.name)).read_text()
+        headings = re.findall(r"^#+ (.*)", text, re.MULTILINE)
+        assert not anchor or anchor in [re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in headings]
