@@ -1,6 +1,7 @@
 """What an experiment finds, cell by cell."""
 
 from dataclasses import asdict, dataclass, field
+from pathlib import PurePath
 from typing import Any
 
 METRICS = (
@@ -27,7 +28,9 @@ class Cell:
     alpha: float
 
     def __str__(self) -> str:
-        return f"{self.model} | {self.shift} | {self.method} | α={self.alpha:g}"
+        """What differs most comes first, as MLflow's list shows only a name's start."""
+        shift = "/".join(PurePath(self.shift).parts[-2:]) if self.shift.count("/") > 2 else self.shift
+        return f"{self.method} | {shift} | α={self.alpha:g} | {self.model}"
 
 
 @dataclass(frozen=True)

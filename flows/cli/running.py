@@ -123,4 +123,5 @@ def _present(outcome: "Outcome", json_file: Path | None) -> None:
     for part in terminal_tables(outcome.results):
         output.print(part)
     output.print("\nCompare the runs in MLflow:", style="bold")
-    output.print("  " + how_to_open(outcome.mlflow_experiment_id), soft_wrap=True)
+    for line in how_to_open(outcome.mlflow_experiment_id):
+        output.print("  " + line, soft_wrap=True)

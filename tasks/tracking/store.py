@@ -41,7 +41,7 @@ def find_experiment(client: MlflowClient, name: str) -> str:
         is_database = tracking_uri().startswith(("sqlite", "postgresql", "mysql", "mssql"))
         artifacts = (home() / "mlartifacts").as_uri() if is_database else None
         try:
-            # The tag opens the UI on runs and charts, not on traces.
+            # The tag tells the UI that these are runs with metrics, not traces.
             client.create_experiment(name, artifacts, {"mlflow.experimentKind": "custom_model_development"})
         except MlflowException as error:
             if error.error_code != "RESOURCE_ALREADY_EXISTS":
@@ -52,17 +52,21 @@ def find_experiment(client: MlflowClient, name: str) -> str:
     return str(experiment.experiment_id)
 
 
-def how_to_open(experiment_id: str) -> str:
-    """The address of the runs, or the command that serves them."""
+def how_to_open(experiment_id: str) -> list[str]:
+    """The command that serves the UI, if one is needed, and the address of the runs."""
     uri = without_secrets(tracking_uri())
+    # Left to itself, the UI opens on its pages for language models.
+    page = f"/#/experiments/{experiment_id}/runs?workflowType=machine_learning"
     if uri.startswith("http"):
-        return f"{uri.rstrip('/')}/#/experiments/{experiment_id}"
+        return [uri.rstrip("/") + page]
     ours = Path(sys.executable).with_name("mlflow")
     program = "mlflow" if shutil.which("mlflow") == str(ours) or not ours.exists() else str(ours)
     with suppress(ValueError):
         program = str(Path(program).relative_to(Path.cwd()))
     store = shlex.quote(uri) if uri == tracking_uri() else '"$MLFLOW_TRACKING_URI"'
-    return f"{shlex.quote(program)} ui --backend-store-uri {store}"
+    command = f"{shlex.quote(program)} ui --backend-store-uri {store}"
+    quiet = f"MLFLOW_DISABLE_TELEMETRY={os.environ.get('MLFLOW_DISABLE_TELEMETRY', 'true')}"
+    return [f"{quiet} {command}", f"then open http://127.0.0.1:5000{page}"]
 
 
 def _sqlite_uri(path: Path) -> str:
