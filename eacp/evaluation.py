@@ -50,6 +50,7 @@ def evaluate_pass(
                 method.sees_labels,
                 metrics={"n": outputs.n_rows, "threshold": calibration.threshold, **counts},
                 settings=used | {"rule": method.rule.name},
+                cache_key=cached.key,
             )
             try:
                 results.append(_measure(result, calibration, outputs, labels, method, settings))
@@ -73,13 +74,13 @@ def _open(cached: CachedPass) -> tuple[Outputs, Ints | None]:
 
 def _pass_settings(cached: CachedPass) -> dict[str, Any]:
     plan = cached.plan
+    adaptation = {} if plan.is_frozen else plan.resolved_settings().model_dump()
     return {
         "adapter": plan.adapter,
         "protocol": plan.protocol,
         "precision": plan.precision,
         "order": "given" if plan.shuffle_seed is None else "shuffled",
-        "cache_key": cached.key,
-        **({} if plan.is_frozen else plan.resolved_settings().model_dump()),
+        **{f"tta_{name}": value for name, value in adaptation.items()},
     }
 
 

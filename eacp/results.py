@@ -44,6 +44,7 @@ class Result:
     breakdown: dict[str, dict[Any, float]] = field(default_factory=dict)
     settings: dict[str, Any] = field(default_factory=dict)
     """The values that were used, after the protocol and the defaults."""
+    cache_key: str | None = None
     error: str | None = None
 
     def row(self) -> dict[str, Any]:

@@ -1,13 +1,12 @@
 """Bring a pass's cache entry up to date, running the network only for what is missing."""
 
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
 from eacp.data.imageset import ImageSet
 from eacp.data.labels import class_indices
 from eacp.passes.plan import CachedPass, Pass
+from eacp.progress import Progress, no_progress
 from eacp.store.entry import Description, Entry
 from eacp.store.files import LEFTOVER_PATTERN, key_of
 from eacp.store.shards import Matrix, Rows, Shard, read_matrix, read_shard, write_shard
@@ -15,14 +14,6 @@ from eacp.store.states import read_state, write_state
 
 if TYPE_CHECKING:
     from eacp.models.devices import Hardware
-
-# Given a title, the images to do and those done before, it yields a function that counts images as done.
-Progress = Callable[[str, int, int], AbstractContextManager[Callable[[int], None]]]
-
-
-@contextmanager
-def no_progress(title: str, total: int, done: int) -> Iterator[Callable[[int], None]]:
-    yield lambda images: None
 
 
 class Leg(NamedTuple):

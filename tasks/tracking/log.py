@@ -4,7 +4,7 @@ from dataclasses import asdict
 from typing import Any
 
 from mlflow import MlflowClient
-from mlflow.entities import Metric, Run
+from mlflow.entities import Metric, Run, RunTag
 from prefect import task
 from prefect.cache_policies import NO_CACHE
 
@@ -50,14 +50,16 @@ def _fill(client: MlflowClient, run: Run, result: Result, shared_params: dict[st
     run_id = run.info.run_id
     about = {"corruption": result.corruption or "none", "severity": result.severity, "sees_labels": result.sees_labels}
     params = shared_params | result.settings | about | asdict(result.cell)
+    # The compare view starts out with the metric that was logged first.
+    metrics = sorted(result.metrics.items(), key=lambda metric: metric[0] != "coverage")
+    tags = {"cache_key": result.cache_key, "error": result.error}
     client.log_batch(
         run_id,
         # With the run's own start as their time, metrics that are sent twice are stored once.
-        metrics=[Metric(name, value, run.info.start_time, 0) for name, value in result.metrics.items()],
+        metrics=[Metric(name, value, run.info.start_time, 0) for name, value in metrics],
         params=as_params(params),
+        tags=[RunTag(name, value) for name, value in tags.items() if value],
     )
     if result.breakdown:
         client.log_dict(run_id, result.breakdown, "coverage.json")
-    if result.error:
-        client.set_tag(run_id, "error", result.error)
     client.set_terminated(run_id, "FAILED" if result.error else "FINISHED")

@@ -64,7 +64,7 @@ def test_mlflow_has_a_parent_and_a_child_for_each_cell(workplace, mlflow_runs):
     for row in json.loads((workplace / "rows.json").read_text()):
         logged = by_cell[row["shift"], row["method"]].metrics
         assert (logged.get("coverage"), logged.get("mean_size")) == (row["coverage"], row["mean_size"])
-    wanted = {"model": MODEL, "corruption": "fog", "severity": "3", "alpha": "0.1", "similarity_margin": "0.5"}
+    wanted = {"model": MODEL, "corruption": "fog", "severity": "3", "alpha": "0.1", "tta_similarity_margin": "0.5"}
     assert wanted.items() <= by_cell["fog/3", "eacp2"].params.items()
     assert by_cell["fog/3", "eacp2"].metrics["adapter_seen"] == 65
 

@@ -1,0 +1,13 @@
+"""Sizes beyond any real use, at which a file is refused before it can exhaust the machine."""
+
+from eacp.errors import InputError
+
+MOST_PIXELS = 160_000_000
+MOST_CLASSES = 100_000
+MOST_ROWS = 20_000_000
+MOST_OUTPUT_VALUES = 2**31
+
+
+def check_limit(count: int, most: int, what: str, source: object, remedy: str) -> None:
+    if count > most:
+        raise InputError(f"{source} has {count:,} {what}, and the limit is {most:,}. {remedy}")
