@@ -6,11 +6,14 @@ from collections import Counter
 from pathlib import Path
 
 from eacp.data.imageset import ImageSet
+from eacp.data.reading import TableSettings
 from eacp.errors import InputError, list_some
 from eacp.textfiles import read_text
 
+USUAL = TableSettings()
 
-def read_manifest(name: str, path: Path) -> ImageSet:
+
+def read_manifest(name: str, path: Path, settings: TableSettings = USUAL, image_folder: Path | None = None) -> ImageSet:
     text = read_text(path).lstrip()
     delimiter = max(",;\t", key=text.partition("\n")[0].count)
     rows = [[cell.strip() for cell in row] for row in csv.reader(io.StringIO(text), delimiter=delimiter)]
