@@ -15,15 +15,20 @@ MARKS = (
 )
 
 
-def read_text(path: Path) -> str:
-    """Decode UTF-8, -16 or -32, or else Windows-1252, with every line ending as a newline."""
+def read_bytes(path: Path, most: int = -1) -> bytes:
     try:
-        content = path.read_bytes()
+        with path.open("rb") as file:
+            return file.read(most)
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
+
+
+def read_text(path: Path, most_bytes: int = -1) -> str:
+    """Decode UTF-8, -16 or -32, or else Windows-1252, with every line ending as a newline."""
+    content = read_bytes(path, most_bytes)
     for encoding in _likely_encodings(content):
         try:
-            text = content.decode(encoding)
+            text = codecs.getincrementaldecoder(encoding)().decode(content, final=len(content) != most_bytes)
         except UnicodeDecodeError:
             continue
         if "\0" not in text:

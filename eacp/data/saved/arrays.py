@@ -1,0 +1,133 @@
+"""Outputs in NumPy's and PyTorch's own files. Neither is allowed to run code."""
+
+import pickle
+import zipfile
+from collections.abc import Callable, Mapping
+from functools import partial
+from pathlib import Path
+from typing import IO, Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from eacp.data.reading import TableSettings
+from eacp.data.saved.matrix import Matrix, check_shape, only_one, preferred_names
+from eacp.data.tables import names
+from eacp.data.tables.labelling import choose_labels
+from eacp.data.tables.rows import Column, as_text, refusing_damage
+from eacp.errors import InputError, list_some
+from eacp.textfiles import read_bytes
+
+TORCH_SUFFIXES = (".pt", ".pth")
+ARRAY_SUFFIXES = (".npz", ".npy", *TORCH_SUFFIXES)
+
+
+class Stored(NamedTuple):
+    shape: tuple[int, ...]
+    load: Callable[[], NDArray[Any]]
+
+
+def read_arrays(path: Path, settings: TableSettings) -> Matrix:
+    is_zip = read_bytes(path, 2) == b"PK"
+    if path.suffix.lower() in TORCH_SUFFIXES:
+        with refusing_damage(path, "PyTorch tensors"):
+            return _choose(path, _list_tensors(path, is_zip), settings)
+    with refusing_damage(path, "NumPy arrays"):
+        if not is_zip:
+            return _choose(path, {"arr_0": _describe(path, "arr_0", partial(path.open, "rb"))}, settings)
+        with zipfile.ZipFile(path) as archive:
+            members = {member.removesuffix(".npy"): member for member in archive.namelist() if member.endswith(".npy")}
+            arrays = {name: _describe(path, name, partial(archive.open, member)) for name, member in members.items()}
+            return _choose(path, arrays, settings)
+
+
+def _choose(path: Path, arrays: dict[str, Stored], settings: TableSettings) -> Matrix:
+    wanted = names.key(settings.label_column or "label")
+    label_names = [name for name in arrays if names.key(name) in (*names.LABELS, wanted)]
+    rest = [name for name in arrays if name not in label_names and names.key(name) not in names.DETAILS]
+    matrices = [name for name in rest if len(arrays[name].shape) == 2 and arrays[name].shape[1] > 1]
+    found = preferred_names(matrices, settings.outputs) or preferred_names(rest, settings.outputs)
+    if not found or (found[0] not in matrices and names.key(found[0]) in names.OUTPUTS):
+        found = matrices or (rest if len(arrays) == 1 else found)
+    if not found:
+        raise InputError(
+            f"{path} has no array 'logits' or 'probabilities'; it has {list_some(list(arrays)) or 'none'}. "
+            "Save the model's outputs under one of those names, with 'labels'."
+        )
+    name = only_one(path, found)
+    shape = arrays[name].shape
+    check_shape(path, shape)
+
+    columns = []
+    for other, stored in arrays.items():
+        if other != name and (stored.shape in ((shape[0],), (shape[0], 1), (1, shape[0]))):
+            columns.append(Column(-1, other, [as_text(label) for label in stored.load().reshape(-1).tolist()]))
+        elif other in label_names and stored.shape == shape:
+            columns.append(Column(-1, other, _from_one_hot(path, other, stored.load())))
+        elif other in label_names or (other.startswith("arr_") and other != name and len(stored.shape) == 1):
+            raise InputError(
+                f"In {path}, '{name}' has shape {shape} but '{other}' has shape {stored.shape}. "
+                "Save one label for each row of outputs."
+            )
+    headed = not all(column.name.startswith("arr_") for column in columns)
+    labels = choose_labels(path, columns, settings.label_column, headed=headed)
+    values = arrays[name].load()
+    if values.dtype.kind not in "fiu":
+        raise InputError(f"In {path}, '{name}' holds {values.dtype.name}, not real numbers. Save it as float32.")
+    return Matrix(values.astype(values.dtype.newbyteorder("="), copy=False), name, labels)
+
+
+def _from_one_hot(path: Path, name: str, labels: NDArray[Any]) -> list[str]:
+    valid = (np.count_nonzero(labels, axis=1) == 1) & (labels.max(axis=1) == 1)
+    if not valid.all():
+        raise InputError(f"In {path}, row {valid.argmin()} of '{name}' marks no single class. Save class indices.")
+    return [str(index) for index in labels.argmax(axis=1)]
+
+
+def _describe(path: Path, name: str, open_array: Callable[[], IO[bytes]]) -> Stored:
+    """From the header alone, so that a huge array is refused before it is unpacked."""
+    npy = np.lib.format
+    with open_array() as file:
+        read_header = npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
+        shape, _, dtype = read_header(file)
+
+    def load() -> NDArray[Any]:
+        if dtype.hasobject:
+            raise InputError(
+                f"In {path}, '{name}' holds Python objects, which are not safe to load. "
+                "Save it as numbers, or as text with .astype(str)."
+            )
+        with open_array() as file:
+            return npy.read_array(file, allow_pickle=False)
+
+    return Stored(shape, load)
+
+
+def _list_tensors(path: Path, is_zip: bool) -> dict[str, Stored]:
+    import torch
+
+    try:
+        content = torch.load(path, map_location="cpu", weights_only=True, mmap=is_zip)
+    except pickle.UnpicklingError as error:
+        raise InputError(
+            f"{path} is damaged, or holds more than tensors and is not safe to load. "
+            "Save it with torch.save({'logits': tensor, 'labels': tensor}, path)."
+        ) from error
+    if not isinstance(content, Mapping):
+        parts = content if isinstance(content, tuple | list) else [content]
+        content = {f"arr_{position}": part for position, part in enumerate(parts)}
+
+    def to_array(tensor: Any) -> Any:
+        # NumPy has no bfloat16 or float8; float32 holds both exactly.
+        narrow = tensor.is_floating_point() and tensor.dtype not in (torch.float16, torch.float64)
+        return np.array((tensor.float() if narrow else tensor).detach().numpy())
+
+    arrays = {}
+    for name, part in content.items():
+        if isinstance(part, list | tuple) and part and all(map(torch.is_tensor, part)):
+            part = torch.cat(list(part)) if part[0].ndim else torch.stack(list(part))  # batch by batch
+        if torch.is_tensor(part):
+            arrays[str(name)] = Stored(tuple(part.shape), partial(to_array, part))
+        elif isinstance(part, list | tuple):
+            arrays[str(name)] = Stored(np.array(part, dtype=object).shape, partial(np.array, part))
+    return arrays

@@ -1,0 +1,1 @@
+"""Users' tables in any format, as rows of text, and what their columns mean."""
