@@ -34,7 +34,7 @@ def read_arrays(path: Path, settings: TableSettings) -> Matrix:
             return _choose(path, _list_tensors(path, is_zip), settings)
     with refusing_damage(path, "NumPy arrays"):
         if not is_zip:
-            return _choose(path, {"arr_0": _describe(path, "arr_0", partial(path.open, "rb"))}, settings)
+            return _choose(path, {"arr_0": _describe(path, "arr_0", lambda: path.open("rb"))}, settings)
         with zipfile.ZipFile(path) as archive:
             members = {member.removesuffix(".npy"): member for member in archive.namelist() if member.endswith(".npy")}
             arrays = {name: _describe(path, name, partial(archive.open, member)) for name, member in members.items()}

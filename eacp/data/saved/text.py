@@ -24,7 +24,8 @@ def read_rows(
     # Beside decimal points, a comma could only part thousands.
     decimal_comma = not any("." in cell for column in layout.columns for cell in column.cells)
     others = [column._replace(cells=[]) for column in others]
-    values, numbers, classes = array("d"), [], 0
+    numbers: list[int] = []
+    values, classes = array("d"), 0
     for row in rows:
         if any(row.cells[width:]) or (len(row.cells) < width and len(row.cells) <= max(wanted)):
             raise InputError(f"{path}, row {row.number} has {len(row.cells)} cells, not {width}. Correct or remove it.")

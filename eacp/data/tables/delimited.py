@@ -21,6 +21,7 @@ def read_delimited(path: Path, text: str, split_spaced: Callable[[str], list[str
     if declared:
         text = "\n" * declared[0].count("\n") + text[declared.end() :]
     delimiter = declared[1] if declared else _find_delimiter(text)
+    rows: Iterator[Row]
     if delimiter == " ":
         rows = (Row(number, _tidy(split_spaced(line.strip()))) for number, line in enumerate(_lines(text), 1))
     else:
