@@ -3,31 +3,29 @@
 import copy
 import itertools
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.utils.data import DataLoader, Dataset
 
 from eacp.adaptation import FROZEN, make_adapter
 from eacp.adaptation.base import run_batch
 from eacp.adaptation.counts import report_counts
 from eacp.adaptation.settings import AdapterSettings
-from eacp.conformal.arrays import Ints, check_alpha, to_numpy
+from eacp.conformal.arrays import check_alpha, to_numpy
 from eacp.conformal.calibration import Calibration, calibrate, predict_sets
 from eacp.conformal.outputs import as_outputs
 from eacp.conformal.rules.settings import ProtocolName, RuleSettings
 from eacp.conformal.sets import PredictionSets
-from eacp.errors import InputError
+from eacp.errors import EacpError, InputError, explain
 from eacp.methods import parse_method
+from eacp.models.batches import read_batches, shuffled_order
 from eacp.models.devices import choose_hardware
 from eacp.models.network import Network
 from eacp.schemas import validate
-
-INPUT_KEYS = ("pixel_values", "image", "images", "inputs", "x")
-LABEL_KEYS = ("labels", "label", "target", "targets", "y")
 
 
 class Predictor:
@@ -71,7 +69,7 @@ class Predictor:
         self._adapter_settings = validate(AdapterSettings, dict(adaptation or {}))
         own_device = next((tensor.device for tensor in itertools.chain(model.parameters(), model.buffers())), "cpu")
         self._hardware = choose_hardware(str(device or own_device), precision)
-        self._frozen = Network(copy.deepcopy(model), self._hardware, features=False)
+        self._frozen = Network(_copy(model), self._hardware, features=False)
         self.calibration: Calibration | None = None
         if self._method.adapter != FROZEN:
             # A model that cannot adapt is refused now, not after calibrating.
@@ -80,10 +78,10 @@ class Predictor:
     def calibrate(self, data: Any, labels: Any = None) -> "Predictor":
         """Calibrate the unadapted model on a loader or data set of (inputs, labels), or on a tensor and its labels."""
         logits, found = [], []
-        for inputs, batch_labels in map(_split_batch, self._batches(data)):
+        for inputs, batch_labels in read_batches(data, self._rule_settings.batch_size):
             if labels is None and batch_labels is None:
                 raise InputError("Calibration needs labels. Pass batches of (inputs, labels), or labels=.")
-            logits.append(self._frozen.predict_frozen(inputs).logits.cpu())
+            logits.append(self._frozen_logits(inputs))
             found.append(batch_labels)
         outputs = _join(logits)
         if labels is None:
@@ -94,15 +92,17 @@ class Predictor:
     def predict(self, data: Any) -> PredictionSets:
         """Make a set for each input of a tensor, data set or loader, in the order given.
 
+        A loader with ``shuffle=True`` counts as its data set: the sets are in the data set's order.
+
         Each call is one shift: it adapts from fresh weights, and takes u over its own inputs.
         """
         if self.calibration is None:
             raise InputError("This Predictor has no calibration yet. Call calibrate(loader) before predict.")
-        shuffled = _is_indexable(data) and (self._method.adapter != FROZEN or self._protocol == "authors")
-        order = np.random.default_rng(self._seed).permutation(len(data)) if shuffled else None
-        batches = (_split_batch(batch)[0] for batch in self._batches(data, order))
+        order_matters = self._method.adapter != FROZEN or self._protocol == "authors"
+        order = shuffled_order(data, self._seed) if order_matters else None
+        batches = (inputs for inputs, _ in read_batches(data, self._rule_settings.batch_size, order))
         if self._method.adapter == FROZEN:
-            logits = [self._frozen.predict_frozen(inputs).logits.cpu() for inputs in batches]
+            logits = [self._frozen_logits(inputs) for inputs in batches]
         else:
             logits = self._adapt(batches, self.calibration.n_classes)
 
@@ -117,45 +117,46 @@ class Predictor:
     def _adapt(self, batches: Iterable[Tensor], n_classes: int) -> list[Tensor]:
         settings = self._adapter_settings.resolve(n_classes, self._protocol)
         adapter = make_adapter(self._method.adapter, self._fresh_network(), settings)
+
+        def run(inputs: Tensor, *, learn: bool) -> Tensor:
+            with _explaining_misfit(inputs):
+                return run_batch(adapter, inputs, learn=learn).logits.cpu()
+
         # The copy is an ordinary tensor outside the caller's graph, whatever the original was.
         batches = (inputs.detach().clone() for inputs in batches)
         learn_first = settings.predict == "after_pass"
         if learn_first:
             batches = list(batches)
             for inputs in batches:
-                run_batch(adapter, inputs, learn=True)
-        logits = [run_batch(adapter, inputs, learn=not learn_first).logits.cpu() for inputs in batches]
+                run(inputs, learn=True)
+        logits = [run(inputs, learn=not learn_first) for inputs in batches]
         report_counts(adapter.counts, self._method.adapter)
         return logits
 
+    def _frozen_logits(self, inputs: Tensor) -> Tensor:
+        with _explaining_misfit(inputs):
+            return self._frozen.predict_frozen(inputs).logits.cpu()
+
     def _fresh_network(self) -> Network:
-        return Network(copy.deepcopy(self._frozen.model), self._hardware, features=False)
-
-    def _batches(self, data: Any, order: Ints | None = None) -> Iterator[Any]:
-        if _is_indexable(data):
-            rows = range(len(data)) if order is None else order.tolist()
-            return iter(DataLoader(data, self._rule_settings.batch_size, sampler=rows))
-        if not isinstance(data, Iterable) or isinstance(data, str):
-            raise InputError(f"Cannot take batches from a {type(data).__name__}. Pass a tensor, data set or loader.")
-        return iter(data)
+        return Network(_copy(self._frozen.model), self._hardware, features=False)
 
 
-def _is_indexable(data: Any) -> bool:
-    return isinstance(data, Tensor | np.ndarray) or (isinstance(data, Dataset) and not isinstance(data, Iterable))
+@torch.no_grad()  # or a scripted model's copy stays tied to the original
+def _copy(model: nn.Module) -> nn.Module:
+    return copy.deepcopy(model)
 
 
-def _split_batch(batch: Any) -> tuple[Tensor, Any]:
-    inputs, labels = batch, None
-    if isinstance(batch, Mapping):
-        inputs, labels = (next((batch[key] for key in keys if key in batch), None) for keys in (INPUT_KEYS, LABEL_KEYS))
-    elif isinstance(batch, tuple | list):
-        inputs, labels = (batch[index] if index < len(batch) else None for index in range(2))
-    if not isinstance(inputs, Tensor | np.ndarray):
+@contextmanager
+def _explaining_misfit(inputs: Tensor) -> Iterator[None]:
+    try:
+        yield
+    except EacpError:
+        raise
+    except (RuntimeError, ValueError, IndexError) as error:
         raise InputError(
-            f"A batch holds a {type(inputs).__name__} where the inputs belong. Preprocess them into tensors, "
-            f"and pass batches of inputs, (inputs, labels), or a dict with one of {', '.join(INPUT_KEYS)}."
-        )
-    return torch.as_tensor(inputs), labels
+            f"The model failed on a batch of shape {tuple(inputs.shape)} ({explain(error)}). The first dimension "
+            "must count the inputs: use x[None] for one, and torch.stack for a list."
+        ) from error
 
 
 def _join(logits: list[Tensor]) -> Tensor:

@@ -28,7 +28,7 @@ def train_norm_parameters(model: nn.Module) -> dict[str, nn.Parameter]:
         for name, parameter in layer.named_parameters(recurse=False)
     }
     if not parameters:
-        raise InputError("This model has no batch, layer or group norm to adapt. Use a method such as ecp2.")
+        raise InputError("This model has no batch, layer or group norm to adapt (TorchScript hides them). Use ecp2.")
     for parameter in parameters.values():
         parameter.requires_grad_(True)
     return parameters

@@ -65,6 +65,22 @@ def test_shuffled_inputs_come_back_in_their_own_order():
     assert predictor.calibrate(inputs, classes).predict(inputs).accuracy(classes) == 1
 
 
+@pytest.mark.parametrize("method", ["splitcp", "eacp2"])
+def test_a_shuffling_loader_gives_sets_in_its_data_sets_order(method):
+    classes = torch.arange(5).repeat_interleave(20)
+    loader = DataLoader(nn.functional.one_hot(classes).float(), 16, shuffle=True, drop_last=True)
+    predictor = eacp.Predictor(nn.LayerNorm(5), method, adaptation={"entropy_margin": 2}).calibrate(loader, classes)
+    assert predictor.calibration.threshold > 0.7
+    assert copy.deepcopy(predictor).predict(loader).accuracy(classes) == 1
+
+
+def test_a_scripted_model_works_frozen(make_network, images, labels):
+    plain, scripted = (eacp.Predictor(model, "ecp2") for model in (make_network(), torch.jit.script(make_network())))
+    assert scripted.calibrate(images, labels).calibration.threshold == pytest.approx(
+        plain.calibrate(images, labels).calibration.threshold
+    )
+
+
 def test_misuse_is_explained(make_network, images, labels):
     predictor = eacp.Predictor(make_network())
     with pytest.raises(eacp.InputError, match="Call calibrate"):
@@ -73,6 +89,8 @@ def test_misuse_is_explained(make_network, images, labels):
         predictor.calibrate(images)
     with pytest.raises(eacp.InputError, match="no inputs"):
         predictor.calibrate(images, labels).predict(images[:0])
+    with pytest.raises(eacp.InputError, match=r"shape \(3, 24, 48\).*torch.stack"):
+        predictor.predict(list(images))
     with pytest.raises(eacp.InputError, match="no batch, layer or group norm"):
         eacp.Predictor(nn.Linear(3, 3))
     with pytest.raises(eacp.InputError, match="needs test labels"):

@@ -3,6 +3,7 @@
 With u the β-quantile of the test entropies, the set is {y : p(y|x) · max(1, u^power) ≥ τ_D}.
 """
 
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -17,16 +18,17 @@ if TYPE_CHECKING:
 
 
 def ecp_rule(power: float) -> Rule:
-    def scale_threshold(calibration: "Calibration", outputs: Outputs, settings: RuleSettings) -> Threshold:
-        if calibration.threshold == 0:
-            return Threshold(0.0)
-        # Without the floor, u = 0 gives an infinite threshold and an empty set, as the formula does.
-        with np.errstate(divide="ignore", over="ignore"):
-            scale = entropy_quantiles(calibration, outputs, settings) ** power
-            return Threshold(calibration.threshold / (np.maximum(scale, 1) if settings.floor else scale))
-
     summary = f"the threshold divided by the test entropies' quantile to the power {power:g}"
-    return Rule(f"ecp{power:g}", summary, scale_threshold)
+    return Rule(f"ecp{power:g}", summary, partial(scale_threshold, power))
+
+
+def scale_threshold(power: float, calibration: "Calibration", outputs: Outputs, settings: RuleSettings) -> Threshold:
+    if calibration.threshold == 0:
+        return Threshold(0.0)
+    # Without the floor, u = 0 gives an infinite threshold and an empty set, as the formula does.
+    with np.errstate(divide="ignore", over="ignore"):
+        scale = entropy_quantiles(calibration, outputs, settings) ** power
+        return Threshold(calibration.threshold / (np.maximum(scale, 1) if settings.floor else scale))
 
 
 def entropy_quantiles(calibration: "Calibration", outputs: Outputs, settings: RuleSettings) -> Floats:
