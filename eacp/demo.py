@@ -1,19 +1,17 @@
 """Make the demo's images and train its networks, once."""
 
 import logging
-import shutil
 from pathlib import Path
 
 import numpy as np
 import torch
-from filelock import FileLock
 from safetensors.torch import save_file
 from torch import nn
 
 from eacp.data.digits import Pictures, corrupt, mnist_digits, optical_digits, pair_up
+from eacp.data.download.disk import locked, staged
 from eacp.home import data_folder
 from eacp.models.sources.demo import WIDTHS, build
-from eacp.store.files import writing
 
 logger = logging.getLogger(__name__)
 
@@ -25,12 +23,10 @@ TRAINING_STEPS, TRAINING_BATCH = 250, 64
 def prepare_demo() -> Path:
     """The folder that holds them. It appears whole or not at all."""
     folder = data_folder() / "demo"
-    with writing(folder.parent), FileLock(folder.with_suffix(".lock")):
+    with locked(folder):
         if not folder.exists():
-            partial = folder.with_suffix(".partial")
-            shutil.rmtree(partial, ignore_errors=True)
-            _fill(partial)
-            partial.rename(folder)
+            with staged(folder) as staging:
+                _fill(staging)
     return folder
 
 

@@ -1,6 +1,7 @@
 """What eacp raises and warns, and how it words a mistake."""
 
 import difflib
+import importlib.metadata
 import warnings
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -45,6 +46,14 @@ def check_choice(what: str, value: Any, choices: Sequence[str]) -> None:
     if value not in choices:
         hint = suggest(str(value), choices, f"Choose from {', '.join(choices)}.")
         raise InputError(f"Unknown {what} {value!r}. {hint}")
+
+
+def require_package(package: str) -> str:
+    """The version of an optional package."""
+    try:
+        return importlib.metadata.version(package)
+    except importlib.metadata.PackageNotFoundError:
+        raise InputError(f"This needs an optional package. Add it with: pip install {package}") from None
 
 
 def list_some(items: Sequence[str], most: int = 5) -> str:

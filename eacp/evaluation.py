@@ -2,33 +2,33 @@
 
 import logging
 from dataclasses import asdict, replace
-from functools import partial
 from typing import Any
-
-import numpy as np
 
 from eacp.conformal.arrays import Ints
 from eacp.conformal.calibration import Calibration, calibrate_outputs, predict_sets
 from eacp.conformal.outputs import Outputs
 from eacp.conformal.rules.settings import RuleSettings
 from eacp.conformal.sets import PredictionSets
-from eacp.data.labels import class_indices
+from eacp.conformal.tripwire import suspect_labels
+from eacp.data.imageset import ImageSet
+from eacp.data.listing import Listing
+from eacp.data.savedset import SavedSet
 from eacp.errors import InputError, explain
 from eacp.methods import Method, parse_method
-from eacp.passes.plan import CachedPass
+from eacp.passes.opening import open_outputs
+from eacp.passes.plan import CachedPass, Pass
 from eacp.results import Cell, Result
-from eacp.store.entry import Entry
 
 logger = logging.getLogger(__name__)
 
-# Up to 256 MB of logits are read once and held. More are read again for each rule, and memory stays flat.
-MOST_HELD_ENTRIES = 2**26
 
-
-def calibrate_pass(cached: CachedPass, alphas: list[float]) -> list[Calibration]:
-    outputs, labels = _open(cached)
+def calibrate_pass(cached: CachedPass, alphas: list[float], *, allow_chance: bool = False) -> list[Calibration]:
+    plan = cached.plan
+    outputs, labels = open_outputs(cached, plan.data.listing())
     if labels is None:
-        raise InputError(f"{cached.plan.data.name} has no labels, so it cannot calibrate.")
+        raise InputError(f"{plan.data.name} has no labels, so it cannot calibrate.")
+    if not allow_chance and (finding := suspect_labels(outputs.summary.predicted, labels, outputs.n_classes)):
+        raise InputError(f"Calibrating {plan}: {finding}.\nCorrect that, or add --allow-chance to go on anyway.")
     return [calibrate_outputs(outputs, labels, alpha) for alpha in alphas]
 
 
@@ -36,19 +36,19 @@ def evaluate_pass(
     cached: CachedPass, calibrations: list[Calibration], methods: list[str], settings: RuleSettings
 ) -> list[Result]:
     """A result for each method and calibration. One that fails carries its error, and the rest go on."""
-    outputs, labels = _open(cached)
-    plan, shared = cached.plan, _pass_settings(cached)
+    plan, listing = cached.plan, cached.plan.data.listing()
+    outputs, labels = open_outputs(cached, listing)
+    settings = replace(settings, batch_size=plan.batch_size)
+    shared = asdict(settings) | _pass_settings(plan, listing)
     counts = {f"adapter_{name}": count for name, count in cached.counts.items()}
+    counts |= {"n": len(listing), "n_skipped": len(listing.skipped) if isinstance(listing, ImageSet) else 0}
     results = []
     for calibration in calibrations:
-        used = asdict(settings) | shared | {"beta": settings.level(calibration.alpha), "n_calibration": calibration.n}
+        used = shared | {"beta": settings.level(calibration.alpha), "n_calibration": calibration.n}
         for method in map(parse_method, methods):
-            result = Result(
-                Cell(plan.model.name, plan.data.name, method.name, calibration.alpha),
-                plan.data.corruption,
-                plan.data.severity,
-                method.sees_labels,
-                metrics={"n": outputs.n_rows, "threshold": calibration.threshold, **counts},
+            result = replace(
+                blank_result(Cell(plan.model.name, listing.name, method.name, calibration.alpha), listing),
+                metrics=counts | {"threshold": calibration.threshold},
                 settings=used | {"rule": method.rule.name},
                 cache_key=cached.key,
             )
@@ -60,26 +60,23 @@ def evaluate_pass(
     return results
 
 
-def _open(cached: CachedPass) -> tuple[Outputs, Ints | None]:
-    """The logits and labels, in the cache's order. The labels are this run's, whatever another has stored."""
-    plan, images = cached.plan, cached.plan.data.images()
-    rows = np.array(plan.rows(images))
-    arrival = np.argsort(rows)[images.arrival(plan.shuffle_seed)]
-    outputs = Outputs(partial(Entry(cached.key).logits, cached.n_shards), len(rows), cached.n_classes, arrival=arrival)
-    if len(rows) * cached.n_classes <= MOST_HELD_ENTRIES:
-        outputs.read_chunks = list(outputs.read_chunks()).copy
-    labels = class_indices(images, plan.model.card().classes)
-    return outputs, None if labels is None else np.array(labels)[rows]
+def blank_result(cell: Cell, listing: Listing | None) -> Result:
+    """All that is known of a cell before it is measured."""
+    result = Result(cell, sees_labels=parse_method(cell.method).sees_labels)
+    if isinstance(listing, ImageSet):
+        return replace(result, corruption=listing.corruption, severity=listing.severity, on_the_fly=listing.on_the_fly)
+    return result
 
 
-def _pass_settings(cached: CachedPass) -> dict[str, Any]:
-    plan = cached.plan
-    adaptation = {} if plan.is_frozen else plan.resolved_settings().model_dump()
+def _pass_settings(plan: Pass, listing: Listing) -> dict[str, Any]:
+    adaptation = {} if plan.is_frozen else plan.resolved_settings(listing).model_dump()
+    saved_as = ("probabilities" if listing.are_probabilities else "logits") if isinstance(listing, SavedSet) else None
     return {
         "adapter": plan.adapter,
         "protocol": plan.protocol,
-        "precision": plan.precision,
+        "precision": f"saved {saved_as}" if saved_as else plan.precision,
         "order": "given" if plan.shuffle_seed is None else "shuffled",
+        "test_classes": len(listing.kept_classes or ()) or plan.model.classes().count,
         **{f"tta_{name}": value for name, value in adaptation.items()},
     }
 

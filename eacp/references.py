@@ -1,8 +1,10 @@
 """Models and data as small references, which tasks hand to each other in place of the things themselves."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 
 from eacp.data.imageset import ImageSet
+from eacp.data.labels import Classes
+from eacp.data.savedset import SavedSet
 from eacp.models.cards import ModelCard
 from eacp.store.index import deposit, withdraw
 
@@ -10,26 +12,46 @@ from eacp.store.index import deposit, withdraw
 @dataclass(frozen=True)
 class ModelRef:
     name: str
-    key: str
+    classes_key: str
+    card_key: str | None = None
+    """None for a model that is known only by its saved outputs."""
 
     @staticmethod
-    def of(name: str, card: ModelCard) -> "ModelRef":
-        return ModelRef(name, deposit(card.to_json()))
+    def of(name: str, classes: Classes, card: ModelCard | None = None) -> "ModelRef":
+        return ModelRef(name, deposit(asdict(classes)), deposit(card.to_json()) if card else None)
+
+    @staticmethod
+    def behind(name: str, saved: "DataRef") -> "ModelRef":
+        """The model that made a file of saved outputs."""
+        return ModelRef.of(name, SavedSet(**withdraw(saved.key)).classes())
+
+    def classes(self) -> Classes:
+        return Classes(**withdraw(self.classes_key))
 
     def card(self) -> ModelCard:
-        return ModelCard.from_json(withdraw(self.key))
+        if self.card_key is None:
+            raise TypeError(f"{self.name} has no network")
+        return ModelCard.from_json(withdraw(self.card_key))
 
 
 @dataclass(frozen=True)
 class DataRef:
     name: str
     key: str
-    corruption: str | None
-    severity: int
+    is_saved: bool
+    n_skipped: int = 0
+    batch_size: int | None = None
+    """The batch size that goes with the data set, if it has one."""
 
     @staticmethod
-    def of(images: ImageSet) -> "DataRef":
-        return DataRef(images.name, deposit(vars(images)), images.corruption, images.severity)
+    def of(listing: ImageSet | SavedSet) -> "DataRef":
+        key = deposit(vars(listing))
+        if isinstance(listing, SavedSet):
+            return DataRef(listing.name, key, is_saved=True)
+        return DataRef(listing.name, key, is_saved=False, n_skipped=len(listing.skipped), batch_size=listing.batch_size)
+
+    def listing(self) -> ImageSet | SavedSet:
+        return SavedSet(**withdraw(self.key)) if self.is_saved else self.images()
 
     def images(self) -> ImageSet:
         return ImageSet(**withdraw(self.key))

@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import product
 
 from eacp.errors import EacpError, explain
-from eacp.methods import parse_method
+from eacp.evaluation import blank_result
 from eacp.references import DataRef
 from eacp.results import Cell, Result
 from flows.experiment import Experiment
@@ -24,7 +24,7 @@ class Outcome:
         self.results += results
         self.results.sort(
             key=lambda result: (
-                experiment.models.index(result.cell.model),
+                experiment.model_names.index(result.cell.model),
                 experiment.shifts.index(result.cell.shift),
                 experiment.alphas.index(result.cell.alpha),
                 experiment.methods.index(result.cell.method),
@@ -46,7 +46,7 @@ class Outcome:
                 cause = (result.cell.model, result.cell.shift, result.error)
                 methods_by_cause.setdefault(cause, []).append(result.cell.method)
         lines = [
-            f"{model} on {shift} ({', '.join(dict.fromkeys(methods))}): {error}"
+            f"{model} on {shift} ({', '.join(dict.fromkeys(methods))}): {' '.join(error.splitlines())}"
             for (model, shift, error), methods in methods_by_cause.items()
         ]
         return lines + ([self.logging_error] if self.logging_error else [])
@@ -64,15 +64,8 @@ class IncompleteRunError(EacpError):
 
 
 def failed_results(
-    model: str, shifts: list[DataRef], methods: list[str], alphas: list[float], error: str
+    model: str, shift: str, data: DataRef | None, methods: list[str], alphas: list[float], error: str
 ) -> list[Result]:
-    return [
-        Result(
-            Cell(model, data.name, method, alpha),
-            data.corruption,
-            data.severity,
-            parse_method(method).sees_labels,
-            error=error,
-        )
-        for data, alpha, method in product(shifts, alphas, methods)
-    ]
+    listing = data.listing() if data else None
+    cells = (Cell(model, shift, method, alpha) for alpha, method in product(alphas, methods))
+    return [replace(blank_result(cell, listing), error=error) for cell in cells]

@@ -9,7 +9,7 @@ from eacp.adaptation.counts import report_counts
 from eacp.conformal.calibration import Calibration
 from eacp.conformal.rules.settings import RuleSettings
 from eacp.evaluation import calibrate_pass, evaluate_pass
-from eacp.models.devices import Hardware
+from eacp.models.hardware import Hardware
 from eacp.passes.caching import cache_pass
 from eacp.passes.plan import CachedPass, Pass
 from eacp.results import Result
@@ -31,8 +31,8 @@ def adapt(plan: Pass, hardware: Hardware) -> CachedPass:
 
 
 @task(task_run_name="calibrate: {cached.plan}", cache_policy=NO_CACHE)
-def calibrate(cached: CachedPass, alphas: list[float]) -> list[Calibration]:
-    return calibrate_pass(cached, alphas)
+def calibrate(cached: CachedPass, alphas: list[float], allow_chance: bool) -> list[Calibration]:
+    return calibrate_pass(cached, alphas, allow_chance=allow_chance)
 
 
 @task(name="evaluate", task_run_name="evaluate: {cached.plan}", cache_policy=NO_CACHE)
@@ -44,6 +44,6 @@ def evaluate_methods(
 
 def _cache(plan: Pass, hardware: Hardware) -> CachedPass:
     cached = cache_pass(plan, hardware, progress_bar)
-    if not cached.rows_computed:
+    if cached.key and not cached.rows_computed:
         logger.info("%s: cached", plan)
     return cached

@@ -5,7 +5,9 @@ from typing import Any
 from prefect import State, task
 from prefect.cache_policies import NO_CACHE
 
-from eacp.data.folders import list_images
+from eacp.data.reading import TableSettings
+from eacp.data.selection import choose_rows, warn_of_leaks
+from eacp.data.sources import DataSource
 from eacp.errors import DownloadError
 from eacp.models.cards import make_card
 from eacp.models.names import parse_model
@@ -17,9 +19,9 @@ def _download_failed(task: Any, task_run: Any, state: State[Any]) -> bool:
     return isinstance(state.data, DownloadError)
 
 
-@task(task_run_name="fetch data: {name}", cache_policy=NO_CACHE)
-def fetch_data(name: str, location: str, limit: int | None, seed: int) -> DataRef:
-    return DataRef.of(list_images(name, location).sample(limit, seed))
+@task(task_run_name="fetch data: {source.name}", cache_policy=NO_CACHE)
+def fetch_data(source: DataSource, settings: TableSettings) -> DataRef:
+    return DataRef.of(source.read(settings))
 
 
 @task(
@@ -30,7 +32,8 @@ def fetch_data(name: str, location: str, limit: int | None, seed: int) -> DataRe
     retry_condition_fn=_download_failed,
 )
 def fetch_model(name: str, location: str) -> ModelRef:
-    return ModelRef.of(name, make_card(parse_model(location)))
+    card = make_card(parse_model(location))
+    return ModelRef.of(name, card.classes, card)
 
 
 @task(task_run_name="check labels: {model.name}", cache_policy=NO_CACHE)
@@ -39,5 +42,11 @@ def check_labels(model: ModelRef, calibration: DataRef, shifts: list[DataRef], a
 
 
 @task(task_run_name="fingerprint: {data.name}", cache_policy=NO_CACHE)
-def fingerprint(data: DataRef) -> DataRef:
-    return DataRef.of(data.images().with_digests())
+def fingerprint(data: DataRef, limit: int | None, seed: int, skip_unreadable: bool, mask_classes: bool) -> DataRef:
+    chosen = choose_rows(data.listing(), limit, seed, skip_unreadable=skip_unreadable, mask_classes=mask_classes)
+    return DataRef.of(chosen)
+
+
+@task(task_run_name="check overlap with {calibration.name}", cache_policy=NO_CACHE)
+def check_overlap(calibration: DataRef, shifts: list[DataRef]) -> None:
+    warn_of_leaks(calibration.listing(), (shift.listing() for shift in shifts))

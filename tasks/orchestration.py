@@ -10,9 +10,11 @@ from pathlib import Path
 
 from prefect.client.orchestration import get_client
 from prefect.events.worker import EventsWorker
+from prefect.exceptions import PrefectHTTPStatusError
 from prefect.logging.handlers import APILogWorker
 from prefect.settings import PREFECT_API_URL, get_current_settings, temporary_settings
 
+from eacp.data.download.disk import free_bytes, require_space
 from eacp.errors import EacpError
 from eacp.home import home
 from tasks.addresses import without_secrets
@@ -45,6 +47,7 @@ def prefect_server() -> Iterator[None]:
 @contextmanager
 def _embedded_server() -> Iterator[str]:
     folder = home() / "prefect"
+    require_space("keep a record of this run", 0, folder, free_bytes(folder))
     if not (folder / "server.log").exists():
         logger.info("Setting up Prefect and MLflow in %s (first run only)", home())
     bypassed = os.environ.get("no_proxy") or os.environ.get("NO_PROXY")
@@ -58,11 +61,14 @@ def _embedded_server() -> Iterator[str]:
             text=True,
             start_new_session=True,
         )
+    advice = f"Check that the disk that holds {home()} is not full; the server's log is {log.name}"
     try:
         port = next((line.split()[1] for line in server.stdout or () if line.startswith("port ")), None)
         if port is None:
-            raise EacpError(f"Prefect's embedded server did not start. Its reasons are in {log.name}")
+            raise EacpError(f"Prefect's embedded server did not start. {advice}")
         yield f"http://127.0.0.1:{port}/api"
+    except PrefectHTTPStatusError as error:
+        raise EacpError(f"Prefect's embedded server answered {error.response.status_code}. {advice}") from error
     finally:
         with suppress(subprocess.TimeoutExpired):
             server.communicate(timeout=PATIENCE_SECONDS)

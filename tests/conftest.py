@@ -39,7 +39,14 @@ def expected(shared_data):
 @pytest.fixture(autouse=True)
 def home(tmp_path, monkeypatch):
     """Keep every test away from the user's own cache and servers."""
-    for name in ("MLFLOW_TRACKING_URI", "PREFECT_API_URL", "PREFECT_PROFILE", "PREFECT_HOME"):
+    for name in (
+        "MLFLOW_TRACKING_URI",
+        "PREFECT_API_URL",
+        "PREFECT_PROFILE",
+        "PREFECT_HOME",
+        "EACP_DATA",
+        "EACP_MIRROR",
+    ):
         monkeypatch.delenv(name, raising=False)
     monkeypatch.setenv("PREFECT_PROFILES_PATH", str(tmp_path / "no-profiles.toml"))
     monkeypatch.setenv("EACP_HOME", str(tmp_path / "home"))
@@ -106,6 +113,7 @@ def first_run(tmp_path_factory, make_photos, make_network):
         (folder / file).write_text("raise SystemExit('the wrong module was imported')")
     (folder / "experiment.yaml").write_text(
         "models: demo:narrow@net.safetensors\ncalibration: calibration\nshifts: [fog/3, unlabelled]\nprecision: fp32\n"
+        "allow_chance: true  # the labels are random\n"
     )
     ours = {name: value for name, value in os.environ.items() if not name.startswith(("PREFECT_", "MLFLOW_"))}
     ours |= {"EACP_HOME": str(folder / "home"), "PREFECT_PROFILES_PATH": str(folder / "no-profiles.toml")}

@@ -5,9 +5,12 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
+import stand_ins
 from eacp.adaptation.settings import AdapterSettings
+from eacp.data.reading import TableSettings
 from eacp.models.names import ModelFile
 from eacp.schemas import read_yaml, validate
 from flows.experiment import EcpSettings, Experiment
@@ -31,12 +34,22 @@ def test_python_examples_run(code, tmp_path, home, used_home):
     assert (run.returncode, run.stderr) == (0, "")
 
 
-def test_the_readmes_command_is_accepted(tmp_path, make_photos):
-    (command,) = re.findall(r"^eacp run .*?[^\\]$", PAGES[0].read_text(), re.DOTALL | re.MULTILINE)
-    for folder in re.findall(r"photos/\w+", command):
-        make_photos(tmp_path / folder, 3)
-    arguments = [sys.executable, "-m", *shlex.split(command.replace("\\\n", " ")), "--dry-run"]
-    assert "3 results" in subprocess.check_output(arguments, cwd=tmp_path, text=True)
+COMMANDS = [
+    command.replace("\\\n", " ")
+    for page in PAGES
+    for command in re.findall(r"^ *(eacp run .*?[^\\])$", page.read_text(), re.DOTALL | re.MULTILINE)
+]
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_commands_are_accepted(command, tmp_path, home):
+    photos = stand_ins.validation_photos(tmp_path / "photos" / "night", [1] * 9)
+    for folder in (tmp_path / "photos" / "clean", home / "data" / "imagenet"):
+        stand_ins.wordnet_folders(folder, photos)
+    for name in ("clean", "night"):
+        np.savez(tmp_path / name, logits=[[-1.0, 2.0]], labels=[1])
+    arguments = [sys.executable, "-m", *shlex.split(command), "--dry-run"]
+    assert " results from " in subprocess.check_output(arguments, cwd=tmp_path, text=True)
 
 
 @pytest.mark.parametrize("text", blocks("yaml"))
@@ -47,9 +60,10 @@ def test_yaml_examples_are_valid(text, tmp_path):
 
 
 def test_every_setting_is_documented():
-    keys = {*Experiment.model_fields} - {"ecp", "adaptation"}
+    keys = {*Experiment.model_fields} - {"ecp", "adaptation", "tables"}
     keys |= {f"ecp.{key}" for key in EcpSettings.model_fields}
     keys |= {f"adaptation.{key}" for key in AdapterSettings.model_fields}
+    keys |= {f"tables.{key}" for key in TableSettings.model_fields}
     assert keys <= set(re.findall(r"`([\w.]+)`", (ROOT / "docs" / "experiments.md").read_text()))
 
 

@@ -1,46 +1,48 @@
 """Work out how a folder of images is labelled."""
 
+import logging
+import re
 from dataclasses import replace
 from pathlib import Path
 
+from eacp.data.corruptions import CORRUPTIONS, SEVERITIES
+from eacp.data.imagenet import subset_classes
 from eacp.data.images import find_images
 from eacp.data.imageset import ImageSet
+from eacp.data.listing import VALIDATION_NAME
 from eacp.data.manifests import read_manifest
-from eacp.errors import InputError, suggest_path
+from eacp.data.reading import TableSettings
+from eacp.data.validation import locate_validation, read_validation
+from eacp.errors import InputError
 
-CORRUPTIONS = (
-    *("gaussian_noise", "shot_noise", "impulse_noise"),
-    *("defocus_blur", "glass_blur", "motion_blur", "zoom_blur"),
-    *("snow", "frost", "fog", "brightness"),
-    *("contrast", "elastic_transform", "pixelate", "jpeg_compression"),
-    *("speckle_noise", "gaussian_blur", "spatter", "saturate"),
-)
+logger = logging.getLogger(__name__)
 
-
-def find_folder(location: str) -> Path:
-    folder = Path(location).expanduser()
-    if not folder.exists():
-        raise InputError(f"There is no folder {folder}. {suggest_path(folder)}")
-    if not folder.is_dir():
-        raise InputError(f"{folder} is a file. Name the folder that holds the images.")
-    return folder
+MANIFESTS = tuple(f"labels.{suffix}" for suffix in ("csv", "tsv", "xlsx", "parquet", "jsonl"))
+SPLITS = {"train", "training", "val", "valid", "validation", "test"}
+CLASS_CODE = re.compile(r"n?\d+")
 
 
-def list_images(name: str, location: str) -> ImageSet:
-    folder = find_folder(location)
-    manifest = next((path for path in folder.glob("*") if path.name.lower() == "labels.csv"), None)
-    images = read_manifest(name, manifest) if manifest else _read_folder(name, folder)
+def read_folder(name: str, folder: Path, settings: TableSettings) -> ImageSet:
+    files = {path.name.lower(): path for path in folder.glob("[lL]*")}
+    if manifest := next((files[file] for file in MANIFESTS if file in files), None):
+        images = read_manifest(name, manifest, settings)
+    elif locate_validation(folder):
+        images = read_validation(name, folder)
+    else:
+        images = _read_subfolders(name, folder)
+    return _recognise(images, folder.absolute())
 
-    *_, corruption, severity = "", *folder.absolute().parts
-    if corruption in CORRUPTIONS and severity in set("12345"):
-        return replace(images, corruption=corruption, severity=int(severity))
-    return images
 
-
-def _read_folder(name: str, folder: Path) -> ImageSet:
+def _read_subfolders(name: str, folder: Path) -> ImageSet:
     ids = find_images(folder)
     if not ids:
         raise InputError(f"There are no images in {folder}. Name a folder with JPEG, PNG, WebP, TIFF or BMP files.")
+    # An archive's own top folder is no class.
+    while len(tops := {file.partition("/")[0] for file in ids}) == 1 and all(file.count("/") > 1 for file in ids):
+        if CLASS_CODE.fullmatch(top := min(tops)):
+            break
+        folder, ids = folder / top, [file.partition("/")[2] for file in ids]
+
     loose = [file for file in ids if "/" not in file]
     if len(loose) == len(ids):
         return ImageSet(name, str(folder.absolute()), ids, labels=None)
@@ -49,5 +51,23 @@ def _read_folder(name: str, folder: Path) -> ImageSet:
             f"{folder} has images both in subfolders and beside them, such as {loose[0]}. "
             "Move those into a class folder, or list the images in a labels.csv."
         )
+    if len(tops) > 1 and tops <= SPLITS:
+        raise InputError(f"{folder} holds several splits. Name one, such as {folder / max(tops)}")
     labels = [file.partition("/")[0] for file in ids]
     return ImageSet(name, str(folder.absolute()), ids, labels, labelled_by_folder=True)
+
+
+def _recognise(images: ImageSet, folder: Path) -> ImageSet:
+    """Treat ImageNet-C, -R and -A as the catalogue does when they are named by their path."""
+    *_, corruption, severity = "", *folder.parts
+    if corruption in CORRUPTIONS and severity in SEVERITIES:
+        framed = all(map(VALIDATION_NAME.search, images.ids))
+        return replace(images, corruption=corruption, severity=int(severity), framed=framed)
+    labels = set(images.labels or ())
+    for letter in "ra":
+        kept = subset_classes(letter)
+        is_named = f"imagenet-{letter}" in (folder.name.lower(), Path(images.root).name.lower())
+        if labels == set(kept) or (is_named and labels and labels <= set(kept)):
+            logger.info("%s has ImageNet-%s's classes: predicting among those 200", images.name, letter.upper())
+            return replace(images, kept_classes=kept)
+    return images

@@ -2,11 +2,14 @@
 
 import io
 import os
+import struct
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 from PIL import Image, ImageOps, UnidentifiedImageError
 
+from eacp.data.limits import MOST_ELONGATION, MOST_PIXELS, check_limit
 from eacp.errors import InputError
 
 SUFFIXES = frozenset(
@@ -14,6 +17,7 @@ SUFFIXES = frozenset(
 )
 # Naming the formats keeps Pillow from handing a file to an outside program, as it does with PostScript.
 FORMATS = ("JPEG", "PNG", "WEBP", "TIFF", "BMP", "GIF", "PPM")
+SYSTEM_FOLDERS = ("__MACOSX", "@eaDir", "$RECYCLE.BIN")
 
 
 def find_images(folder: Path) -> list[str]:
@@ -29,7 +33,7 @@ def _walk(folder: Path, prefix: str, ancestors: frozenset[Path]) -> list[str]:
     try:
         with os.scandir(folder) as entries:
             for entry in entries:
-                if entry.name.startswith(".") or entry.name == "__MACOSX":
+                if entry.name.startswith(".") or entry.name in SYSTEM_FOLDERS:
                     continue
                 if entry.is_dir():
                     found += _walk(Path(entry.path), f"{prefix}{entry.name}/", ancestors | {real})
@@ -43,16 +47,38 @@ def _walk(folder: Path, prefix: str, ancestors: frozenset[Path]) -> list[str]:
 def decode(content: bytes, path: Path) -> Image.Image:
     try:
         with Image.open(io.BytesIO(content), formats=FORMATS) as image:
-            return _to_rgb(ImageOps.exif_transpose(image))
-    except (OSError, ValueError, SyntaxError, Image.DecompressionBombError) as error:
+            check_limit(image.width * image.height, MOST_PIXELS, "pixels", path, "Scale it down.")
+            if max(image.size) > MOST_ELONGATION * min(image.size):
+                raise InputError(f"{path} is {image.width:,} × {image.height:,} pixels: too thin a strip. Remove it.")
+            image.load()
+            return _to_rgb(_upright(image))
+    except (InputError, MemoryError):
+        raise
+    except Image.DecompressionBombError as error:
+        raise InputError(f"{path} has more pixels than the limit of {MOST_PIXELS:,}. Scale it down.") from error
+    except Exception as error:  # a damaged file fails in many ways
         cause = "it is not an image" if isinstance(error, UnidentifiedImageError) else str(error).rstrip(".")
-        raise InputError(f"Cannot read the image {path}: {cause}. Replace or remove it.") from error
+        raise InputError(f"Cannot read the image {path}: {cause}. Replace it, or add --skip-unreadable.") from error
+
+
+def _upright(image: Image.Image) -> Image.Image:
+    # Cameras write faulty EXIF data around sound pictures.
+    with suppress(ValueError, SyntaxError, TypeError, struct.error):
+        ImageOps.exif_transpose(image, in_place=True)
+    return image
 
 
 def _to_rgb(image: Image.Image) -> Image.Image:
-    if image.mode.startswith("I"):
-        # Pillow would clip 16-bit grey at 255, leaving a white picture.
-        image = Image.fromarray((np.asarray(image) / 257).round().clip(0, 255).astype(np.uint8))
+    if image.mode.startswith(("I", "F")):
+        image = _to_eight_bits(image)
     if image.has_transparency_data:
         image = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA"))
     return image.convert("RGB")
+
+
+def _to_eight_bits(image: Image.Image) -> Image.Image:
+    """Pillow would clip 16-bit grey at 255, leaving a white picture, and floats from 0 to 1 would come out black."""
+    values, white = np.asarray(image), 1 if image.mode == "F" else 65535
+    if not 0 <= values.min() <= values.max() <= white:
+        raise ValueError(f"its values do not lie between 0 and {white:,}, so black and white are unknown")
+    return Image.fromarray((values * (255 / white)).round().astype(np.uint8))

@@ -1,7 +1,7 @@
 """A list of image files with their labels, as it stood when it was made."""
 
 import hashlib
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Self
 
@@ -12,6 +12,16 @@ from eacp.store.index import file_digests
 @dataclass(frozen=True)
 class ImageSet(Listing):
     """Its ids are paths from the root, or absolute."""
+
+    framed: bool = False
+    """Whether the pictures are already resized and cropped, as ImageNet-C's are."""
+    on_the_fly: bool = False
+    """Whether the corruption is ours to apply, not in the files."""
+    corruption_seed: int = 0
+    batch_size: int | None = None
+    calibration_caution: str | None = None
+    skipped: list[str] = field(default_factory=list)
+    """The files that were left out as unreadable."""
 
     def path(self, row: int) -> Path:
         return Path(self.root, self.ids[row])

@@ -35,6 +35,11 @@ class Classes:
         return self._synonyms.get(_simplify(label), [])
 
     @cached_property
+    def are_numbers(self) -> bool:
+        """If so, a number is always a name: judging by the labels at hand could read two data sets differently."""
+        return 2 * sum(whole_number(name) is not None for name in self.names or ()) > self.count
+
+    @cached_property
     def _exact(self) -> dict[str, list[int]]:
         return _group([(name, i) for names in (self.names, self.wordnet_ids) for i, name in enumerate(names or [])])
 
@@ -70,7 +75,7 @@ def class_indices(listing: Listing, classes: Classes) -> list[int] | None:
         return None
     distinct = [label for label in dict.fromkeys(listing.labels) if label]
     numbers = {number for label in distinct if (number := whole_number(label)) is not None}
-    numbers_are_names = numbers <= classes._numbered.keys()
+    numbers_are_names = classes.are_numbers or numbers <= classes._numbered.keys()
     found = {label: classes.matches(label, numbers_are_names=numbers_are_names) for label in distinct}
     if listing.labelled_by_folder and not any(found.values()):
         refuse_faults(listing)
@@ -90,6 +95,8 @@ def class_indices(listing: Listing, classes: Classes) -> list[int] | None:
     remedy = f"Use an index from 0 to {classes.count - 1}" + (
         ", or a class's own name" if classes.names else ", or list the model's classes in a model file"
     )
+    if classes.are_numbers:
+        remedy = "The model's class names are numbers, so use those, not indices"
     if listing.row_numbers and len(unknown) == len(distinct):
         remedy += ", or name another column with --label-column"
     hint = _hint(next(iter(unknown), ""), numbers, classes)
@@ -121,7 +128,7 @@ def _place(listing: Listing, row: int) -> str:
 
 
 def _hint(unknown: str, numbers: set[int], classes: Classes) -> str:
-    if numbers and min(numbers) >= 1 and max(numbers) == classes.count:
+    if numbers and not classes.are_numbers and min(numbers) >= 1 and max(numbers) == classes.count:
         return "The labels seem to count from 1: if so, subtract 1 from all of them."
     return suggest(unknown, classes._synonyms) if unknown and whole_number(unknown) is None else ""
 

@@ -3,6 +3,8 @@
 from eacp.errors import InputError
 
 MOST_PIXELS = 160_000_000
+# Scaling up the short side of a longer strip would take gigabytes.
+MOST_ELONGATION = 1000
 MOST_CLASSES = 100_000
 MOST_ROWS = 20_000_000
 MOST_OUTPUT_VALUES = 2**31

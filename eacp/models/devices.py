@@ -1,26 +1,14 @@
 """Choose where, and in what precision, a model runs."""
 
 import os
-from dataclasses import dataclass
 
 import torch
 
 from eacp.errors import InputError, check_choice
+from eacp.models.hardware import Hardware
 
 DTYPES = {"fp32": torch.float32, "bf16": torch.bfloat16, "fp16": torch.float16}
 BF16_INSTRUCTIONS = ("avx512_bf16", "amx_bf16", "bf16")
-
-
-@dataclass(frozen=True)
-class Hardware:
-    device: str
-    precision: str
-    workers: int
-    """The processes that decode images."""
-
-    @property
-    def is_cuda(self) -> bool:
-        return self.device.startswith("cuda")
 
 
 def choose_hardware(device: str = "auto", precision: str = "auto", workers: int | None = None) -> Hardware:

@@ -8,10 +8,11 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
+from eacp.data.corruptions import corrupt
 from eacp.data.images import decode
 from eacp.data.imageset import ImageSet
 from eacp.errors import EacpError
-from eacp.models.devices import Hardware
+from eacp.models.hardware import Hardware
 from eacp.models.preprocessing import Preprocessing
 
 
@@ -31,7 +32,13 @@ def load_batches(
             raise pixels
         # Bytes cross to the device, a quarter the size of the floats made from them there.
         pixels = pixels.to(hardware.device, non_blocking=hardware.is_cuda)
-        yield pixels.permute(0, 3, 1, 2).contiguous().float().div_(255).sub_(mean).div_(std)
+        inputs = pixels.permute(0, 3, 1, 2).contiguous().float().div_(255)
+        yield (_standardise(inputs) if preprocessing.standardise else inputs).sub_(mean).div_(std)
+
+
+def _standardise(inputs: Tensor) -> Tensor:
+    deviation, mean = torch.std_mean(inputs, dim=(2, 3), keepdim=True)
+    return (inputs - mean) / deviation.where(deviation > 0, 1)
 
 
 class _Batches(Dataset[Tensor | EacpError]):
@@ -49,11 +56,15 @@ class _Batches(Dataset[Tensor | EacpError]):
             return error
 
     def _read(self, row: int) -> np.ndarray:
-        path = self.images.path(row)
+        images, path = self.images, self.images.path(row)
         try:
             content = path.read_bytes()
         except OSError as error:
             raise EacpError(f"Cannot read {path} any more: {error.strerror}. Run again.") from error
-        if hashlib.sha256(content).hexdigest() != self.images.digests[row]:
+        if hashlib.sha256(content).hexdigest() != images.digests[row]:
             raise EacpError(f"{path} changed during this run. Run again.")
-        return np.asarray(self.preprocessing.frame(decode(content, path)))
+        picture = self.preprocessing.frame(decode(content, path), framed=images.framed)
+        if images.on_the_fly and images.corruption:
+            seed = f"{images.corruption_seed} {images.digests[row]}"
+            picture = corrupt(picture, images.corruption, images.severity, seed)
+        return np.asarray(picture)

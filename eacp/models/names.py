@@ -8,7 +8,7 @@ from eacp.errors import InputError, suggest, suggest_path
 from eacp.schemas import Schema, read_yaml, validate
 from eacp.textfiles import read_text
 
-SOURCES = ("timm", "torchvision", "hf", "demo")
+SOURCES = ("timm", "torchvision", "hf", "wilds", "demo")
 PAPER_MODELS = {
     "resnet50": "torchvision:resnet50.IMAGENET1K_V1",
     "resnet152": "torchvision:resnet152.IMAGENET1K_V1",
@@ -70,11 +70,11 @@ def _split(name: str) -> tuple[str, str]:
         return source.lower(), architecture
     if name.lower().endswith(CHECKPOINT_SUFFIXES):
         raise InputError(f"A checkpoint needs its architecture. Write it as in timm:resnet18@{name}")
-    hint = suggest(name, [f"{known}:{architecture}" for known in SOURCES] if colon else PAPER_MODELS)
-    raise InputError(
-        f"Unknown model '{name}'. {hint}".rstrip()
-        + " Other models are timm:NAME, torchvision:NAME or hf:OWNER/NAME; see 'eacp ls models'."
-    )
+    if colon:
+        hint = suggest(name, [f"{known}:{architecture}" for known in SOURCES])
+    else:
+        hint = f"{suggest(name, PAPER_MODELS)} All but the paper's models need their source, as in timm:{name}."
+    raise InputError(f"Unknown model '{name}'. {hint.strip()} See 'eacp ls models'.".replace("  ", " "))
 
 
 def _read_model_file(path: Path) -> ModelSpec:

@@ -9,7 +9,8 @@ import torch
 from torch import Tensor, nn
 
 from eacp.errors import EacpError, InputError
-from eacp.models.devices import DTYPES, Hardware
+from eacp.models.devices import DTYPES
+from eacp.models.hardware import Hardware
 from eacp.models.layers import classifier_layer
 
 logger = logging.getLogger(__name__)
@@ -21,15 +22,21 @@ class Forward(NamedTuple):
 
 
 class Network:
-    """Takes the model for its own: pass a copy of one that must stay unchanged."""
+    """Takes the model for its own: pass a copy of one that must stay unchanged.
 
-    def __init__(self, model: nn.Module, hardware: Hardware, *, features: bool = True) -> None:
+    Classes outside ``kept`` get a logit of −inf.
+    """
+
+    def __init__(
+        self, model: nn.Module, hardware: Hardware, *, features: bool = True, kept: list[int] | None = None
+    ) -> None:
         self.hardware = hardware
         self.device = torch.device(hardware.device)
         self.model = model.to(self.device).eval()
         for parameter in model.parameters():
             parameter.requires_grad_(False)
         self._dtype = next((p.dtype for p in model.parameters() if p.is_floating_point()), None)
+        self._kept = None if kept is None else torch.tensor(kept, device=self.device)
         self._most_rows: int | None = None
         self._features: Tensor | None = None
         head = classifier_layer(model)
@@ -43,6 +50,8 @@ class Network:
         reduced = self.hardware.precision != "fp32"
         with torch.autocast(self.device.type, DTYPES[self.hardware.precision] if reduced else None, reduced):
             logits = _find_logits(self.model(inputs), len(inputs))
+        if self._kept is not None:
+            logits = torch.full_like(logits, -torch.inf).index_copy(1, self._kept, logits[:, self._kept])
         features, self._features = self._features, None
         if features is None or len(features) != len(inputs):
             features = logits.new_empty((len(inputs), 0))

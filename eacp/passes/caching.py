@@ -1,19 +1,17 @@
 """Bring a pass's cache entry up to date, running the network only for what is missing."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 from eacp.data.imageset import ImageSet
 from eacp.data.labels import class_indices
+from eacp.models.hardware import Hardware
 from eacp.passes.plan import CachedPass, Pass
 from eacp.progress import Progress, no_progress
 from eacp.store.entry import Description, Entry
 from eacp.store.files import LEFTOVER_PATTERN, key_of
 from eacp.store.shards import Matrix, Rows, Shard, read_matrix, read_shard, write_shard
 from eacp.store.states import read_state, write_state
-
-if TYPE_CHECKING:
-    from eacp.models.devices import Hardware
 
 
 class Leg(NamedTuple):
@@ -56,7 +54,9 @@ class _Layout:
         )
 
 
-def cache_pass(plan: Pass, hardware: "Hardware", progress: Progress = no_progress) -> CachedPass:
+def cache_pass(plan: Pass, hardware: Hardware, progress: Progress = no_progress) -> CachedPass:
+    if plan.data.is_saved:
+        return CachedPass(plan)
     images, classes = plan.data.images(), plan.model.card().classes
     recipe, rows = plan.recipe(images), plan.rows(images)
     entry = Entry(key_of(recipe))
@@ -73,11 +73,11 @@ def cache_pass(plan: Pass, hardware: "Hardware", progress: Progress = no_progres
             counts, computed = _compute(plan, hardware, layout, missing, progress)
         else:
             counts, computed = found[-1] or {}, 0
-    return CachedPass(plan, entry.key, len(shards), classes.count, counts, computed)
+    return CachedPass(plan, entry.key, len(shards), counts, computed)
 
 
 def _compute(
-    plan: Pass, hardware: "Hardware", layout: _Layout, missing: set[int], progress: Progress
+    plan: Pass, hardware: Hardware, layout: _Layout, missing: set[int], progress: Progress
 ) -> tuple[dict[str, int], int]:
     from eacp.passes.running import Runner  # the only part that loads the weights
 

@@ -1,25 +1,66 @@
 """Whether a model and the data go together, settled before any network runs."""
 
-from eacp.data.labels import class_indices
+from eacp.data.corruptions import SMALLEST_SIDE
+from eacp.data.imageset import ImageSet
+from eacp.data.labels import Classes, class_indices
+from eacp.data.listing import Listing
+from eacp.data.savedset import SavedSet
 from eacp.errors import InputError, warn
+from eacp.passes.classes import kept_indices, label_indices
 from eacp.references import DataRef, ModelRef
 
 
 def check_fit(model: ModelRef, calibration: DataRef, shifts: list[DataRef], *, adapts: bool) -> None:
-    card = model.card()
-    if adapts and not card.has_norm_layers:
+    if adapts and not model.card().has_norm_layers:
         raise InputError(f"{model.name} has no batch, layer or group norm to adapt. Use methods such as ecp2.")
+    classes = model.classes()
     for data in dict.fromkeys([calibration, *shifts]):
-        images = data.images()
-        if class_indices(images, card.classes) is not None:
-            continue
-        cause = f"{data.name} has no labels"
-        if images.labels:
-            cause = f"No subfolder of {data.name}, such as '{images.labels[0]}', is a class of {model.name}"
-        if data == calibration:
+        listing = data.listing()
+        if listing.n_classes not in (None, classes.count):
+            owner = model.name if model.card_key else calibration.name
             raise InputError(
-                f"{cause}, but calibration needs labels. Add a labels.csv, or name the subfolders after the "
-                "model's classes (a model file can list your own)."
+                f"{data.name} has {listing.n_classes:,} classes, but {owner} has {classes.count:,}. "
+                "Use data and a model that belong together."
             )
-        if images.labels:
-            warn(f"{cause}, so its images count as unlabelled.")
+        if isinstance(listing, SavedSet):
+            _check_column_order(listing, classes, model.name if model.card_key else calibration.name)
+        elif listing.on_the_fly:
+            _check_size(listing, model)
+        if label_indices(listing, classes) is None:
+            _object_to_missing_labels(listing, model.name, fatal=data == calibration)
+        kept_indices(listing, classes)
+
+
+def _check_column_order(saved: SavedSet, classes: Classes, owner: str) -> None:
+    names = saved.class_names or []
+    try:
+        order = class_indices(Listing(saved.name, saved.root, names, names), classes) if classes.names else None
+    except InputError:  # names of its own, which say nothing of the order
+        return
+    if order and order != sorted(order):
+        raise InputError(
+            f"The class columns of {saved.name} are in another order than {owner}'s. Put them in that order."
+        )
+
+
+def _check_size(images: ImageSet, model: ModelRef) -> None:
+    height, width = model.card().preprocessing.size
+    if min(height, width) < SMALLEST_SIDE:
+        raise InputError(
+            f"{images.name}: corruptions need {SMALLEST_SIDE} pixels a side, but {model.name} takes "
+            f"{height} × {width}. Corrupt the files beforehand."
+        )
+
+
+def _object_to_missing_labels(listing: Listing, model_name: str, *, fatal: bool) -> None:
+    cause = f"{listing.name} has no labels"
+    if listing.labels:
+        cause = f"No subfolder of {listing.name}, such as '{listing.labels[0]}', is a class of {model_name}"
+    if fatal:
+        remedy = "Add a labels.csv, or name the subfolders after the model's classes (a model file can list your own)."
+        raise InputError(
+            f"{cause}, but calibration needs labels. "
+            + ("Save them in the same file, as 'labels'." if isinstance(listing, SavedSet) else remedy)
+        )
+    if listing.labels:
+        warn(f"{cause}, so its images count as unlabelled.")

@@ -7,7 +7,10 @@ from typing import Any
 from eacp.adaptation import FROZEN
 from eacp.adaptation.settings import AdapterSettings
 from eacp.conformal.rules.settings import ProtocolName
+from eacp.data.corruptions import library_version
 from eacp.data.imageset import ImageSet
+from eacp.data.listing import Listing
+from eacp.passes.classes import kept_indices
 from eacp.references import DataRef, ModelRef
 from eacp.store.files import key_of
 
@@ -28,6 +31,8 @@ class Pass:
     protocol: ProtocolName = "default"
 
     def __str__(self) -> str:
+        if self.data.is_saved:
+            return self.data.name
         return f"{self.model.name}{'' if self.is_frozen else ' + ' + self.adapter} on {self.data.name}"
 
     @property
@@ -38,8 +43,8 @@ class Pass:
         """The images in the order in which they are run and stored."""
         return images.by_content() if self.is_frozen else images.arrival(self.shuffle_seed)
 
-    def resolved_settings(self) -> AdapterSettings:
-        return self.settings.resolve(self.model.card().classes.count, self.protocol)
+    def resolved_settings(self, images: Listing) -> AdapterSettings:
+        return self.settings.resolve(len(images.kept_classes or ()) or self.model.classes().count, self.protocol)
 
     def recipe(self, images: ImageSet) -> dict[str, Any]:
         """All that determines the logits, and nothing else: no names, labels, α or rule."""
@@ -47,8 +52,14 @@ class Pass:
             "images": key_of([images.digests[row] for row in self.rows(images)]),
             "precision": self.precision,
         }
+        if images.framed:
+            recipe["framed"] = True
+        if images.on_the_fly:
+            recipe["corruption"] = [images.corruption, images.severity, images.corruption_seed, library_version()]
         if not self.is_frozen:
-            settings = self.resolved_settings().model_dump(mode="json")
+            settings = self.resolved_settings(images).model_dump(mode="json")
+            if kept := kept_indices(images, self.model.classes()):
+                settings["kept_classes"] = key_of(kept)
             recipe["adapter"] = {"name": self.adapter, "batch_size": self.batch_size, **settings}
         return recipe
 
@@ -61,12 +72,11 @@ class Pass:
 
 @dataclass(frozen=True)
 class CachedPass:
-    """A pass whose outputs are all in the cache."""
+    """A pass whose outputs are all in the cache, or were saved by the user and have no key."""
 
     plan: Pass
-    key: str
-    n_shards: int
-    n_classes: int
-    counts: dict[str, int]
-    rows_computed: int
+    key: str | None = None
+    n_shards: int = 0
+    counts: dict[str, int] = field(default_factory=dict)
+    rows_computed: int = 0
     """How many rows this run had to compute."""

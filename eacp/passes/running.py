@@ -8,9 +8,10 @@ from eacp.adaptation import make_adapter
 from eacp.adaptation.base import Adapter, run_batch
 from eacp.data.imageset import ImageSet
 from eacp.errors import EacpError
-from eacp.models.devices import Hardware
+from eacp.models.hardware import Hardware
 from eacp.models.loading import load_batches
 from eacp.models.network import Network
+from eacp.passes.classes import kept_indices
 from eacp.passes.plan import Pass
 from eacp.store.shards import Matrix
 from eacp.store.states import State
@@ -24,10 +25,13 @@ class Runner:
     ) -> None:
         card = plan.model.card()
         self.plan, self.images = plan, images
-        self.network = Network(card.load(), hardware)
+        # A frozen model's logits are stored whole, and masked when they are read.
+        self.network = Network(
+            card.load(), hardware, kept=None if plan.is_frozen else kept_indices(images, card.classes)
+        )
         self.adapter: Adapter | None = None
         if not plan.is_frozen:
-            self.adapter = make_adapter(plan.adapter, self.network, plan.resolved_settings())
+            self.adapter = make_adapter(plan.adapter, self.network, plan.resolved_settings(images))
             if state is not None:
                 self.adapter.restore(state)
         batches = [batch for rows in stretches for batch in self._split(rows)]

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, NullFormatter
 
-from eacp.results import Result
+from eacp.results import Result, short_names
 
 # Okabe and Ito's colours, then Tol's, which colour-blind readers can tell apart.
 METHOD_COLOURS = {
@@ -36,6 +36,7 @@ def coverage_against_size(results: list[Result]) -> Figure | None:
         list(dict.fromkeys(getattr(result.cell, name) for result in measured))
         for name in ("model", "shift", "method", "alpha")
     )
+    titles, labels = short_names(models, 32), short_names(shifts, 32)
     spare = itertools.cycle(SPARE_COLOURS)
     colours = {method: METHOD_COLOURS.get(method) or next(spare) for method in methods}
     markers = dict(zip(shifts, MARKERS, strict=False)) if len(shifts) <= len(MARKERS) else {}
@@ -55,12 +56,12 @@ def coverage_against_size(results: list[Result]) -> Figure | None:
             markeredgewidth=0.6,
         )
     for panel, (alpha, model) in zip(panels.flat, itertools.product(alphas, models), strict=True):
-        _dress(panel, f"{_shorten(model)}, α = {alpha:g}", 1 - alpha)
+        _dress(panel, f"{titles[model]}, α = {alpha:g}", 1 - alpha)
 
     seeing = {result.cell.method for result in measured if result.sees_labels}
     entries = [
         *((method + " (sees labels)" * (method in seeing), "o", colour) for method, colour in colours.items()),
-        *((_shorten(shift), marker, "grey") for shift, marker in markers.items()),
+        *((labels[shift], marker, "grey") for shift, marker in markers.items()),
     ]
     handles = [Line2D([], [], marker=marker, color=colour, linestyle="") for _, marker, colour in entries]
     figure.legend(
@@ -83,8 +84,3 @@ def _dress(panel: Axes, title: str, target: float) -> None:
     panel.grid(alpha=0.2)
     panel.spines[["top", "right"]].set_visible(False)
     panel.label_outer()
-
-
-def _shorten(name: str, most: int = 32) -> str:
-    """Keep the end, which is where paths differ."""
-    return name if len(name) <= most else "…" + name[1 - most :]

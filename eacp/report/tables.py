@@ -11,11 +11,15 @@ from rich.console import RenderableType
 from rich.table import Column, Table
 from rich.text import Text
 
-from eacp.results import Result
+from eacp.results import Result, short_names
+
+# What the columns beside the shift take.
+FIGURES_WIDTH = 62
 
 
-def terminal_tables(results: list[Result]) -> Iterator[RenderableType]:
+def terminal_tables(results: list[Result], width: int) -> Iterator[RenderableType]:
     """A table for each model, then the notes that explain their marks."""
+    shifts = short_names([result.cell.shift for result in results], max(16, width - FIGURES_WIDTH))
     for model, of_model in groupby(results, key=lambda result: result.cell.model):
         figures = ("target", "coverage", "95% interval", "set size", "accuracy")
         table = Table(
@@ -29,7 +33,7 @@ def terminal_tables(results: list[Result]) -> Iterator[RenderableType]:
         )
         for shift, of_shift in groupby(of_model, key=lambda result: result.cell.shift):
             for number, result in enumerate(of_shift):
-                table.add_row(Text("" if number else shift), *_cells(result))
+                table.add_row(Text("" if number else shifts[shift] + " †" * result.on_the_fly), *_cells(result))
             table.add_section()
         yield from (Text(), Text(model, style="bold"), table)
 
@@ -37,8 +41,9 @@ def terminal_tables(results: list[Result]) -> Iterator[RenderableType]:
         "! below the target, by more than the interval": any(map(_falls_short, results)),
         "~ estimated, as there are no labels": any(map(_is_estimated, results)),
         "* sees the test labels": any(result.sees_labels for result in results),
+        "† corrupted on the fly: not the published ImageNet-C files": any(result.on_the_fly for result in results),
     }
-    yield Text("\n" + "   ".join(note for note, applies in notes.items() if applies), style="dim")
+    yield Text("\n" + "\n".join(note for note, applies in notes.items() if applies), style="dim")
 
 
 def _cells(result: Result) -> list[Text]:

@@ -13,6 +13,7 @@ from typing import Any
 from eacp.errors import EacpError
 
 LEFTOVER_PATTERN = ".*.partial"
+MAKE_ROOM = "Free some space ('eacp cache prune' can) or set EACP_HOME to a larger disk, then run again"
 
 
 class CacheError(EacpError):
@@ -32,11 +33,8 @@ def writing(folder: Path) -> Iterator[None]:
         yield
     except OSError as error:
         if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
-            raise CacheError(
-                f"The disk that holds {folder} is full. Free some space (see 'eacp cache prune --help') or move "
-                "EACP_HOME, then run again: finished work is kept."
-            ) from error
-        raise CacheError(
+            raise EacpError(f"The disk that holds {folder} is full. {MAKE_ROOM}: finished work is kept.") from error
+        raise EacpError(
             f"Cannot write in {folder}: {error.strerror}. Set EACP_HOME to a folder that you can write to."
         ) from error
 

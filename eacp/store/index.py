@@ -53,6 +53,12 @@ def withdraw(key: str) -> Any:
     return value
 
 
+def stamp_of(path: Path) -> list[int]:
+    """Changes whenever the file does. The change time catches a copy that restores the modification time."""
+    stat = path.stat()
+    return [stat.st_mtime_ns, stat.st_ctime_ns, stat.st_size, stat.st_ino]
+
+
 def file_digests(paths: Sequence[Path], group: Path) -> list[str]:
     """Each file's SHA-256. Files are read only if they changed since the last call for this group."""
     memory_key = key_of(["digests", str(group.absolute())])
@@ -61,14 +67,12 @@ def file_digests(paths: Sequence[Path], group: Path) -> list[str]:
     digests, learned = [], {}
     for path in paths:
         try:
-            stat = path.stat()
-            # The change time catches a copy that restores the modification time.
-            stamp = [stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns, stat.st_ino]
+            stamp = stamp_of(path)
             *known_stamp, digest = known.get(str(path), [None])
             if known_stamp != stamp:
                 with path.open("rb") as file:
                     digest = hashlib.file_digest(file, "sha256").hexdigest()
-                if max(stat.st_mtime_ns, stat.st_ctime_ns) < settled:
+                if max(stamp[:2]) < settled:
                     learned[str(path)] = [*stamp, digest]
         except OSError as error:
             raise InputError(f"Cannot read {path}: {error.strerror}. Check the file.") from error

@@ -3,7 +3,9 @@
 from collections.abc import Callable
 from typing import Annotated
 
+from rich.filesize import decimal
 from rich.table import Column, Table
+from rich.text import Text
 from typer import Argument
 
 from eacp.errors import check_choice
@@ -20,16 +22,40 @@ def _models() -> Rows:
         ("timm:NAME", "any timm classifier, as in timm:resnet18.a1_in1k"),
         ("torchvision:NAME[.WEIGHTS]", "as in torchvision:resnet18.IMAGENET1K_V1"),
         ("hf:OWNER/NAME", "a transformers classifier, as in hf:microsoft/resnet-50; or hf:FOLDER"),
+        ("wilds:DATASET", "the published checkpoint for iwildcam, rxrx1 or fmow"),
         ("ARCHITECTURE@FILE", "your own weights, as in timm:resnet18@best.safetensors"),
         ("FILE.yaml", "your own weights, with their classes and preprocessing"),
     ]
 
 
+def _catalogue() -> Table:
+    from eacp.data.catalogue import CATALOGUE
+    from eacp.data.catalogue.copies import find_copy
+    from eacp.data.catalogue.entry import Part
+
+    headings = (Column("data set", no_wrap=True, style="cyan"), Column("download", justify="right", no_wrap=True))
+    table = Table(*headings, "present", "what, and its terms", box=None, pad_edge=False)
+    for dataset in CATALOGUE.values():
+        size = sum(archive.size or 0 for archive in set(dataset.archives.values()))
+        here = sum(find_copy(Part(dataset, part)) is not None for part in dataset.counts)
+        absent = "needs an account" if dataset.instructions else "no"
+        present = {0: absent, len(dataset.counts): "yes"}.get(here, f"{here} of {len(dataset.counts)}")
+        table.add_row(
+            dataset.name, decimal(size), present, Text.assemble(dataset.summary, (f"\n{dataset.terms}", "dim"))
+        )
+    return table
+
+
 def _datasets() -> Rows:
+    from eacp.data.corruptions import CORRUPTIONS
+
+    output.print(_catalogue(), "")
     return [
-        ("FOLDER with a labels.csv", "its columns are file and label"),
-        ("FOLDER of class folders", "named by index, WordNet id or the model's class names"),
-        ("FOLDER of images", "no labels: set sizes, and an estimate of the coverage"),
+        ("FOLDER", "with a labels.csv, with a subfolder for each class, or without labels"),
+        ("MANIFEST", "a table of files and labels: CSV, TSV, text, Excel, Parquet, JSON lines"),
+        ("SAVED OUTPUTS", "logits or probabilities, from any framework: .npz, .pt, Parquet, CSV"),
+        ("DATA#calibration, DATA#test", "two halves that share no image"),
+        ("DATA@CORRUPTION:SEVERITY", f"on the fly, as in @fog:3, @*_noise:1-5. Of {', '.join(CORRUPTIONS)}"),
     ]
 
 

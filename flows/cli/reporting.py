@@ -26,10 +26,6 @@ output = make_console(stderr=False)
 logger = logging.getLogger("eacp")
 
 
-def show_error(message: str) -> None:
-    messages.print(f"error: {message}", style="red", soft_wrap=True)
-
-
 @contextmanager
 def reporting(verbose: bool) -> Iterator[None]:
     _set_up_logging(verbose)
@@ -44,8 +40,8 @@ def reporting(verbose: bool) -> Iterator[None]:
         if verbose:
             traceback.print_exception(error)
         expected = verbose or isinstance(error, EacpError)
-        for line in explain(error).splitlines():
-            show_error(line + ("" if expected else " (--verbose shows the traceback)"))
+        hint = "" if expected else " (--verbose shows the traceback)"
+        messages.print(f"error: {explain(error)}{hint}", style="red", soft_wrap=True)
         raise typer.Exit(BAD_INPUT if isinstance(error, InputError) else FAILED) from None
 
 

@@ -8,6 +8,7 @@ from mlflow.entities import Metric, Run, RunTag
 from prefect import task
 from prefect.cache_policies import NO_CACHE
 
+from eacp.references import DataRef
 from eacp.report.figures import coverage_against_size
 from eacp.report.tables import to_csv
 from eacp.results import Result
@@ -37,10 +38,13 @@ def log_results(subject: str, parent: ParentRun, results: list[Result], shared_p
 
 
 @task(task_run_name="log: table and figure", cache_policy=NO_CACHE, retries=2, retry_delay_seconds=[1, 4])
-def log_summary(parent: ParentRun, results: list[Result]) -> None:
+def log_summary(parent: ParentRun, results: list[Result], data: list[DataRef]) -> None:
     figure = coverage_against_size(results)
+    skipped = {images.name: images.images().skipped for images in data if images.n_skipped}
     with explaining_failures():
         client = connect()
+        if skipped:
+            client.log_dict(parent.run_id, skipped, "skipped_images.json")
         client.log_text(parent.run_id, to_csv(results), "results.csv")
         if figure is not None:
             client.log_figure(parent.run_id, figure, "coverage_against_size.png")
@@ -48,8 +52,7 @@ def log_summary(parent: ParentRun, results: list[Result]) -> None:
 
 def _fill(client: MlflowClient, run: Run, result: Result, shared_params: dict[str, Any]) -> None:
     run_id = run.info.run_id
-    about = {"corruption": result.corruption or "none", "severity": result.severity, "sees_labels": result.sees_labels}
-    params = shared_params | result.settings | about | asdict(result.cell)
+    params = shared_params | result.settings | result.description() | {"corruption": result.corruption or "none"}
     # The compare view starts out with the metric that was logged first.
     metrics = sorted(result.metrics.items(), key=lambda metric: metric[0] != "coverage")
     tags = {"cache_key": result.cache_key, "error": result.error}

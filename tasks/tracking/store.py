@@ -2,9 +2,6 @@
 
 import os
 import shlex
-import shutil
-import sys
-from contextlib import suppress
 from pathlib import Path
 
 import mlflow
@@ -18,7 +15,7 @@ from sqlalchemy import create_engine
 from eacp.errors import InputError
 from eacp.home import home
 from eacp.store.files import writing
-from tasks.addresses import without_secrets
+from tasks.addresses import command_for, without_secrets
 
 
 def tracking_uri() -> str:
@@ -59,12 +56,8 @@ def how_to_open(experiment_id: str) -> list[str]:
     page = f"/#/experiments/{experiment_id}/runs?workflowType=machine_learning"
     if uri.startswith("http"):
         return [uri.rstrip("/") + page]
-    ours = Path(sys.executable).with_name("mlflow")
-    program = "mlflow" if shutil.which("mlflow") == str(ours) or not ours.exists() else str(ours)
-    with suppress(ValueError):
-        program = str(Path(program).relative_to(Path.cwd()))
     store = shlex.quote(uri) if uri == tracking_uri() else '"$MLFLOW_TRACKING_URI"'
-    command = f"{shlex.quote(program)} ui --backend-store-uri {store}"
+    command = f"{command_for('mlflow')} ui --backend-store-uri {store}"
     quiet = f"MLFLOW_DISABLE_TELEMETRY={os.environ.get('MLFLOW_DISABLE_TELEMETRY', 'true')}"
     return [f"{quiet} {command}", f"then open http://127.0.0.1:5000{page}"]
 

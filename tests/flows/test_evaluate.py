@@ -13,6 +13,7 @@ import torch
 import yaml
 from PIL import Image
 
+import stand_ins
 from eacp.store.entry import Entry
 
 MODEL = "demo:narrow@net.safetensors"
@@ -149,8 +150,13 @@ def test_a_server_that_is_down_is_explained(workplace, eacp, monkeypatch, closed
 
 
 @pytest.mark.slow
-def test_real_photos_give_the_reference_figures(workplace, eacp, shared_data, expected):
-    shifts = {str(shared_data / "photos" / "test"): "test", str(shared_data / "caltech"): "caltech"}
+def test_real_photos_give_the_reference_figures_in_every_layout(workplace, eacp, shared_data, expected):
+    folder = shared_data / "photos" / "test"
+    shifts = {str(folder): "test", str(shared_data / "caltech"): "caltech"}
+    photos = [(folder / file, int(label)) for file, label in np.loadtxt(folder / "labels.csv", str, delimiter=",")[1:]]
+    for layout in (stand_ins.version_two, *stand_ins.VALIDATION_LAYOUTS):
+        layout(workplace / layout.__name__, photos)
+        shifts[layout.__name__] = "test"
     run = eacp(
         *("run", "--model", "timm:resnet18.a1_in1k", "--precision", "fp32", "--json", "rows.json"),
         *("--calibration", shared_data / "photos" / "calibration", *(f"--shift={shift}" for shift in shifts)),
@@ -158,7 +164,8 @@ def test_real_photos_give_the_reference_figures(workplace, eacp, shared_data, ex
     )
     assert run.returncode == 0, run.stderr
     rows = json.loads(Path("rows.json").read_text())
-    assert len(rows) == 10
+    assert len(rows) == 45
+    assert len({str(row | {"shift": shifts[row["shift"]]}) for row in rows}) == 10
     for row in rows:
         wanted = expected["photos"][shifts[row["shift"]]]
         assert row["coverage"] == pytest.approx(wanted[row["method"]]["coverage"], abs=0.005)

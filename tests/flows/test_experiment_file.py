@@ -46,9 +46,22 @@ def test_one_setting_overrides_the_protocol(load):
         (MINIMAL + "alphas: [10]", "between 0 and 1"),
         (MINIMAL + "limit: 0", "limit: .* 1"),
         (MINIMAL + "precision: fp8", "'bf16'"),
+        (MINIMAL.replace("clean", "imagenet-c"), "several data sets"),
         ("models: resnet50\nshifts: fog", "--calibration"),
     ],
 )
 def test_mistakes_are_explained(load, text, message):
     with pytest.raises(InputError, match=message):
         load(text)
+
+
+def test_catalogue_names_expand_and_a_folder_of_that_name_is_the_copy(load, tmp_path):
+    (tmp_path / "study" / "imagenet-r").mkdir()
+    experiment = load("calibration: clean#calibration\nshifts: [imagenet-c/fog/1-2, imagenet-r, clean#test@snow:3]")
+    assert [(source.name, source.location) for source in experiment.sources] == [
+        ("clean#calibration", str(tmp_path / "study" / "clean")),
+        ("imagenet-c/fog/1", None),
+        ("imagenet-c/fog/2", None),
+        ("imagenet-r", str(tmp_path / "study" / "imagenet-r")),
+        ("clean#test@snow:3", str(tmp_path / "study" / "clean")),
+    ]

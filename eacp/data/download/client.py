@@ -6,10 +6,10 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from email.utils import mktime_tz, parsedate_tz
+from importlib.metadata import version
 
 import httpx
 
-from eacp import __version__
 from eacp.data.download.addresses import without_secrets
 from eacp.data.download.failures import AddressError, TransientError
 from eacp.errors import InputError
@@ -49,7 +49,7 @@ def _new_client() -> httpx.Client:
     try:
         return httpx.Client(
             # Checksums and ranges count the bytes of the file as it is stored.
-            headers={"Accept-Encoding": "identity", "User-Agent": f"eacp/{__version__}"},
+            headers={"Accept-Encoding": "identity", "User-Agent": f"eacp/{version('eacp')}"},
             timeout=TIMEOUT,
             follow_redirects=True,
             event_hooks={"response": [_refuse_downgrade]},

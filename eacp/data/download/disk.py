@@ -1,6 +1,5 @@
 """Free space, locks, and writes that appear whole or not at all."""
 
-import errno
 import logging
 import shutil
 from collections.abc import Iterator
@@ -10,12 +9,12 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 
 from eacp.errors import EacpError
+from eacp.store.files import MAKE_ROOM, writing
 
 logger = logging.getLogger(__name__)
 
 CHUNK_BYTES = 2**20
 RESERVE_BYTES = 50_000_000  # Other programs, and our own databases, fail on a disk that is filled to the last byte.
-_MAKE_ROOM = "Free some space or set EACP_HOME to a larger disk, then run again"
 
 
 def readable_size(n_bytes: int) -> str:
@@ -34,7 +33,7 @@ def require_space(purpose: str, needed: int, folder: Path, free: int) -> None:
     if needed + RESERVE_BYTES > free:
         raise EacpError(
             f"Not enough space to {purpose}: that takes at least {readable_size(needed + RESERVE_BYTES)} on the disk "
-            f"that holds {folder}, which has {readable_size(free)} free. {_MAKE_ROOM}."
+            f"that holds {folder}, which has {readable_size(free)} free. {MAKE_ROOM}."
         )
 
 
@@ -45,20 +44,6 @@ def bytes_under(path: Path) -> int:
         for file in path.rglob("*") if path.is_dir() else [path]:
             total += file.stat().st_size if file.is_file() else 0
     return total
-
-
-@contextmanager
-def writing(folder: Path) -> Iterator[None]:
-    """Make the folder, and explain a failure to write in it."""
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        yield
-    except OSError as error:
-        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
-            raise EacpError(f"The disk that holds {folder} is full. {_MAKE_ROOM}: downloads are kept.") from error
-        raise EacpError(
-            f"Cannot write in {folder}: {error.strerror}. Set EACP_HOME to a folder that you can write to."
-        ) from error
 
 
 @contextmanager

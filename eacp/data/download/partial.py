@@ -5,8 +5,9 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 
 from eacp.data.download.archive import Archive
-from eacp.data.download.disk import bytes_under, writing
+from eacp.data.download.disk import bytes_under
 from eacp.home import data_folder
+from eacp.store.files import writing
 
 
 def users_copy(archive: Archive) -> Path:

@@ -9,12 +9,12 @@ import httpx
 
 from eacp.data.download.archive import Archive
 from eacp.data.download.client import get, status_error
-from eacp.data.download.disk import free_bytes, require_space, writing
+from eacp.data.download.disk import free_bytes, require_space
 from eacp.data.download.failures import AddressError, TransientError
 from eacp.data.download.partial import Origin, Partial
 from eacp.data.download.verifying import HEAD_BYTES, WEB_PAGE, exact_size, has_checksum, is_web_page, size_fault
 from eacp.progress import Progress
-from eacp.store.files import key_of
+from eacp.store.files import key_of, writing
 
 
 @dataclass

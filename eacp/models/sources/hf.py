@@ -1,18 +1,19 @@
 """``hf:OWNER/NAME``, or ``hf:FOLDER`` for what ``save_pretrained`` wrote."""
 
-import importlib.util
 import json
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from huggingface_hub import snapshot_download
+from huggingface_hub import snapshot_download, try_to_load_from_cache
 from PIL import Image
 from torch import nn
 
 from eacp.data.imagenet import imagenet_classes
 from eacp.data.labels import Classes
-from eacp.errors import InputError, explain, list_some
+from eacp.errors import InputError, explain, list_some, require_package
 from eacp.models.preprocessing import Preprocessing
 from eacp.models.sources.hub import downloading
 
@@ -22,8 +23,7 @@ WEIGHTS = ("model*.safetensors*", "pytorch_model*.bin*")
 
 
 def resolve(name: str) -> str:
-    if importlib.util.find_spec("transformers") is None:
-        raise InputError("hf: models need the 'hf' extra. Install it with: pip install 'transformers>=5.27,<6'")
+    require_package(PACKAGE)
     return name
 
 
@@ -32,10 +32,26 @@ def fetch(architecture: str) -> list[Path]:
     for pattern in WEIGHTS:
         if not Path(architecture).is_absolute():
             with downloading(architecture):
-                folder = Path(snapshot_download(architecture, allow_patterns=[*CONFIGS, pattern]))
+                is_cached = isinstance(try_to_load_from_cache(architecture, CONFIGS[0]), str)
+                with _without_bars() if is_cached else nullcontext():
+                    folder = Path(snapshot_download(architecture, allow_patterns=[*CONFIGS, pattern]))
         if (weights := sorted(folder.glob(pattern))) and all((folder / name).exists() for name in CONFIGS):
             return [*weights, *(folder / name for name in CONFIGS)]
     raise InputError(f"hf:{architecture} lacks weights, {' or '.join(CONFIGS)}. Choose an image classifier.")
+
+
+@contextmanager
+def _without_bars() -> Iterator[None]:
+    """Both libraries draw progress bars even for files that are already here."""
+    from transformers.utils import logging
+
+    were_on = logging.is_progress_bar_enabled()
+    logging.disable_progress_bar()
+    try:
+        yield
+    finally:
+        if were_on:
+            logging.enable_progress_bar()
 
 
 def describe(architecture: str, files: list[Path]) -> tuple[Classes, Preprocessing]:
@@ -91,9 +107,10 @@ def load(architecture: str, files: list[Path]) -> nn.Module:
     from transformers import AutoModelForImageClassification
 
     model: nn.Module
-    model, report = AutoModelForImageClassification.from_pretrained(
-        files[0].parent, dtype="float32", trust_remote_code=False, weights_only=True, output_loading_info=True
-    )
+    with _without_bars():
+        model, report = AutoModelForImageClassification.from_pretrained(
+            files[0].parent, dtype="float32", trust_remote_code=False, weights_only=True, output_loading_info=True
+        )
     if untrained := sorted(report["missing_keys"]):
         raise InputError(
             f"hf:{architecture} has no weights for {list_some(untrained, 2)}. Choose a trained classifier."

@@ -14,7 +14,7 @@ from eacp.adaptation.base import run_batch
 from eacp.adaptation.counts import report_counts
 from eacp.adaptation.eta import Eta
 from eacp.adaptation.settings import AdapterSettings
-from eacp.models.devices import Hardware
+from eacp.models.hardware import Hardware
 from eacp.models.network import Network
 
 

@@ -1,9 +1,14 @@
 import pytest
 
 from eacp import InputError
-from eacp.data.folders import list_images
 from eacp.data.imagenet import imagenet_classes
 from eacp.data.labels import Classes, class_indices
+from eacp.data.reading import TableSettings
+from eacp.data.sources import DataSource
+
+
+def list_images(name, location):
+    return DataSource(name, location).read(TableSettings())
 
 
 def lay_out(folder, *files):
@@ -23,6 +28,7 @@ def labels_of(folder, classes=None):
     "wanted",
     [
         {"n01751748/a.JPEG": 65, "n09193705/b.JPEG": 970},
+        {"n01440764/2026/a.png": 0},
         {"10/a.png": 10, "2/a.png": 2, "007/deeper/a.png": 7},
         {"goldfish/a.jpg": 1, "Great_White_Shark/a.jpg": 2, "tench, Tinca tinca/a.jpg": 0},
     ],
@@ -34,6 +40,8 @@ def test_class_folders_are_looked_up_not_numbered(tmp_path, wanted):
 def test_numbers_that_are_the_models_class_names_are_names(tmp_path):
     folder = lay_out(tmp_path, "1/a.png", "2/a.png")
     assert labels_of(folder, Classes(3, ["1", "10", "2"])) == {"1/a.png": 0, "2/a.png": 2}
+    with pytest.raises(InputError, match="not indices"):
+        labels_of(lay_out(tmp_path, "0/a.png"), Classes(3, ["1", "10", "2"]))
 
 
 @pytest.mark.parametrize("files", [["a.png", "b.png"], ["2026-01-01/a.png", "2026-01-02/a.png"]])
@@ -48,6 +56,7 @@ def test_a_folder_without_labels(tmp_path, files):
         (["tench/a.png", "goldfsh/a.png"], "Did you mean 'goldfish'"),
         (["1/a.png", "1000/a.png"], "'1000' is no class.* 0 to 999"),
         (["tench/a.png", "b.png"], "both in subfolders and beside them"),
+        (["train/tench/a.png", "val/tench/b.png"], "several splits"),
         (["notes.txt"], "no images"),
     ],
 )
@@ -78,3 +87,27 @@ def test_a_limit_samples_every_class(tmp_path):
     assert (len(sample), set(sample.labels)) == (30, {"0", "1", "2"})
     assert [file[0] for file in sample.ids] == sample.labels
     assert sample == images.sample(30, seed=0) != images.sample(30, seed=1)
+
+
+def test_an_archives_top_folder_is_no_class(tmp_path):
+    assert labels_of(lay_out(tmp_path, "export/photos/tench/a.png", "export/photos/goldfish/a.png")) == {
+        "tench/a.png": 0,
+        "goldfish/a.png": 1,
+    }
+
+
+def test_odd_names_and_links_are_found_and_litter_is_not(tmp_path):
+    litter = [
+        "tench/.DS_Store",
+        "tench/._a.jpg",
+        "tench/Thumbs.db",
+        ".cache/a.jpg",
+        "__MACOSX/tench/a.jpg",
+        "tench/@eaDir/a.jpg",
+    ]
+    folder = lay_out(tmp_path / "my [best] photos", "tench/é (1) [x].JpEg", *litter)
+    elsewhere = lay_out(tmp_path / "elsewhere", "b.WEBP")
+    (folder / "goldfish").symlink_to(elsewhere)
+    (folder / "tench" / "link.png").symlink_to(elsewhere / "b.WEBP")
+    (folder / "tench" / "loop").symlink_to(folder)
+    assert labels_of(folder) == {"tench/é (1) [x].JpEg": 0, "tench/link.png": 0, "goldfish/b.WEBP": 1}

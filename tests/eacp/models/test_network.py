@@ -3,7 +3,8 @@ import torch
 from torch import nn
 
 from eacp import EacpError, InputError
-from eacp.models.devices import Hardware, choose_hardware
+from eacp.models.devices import choose_hardware
+from eacp.models.hardware import Hardware
 from eacp.models.network import Network
 
 CPU = Hardware("cpu", "fp32", 0)

@@ -13,7 +13,7 @@ from PIL import Image
 from eacp import InputError
 from eacp.errors import DownloadError
 from eacp.models.cards import check_name, make_card
-from eacp.models.devices import Hardware
+from eacp.models.hardware import Hardware
 from eacp.models.names import PAPER_MODELS, parse_model
 from eacp.models.network import Network
 from eacp.models.sources import timm as timm_source

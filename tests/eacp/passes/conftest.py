@@ -1,7 +1,8 @@
 import pytest
 
 from eacp.adaptation.settings import AdapterSettings
-from eacp.data.folders import list_images
+from eacp.data.reading import TableSettings
+from eacp.data.sources import DataSource
 from eacp.models.cards import make_card
 from eacp.models.names import parse_model
 from eacp.passes.plan import Pass
@@ -19,8 +20,9 @@ def plan(model_name, photos, monkeypatch):
     monkeypatch.setattr("eacp.passes.plan.FEWEST_SHARD_ROWS", 16)
 
     def make(adapter="none", precision="fp32", batch_size=8, shuffle_seed=0, **settings):
-        model = ModelRef.of("net", make_card(parse_model(model_name)))
-        data = DataRef.of(list_images("photos", str(photos)).with_digests())
+        card = make_card(parse_model(model_name))
+        model = ModelRef.of("net", card.classes, card)
+        data = DataRef.of(DataSource("photos", str(photos)).read(TableSettings()).with_digests())
         return Pass(
             model,
             data,

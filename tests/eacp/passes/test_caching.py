@@ -19,7 +19,7 @@ from PIL import Image
 from safetensors.torch import save_file
 
 from eacp import EacpError
-from eacp.models.devices import Hardware
+from eacp.models.hardware import Hardware
 from eacp.passes.caching import cache_pass
 from eacp.store import upkeep
 from eacp.store.entry import Entry
@@ -141,7 +141,7 @@ def test_logits_that_overflow_are_not_cached(plan, tmp_path, make_network):
 KILLED_RUN = """
 import contextlib, os, pickle, signal, sys
 import eacp.passes.plan
-from eacp.models.devices import Hardware
+from eacp.models.hardware import Hardware
 from eacp.passes.caching import cache_pass
 
 eacp.passes.plan.FEWEST_SHARD_ROWS = 16

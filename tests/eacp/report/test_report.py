@@ -17,7 +17,7 @@ RESULTS = [
 
 def test_the_terminal_table_shows_names_as_typed_and_marks_what_needs_it():
     console = Console(file=io.StringIO(), width=100)
-    console.print(*terminal_tables(RESULTS), sep="\n")
+    console.print(*terminal_tables(RESULTS, 100), sep="\n")
     lines = [" ".join(line.split()) for line in console.file.getvalue().splitlines()]
     assert "[red]$\\oops$ splitcp 0.90 0.800! 0.750-0.850 3.00 0.500" in lines
     assert "ecp2 0.90 failed" in lines

@@ -1,0 +1,32 @@
+"""Notice labels that have nothing to do with the outputs. Sets calibrated on them still look plausible."""
+
+import math
+
+import numpy as np
+
+from eacp.conformal.arrays import Ints
+
+
+def suspect_labels(predicted: Ints, labels: Ints, n_classes: int) -> str | None:
+    """What is wrong, if accuracy is near chance, or far below what a usual mistake would explain."""
+    chance = 1 / n_classes
+    # Clear of luck on a small sample, yet within reach of a weak model with few classes.
+    margin = min(max(0.03, 3 * math.sqrt(chance * (1 - chance) / len(labels))), (1 - chance) / 3)
+    accuracy = float((predicted == labels).mean())
+
+    as_text = np.array(sorted(range(n_classes), key=str))
+    repairs = {
+        "the labels seem to count from 1": labels - 1,
+        "the model seems to have an extra first class": labels + 1,
+        "the labels seem to number folders sorted as text (0, 1, 10, 100, …)": as_text[labels],
+        "the model seems to number folders sorted as text (0, 1, 10, 100, …)": np.argsort(as_text)[labels],
+    }
+    scores = {cause: float((predicted == repaired).mean()) for cause, repaired in repairs.items()}
+    best = max(scores, key=scores.__getitem__)
+    finding = f"accuracy is {accuracy:.1%}, and chance is {chance:.1%}"
+    # Sorting as text leaves some classes in place, which can lift the accuracy above chance.
+    if scores[best] > max(chance + 2 * margin, 3 * accuracy):
+        return f"{finding}: {best}, as correcting that gives {scores[best]:.1%}"
+    if accuracy > chance + margin:
+        return None
+    return f"{finding}. Likely causes: another class order than the model's, labels counted from 1, wrong preprocessing"

@@ -1,0 +1,79 @@
+"""What the name of some data means: ``BASE[#HALF][@CORRUPTION:SEVERITY]``."""
+
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+from eacp.data.catalogue import find_parts
+from eacp.data.catalogue.entry import Part
+from eacp.data.corruptions import CORRUPTIONS, SEVERITIES
+from eacp.data.listing import HALVES
+from eacp.data.patterns import select
+from eacp.errors import InputError, suggest
+
+WILDCARDS = set("*?")
+# A path may hold @ and # too, so only these exact forms count as suffixes.
+GRAMMAR = re.compile(
+    rf"(?P<base>.+?)(?P<half>#(?:{'|'.join(HALVES)}))?(?:@(?P<corruption>[a-zA-Z_*?,-]+):(?P<severity>[\w*,-]*))?",
+    re.DOTALL,
+)
+
+
+@dataclass(frozen=True)
+class DataName:
+    base: str
+    part: Part | None
+    """What the base names in the catalogue; None for a path."""
+    half: str | None = None
+    corruption: str | None = None
+    severity: int = 0
+
+    @property
+    def place(self) -> str:
+        """Its key among an experiment's locations."""
+        return self.part.dataset.name if self.part else self.base
+
+
+def expand(typed: str) -> list[str]:
+    """The names that one with wildcards stands for. A name without any stays as typed."""
+    base, half, corruption, severity = _split(typed)
+    parts = find_parts(base)
+    bases = [str(part) for part in parts] if len(parts) > 1 or set(base) & WILDCARDS else []
+    bases = bases or [base]
+    suffixes = [f"@{name}:{level}" for name, level in _corruptions(typed, corruption, severity)] or [""]
+    names = [f"{base}{half}{suffix}" for base in bases for suffix in suffixes]
+    return names if len(names) > 1 or set(typed) & WILDCARDS else [typed]
+
+
+def parse_data(name: str) -> DataName:
+    base, half, corruption, severity = _split(name)
+    parts, corruptions = find_parts(base), _corruptions(name, corruption, severity)
+    if len(parts) > 1 or len(corruptions) > 1:
+        raise InputError(f"'{name}' stands for several data sets, such as '{expand(name)[0]}'. Name one.")
+    return DataName(base, parts[0] if parts else None, half[1:] or None, *(corruptions[0] if corruptions else ()))
+
+
+def _split(name: str) -> tuple[str, str, str | None, str]:
+    found = GRAMMAR.fullmatch(name)
+    if found is None or (found["corruption"] and _exists(name)):
+        return name, "", None, ""
+    _, at, last = name.rpartition("@")
+    if at and last in CORRUPTIONS and not _exists(name):
+        raise InputError(f"'{name}' lacks a severity. Add one from 1 to 5, as in {name}:3")
+    return found["base"], found["half"] or "", found["corruption"], found["severity"] or ""
+
+
+def _corruptions(name: str, corruption: str | None, severity: str) -> list[tuple[str, int]]:
+    if corruption is None:
+        return []
+    kinds, levels = select(corruption.replace("-", "_"), CORRUPTIONS), select(severity, SEVERITIES)
+    if not kinds:
+        hint = suggest(corruption, CORRUPTIONS, "See 'eacp ls datasets'.")
+        raise InputError(f"Unknown corruption '{corruption}' in '{name}'. {hint}")
+    if not levels:
+        raise InputError(f"Unknown severity '{severity}' in '{name}'. Use 1 to 5, a range such as 1-3, or *.")
+    return [(kind, int(level)) for kind in kinds for level in levels]
+
+
+def _exists(name: str) -> bool:
+    return Path(name).expanduser().exists()

@@ -1,0 +1,66 @@
+"""A file of saved outputs as data: the rows are there, and no network is needed."""
+
+import logging
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from eacp.data.imagenet import imagenet_classes
+from eacp.data.labels import Classes
+from eacp.data.listing import Listing
+from eacp.data.reading import TableSettings
+from eacp.data.saved import read_saved_outputs
+from eacp.errors import EacpError
+from eacp.store.index import file_digests
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, kw_only=True)
+class SavedSet(Listing):
+    """Its ids are positions in the file."""
+
+    file_digest: str
+    settings: dict[str, Any]
+    are_probabilities: bool
+    class_names: list[str] | None
+
+    def classes(self) -> Classes:
+        """What the file alone shows of its model's classes."""
+        if self.n_classes == imagenet_classes().count and not self.class_names:
+            return imagenet_classes()
+        return Classes(self.n_classes or 0, self.class_names)
+
+    def with_digests(self) -> Self:
+        return replace(self, digests=[f"{self.file_digest[:16]}:{position}" for position in self.ids])
+
+    def arrival(self, seed: int | None) -> list[int]:
+        return list(range(len(self))) if seed is None else np.random.default_rng(seed).permutation(len(self)).tolist()
+
+    def values(self) -> NDArray[Any]:
+        path = Path(self.root)
+        values = read_saved_outputs(path, TableSettings(**self.settings)).values
+        if file_digests([path], path) != [self.file_digest]:
+            raise EacpError(f"{path} changed during this run. Run again.")
+        return values if len(values) == len(self) else values[[int(position) for position in self.ids]]
+
+
+def list_saved(name: str, path: Path, settings: TableSettings) -> SavedSet:
+    (digest,) = file_digests([path], path)
+    saved = read_saved_outputs(path, settings)
+    logger.info("%s: read as %s, as %s", name, "probabilities" if saved.are_probabilities else "logits", saved.reason)
+    return SavedSet(
+        name,
+        str(path.absolute()),
+        [str(position) for position in range(len(saved.values))],
+        saved.labels,
+        row_numbers=saved.row_numbers,
+        n_classes=saved.values.shape[1],
+        file_digest=digest,
+        settings=settings.model_dump(),
+        are_probabilities=saved.are_probabilities,
+        class_names=saved.class_names,
+    )

@@ -1,0 +1,48 @@
+"""Choose the rows that a run uses, and pin their content."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+from eacp.data.imageset import ImageSet
+from eacp.data.labels import refuse_faults
+from eacp.data.listing import VALIDATION_NAME, Listing
+from eacp.data.names import parse_data
+from eacp.data.savedset import SavedSet
+from eacp.data.screening import drop_unreadable
+from eacp.errors import InputError, warn
+
+
+def choose_rows(
+    listing: ImageSet | SavedSet, limit: int | None, seed: int, *, skip_unreadable: bool, mask_classes: bool
+) -> ImageSet | SavedSet:
+    refuse_faults(listing)
+    if half := parse_data(listing.name).half:
+        listing = listing.half(half, seed)
+        if not listing.ids:
+            raise InputError(f"{listing.name} is empty, as the data has too few rows to halve. Use all of it.")
+    listing = listing.sample(limit, seed)
+    if isinstance(listing, SavedSet):
+        return listing.with_digests()
+    listing = replace(listing, kept_classes=listing.kept_classes if mask_classes else None, corruption_seed=seed)
+    return drop_unreadable(listing) if skip_unreadable else listing.with_digests()
+
+
+def warn_of_leaks(calibration: Listing, shifts: Iterable[Listing]) -> None:
+    """Say what would make the calibration look better than it is."""
+    if isinstance(calibration, ImageSet) and calibration.calibration_caution:
+        warn(f"The images of {calibration.name} {calibration.calibration_caution}.")
+    seen = {*calibration.digests, *filter(VALIDATION_NAME.fullmatch, calibration.origins())}
+    shared = {
+        shift.name: (
+            sum(not seen.isdisjoint(row) for row in zip(shift.digests, shift.origins(), strict=True)),
+            len(shift),
+        )
+        for shift in shifts
+    }
+    if leaking := [name for name, (count, _) in shared.items() if count]:
+        count, size = shared[leaking[0]]
+        others = f" (and {len(leaking) - 1} more shifts overlap too)" if len(leaking) > 1 else ""
+        warn(
+            f"{count:,} of the {size:,} examples in {leaking[0]} are calibration images, or copies of them{others}. "
+            "To keep them apart, use the two halves: --calibration DATA#calibration --shift DATA#test"
+        )

@@ -1,0 +1,99 @@
+"""From the name of some data, and where it lies, to its listing."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from eacp.data.catalogue import CATALOGUE
+from eacp.data.catalogue.copies import find_copy, needed_download
+from eacp.data.catalogue.entry import Part
+from eacp.data.corruptions import library
+from eacp.data.download.archive import Archive
+from eacp.data.folders import read_folder
+from eacp.data.images import SUFFIXES
+from eacp.data.imageset import ImageSet
+from eacp.data.limits import MOST_ROWS, check_limit
+from eacp.data.manifests import read_manifest
+from eacp.data.names import DataName, expand, parse_data
+from eacp.data.reading import TableSettings
+from eacp.data.saved import holds_outputs
+from eacp.data.savedset import SavedSet, list_saved
+from eacp.data.validation.hub import holds_images, read_parquet_images
+from eacp.errors import EacpError, InputError, require_package, suggest, suggest_path, warn
+
+
+@dataclass(frozen=True)
+class DataSource:
+    name: str
+    location: str | None = None
+    """The path that the name's base stands for, if it is not that base itself or a download."""
+
+    @property
+    def parsed(self) -> DataName:
+        return parse_data(self.name)
+
+    def check(self) -> None:
+        """Refuse what can be refused without listing or downloading anything."""
+        self.download()
+        if self.parsed.corruption:
+            if self.is_saved():
+                raise InputError(f"{self.name}: saved outputs hold no images to corrupt. Name the images instead.")
+            library()
+        if self.parsed.part and self.parsed.part.dataset.package:
+            require_package(self.parsed.part.dataset.package)
+
+    def download(self) -> tuple[Archive, Path] | None:
+        part = self.parsed.part
+        return needed_download(part, self.location) if part else None
+
+    def is_saved(self) -> bool:
+        if self.parsed.part:
+            return False
+        path = self._path()
+        return path.is_file() and not holds_images(path) and holds_outputs(path)
+
+    def read(self, settings: TableSettings) -> ImageSet | SavedSet:
+        parsed = self.parsed
+        if self.is_saved():
+            return list_saved(self.name, self._path(), settings)
+        images = self._read_part(parsed.part) if parsed.part else self._read_images(settings)
+        check_limit(len(images), MOST_ROWS, "images", self.name, "Split it into several shifts.")
+        if parsed.corruption:
+            return replace(images, corruption=parsed.corruption, severity=parsed.severity, on_the_fly=True)
+        return images
+
+    def _read_part(self, part: Part) -> ImageSet:
+        folder = find_copy(part, self.location)
+        if folder is None:
+            raise EacpError(f"{part} has not been downloaded. Try again with: eacp download {part}")
+        images, published = part.dataset.read(self.name, folder, part.name), part.dataset.counts[part.name]
+        if published and len(images) != published:
+            warn(f"{folder} has {len(images):,} images, but {part} as published has {published:,}.")
+        return images
+
+    def _read_images(self, settings: TableSettings) -> ImageSet:
+        path = self._path()
+        if path.is_dir():
+            return read_folder(self.name, path, settings)
+        if holds_images(path):
+            return read_parquet_images(self.name, [path])
+        return read_manifest(self.name, path, settings)
+
+    def _path(self) -> Path:
+        base = self.parsed.base
+        path = Path(self.location or base).expanduser()
+        if not path.exists():
+            hint = suggest(base.partition("/")[0], CATALOGUE) if not Path(base.partition("/")[0]).exists() else ""
+            raise InputError(f"There is no folder, file or data set {path}. {hint or suggest_path(path)}")
+        if path.is_file() and path.suffix.lower() in {*SUFFIXES, ".zip", ".tar", ".tgz"}:
+            raise InputError(f"{path} is one image or an archive. Name a folder of images, or a table that lists them.")
+        return path
+
+
+def catalogue_sources(names: list[str]) -> list[DataSource]:
+    """What the names stand for, each of which must be in the catalogue."""
+    sources = [DataSource(name) for typed in names for name in expand(typed)]
+    for source in sources:
+        if source.parsed.part is None:
+            hint = suggest(source.name, CATALOGUE, "See 'eacp ls datasets'.")
+            raise InputError(f"The catalogue has no data set '{source.name}'. {hint}")
+    return sources

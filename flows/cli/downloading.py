@@ -1,0 +1,26 @@
+"""``eacp download``."""
+
+from typing import Annotated
+
+from typer import Argument
+
+from flows.cli.reporting import Verbose, output, reporting
+
+
+def download(
+    names: Annotated[list[str], Argument(metavar="NAME...", help="See 'eacp ls datasets'.")], verbose: Verbose = False
+) -> None:
+    """Download data sets, unless they are here. A broken download resumes."""
+    with reporting(verbose):
+        from eacp.data.catalogue.copies import find_copy
+        from eacp.data.sources import catalogue_sources
+
+        sources = catalogue_sources(names)
+        if list(filter(None, (source.download() for source in sources))):
+            from flows.download import download as download_flow
+            from tasks.orchestration import prefect_server
+
+            with prefect_server():
+                download_flow(names)
+        for part in filter(None, (source.parsed.part for source in sources)):
+            output.print(f"{part}: {find_copy(part)}", soft_wrap=True)

@@ -1,0 +1,32 @@
+"""The flags of the commands that run experiments."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+
+def _option(metavar: str, text: str, *names: str) -> Any:
+    return Option(*names, metavar=metavar, help=text)
+
+
+File = Annotated[Path | None, Argument(metavar="[EXPERIMENT.yaml]", help="Flags override it.")]
+Models = Annotated[list[str] | None, _option("M", "See 'eacp ls models'. Repeatable.")]
+CalibrationData = Annotated[str | None, _option("DATA", "Labelled data without shift.")]
+Shifts = Annotated[list[str] | None, _option("DATA", "Test data; see 'eacp ls datasets'. Repeatable.")]
+Methods = Annotated[list[str] | None, _option("NAME", "Repeatable. [default: splitcp, ecp2, eacp2, oracle]")]
+Alphas = Annotated[list[str] | None, _option("A", "The share of misses allowed. Repeatable. [default: 0.1]")]
+Seed = Annotated[int | None, _option("S", "Chooses the order of the images. [default: 0]")]
+Limit = Annotated[int | None, _option("N", "Use at most N examples of each data set, at random.")]
+Device = Annotated[str | None, _option("D", "auto, cpu, cuda, cuda:1 or mps. [default: auto]")]
+Precision = Annotated[str | None, _option("P", "auto, fp32, bf16 or fp16. [default: auto]")]
+BatchSize = Annotated[int | None, _option("N", "Changes an adapter's result. [default: 64]")]
+Protocol = Annotated[str | None, _option("NAME", "'authors' follows the authors' code, not their text.")]
+Name = Annotated[str | None, _option("TEXT", "The MLflow experiment. [default: eacp]")]
+FileColumn = Annotated[str | None, _option("NAME", "A table's column of images, if its name is unusual.")]
+LabelColumn = Annotated[str | None, _option("NAME", "A table's column of labels, if its name is unusual.")]
+OutputsKind = Annotated[str | None, _option("KIND", "What saved outputs hold: logits or probabilities.")]
+SkipUnreadable = Annotated[bool, Option("--skip-unreadable", help="Leave out and list images that cannot be read.")]
+AllowChance = Annotated[bool, Option("--allow-chance", help="Go on even if calibration accuracy is near chance.")]
+DryRun = Annotated[bool, Option("--dry-run", help="Check the names and paths, show the plan, and stop.")]
+JsonFile = Annotated[Path | None, _option("FILE", "Also write the results here, as JSON.", "--json")]

@@ -1,0 +1,46 @@
+"""The first part of a flow: get the data and the models, and check that they go together."""
+
+from dataclasses import dataclass
+
+from eacp.adaptation import FROZEN
+from eacp.errors import EacpError, InputError
+from eacp.references import DataRef, ModelRef
+from flows.download import download_missing
+from flows.experiment import NO_MODEL, Experiment
+from tasks.inputs import check_labels, check_overlap, fetch_data, fetch_model, fingerprint
+
+
+@dataclass(frozen=True)
+class Inputs:
+    models: dict[str, ModelRef]
+    data: dict[str, DataRef]
+    failures: dict[str, str]
+    """Why a model or shift could not be downloaded, by its name."""
+
+
+def gather_inputs(experiment: Experiment) -> Inputs:
+    """Bad input stops the run here, but a failed download costs only the cells that need it."""
+    sources = experiment.sources
+    lost = download_missing(sources)
+    failures = {source.name: lost[need[0].filename] for source in sources if lost and (need := source.download())}
+    if experiment.calibration in failures:
+        raise EacpError(failures[experiment.calibration])
+    data = {source.name: fetch_data(source, experiment.tables) for source in sources if source.name not in failures}
+    shifts = [name for name in experiment.shifts if name in data]
+
+    models = {} if experiment.models else {NO_MODEL: ModelRef.behind(NO_MODEL, data[experiment.calibration])}
+    for name in experiment.models:
+        try:
+            models[name] = fetch_model(name, experiment.locate(name))
+        except InputError:
+            raise
+        except EacpError as error:
+            failures[name] = str(error)
+    adapts = list(experiment.methods_by_adapter()) != [FROZEN]
+    for model in models.values():
+        check_labels(model, data[experiment.calibration], [data[name] for name in shifts], adapts)
+
+    choices = (experiment.limit, experiment.seed, experiment.skip_unreadable, experiment.mask_classes)
+    data = {name: fingerprint(listed, *choices) for name, listed in data.items()}
+    check_overlap(data[experiment.calibration], [data[name] for name in shifts])
+    return Inputs(models, data, failures)

@@ -1,0 +1,44 @@
+import re
+
+import numpy as np
+import pytest
+
+from eacp.conformal.tripwire import suspect_labels
+
+TRUE = np.random.default_rng(0).integers(99, size=500)
+FOLDERS_AS_TEXT = sorted(map(str, range(100)))
+NUMBERED_AS_TEXT = np.array([FOLDERS_AS_TEXT.index(str(label)) for label in TRUE])
+
+
+@pytest.mark.parametrize(
+    ("predicted", "labels", "cause"),
+    [
+        (TRUE, TRUE + 1, "count from 1"),
+        (TRUE + 1, TRUE, "extra first class"),
+        (TRUE, (TRUE + 50) % 100, "class order.*counted from 1.*preprocessing"),
+    ],
+)
+def test_the_likely_cause_is_named(predicted, labels, cause):
+    assert re.search(cause, suspect_labels(predicted, labels, 100))
+
+
+def test_folders_sorted_as_text_are_recognised():
+    assert "labels seem to number folders" in suspect_labels(TRUE, NUMBERED_AS_TEXT, 100)
+    assert "model seems to number folders" in suspect_labels(NUMBERED_AS_TEXT, TRUE, 100)
+
+
+@pytest.mark.parametrize(("n_classes", "n", "accuracy"), [(1000, 500, 0.08), (10, 200, 0.3), (2, 1000, 0.6), (2, 4, 1)])
+def test_a_weak_model_passes(n_classes, n, accuracy):
+    labels = np.arange(n) % n_classes
+    assert (
+        suspect_labels(
+            np.where(np.arange(n) < accuracy * n, labels, (labels + n_classes // 2) % n_classes), labels, n_classes
+        )
+        is None
+    )
+
+
+@pytest.mark.parametrize("n_classes", [2, 10, 1000])
+def test_guessing_is_nearly_always_caught(n_classes):
+    trials = np.random.default_rng(1).integers(n_classes, size=(200, 2, 200))
+    assert sum(suspect_labels(*trial, n_classes) is not None for trial in trials) >= 196
