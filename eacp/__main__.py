@@ -3,11 +3,15 @@
 import importlib
 import importlib.machinery
 import importlib.util
+import io
 import sys
 from pathlib import Path
 
 
 def main() -> None:
+    # A legacy code page has no α, and that must not end a run.
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")
     beside_us = [str(Path(__file__).parent.parent)]
     for name in ("tasks", "flows"):
         spec = importlib.machinery.PathFinder.find_spec(name, beside_us)

@@ -13,7 +13,7 @@ from eacp.conformal.tripwire import suspect_labels
 from eacp.data.imageset import ImageSet
 from eacp.data.listing import Listing
 from eacp.data.savedset import SavedSet
-from eacp.errors import InputError, explain
+from eacp.errors import InputError, explain, warn
 from eacp.methods import Method, parse_method
 from eacp.passes.opening import open_outputs
 from eacp.passes.plan import CachedPass, Pass
@@ -38,6 +38,8 @@ def evaluate_pass(
     """A result for each method and calibration. One that fails carries its error, and the rest go on."""
     plan, listing = cached.plan, cached.plan.data.listing()
     outputs, labels = open_outputs(cached, listing)
+    if plan.is_frozen and labels is not None:
+        _doubt_labels(listing, outputs, labels)
     settings = replace(settings, batch_size=plan.batch_size)
     shared = asdict(settings) | _pass_settings(plan, listing)
     counts = {f"adapter_{name}": count for name, count in cached.counts.items()}
@@ -66,6 +68,14 @@ def blank_result(cell: Cell, listing: Listing | None) -> Result:
     if isinstance(listing, ImageSet):
         return replace(result, corruption=listing.corruption, severity=listing.severity, on_the_fly=listing.on_the_fly)
     return result
+
+
+def _doubt_labels(listing: Listing, outputs: Outputs, labels: Ints) -> None:
+    """Only a warning, and none for corruptions or ImageNet-A, as a shift can really bring a model to chance."""
+    is_known_to_be_hard = listing.corruption or listing.kept_classes
+    if not is_known_to_be_hard and (finding := suspect_labels(outputs.summary.predicted, labels, outputs.n_classes)):
+        advice = " If its subfolders are no classes, add #unlabelled to its name." * listing.labelled_by_folder
+        warn(f"On {listing.name}, {finding}.{advice}")
 
 
 def _pass_settings(plan: Pass, listing: Listing) -> dict[str, Any]:

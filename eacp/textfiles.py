@@ -1,9 +1,12 @@
 """Text files as people save them."""
 
 import codecs
+import logging
 from pathlib import Path
 
 from eacp.errors import InputError
+
+logger = logging.getLogger(__name__)
 
 # UTF-32's little-endian mark starts with UTF-16's, so it comes first.
 MARKS = (
@@ -32,8 +35,21 @@ def read_text(path: Path, most_bytes: int = -1) -> str:
         except UnicodeDecodeError:
             continue
         if "\0" not in text:
+            if encoding == "cp1252":
+                _question_code_page(path, content, whole=most_bytes < 0)
             return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
     raise InputError(f"{path} is not text in a known encoding. Save it as UTF-8.")
+
+
+def _question_code_page(path: Path, content: bytes, *, whole: bool) -> None:
+    """Nothing marks a code page, so say that it is a guess, and do not guess at UTF-8 with a few bad bytes."""
+    as_utf8 = content.decode(errors="replace")
+    bad = as_utf8.count("\ufffd")
+    if sum(not letter.isascii() for letter in as_utf8) >= 2 * bad:
+        line = as_utf8[: as_utf8.index("\ufffd")].count("\n") + 1
+        raise InputError(f"{path} mixes UTF-8 with another encoding, first in line {line}. Save it as UTF-8.")
+    if whole:
+        logger.info("%s is not UTF-8, so it is read as Windows-1252", path)
 
 
 def _likely_encodings(content: bytes) -> list[str]:

@@ -20,23 +20,38 @@ logger = logging.getLogger(__name__)
 MANIFESTS = tuple(f"labels.{suffix}" for suffix in ("csv", "tsv", "xlsx", "parquet", "jsonl"))
 SPLITS = {"train", "training", "val", "valid", "validation", "test"}
 CLASS_CODE = re.compile(r"n?\d+")
+# As in 3/n01440764/a.JPEG, where 3 is a severity and not class 3.
+CLASS_BELOW_TOP = re.compile(r"(?!n\d{8}/)(.+?)/n\d{8}/")
 
 
-def read_folder(name: str, folder: Path, settings: TableSettings) -> ImageSet:
+def read_folder(name: str, folder: Path, settings: TableSettings, *, unlabelled: bool = False) -> ImageSet:
     files = {path.name.lower(): path for path in folder.glob("[lL]*")}
-    if manifest := next((files[file] for file in MANIFESTS if file in files), None):
+    if unlabelled:
+        images = ImageSet(name, str(folder.absolute()), _find_some(folder), labels=None)
+    elif manifest := next((files[file] for file in MANIFESTS if file in files), None):
         images = read_manifest(name, manifest, settings)
-    elif locate_validation(folder):
-        images = read_validation(name, folder)
     else:
-        images = _read_subfolders(name, folder)
+        _refuse_splits(folder)
+        images = read_validation(name, folder) if locate_validation(folder) else _read_subfolders(name, folder)
+        if images.labels is None and (table := next(folder.glob("*.csv"), None)):
+            logger.info("%s is read without labels. If %s holds them, name that file instead", name, table.name)
     return _recognise(images, folder.absolute())
 
 
+def _find_some(folder: Path) -> list[str]:
+    if ids := find_images(folder):
+        return ids
+    raise InputError(f"There are no images in {folder}. Name a folder with JPEG, PNG, WebP, TIFF or BMP files.")
+
+
+def _refuse_splits(folder: Path) -> None:
+    splits = [path for path in folder.glob("*/") if path.name.lower() in SPLITS]
+    if len(splits) > 1:
+        raise InputError(f"{folder} holds several splits. Name one, such as {max(splits)}")
+
+
 def _read_subfolders(name: str, folder: Path) -> ImageSet:
-    ids = find_images(folder)
-    if not ids:
-        raise InputError(f"There are no images in {folder}. Name a folder with JPEG, PNG, WebP, TIFF or BMP files.")
+    ids = _find_some(folder)
     # An archive's own top folder is no class.
     while len(tops := {file.partition("/")[0] for file in ids}) == 1 and all(file.count("/") > 1 for file in ids):
         if CLASS_CODE.fullmatch(top := min(tops)):
@@ -51,8 +66,11 @@ def _read_subfolders(name: str, folder: Path) -> ImageSet:
             f"{folder} has images both in subfolders and beside them, such as {loose[0]}. "
             "Move those into a class folder, or list the images in a labels.csv."
         )
-    if len(tops) > 1 and tops <= SPLITS:
-        raise InputError(f"{folder} holds several splits. Name one, such as {folder / max(tops)}")
+    _refuse_splits(folder)
+    if deeper := next(filter(None, map(CLASS_BELOW_TOP.match, ids)), None):
+        raise InputError(
+            f"The class folders of {folder} lie deeper. Name one that holds them, such as {folder / deeper[1]}"
+        )
     labels = [file.partition("/")[0] for file in ids]
     return ImageSet(name, str(folder.absolute()), ids, labels, labelled_by_folder=True)
 

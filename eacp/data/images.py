@@ -10,13 +10,13 @@ import numpy as np
 from PIL import Image, ImageOps, UnidentifiedImageError
 
 from eacp.data.limits import MOST_ELONGATION, MOST_PIXELS, check_limit
-from eacp.errors import InputError
+from eacp.errors import EacpWarning, InputError, warn
 
-SUFFIXES = frozenset(
-    {".jpg", ".jpeg", ".jpe", ".jfif", ".png", ".webp", ".tif", ".tiff", ".bmp", ".gif", ".ppm", ".pgm"}
-)
+# The last few cannot be decoded. They are listed so that they fail by name, and do not silently go missing.
+_ENDINGS = "jpg jpeg jpe jfif png webp tif tiff bmp gif ppm pgm avif heic heif jxl jp2"
+SUFFIXES = frozenset(f".{ending}" for ending in _ENDINGS.split())
 # Naming the formats keeps Pillow from handing a file to an outside program, as it does with PostScript.
-FORMATS = ("JPEG", "PNG", "WEBP", "TIFF", "BMP", "GIF", "PPM")
+FORMATS = ("JPEG", "PNG", "WEBP", "TIFF", "BMP", "GIF", "PPM", "AVIF")
 SYSTEM_FOLDERS = ("__MACOSX", "@eaDir", "$RECYCLE.BIN")
 
 
@@ -52,12 +52,16 @@ def decode(content: bytes, path: Path) -> Image.Image:
                 raise InputError(f"{path} is {image.width:,} × {image.height:,} pixels: too thin a strip. Remove it.")
             image.load()
             return _to_rgb(_upright(image))
-    except (InputError, MemoryError):
+    except (InputError, MemoryError, EacpWarning):
         raise
-    except Image.DecompressionBombError as error:
+    except (Image.DecompressionBombError, Image.DecompressionBombWarning) as error:
         raise InputError(f"{path} has more pixels than the limit of {MOST_PIXELS:,}. Scale it down.") from error
     except Exception as error:  # a damaged file fails in many ways
-        cause = "it is not an image" if isinstance(error, UnidentifiedImageError) else str(error).rstrip(".")
+        cause = (
+            "it is not an image in a known format"
+            if isinstance(error, UnidentifiedImageError)
+            else str(error).rstrip(".")
+        )
         raise InputError(f"Cannot read the image {path}: {cause}. Replace it, or add --skip-unreadable.") from error
 
 
@@ -78,7 +82,15 @@ def _to_rgb(image: Image.Image) -> Image.Image:
 
 def _to_eight_bits(image: Image.Image) -> Image.Image:
     """Pillow would clip 16-bit grey at 255, leaving a white picture, and floats from 0 to 1 would come out black."""
-    values, white = np.asarray(image), 1 if image.mode == "F" else 65535
+    values = np.asarray(image)
+    if image.mode == "F":
+        white = 1
+    elif values.max() <= 255:  # eight-bit values in a wider file
+        white = 255
+    else:
+        white = 65535
+        if values.max() < 4096:
+            warn("Some 16-bit images use only 12 bits, so they come out nearly black. Scale them to the full range.")
     if not 0 <= values.min() <= values.max() <= white:
         raise ValueError(f"its values do not lie between 0 and {white:,}, so black and white are unknown")
     return Image.fromarray((values * (255 / white)).round().astype(np.uint8))

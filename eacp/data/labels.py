@@ -29,6 +29,8 @@ class Classes:
             return [number] if number < self.count else []
         if label in self._exact:
             return self._exact[label]
+        if (prefixed := re.match(r"(n\d{8})[\W_]", label)) and prefixed[1] in self._exact:
+            return self._exact[prefixed[1]]
         if whole := self._whole.get(_simplify(label)):
             # ImageNet's 'cardigan' is a garment, but 'Cardigan' is also one name of a dog.
             return sorted({*whole, *(self._exact_synonyms.get(label, []) if label != label.lower() else [])})

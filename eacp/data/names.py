@@ -1,4 +1,4 @@
-"""What the name of some data means: ``BASE[#HALF][@CORRUPTION:SEVERITY]``."""
+"""What the name of some data means: ``BASE[#VIEW][@CORRUPTION:SEVERITY]``."""
 
 import re
 from dataclasses import dataclass
@@ -11,10 +11,12 @@ from eacp.data.listing import HALVES
 from eacp.data.patterns import select
 from eacp.errors import InputError, suggest
 
+UNLABELLED = "unlabelled"
+VIEWS = (*HALVES, UNLABELLED)
 WILDCARDS = set("*?")
 # A path may hold @ and # too, so only these exact forms count as suffixes.
 GRAMMAR = re.compile(
-    rf"(?P<base>.+?)(?P<half>#(?:{'|'.join(HALVES)}))?(?:@(?P<corruption>[a-zA-Z_*?,-]+):(?P<severity>[\w*,-]*))?",
+    rf"(?P<base>.+?)(?P<view>#(?:{'|'.join(VIEWS)}))?(?:@(?P<corruption>[a-zA-Z_*?,-]+):(?P<severity>[\w*,-]*))?",
     re.DOTALL,
 )
 
@@ -24,9 +26,13 @@ class DataName:
     base: str
     part: Part | None
     """What the base names in the catalogue; None for a path."""
-    half: str | None = None
+    view: str | None = None
     corruption: str | None = None
     severity: int = 0
+
+    @property
+    def half(self) -> str | None:
+        return self.view if self.view in HALVES else None
 
     @property
     def place(self) -> str:
@@ -36,31 +42,33 @@ class DataName:
 
 def expand(typed: str) -> list[str]:
     """The names that one with wildcards stands for. A name without any stays as typed."""
-    base, half, corruption, severity = _split(typed)
+    base, view, corruption, severity = _split(typed)
     parts = find_parts(base)
     bases = [str(part) for part in parts] if len(parts) > 1 or set(base) & WILDCARDS else []
     bases = bases or [base]
     suffixes = [f"@{name}:{level}" for name, level in _corruptions(typed, corruption, severity)] or [""]
-    names = [f"{base}{half}{suffix}" for base in bases for suffix in suffixes]
+    names = [f"{base}{view}{suffix}" for base in bases for suffix in suffixes]
     return names if len(names) > 1 or set(typed) & WILDCARDS else [typed]
 
 
 def parse_data(name: str) -> DataName:
-    base, half, corruption, severity = _split(name)
+    base, view, corruption, severity = _split(name)
     parts, corruptions = find_parts(base), _corruptions(name, corruption, severity)
     if len(parts) > 1 or len(corruptions) > 1:
         raise InputError(f"'{name}' stands for several data sets, such as '{expand(name)[0]}'. Name one.")
-    return DataName(base, parts[0] if parts else None, half[1:] or None, *(corruptions[0] if corruptions else ()))
+    return DataName(base, parts[0] if parts else None, view[1:] or None, *(corruptions[0] if corruptions else ()))
 
 
 def _split(name: str) -> tuple[str, str, str | None, str]:
     found = GRAMMAR.fullmatch(name)
     if found is None or (found["corruption"] and _exists(name)):
         return name, "", None, ""
+    if (late := re.fullmatch(r"(.+)(@\w+:\w+)(#\w+)", name)) and not _exists(name):
+        raise InputError(f"In '{name}' the corruption must come last: {late[1]}{late[3]}{late[2]}")
     _, at, last = name.rpartition("@")
     if at and last in CORRUPTIONS and not _exists(name):
         raise InputError(f"'{name}' lacks a severity. Add one from 1 to 5, as in {name}:3")
-    return found["base"], found["half"] or "", found["corruption"], found["severity"] or ""
+    return found["base"], found["view"] or "", found["corruption"], found["severity"] or ""
 
 
 def _corruptions(name: str, corruption: str | None, severity: str) -> list[tuple[str, int]]:

@@ -13,7 +13,7 @@ from eacp.data.labels import Classes
 from eacp.data.listing import Listing
 from eacp.data.reading import TableSettings
 from eacp.data.saved import read_saved_outputs
-from eacp.errors import EacpError
+from eacp.errors import EacpError, warn
 from eacp.store.index import file_digests
 
 logger = logging.getLogger(__name__)
@@ -52,6 +52,8 @@ def list_saved(name: str, path: Path, settings: TableSettings) -> SavedSet:
     (digest,) = file_digests([path], path)
     saved = read_saved_outputs(path, settings)
     logger.info("%s: read as %s, as %s", name, "probabilities" if saved.are_probabilities else "logits", saved.reason)
+    if saved.are_probabilities and np.count_nonzero(saved.values) < 0.95 * saved.values.size:
+        warn(f"Many probabilities in {name} are exactly 0. If that is from rounding, it changes the sets: save logits.")
     return SavedSet(
         name,
         str(path.absolute()),

@@ -13,7 +13,7 @@ from eacp.data.images import SUFFIXES
 from eacp.data.imageset import ImageSet
 from eacp.data.limits import MOST_ROWS, check_limit
 from eacp.data.manifests import read_manifest
-from eacp.data.names import DataName, expand, parse_data
+from eacp.data.names import UNLABELLED, DataName, expand, parse_data
 from eacp.data.reading import TableSettings
 from eacp.data.saved import holds_outputs
 from eacp.data.savedset import SavedSet, list_saved
@@ -52,10 +52,12 @@ class DataSource:
         return path.is_file() and not holds_images(path) and holds_outputs(path)
 
     def read(self, settings: TableSettings) -> ImageSet | SavedSet:
+        listing = list_saved(self.name, self._path(), settings) if self.is_saved() else self._list_images(settings)
+        return replace(listing, labels=None) if self.parsed.view == UNLABELLED else listing
+
+    def _list_images(self, settings: TableSettings) -> ImageSet:
         parsed = self.parsed
-        if self.is_saved():
-            return list_saved(self.name, self._path(), settings)
-        images = self._read_part(parsed.part) if parsed.part else self._read_images(settings)
+        images = self._read_part(parsed.part) if parsed.part else self._read_path(settings)
         check_limit(len(images), MOST_ROWS, "images", self.name, "Split it into several shifts.")
         if parsed.corruption:
             return replace(images, corruption=parsed.corruption, severity=parsed.severity, on_the_fly=True)
@@ -70,10 +72,10 @@ class DataSource:
             warn(f"{folder} has {len(images):,} images, but {part} as published has {published:,}.")
         return images
 
-    def _read_images(self, settings: TableSettings) -> ImageSet:
+    def _read_path(self, settings: TableSettings) -> ImageSet:
         path = self._path()
         if path.is_dir():
-            return read_folder(self.name, path, settings)
+            return read_folder(self.name, path, settings, unlabelled=self.parsed.view == UNLABELLED)
         if holds_images(path):
             return read_parquet_images(self.name, [path])
         return read_manifest(self.name, path, settings)

@@ -55,6 +55,7 @@ def _datasets() -> Rows:
         ("MANIFEST", "a table of files and labels: CSV, TSV, text, Excel, Parquet, JSON lines"),
         ("SAVED OUTPUTS", "logits or probabilities, from any framework: .npz, .pt, Parquet, CSV"),
         ("DATA#calibration, DATA#test", "two halves that share no image"),
+        ("DATA#unlabelled", "with any labels or subfolders ignored"),
         ("DATA@CORRUPTION:SEVERITY", f"on the fly, as in @fog:3, @*_noise:1-5. Of {', '.join(CORRUPTIONS)}"),
     ]
 
@@ -85,7 +86,12 @@ def ls(
         if kind:
             check_choice("list", kind, list(KINDS))
         for name in [kind] if kind else KINDS:
-            table = Table(Column(name, no_wrap=True, style="cyan"), Column(overflow="fold"), box=None, pad_edge=False)
+            table = Table(
+                Column("your own data" if name == "datasets" else name, no_wrap=True, style="cyan"),
+                Column(overflow="fold"),
+                box=None,
+                pad_edge=False,
+            )
             for row in KINDS[name]():
                 table.add_row(*row)
             output.print(table, "")

@@ -25,6 +25,8 @@ def show_plan(experiment: Experiment) -> None:
                 "rows" if source.is_saved() else "images",
             )
             state = f"{count:,} {kind}, {'with' if listing.labels else 'without'} labels"
+            if listing.labels and listing.labelled_by_folder:
+                state += f" if folders such as '{listing.labels[0]}' are the model's classes"
         output.print(f"{source.name}: {state}", soft_wrap=True)
 
     n_shifts = len(experiment.shifts)

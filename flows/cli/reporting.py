@@ -41,14 +41,14 @@ def reporting(verbose: bool) -> Iterator[None]:
             traceback.print_exception(error)
         expected = verbose or isinstance(error, EacpError)
         hint = "" if expected else " (--verbose shows the traceback)"
-        messages.print(f"error: {explain(error)}{hint}", style="red", soft_wrap=True)
+        messages.print(f"error: {explain(error)}{hint}", style="red", soft_wrap=not messages.is_terminal)
         raise typer.Exit(BAD_INPUT if isinstance(error, InputError) else FAILED) from None
 
 
 class _Messages(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         prefix, style = ("warning: ", "yellow") if record.levelno >= logging.WARNING else ("", "dim")
-        messages.print(prefix + self.format(record), style=style, soft_wrap=True)
+        messages.print(prefix + self.format(record), style=style, soft_wrap=not messages.is_terminal)
 
 
 def _set_up_logging(verbose: bool) -> None:

@@ -24,3 +24,9 @@ def test_bad_yaml_is_explained(tmp_path, text, message):
     (tmp_path / "file").write_text(text)
     with pytest.raises(InputError, match=message):
         read_yaml(tmp_path / "file")
+
+
+def test_utf_8_with_a_stray_byte_is_not_taken_for_a_code_page(tmp_path):
+    (tmp_path / "file").write_bytes("a: Söbô\n".encode() + b"b: \xeb\n")
+    with pytest.raises(InputError, match=r"mixes UTF-8 .* line 2"):
+        read_yaml(tmp_path / "file")

@@ -16,6 +16,11 @@ def test_help_and_lists_import_nothing_heavy(arguments):
     assert not imported & {"torch", "prefect", "mlflow", "pyarrow", "scipy", "matplotlib"}
 
 
+def test_a_terminal_without_unicode_is_no_error(eacp, monkeypatch):
+    monkeypatch.setenv("PYTHONIOENCODING", "ascii")
+    assert "pass 1 ? ?" in eacp("ls", "methods").stdout
+
+
 def test_version(eacp):
     assert eacp("--version").stdout == f"eacp {importlib.metadata.version('eacp')}\n"
 

@@ -156,7 +156,7 @@ def test_real_photos_give_the_reference_figures_in_every_layout(workplace, eacp,
     photos = [(folder / file, int(label)) for file, label in np.loadtxt(folder / "labels.csv", str, delimiter=",")[1:]]
     for layout in (stand_ins.version_two, *stand_ins.VALIDATION_LAYOUTS):
         layout(workplace / layout.__name__, photos)
-        shifts[layout.__name__] = "test"
+        shifts[layout.__name__ + "/val" * (layout is stand_ins.sorted_into_folders)] = "test"
     run = eacp(
         *("run", "--model", "timm:resnet18.a1_in1k", "--precision", "fp32", "--json", "rows.json"),
         *("--calibration", shared_data / "photos" / "calibration", *(f"--shift={shift}" for shift in shifts)),

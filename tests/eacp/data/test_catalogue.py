@@ -51,7 +51,8 @@ def shelf(tmp_path, monkeypatch):
 def test_every_validation_layout_gives_the_true_labels_and_stays_untouched(shelf, photos, layout):
     layout(shelf / "ImageNet", photos)
     before = contents(shelf)
-    for images in (read("imagenet"), read("imagenet", shelf / "ImageNet"), read(str(shelf / "ImageNet"))):
+    by_path = shelf / "ImageNet" / ("val" if layout is stand_ins.sorted_into_folders else "")
+    for images in (read("imagenet"), read("imagenet", shelf / "ImageNet"), read(str(by_path))):
         assert labels_by_content(images) == wanted(photos)
         assert sorted(images.origins()) == [file.stem for file, _ in photos]
     assert contents(shelf) == before
@@ -182,6 +183,7 @@ def test_wildcards_cover_everything(typed, count):
         ("x@fogg:1", "Did you mean 'fog'"),
         ("x@fog:0", "Use 1 to 5"),
         ("x@fog", "lacks a severity"),
+        ("x@fog:3#test", "x#test@fog:3"),
         ("x@fog:1-2", "several"),
     ],
 )

@@ -1,6 +1,6 @@
 import pytest
 
-from eacp import InputError
+from eacp import EacpWarning, InputError
 from eacp.data.imagenet import imagenet_classes
 from eacp.data.labels import Classes, class_indices
 from eacp.data.reading import TableSettings
@@ -29,6 +29,7 @@ def labels_of(folder, classes=None):
     [
         {"n01751748/a.JPEG": 65, "n09193705/b.JPEG": 970},
         {"n01440764/2026/a.png": 0},
+        {"n01614925_bald eagle/a.HEIC": 22},
         {"10/a.png": 10, "2/a.png": 2, "007/deeper/a.png": 7},
         {"goldfish/a.jpg": 1, "Great_White_Shark/a.jpg": 2, "tench, Tinca tinca/a.jpg": 0},
     ],
@@ -57,6 +58,8 @@ def test_a_folder_without_labels(tmp_path, files):
         (["1/a.png", "1000/a.png"], "'1000' is no class.* 0 to 999"),
         (["tench/a.png", "b.png"], "both in subfolders and beside them"),
         (["train/tench/a.png", "val/tench/b.png"], "several splits"),
+        (["train/n01440764/a.png", "val/n01440764/ILSVRC2012_val_00000001.JPEG"], "several splits"),
+        (["contrast/3/n01440764/a.png"], "lie deeper.*contrast/3"),
         (["notes.txt"], "no images"),
     ],
 )
@@ -111,3 +114,14 @@ def test_odd_names_and_links_are_found_and_litter_is_not(tmp_path):
     (folder / "tench" / "link.png").symlink_to(elsewhere / "b.WEBP")
     (folder / "tench" / "loop").symlink_to(folder)
     assert labels_of(folder) == {"tench/é (1) [x].JpEg": 0, "tench/link.png": 0, "goldfish/b.WEBP": 1}
+
+
+def test_subfolders_can_be_declared_no_classes(tmp_path):
+    images = DataSource(f"{lay_out(tmp_path, '1/a.png', '2/a.png', 'b.png')}#unlabelled").read(TableSettings())
+    assert (images.ids, images.labels) == (["1/a.png", "2/a.png", "b.png"], None)
+
+
+def test_rounded_probabilities_draw_a_warning(tmp_path):
+    (tmp_path / "rounded.csv").write_text("p0,p1,p2,label\n0.9,0.1,0.0,0\n0.5,0.3,0.2,1\n")
+    with pytest.warns(EacpWarning, match="exactly 0"):
+        list_images("data", str(tmp_path / "rounded.csv"))

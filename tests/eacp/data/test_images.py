@@ -52,11 +52,18 @@ def test_every_colour_form_gives_the_same_pixels_whatever_the_files_name(mode, k
         (np.dstack([GREY, np.full_like(GREY, 255)]), "PNG"),
         (GREY.astype(np.uint16) * 257, "PNG"),
         ((GREY.astype(np.uint16) * 257).astype(">u2"), "TIFF"),
+        (GREY.astype(np.int32), "TIFF"),
+        (GREY.astype(np.uint16), "PNG"),
         (GREY.astype(np.float32) / 255, "TIFF"),
     ],
 )
 def test_every_grey_form_gives_the_same_pixels(values, kind):
     assert np.array_equal(pixels(saved(Image.fromarray(values), kind)), np.dstack([GREY] * 3))
+
+
+def test_twelve_bits_in_sixteen_draw_a_warning():
+    with pytest.warns(EacpWarning, match="only 12 bits"):
+        pixels(saved(Image.fromarray(GREY.astype(np.uint16) * 16), "TIFF"))
 
 
 def test_a_cmyk_jpeg_is_not_inverted():

@@ -4,11 +4,14 @@ import pytest
 from scipy.special import softmax
 from scipy.stats import entropy
 
+from eacp import EacpWarning
 from eacp.conformal.rules.settings import RuleSettings
 from eacp.evaluation import calibrate_pass, evaluate_pass
 from eacp.models.hardware import Hardware
 from eacp.passes.caching import cache_pass
 from eacp.store.entry import Entry
+
+pytestmark = pytest.mark.filterwarnings("ignore:On photos, accuracy:eacp.EacpWarning")  # the labels are random
 
 CPU = Hardware("cpu", "fp32", 0)
 
@@ -42,3 +45,9 @@ def test_one_failed_rule_does_not_lose_the_others(plan, monkeypatch):
     )
     assert [result.error for result in results] == ["ZeroDivisionError: division by zero", None]
     assert results[1].metrics["coverage"] == pytest.approx(45 / 49)
+
+
+def test_a_shift_at_chance_draws_a_warning(plan):
+    cached = cache_pass(plan(), CPU)
+    with pytest.warns(EacpWarning, match="On photos, accuracy is .* chance is 10.0%"):
+        evaluate_pass(cached, [], ["splitcp"], RuleSettings())
