@@ -79,7 +79,6 @@ def _doubt_labels(listing: Listing, outputs: Outputs, labels: Ints) -> None:
 
 
 def _pass_settings(plan: Pass, listing: Listing) -> dict[str, Any]:
-    adaptation = {} if plan.is_frozen else plan.resolved_settings(listing).model_dump()
     saved_as = ("probabilities" if listing.are_probabilities else "logits") if isinstance(listing, SavedSet) else None
     return {
         "adapter": plan.adapter,
@@ -87,7 +86,7 @@ def _pass_settings(plan: Pass, listing: Listing) -> dict[str, Any]:
         "precision": f"saved {saved_as}" if saved_as else plan.precision,
         "order": "given" if plan.shuffle_seed is None else "shuffled",
         "test_classes": len(listing.kept_classes or ()) or plan.model.classes().count,
-        **{f"tta_{name}": value for name, value in adaptation.items()},
+        **{f"tta_{name}": value for name, value in plan.heeded_settings(listing).items()},
     }
 
 

@@ -8,7 +8,7 @@ from eacp.conformal.rules import RULES, find_rule
 from eacp.conformal.rules.base import LabelledRule, Rule
 from eacp.errors import InputError, suggest
 
-PAPER_NAMES = {"eta": "eta+splitcp", "eacp1": "eta+ecp1", "eacp2": "eta+ecp2"}
+PAPER_NAMES = {"eacp1": "eta+ecp1", "eacp2": "eta+ecp2"}
 
 
 @dataclass(frozen=True)
@@ -32,5 +32,9 @@ def parse_method(typed: str) -> Method:
             return Method(name, adapter, find_rule(rule))
     except InputError:
         pass
-    known = [f"{adapter}+{rule}" for adapter in ADAPTERS for rule in RULES] if "+" in name else [*RULES, *PAPER_NAMES]
+    known = (
+        [f"{adapter}+{rule}" for adapter in ADAPTERS for rule in RULES]
+        if "+" in name
+        else [*RULES, *ADAPTERS, *PAPER_NAMES]
+    )
     raise InputError(f"Unknown method '{typed}'. " + suggest(name, known, "See 'eacp ls methods'."))

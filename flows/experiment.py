@@ -7,7 +7,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, StringConstraints, 
 
 from eacp.adaptation.settings import AdapterSettings
 from eacp.conformal.arrays import check_alpha
-from eacp.conformal.rules.settings import ProtocolName, QuantileOver, RuleSettings
+from eacp.conformal.rules.settings import OnlineScore, ProtocolName, QuantileOver, RuleSettings
 from eacp.data.names import expand, parse_data
 from eacp.data.reading import TableSettings
 from eacp.data.sources import DataSource
@@ -58,6 +58,7 @@ class Experiment(Schema):
     device: str = Field("auto", description="auto, cpu, cuda, cuda:1 or mps.")
     precision: Literal["auto", "fp32", "bf16", "fp16"] = Field("auto", description="auto: bf16 where it is native.")
     workers: int | None = Field(None, ge=0, description="Processes that decode images. Empty: by the machine.")
+    online_score: OnlineScore = Field("probability", description="What the online rules track: p, or 1 − p.")
     ecp: EcpSettings = EcpSettings()
     adaptation: AdapterSettings = AdapterSettings()
     tables: TableSettings = TableSettings()
@@ -105,4 +106,4 @@ class Experiment(Schema):
         return groups
 
     def rule_settings(self) -> RuleSettings:
-        return RuleSettings.under(self.protocol, **self.ecp.model_dump())
+        return RuleSettings.under(self.protocol, online_score=self.online_score, **self.ecp.model_dump())

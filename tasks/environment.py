@@ -30,12 +30,12 @@ def configure() -> None:
     for name, value in defaults.items():
         if name not in in_profile:
             os.environ.setdefault(name, value)
-    reporting = os.environ.get("PREFECT_SERVER_ANALYTICS_ENABLED") or in_profile["PREFECT_SERVER_ANALYTICS_ENABLED"]
+    reporting = os.environ.get("PREFECT_SERVER_ANALYTICS_ENABLED") or in_profile.get("PREFECT_SERVER_ANALYTICS_ENABLED")
     if str(reporting).lower() in ("false", "0"):
         # Only this keeps Prefect from announcing the reporting that is off. MLflow heeds only "true".
         os.environ.setdefault("DO_NOT_TRACK", "1")
     with writing(home() / "prefect"):
-        pass
+        pass  # made now, so that a home that cannot be written gets our message and not Prefect's
 
 
 def _active_profile() -> dict[str, object]:

@@ -24,11 +24,16 @@ settings.load_profile("seeded")
 
 
 @pytest.fixture(scope="session")
-def shared_data():
+def shared():
     folder = os.environ.get("EACP_SHARED")
     if not folder:
         pytest.skip("EACP_SHARED does not name the folder with the reference photos and logits")
-    return Path(folder).resolve() / "data"
+    return Path(folder).resolve()
+
+
+@pytest.fixture(scope="session")
+def shared_data(shared):
+    return shared / "data"
 
 
 @pytest.fixture(scope="session")

@@ -12,16 +12,23 @@ if TYPE_CHECKING:
 FROZEN = "none"
 
 
-class Listing(NamedTuple):
+class AdapterEntry(NamedTuple):
     summary: str
     location: str
     """Named, not imported, so that listing the adapters does not load torch."""
+    settings: tuple[str, ...]
+    """Those that it heeds. Only these enter its cache key and its MLflow params."""
 
 
+_DESCENT = ("predict", "learning_rate", "momentum")
 ADAPTERS = {
-    "eta": Listing(
-        "lowers the entropy of confident, varied samples by training the norm layers", "eacp.adaptation.eta:Eta"
-    )
+    "bn": AdapterEntry("batch statistics only", "eacp.adaptation.bn:BatchStatistics", ()),
+    "tent": AdapterEntry("lowers every sample's entropy by training the norms", "eacp.adaptation.tent:Tent", _DESCENT),
+    "eta": AdapterEntry(
+        "lowers the entropy of confident, varied samples by training the norms",
+        "eacp.adaptation.eta:Eta",
+        (*_DESCENT, "entropy_margin", "similarity_margin"),
+    ),
 }
 
 

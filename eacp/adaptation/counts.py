@@ -10,6 +10,8 @@ ALMOST_NONE = 0.05
 
 
 def report_counts(counts: dict[str, int], subject: str) -> None:
+    if not counts:  # an adapter without filters
+        return
     seen, reliable, used = counts["seen"], counts["reliable"], counts["used"]
     logger.info(f"{subject}: of {seen:,} images, {reliable:,} passed the entropy filter and {used:,} both filters")
     if used < ALMOST_NONE * seen:

@@ -1,4 +1,4 @@
-"""SGD with momentum on a few named parameters, with a state that saves as plain arrays."""
+"""Entropy, and SGD with momentum on a few named parameters to lower it, with a state that saves as plain arrays."""
 
 import torch
 from torch import Tensor, nn
@@ -40,3 +40,9 @@ class Descent:
             parameter.copy_(torch.tensor(state[f"parameter/{name}"]))
             if (momentum := state.get(f"momentum/{name}")) is not None:
                 self.optimiser.state[parameter]["momentum_buffer"] = torch.tensor(momentum).to(parameter)
+
+
+def softmax_entropy(logits: Tensor) -> Tensor:
+    # Clamped, so that a class masked with −inf adds 0 and not NaN.
+    log_probabilities = logits.clamp(min=-1e30).log_softmax(dim=1)
+    return -(log_probabilities.exp() * log_probabilities).sum(dim=1)

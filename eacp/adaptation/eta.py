@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from eacp.adaptation.descent import Descent
+from eacp.adaptation.descent import Descent, softmax_entropy
 from eacp.adaptation.norms import train_norm_parameters, use_batch_statistics
 from eacp.adaptation.settings import AdapterSettings
 from eacp.models.network import Forward, Network
@@ -62,9 +62,3 @@ class Eta:
         self.counts = {name: int(state[f"count/{name}"][0]) for name in self.counts}
         if "running_mean" in state:
             self.running_mean = torch.tensor(state["running_mean"], device=self.network.device)
-
-
-def softmax_entropy(logits: Tensor) -> Tensor:
-    # Clamped, so that a class masked with −inf adds 0 and not NaN.
-    log_probabilities = logits.clamp(min=-1e30).log_softmax(dim=1)
-    return -(log_probabilities.exp() * log_probabilities).sum(dim=1)

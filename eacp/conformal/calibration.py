@@ -15,7 +15,7 @@ from eacp.conformal.outputs import Outputs, as_outputs
 from eacp.conformal.quantile import conformal_threshold
 from eacp.conformal.rules import find_rule
 from eacp.conformal.rules.base import LabelledRule, Rule, Threshold
-from eacp.conformal.rules.settings import ProtocolName, QuantileOver, RuleSettings
+from eacp.conformal.rules.settings import OnlineScore, ProtocolName, QuantileOver, RuleSettings
 from eacp.conformal.sets import PredictionSets
 from eacp.errors import InputError
 
@@ -55,22 +55,29 @@ class Calibration:
         floor: bool | None = None,
         quantile_over: QuantileOver | None = None,
         batch_size: int = 64,
+        online_score: OnlineScore = "probability",
     ) -> PredictionSets:
         """Make a set for each row of ``logits``.
 
         Args:
-            rule: ``splitcp``, ``naive``, ``oracle``, or ``ecp`` and a power: ``ecp1``, ``ecp2``, ``ecp1.5``.
+            rule: A rule that ``eacp ls methods`` lists, such as ``splitcp``, ``ecp2`` or ``ecp1.5``.
             probabilities: Whether the rows are probabilities. By default, as at calibration.
-            labels: The test labels, which only ``oracle`` is given.
+            labels: The test labels, which only ``oracle`` and the online rules are given.
             protocol: ``"authors"`` takes u for each batch, with no floor, as the authors' code does.
             beta: The level of the entropy quantile u; 1 − α by default.
             floor: Whether ECP's scale is at least 1. Overrides the protocol.
             quantile_over: Take u over the ``"test_set"``, each ``"batch"``, or ``"online"``. Likewise.
             batch_size: The rows in a batch, where u is not taken over the test set.
+            online_score: What the online rules track: the true label's ``"probability"``, or ``"nonconformity"``.
         """
         chosen = find_rule(rule)
         settings = RuleSettings.under(
-            protocol, beta=beta, floor=floor, quantile_over=quantile_over, batch_size=batch_size
+            protocol,
+            beta=beta,
+            floor=floor,
+            quantile_over=quantile_over,
+            batch_size=batch_size,
+            online_score=online_score,
         )
         if probabilities is None and self._probabilities:
             probabilities = True
@@ -136,7 +143,7 @@ def predict_sets(
     elif labels is None:
         raise InputError(f"The rule '{rule.name}' needs the test labels. Pass labels=, or choose another rule.")
     else:
-        select = rule.fit(calibration, outputs, check_labels(labels, outputs.n_rows, outputs.n_classes))
+        select = rule.fit(calibration, outputs, settings, check_labels(labels, outputs.n_rows, outputs.n_classes))
 
     bits = np.empty((outputs.n_rows, math.ceil(outputs.n_classes / 8)), np.uint8)
     mass = 0.0

@@ -55,6 +55,9 @@ class Outputs:
             summary.predicted[rows] = probabilities.argmax(axis=1)
         return summary
 
+    def arrival_order(self) -> Ints:
+        return np.arange(self.n_rows) if self.arrival is None else self.arrival
+
     def probability_of(self, labels: Ints) -> Floats:
         return np.concatenate([pick(block.probabilities, labels[block.rows]) for block in self.blocks()])
 

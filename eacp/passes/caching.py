@@ -1,7 +1,7 @@
 """Bring a pass's cache entry up to date, running the network only for what is missing."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from eacp.data.imageset import ImageSet
 from eacp.data.labels import class_indices
@@ -81,7 +81,7 @@ def _compute(
 ) -> tuple[dict[str, int], int]:
     from eacp.passes.running import Runner  # the only part that loads the weights
 
-    legs = _legs(plan, len(layout.shards))
+    legs = _legs(plan, plan.heeded_settings(layout.images), len(layout.shards))
     if plan.is_frozen:
         to_do, state = sorted(missing), None
     else:
@@ -106,7 +106,7 @@ def _compute(
     return runner.counts, sum(len(layout.shards[legs[number].shard]) for number in to_do if legs[number].write)
 
 
-def _legs(plan: Pass, n_shards: int) -> list[Leg]:
-    if not plan.is_frozen and plan.settings.predict == "after_pass":
+def _legs(plan: Pass, settings: dict[str, Any], n_shards: int) -> list[Leg]:
+    if settings.get("predict") == "after_pass":
         return [Leg(shard, learn, not learn) for learn in (True, False) for shard in range(n_shards)]
     return [Leg(shard, learn=not plan.is_frozen, write=True) for shard in range(n_shards)]

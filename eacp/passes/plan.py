@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, field
 from typing import Any
 
-from eacp.adaptation import FROZEN
+from eacp.adaptation import ADAPTERS, FROZEN
 from eacp.adaptation.settings import AdapterSettings
 from eacp.conformal.rules.settings import ProtocolName
 from eacp.data.corruptions import library_version
@@ -46,6 +46,10 @@ class Pass:
     def resolved_settings(self, images: Listing) -> AdapterSettings:
         return self.settings.resolve(len(images.kept_classes or ()) or self.model.classes().count, self.protocol)
 
+    def heeded_settings(self, images: Listing) -> dict[str, Any]:
+        names = () if self.is_frozen else ADAPTERS[self.adapter].settings
+        return self.resolved_settings(images).model_dump(mode="json", include=set(names))
+
     def recipe(self, images: ImageSet) -> dict[str, Any]:
         """All that determines the logits, and nothing else: no names, labels, α or rule."""
         recipe = self.model.card().identity() | {
@@ -57,7 +61,7 @@ class Pass:
         if images.on_the_fly:
             recipe["corruption"] = [images.corruption, images.severity, images.corruption_seed, library_version()]
         if not self.is_frozen:
-            settings = self.resolved_settings(images).model_dump(mode="json")
+            settings = self.heeded_settings(images)
             if kept := kept_indices(images, self.model.classes()):
                 settings["kept_classes"] = key_of(kept)
             recipe["adapter"] = {"name": self.adapter, "batch_size": self.batch_size, **settings}

@@ -63,12 +63,16 @@ def _datasets() -> Rows:
 def _methods() -> Rows:
     from eacp.adaptation import ADAPTERS
     from eacp.conformal.rules import RULES
+    from eacp.conformal.rules.base import LabelledRule
     from eacp.methods import PAPER_NAMES
 
     return [
-        *((name, rule.summary) for name, rule in RULES.items()),
+        *(
+            (name, rule.summary + " (sees test labels)" * isinstance(rule, LabelledRule))
+            for name, rule in RULES.items()
+        ),
         *((name, f"adapter: {adapter.summary}; alone, with splitcp") for name, adapter in ADAPTERS.items()),
-        *((name, f"the paper's name for {full}") for name, full in PAPER_NAMES.items() if name not in ADAPTERS),
+        *((name, f"the paper's name for {full}") for name, full in PAPER_NAMES.items()),
         ("ecpP, eacpP", "any other power P, as in ecp1.5"),
         ("ADAPTER+RULE", "any adapter with any rule, as in eta+naive"),
     ]

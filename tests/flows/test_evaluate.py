@@ -171,3 +171,16 @@ def test_real_photos_give_the_reference_figures_in_every_layout(workplace, eacp,
         assert row["coverage"] == pytest.approx(wanted[row["method"]]["coverage"], abs=0.005)
         assert row["mean_size"] == pytest.approx(wanted[row["method"]]["mean_size"], rel=0.02)
         assert row["accuracy"] == pytest.approx(wanted["accuracy"], abs=0.005)
+
+
+def test_a_model_that_cannot_be_downloaded_is_tried_again_and_costs_only_its_cells(
+    workplace, eacp, home, monkeypatch, closed_port
+):
+    monkeypatch.setenv("HF_ENDPOINT", f"http://127.0.0.1:{closed_port}")
+    monkeypatch.setenv("HF_HUB_CACHE", str(workplace / "hub"))
+    monkeypatch.setenv("HF_HUB_OFFLINE", "1")
+    run = eacp("run", "experiment.yaml", "--model", "timm:resnet18", "--model", MODEL, "--json", "rows.json")
+    assert run.returncode == 1
+    assert "Cannot download timm/resnet18.a1_in1k" in run.stderr
+    assert [row["model"] for row in json.loads(Path("rows.json").read_text())] == [MODEL] * 8
+    assert prefect_rows(home, "select run_count from task_run where name = 'fetch model: timm:resnet18'") == [(3,)]

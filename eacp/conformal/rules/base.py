@@ -32,7 +32,7 @@ class LabelledRule:
 
     name: str
     summary: str
-    fit: Callable[["Calibration", Outputs, Ints], Selector]
+    fit: Callable[["Calibration", Outputs, RuleSettings, Ints], Selector]
 
 
 @dataclass(frozen=True)

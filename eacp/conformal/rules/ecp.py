@@ -37,7 +37,7 @@ def entropy_quantiles(calibration: "Calibration", outputs: Outputs, settings: Ru
     if settings.quantile_over == "test_set":
         return np.full(outputs.n_rows, np.quantile(entropy, level))
 
-    arrival = np.arange(outputs.n_rows) if outputs.arrival is None else outputs.arrival
+    arrival = outputs.arrival_order()
     quantiles = np.empty(outputs.n_rows)
     tracked = calibration._high_entropy
     for start in range(0, outputs.n_rows, settings.batch_size):

@@ -7,6 +7,7 @@ from eacp.errors import InputError, check_choice
 
 ProtocolName = Literal["default", "authors"]
 QuantileOver = Literal["test_set", "batch", "online"]
+OnlineScore = Literal["probability", "nonconformity"]
 
 
 @dataclass(frozen=True)
@@ -15,9 +16,11 @@ class RuleSettings:
     floor: bool = True
     quantile_over: QuantileOver = "test_set"
     batch_size: int = 64
+    online_score: OnlineScore = "probability"
 
     def __post_init__(self) -> None:
         check_choice("quantile_over", self.quantile_over, get_args(QuantileOver))
+        check_choice("online_score", self.online_score, get_args(OnlineScore))
         if self.beta is not None and not 0 <= self.beta <= 1:
             raise InputError(f"beta is {self.beta}, but it is a quantile level. Use a value from 0 to 1.")
         if self.batch_size < 1:

@@ -16,9 +16,9 @@ def keep_threshold(calibration: "Calibration", outputs: Outputs, settings: RuleS
     return Threshold(calibration.threshold)
 
 
-def recalibrate(calibration: "Calibration", outputs: Outputs, labels: Ints) -> Threshold:
+def recalibrate(calibration: "Calibration", outputs: Outputs, settings: RuleSettings, labels: Ints) -> Threshold:
     return Threshold(conformal_threshold(outputs.probability_of(labels), calibration.alpha))
 
 
 SPLITCP = Rule("splitcp", "the calibrated threshold; guaranteed only without shift", keep_threshold)
-ORACLE = LabelledRule("oracle", "splitcp calibrated on the test labels themselves", recalibrate)
+ORACLE = LabelledRule("oracle", "splitcp calibrated on the test set itself", recalibrate)

@@ -112,6 +112,7 @@ def test_the_key_holds_just_what_determines_the_logits(plan):
     ]
     assert len({recipe(**change) for change in changes}) == 1
     assert len({recipe("eta", **change) for change in changes}) == len(changes)
+    assert recipe("bn", momentum=0) == recipe("bn") != recipe("bn", batch_size=4)
     assert recipe(precision="bf16") != recipe()
 
 
@@ -157,6 +158,7 @@ cache_pass(plan, Hardware("cpu", "fp32", 0), lambda *_: contextlib.nullcontext(d
     [
         ("none", "after_step", 5, 17),
         ("eta", "after_step", 5, 17),
+        ("bn", "after_pass", 5, 17),
         ("eta", "after_pass", 5, 49),
         ("eta", "after_pass", 10, 33),
     ],
@@ -165,7 +167,7 @@ def test_a_killed_pass_resumes_and_ends_as_an_undisturbed_one(plan, adapter, pre
     planned = plan(adapter, predict=predict)
     undisturbed = run(planned)
     wanted = logits(undisturbed)
-    assert adapter == "none" or undisturbed.counts["used"] > 16
+    assert adapter != "eta" or undisturbed.counts["used"] > 16
     shutil.rmtree(Entry(undisturbed.key).folder)
 
     killed = subprocess.run([sys.executable, "-c", KILLED_RUN], input=pickle.dumps((planned, batches)))

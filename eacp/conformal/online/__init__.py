@@ -1,0 +1,1 @@
+"""Learners that follow a quantile of a stream of scores, seeing each score after they report a threshold."""
