@@ -17,6 +17,12 @@ METRICS = (
     "estimated_coverage",
     "entropy_quantile",
     "threshold",
+    "coverage_sd",
+    "mean_size_sd",
+    "lce",
+    "lss",
+    "effective_sample_size",
+    "radius",
 )
 
 
@@ -57,6 +63,8 @@ class Result:
     metrics: dict[str, float] = field(default_factory=dict)
     """Those of METRICS that could be had, and the adapter's counts."""
     breakdown: dict[str, dict[Any, float]] = field(default_factory=dict)
+    series: dict[str, list[float]] = field(default_factory=dict)
+    """On a stream, for each window: the images so far, and its severity, coverage and mean_size."""
     settings: dict[str, Any] = field(default_factory=dict)
     """The values that were used, after the protocol and the defaults."""
     cache_key: str | None = None

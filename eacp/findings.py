@@ -1,0 +1,61 @@
+"""All that a run found, as the versioned JSON from which its report is made."""
+
+import json
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+from eacp.errors import InputError
+from eacp.results import Cell, Result
+
+FORMAT_NAME, FORMAT_VERSION = "eacp results", 1
+
+StudyRow = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class ExampleSet:
+    size: int
+    classes: list[str]
+    """The likeliest few."""
+    covers: bool | None
+
+
+@dataclass(frozen=True)
+class Example:
+    """One test image, and the set that each method gave it."""
+
+    model: str
+    shift: str
+    alpha: float
+    jpeg: str
+    """A thumbnail of what the model saw, in base64."""
+    label: str | None
+    sets: dict[str, ExampleSet]
+
+
+@dataclass(frozen=True)
+class Findings:
+    title: str
+    results: list[Result]
+    studies: dict[str, list[StudyRow]] = field(default_factory=dict)
+    examples: list[Example] = field(default_factory=list)
+    parameters: dict[str, int] = field(default_factory=dict)
+    """How many each model has, where that is known."""
+
+    def to_json(self) -> str:
+        return json.dumps({"format": FORMAT_NAME, "version": FORMAT_VERSION, **asdict(self)})
+
+    @staticmethod
+    def from_json(text: str, source: str) -> "Findings":
+        try:
+            stored = json.loads(text)
+            if stored["version"] <= FORMAT_VERSION:
+                results = [Result(**row | {"cell": Cell(**row["cell"])}) for row in stored["results"]]
+                examples = [
+                    Example(**row | {"sets": {method: ExampleSet(**each) for method, each in row["sets"].items()}})
+                    for row in stored["examples"]
+                ]
+                return Findings(stored["title"], results, stored["studies"], examples, stored["parameters"])
+        except (ValueError, KeyError, TypeError) as error:
+            raise InputError(f"The results of {source} are damaged. Run it again: cached outputs are kept.") from error
+        raise InputError(f"{source} was made by a newer eacp (format {stored['version']}). Upgrade eacp to read it.")
