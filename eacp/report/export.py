@@ -1,0 +1,49 @@
+"""A run's tables and figures as files."""
+
+import itertools
+import re
+from pathlib import Path
+
+from eacp.errors import InputError
+from eacp.findings import Findings
+from eacp.report.contents import sections_of
+from eacp.report.tables.formats import as_csv, as_latex, as_markdown, to_csv
+
+PRINT_DPI = 200
+LONGEST_NAME = 90
+
+
+def write_files(findings: Findings, folder: Path) -> list[Path]:
+    """Every table as CSV, Markdown and LaTeX, and every figure as PNG and PDF. Files of the same name are replaced."""
+    sections = sections_of(findings)
+    paths = [_write(folder / "results.csv", to_csv(findings.results).encode())]
+    taken: set[str] = set()
+    for table in (table for section in sections for table in section.tables):
+        stem = _free_name(f"table {table.name}", taken)
+        for suffix, convert in (("csv", as_csv), ("md", as_markdown), ("tex", as_latex)):
+            paths.append(_write(folder / f"{stem}.{suffix}", convert(table).encode()))
+    for chart in (chart for section in sections for chart in section.charts):
+        stem = _free_name(f"figure {chart.name}", taken)
+        for suffix, content in zip(("png", "pdf"), chart.render("png", "pdf", dpi=PRINT_DPI), strict=True):
+            paths.append(_write(folder / f"{stem}.{suffix}", content))
+    return paths
+
+
+def _free_name(wanted: str, taken: set[str]) -> str:
+    """Only letters, digits and hyphens, which suit every file system and LaTeX."""
+    name = re.sub(r"[^a-z0-9]+", "-", wanted.lower()).strip("-")
+    if len(name) > LONGEST_NAME:
+        name = f"{name[: LONGEST_NAME // 2].rstrip('-')}-{name[1 - LONGEST_NAME // 2 :].lstrip('-')}"
+    candidates = itertools.chain([name], (f"{name}-{number}" for number in itertools.count(2)))
+    free = next(candidate for candidate in candidates if candidate not in taken)
+    taken.add(free)
+    return free
+
+
+def _write(path: Path, content: bytes) -> Path:
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(content)
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror}. Choose another folder.") from error
+    return path

@@ -1,0 +1,132 @@
+"""What all figures share: panels, legend, scales, and saving."""
+
+import io
+import math
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import matplotlib
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
+
+from eacp.report.marks import Mark
+from eacp.report.palette import style_of
+from eacp.results import Result, shorten
+
+Legend = list[tuple[str, dict[str, Any]]]
+TARGET_LINE: dict[str, Any] = {"color": "#444444", "linestyle": ":", "linewidth": 1.2}
+TARGET_KEY: Legend = [("target", TARGET_LINE)]
+SCREEN_DPI = 130
+# A dollar sign in a name is text, not the start of a formula. Journals refuse the default Type 3 fonts.
+STYLE: dict[Any, Any] = {"text.parse_math": False, "text.usetex": False, "font.size": 9, "pdf.fonttype": 42}
+
+
+@dataclass(frozen=True)
+class Chart:
+    """A figure that is drawn only when asked for."""
+
+    name: str
+    title: str
+    draw: Callable[[], Figure]
+    folded: bool = False
+
+    def render(self, *formats: str, dpi: int = SCREEN_DPI) -> list[bytes]:
+        files = [io.BytesIO() for _ in formats]
+        with matplotlib.rc_context(STYLE), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph .* missing from")
+            figure = self.draw()
+            for file, kind in zip(files, formats, strict=True):
+                figure.savefig(file, format=kind, dpi=dpi)
+                figure.set_layout_engine("none")
+        return [file.getvalue() for file in files]
+
+
+def panels(
+    count: int, legend: Legend, *, columns: int = 3, size: tuple[float, float] = (3.5, 2.9), on_the_fly: bool = False
+) -> tuple[Figure, list[Axes]]:
+    """Rows of panels under one legend."""
+    rows = math.ceil(count / columns)
+    columns = math.ceil(count / rows)
+    width = max(6.0, size[0] * columns)
+    longest = max((len(label) for label, _ in legend), default=0)
+    across = max(1, int(width / (0.6 + 0.075 * longest)))
+    legend_rows = math.ceil(len(legend) / across)
+    height = rows * size[1] + 0.22 * legend_rows + 0.5
+    figure = Figure(figsize=(width, height), dpi=SCREEN_DPI, layout="constrained")
+    axes = [figure.add_subplot(rows, columns, number + 1) for number in range(count)]
+    for panel in axes:
+        panel.grid(alpha=0.2)
+        panel.spines[["top", "right"]].set_visible(False)
+    if legend:
+        # Labels given apart from their handles are kept even if they start with an underscore.
+        handles, labels = [Line2D([], [], **look) for _, look in legend], [label for label, _ in legend]
+        across = math.ceil(len(legend) / legend_rows)
+        figure.legend(handles, labels, loc="outside upper center", ncols=across, frameon=False, columnspacing=1.2)
+    if on_the_fly:
+        figure.supxlabel(Mark.ON_THE_FLY.note, fontsize="small", color="#555555")
+    return figure, axes
+
+
+def point_look(method: str) -> dict[str, Any]:
+    colour, marker = style_of(method)
+    # Stars have less ink than the other shapes.
+    size = 9 if marker == "*" or isinstance(marker, tuple) else 6
+    return {"color": colour, "marker": marker, "markersize": size, "markeredgewidth": 0, "linestyle": ""}
+
+
+def line_look(method: str, sees_labels: bool) -> dict[str, Any]:
+    return point_look(method) | {"linestyle": "--" if sees_labels else "-", "linewidth": 1.3}
+
+
+def method_label(method: str, sees_labels: bool) -> str:
+    return shorten(method, 32) + " (sees labels)" * sees_labels
+
+
+def method_legend(results: Iterable[Result], *, lines: bool = False) -> Legend:
+    methods = {result.cell.method: result.sees_labels for result in results}
+    return [
+        (method_label(method, sees), line_look(method, sees) if lines else point_look(method))
+        for method, sees in methods.items()
+    ]
+
+
+def any_on_the_fly(results: Iterable[Result]) -> bool:
+    return any(result.on_the_fly for result in results)
+
+
+def set_title(panel: Axes, *lines: str) -> None:
+    """Names that were kept whole, to tell them apart, lose their middle here."""
+    fitted = (line if len(line) <= 44 else f"{line[:18]}…{line[-25:]}" for line in lines if line)
+    panel.set_title("\n".join(fitted), fontsize="medium")
+
+
+def share_range(axes: Sequence[Axes], side: Literal["x", "y"], *, log: bool | None = False) -> None:
+    """Give panels one range. With ``log=None`` the scale is logarithmic if the values span enough for it."""
+    spans = [getattr(panel.dataLim, f"interval{side}") for panel in axes]
+    ends = [float(end) for span in spans for end in span if math.isfinite(end)] or [1.0]
+    low, high = min(ends), max(ends)
+    log = low > 0 and (high > 8 * low if log is None else log)
+    margin = 0.06 * (high - low) or 0.05 * abs(high) or 0.05
+    factor = max((high / low) ** 0.06, 1.05) if log else 1
+    for panel in axes:
+        limits = (low / factor, high * factor) if log else (low - margin, high + margin)
+        axis = getattr(panel, f"{side}axis")
+        if log:
+            panel.set(**{f"{side}scale": "log"})
+            steps = (1,) if high > 300 * low else (1, 3) if high > 30 * low else (1, 2, 5)
+            axis.set_major_locator(LogLocator(subs=steps) if high > 5 * low else MaxNLocator(5))
+            axis.set_major_formatter("{x:g}")
+            axis.set_minor_locator(NullLocator())
+        panel.set(**{f"{side}lim": limits})
+
+
+def label_edges(axes: Sequence[Axes], x: str, y: str) -> None:
+    for number, panel in enumerate(axes):
+        place = panel.get_subplotspec()
+        if place is not None:
+            has_one_below = number + place.get_gridspec().ncols < len(axes)
+            panel.set(xlabel="" if has_one_below else x, ylabel=y if place.is_first_col() else "")

@@ -1,0 +1,158 @@
+"""A figure for each study. Their colours tell β or shifts apart, and so avoid the methods' palette."""
+
+import math
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+from matplotlib import colormaps
+from matplotlib.figure import Figure
+
+from eacp.findings import StudyRow
+from eacp.report.figures import canvas
+from eacp.report.grouping import grouped
+from eacp.report.tables.studies import UNCERTAINTIES
+from eacp.results import short_names, shorten
+
+PANELS_IN_A_FIGURE = 12
+MARKERS = "s^Dv<>PX*p"
+INK = "#222222"
+Panels = dict[str, list[StudyRow]]
+
+
+def beta_charts(rows: list[StudyRow], on_the_fly: set[str]) -> Iterator[canvas.Chart]:
+    for power, of_power in grouped(rows, lambda row: row["power"]).items():
+        title = f"Coverage of ECP with power {power:g} against its target, for each β"
+        yield from _by_shift(f"beta power {power:g}", title, of_power, on_the_fly, _beta)
+
+
+def scaling_charts(rows: list[StudyRow], on_the_fly: set[str]) -> Iterator[canvas.Chart]:
+    yield from _by_shift("scaling", "The entropy quantile u against τ_D / τ_test", rows, on_the_fly, _scaling)
+
+
+def temperature_charts(rows: list[StudyRow], on_the_fly: set[str]) -> Iterator[canvas.Chart]:
+    for alpha, of_alpha in grouped(rows, lambda row: row["alpha"]).items():
+        title = f"Coverage and ECE against temperature, at α = {alpha:g}"
+        yield from _by_shift(f"temperature alpha {alpha:g}", title, of_alpha, on_the_fly, _temperature, most=4)
+
+
+def uncertainty_charts(rows: list[StudyRow], on_the_fly: set[str]) -> Iterator[canvas.Chart]:
+    for number, (model, of_model) in enumerate(grouped(rows, lambda row: row["model"]).items()):
+        title = f"Uncertainty against the true label's score, each a mean over a shift ({shorten(model, 40)})"
+        yield canvas.Chart(f"uncertainty {model}", title, partial(_uncertainty, of_model, on_the_fly), number > 0)
+
+
+def _by_shift(
+    name: str,
+    title: str,
+    rows: list[StudyRow],
+    on_the_fly: set[str],
+    draw: Callable[[Panels, bool], Figure],
+    most: int = PANELS_IN_A_FIGURE,
+) -> Iterator[canvas.Chart]:
+    """A panel for each shift, in as many figures for each model as that takes."""
+    for number, (model, of_model) in enumerate(grouped(rows, lambda row: row["model"]).items()):
+        shifts = list(grouped(of_model, lambda row: row["shift"]).items())
+        names = short_names([shift for shift, _ in shifts], 30)
+        for start in range(0, len(shifts), most):
+            some = shifts[start : start + most]
+            groups = {names[shift] + " †" * (shift in on_the_fly): group for shift, group in some}
+            part = f", part {start // most + 1}" * (len(shifts) > most)
+            drawing = partial(draw, groups, any(shift in on_the_fly for shift, _ in some))
+            yield canvas.Chart(
+                f"{name} {model}{part}", f"{title} ({shorten(model, 40)}{part})", drawing, number + start > 0
+            )
+
+
+def _shade(number: int, count: int) -> dict[str, Any]:
+    colour = colormaps["cividis"](0.9 - 0.7 * number / max(count - 1, 1))
+    return {"color": colour, "marker": MARKERS[number % len(MARKERS)], "markersize": 4.5, "linewidth": 0.9}
+
+
+def _beta(groups: Panels, on_the_fly: bool) -> Figure:
+    def label(row: StudyRow) -> str:
+        return "β = 1 − α" if row["matched"] else f"β = {row['beta']:g}"
+
+    fixed = sorted({row["beta"] for rows in groups.values() for row in rows if not row["matched"]})
+    looks = {f"β = {beta:g}": _shade(number, len(fixed)) for number, beta in enumerate(fixed)}
+    looks["β = 1 − α"] = {"color": INK, "marker": "o", "markersize": 5, "linewidth": 1.8, "zorder": 3}
+    figure, axes = canvas.panels(len(groups), [*looks.items(), *canvas.TARGET_KEY], on_the_fly=on_the_fly)
+    for panel, (title, rows) in zip(axes, groups.items(), strict=True):
+        for name, line in grouped(sorted(rows, key=lambda row: row["target"]), label).items():
+            panel.plot([row["target"] for row in line], [row["coverage"] for row in line], **looks[name])
+        ends = [extreme(row["target"] for row in rows) for extreme in (min, max)]
+        panel.plot(ends, ends, **canvas.TARGET_LINE)
+        canvas.set_title(panel, title)
+    canvas.share_range(axes, "y")
+    canvas.label_edges(axes, "target coverage, 1 − α", "coverage")
+    return figure
+
+
+def _scaling(groups: Panels, on_the_fly: bool) -> Figure:
+    dot: dict[str, Any] = {"color": INK, "marker": "o", "markersize": 4, "linestyle": ""}
+    looks = {True: dot, False: dot | {"markerfacecolor": "none", "color": "#888888"}}
+    line: dict[str, Any] = {"color": "#CC3311", "linewidth": 1.3}
+    legend = [("one α", looks[True]), ("left out of the fit", looks[False]), ("fit", line)]
+    figure, axes = canvas.panels(len(groups), legend, on_the_fly=on_the_fly)
+    for panel, (title, rows) in zip(axes, groups.items(), strict=True):
+        drawable = [
+            row for row in rows if all(0 < (row[name] or 0) < math.inf for name in ("entropy_quantile", "ratio"))
+        ]
+        for fitted, points in grouped(drawable, lambda row: bool(row["fitted"])).items():
+            panel.plot([row["entropy_quantile"] for row in points], [row["ratio"] for row in points], **looks[fitted])
+        slope, intercept = rows[0]["slope"], rows[0]["intercept"]
+        if slope is not None and (used := [row["entropy_quantile"] for row in drawable if row["fitted"]]):
+            ends = [min(used), max(used)]
+            panel.plot(ends, [math.exp(intercept + slope * math.log(end)) for end in ends], **line)
+        canvas.set_title(panel, title, "no fit" if slope is None else f"slope {slope:.2f}")
+        canvas.share_range([panel], "x", log=True)
+        canvas.share_range([panel], "y", log=True)
+    canvas.label_edges(axes, "entropy quantile u", "τ_D / τ_test")
+    return figure
+
+
+def _temperature(groups: Panels, on_the_fly: bool) -> Figure:
+    methods = {row["method"]: row["sees_labels"] for rows in groups.values() for row in rows}
+    legend = [(canvas.method_label(*each), canvas.line_look(*each)) for each in methods.items()] + canvas.TARGET_KEY
+    size = (2.7 if len(groups) > 3 else 3.5, 2.4)
+    figure, axes = canvas.panels(2 * len(groups), legend, columns=len(groups), size=size, on_the_fly=on_the_fly)
+    upper, lower = axes[: len(groups)], axes[len(groups) :]
+    for above, below, (title, rows) in zip(upper, lower, groups.items(), strict=True):
+        for method, line in grouped(
+            sorted(rows, key=lambda row: row["temperature"]), lambda row: row["method"]
+        ).items():
+            for panel, name in ((above, "coverage"), (below, "ece")):
+                look = canvas.line_look(method, methods[method])
+                panel.plot([row["temperature"] for row in line], [row[name] for row in line], **look)
+        above.axhline(1 - rows[0]["alpha"], **canvas.TARGET_LINE)
+        below.set_xlabel("temperature")
+        canvas.set_title(above, title)
+    for row_of_panels, label in ((upper, "coverage"), (lower, "ECE")):
+        canvas.share_range(row_of_panels, "y")
+        row_of_panels[0].set_ylabel(label)
+    return figure
+
+
+def _uncertainty(rows: list[StudyRow], on_the_fly: set[str]) -> Figure:
+    """Corruptions are dots, darker as they grow more severe; any other shift has a shape of its own."""
+    others = short_names([row["shift"] for row in rows if not row["severity"]], 28)
+
+    def label(row: StudyRow) -> str:
+        if row["severity"]:
+            return f"severity {row['severity']}" + " †" * (row["shift"] in on_the_fly)
+        return others[row["shift"]] if len(others) <= len(MARKERS) else "other shifts"
+
+    groups = grouped(sorted(rows, key=lambda row: row["severity"] or 0), label)
+    looks: dict[str, dict[str, Any]] = {}
+    for number, (name, group) in enumerate(groups.items()):
+        dot = {"color": colormaps["Blues"](0.25 + 0.15 * (group[0]["severity"] or 0)), "marker": "o", "markersize": 5}
+        shape = {"color": "#CC3311", "marker": MARKERS[number % len(MARKERS)], "markersize": 7, "zorder": 3}
+        looks[name] = (dot if group[0]["severity"] else shape) | {"linestyle": "", "markeredgewidth": 0}
+    figure, axes = canvas.panels(3, list(looks.items()), on_the_fly=any(row["shift"] in on_the_fly for row in rows))
+    for panel, (measure, title) in zip(axes, UNCERTAINTIES.items(), strict=True):
+        for name, group in groups.items():
+            panel.plot([row[measure] for row in group], [row["true_score"] for row in group], **looks[name])
+        panel.set_xlabel(title)
+        panel.locator_params(axis="x", nbins=5)
+    axes[0].set_ylabel("true label's score")
+    return figure

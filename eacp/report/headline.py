@@ -1,0 +1,108 @@
+"""What a run found, in a sentence, and what that sentence leaves out."""
+
+from statistics import fmean
+
+from eacp.errors import list_some
+from eacp.report.grouping import by_case, by_method, distinct, having
+from eacp.report.marks import falls_short, is_estimated, shortfall
+from eacp.results import Result, shorten
+
+BASELINE, USUAL_ALPHA = "splitcp", 0.1
+
+
+def headline(results: list[Result]) -> str:
+    judged = _judged(results)
+    if not judged:
+        if results and all(result.error for result in results):
+            return "Nothing was measured: every result failed."
+        return "Nothing was measured." + " These methods need labels, and there are none." * bool(results)
+    target = f"the target of {100 * (1 - judged[0].cell.alpha):g}%"
+    methods = by_method(judged)
+    if "coverage" not in judged[0].metrics:
+        return _without_labels(methods, target)
+    leader = min(methods.values(), key=_rank)
+    baseline = methods.get(BASELINE, leader)
+    contrast = "" if baseline is leader else f"; {BASELINE} {_record(baseline, 'it')}"
+    if len(methods) == 1:
+        return f"{_name(leader)} {_record(leader, target)}."
+    if not _reached(leader):
+        return f"No method reached {target}: {_name(leader)} came closest ({_figures(leader)}){contrast}."
+    equals = sum(_reached(each) == _reached(leader) for each in methods.values())
+    if equals == 1:
+        standing = "the only method to do so" if len(leader) == 1 else "more often than any other method"
+    elif _reached(leader) == len(leader):
+        standing = f"with the smallest sets of the {equals} methods that did so"
+    else:
+        standing = f"missing by the least of the {equals} methods that did so as often"
+    return f"{_name(leader)} {_record(leader, target)}, {standing}{contrast}."
+
+
+def caveats(results: list[Result]) -> list[str]:
+    judged = _judged(results)
+    measured = having("coverage", judged)
+    seeing = distinct(result.cell.method for result in results if result.sees_labels)
+    failed, estimated = sum(bool(result.error) for result in results), sum(map(is_estimated, results))
+    notes = {
+        "A case is one model on one shift.": len(by_case(judged)) > 1,
+        "A method reaches the target unless the whole 95% interval of its coverage lies below it.": measured,
+        f"Left out for seeing the test labels: {list_some(seeing, 8)}.": seeing
+        and judged
+        and not judged[0].sees_labels,
+        "The methods were not all measured on the same cases.": any(
+            len(each) < len(by_case(judged)) for each in by_method(judged).values()
+        ),
+        "The other targets are in the tables.": len({result.cell.alpha for result in results}) > 1,
+        f"Left out for lack of labels: {estimated:,} of {len(results):,} results.": measured and estimated,
+        "Estimates rest on the model's own confidence, which a shift can mislead.": judged and not measured,
+        "Corruptions were made on the fly, and are not the published ImageNet-C files.": any(
+            result.on_the_fly for result in judged
+        ),
+        f"{failed:,} of {len(results):,} results failed.": failed,
+    }
+    return [note for note, applies in notes.items() if applies]
+
+
+def _judged(results: list[Result]) -> list[Result]:
+    """Like with like: one α, measured coverage before estimates, and no method that saw labels if others did not."""
+    judged = having("coverage", results) or having("estimated_coverage", results)
+    judged = [result for result in judged if not result.sees_labels] or judged
+    alpha = min((result.cell.alpha for result in judged), key=lambda alpha: alpha != USUAL_ALPHA, default=None)
+    return [result for result in judged if result.cell.alpha == alpha]
+
+
+def _without_labels(methods: dict[str, list[Result]], target: str) -> str:
+    ranked = sorted(methods.values(), key=lambda each: _mean("estimated_coverage", each))
+    low, high = (
+        f"{_mean('estimated_coverage', each):.0%} for {_name(each)} (set size {_mean('mean_size', each):,.1f})"
+        for each in (ranked[0], ranked[-1])
+    )
+    span = low if len(ranked) == 1 else f"between {low} and {high}"
+    return f"There are no labels, so coverage is only estimated: {span}, against {target}."
+
+
+def _rank(results: list[Result]) -> tuple[int, float, float]:
+    missed_by = fmean(shortfall(result) * falls_short(result) for result in results)
+    return -_reached(results), missed_by, _mean("mean_size", results)
+
+
+def _reached(results: list[Result]) -> int:
+    return sum(not falls_short(result) for result in results)
+
+
+def _record(results: list[Result], target: str) -> str:
+    if len(results) == 1:
+        return f"{'reached' if _reached(results) else 'fell short of'} {target} ({_figures(results)})"
+    return f"reached {target} in {_reached(results):,} of {len(results):,} cases ({_figures(results)})"
+
+
+def _figures(results: list[Result]) -> str:
+    mean = "mean " * (len(results) > 1)
+    return f"{mean}coverage {_mean('coverage', results):.1%}, set size {_mean('mean_size', results):,.1f}"
+
+
+def _mean(metric: str, results: list[Result]) -> float:
+    return fmean(result.metrics[metric] for result in results)
+
+
+def _name(results: list[Result]) -> str:
+    return shorten(results[0].cell.method, 40) + " (which sees the test labels)" * results[0].sees_labels

@@ -1,0 +1,40 @@
+"""What a reader must know of a figure before trusting it, and the sign that says so."""
+
+from enum import Enum
+
+from eacp.results import Result
+
+
+class Mark(Enum):
+    SHORT = "!", "below the target, by more than the interval"
+    ESTIMATED = "~", "estimated, as there are no labels"
+    SEES_LABELS = "*", "sees the test labels"
+    ON_THE_FLY = "†", "corrupted on the fly: not the published ImageNet-C files"
+
+    def __init__(self, sign: str, meaning: str) -> None:
+        self.sign, self.meaning = sign, meaning
+
+    @property
+    def note(self) -> str:
+        return f"{self.sign} {self.meaning}"
+
+
+SPREAD_NOTE = "± standard deviation over repeated random calibration halves"
+
+
+def shortfall(result: Result) -> float:
+    """How far the top of the coverage's interval lies below the target; negative above it."""
+    return 1 - result.cell.alpha - result.metrics.get("coverage_high", result.metrics.get("coverage", 1))
+
+
+def falls_short(*results: Result) -> bool:
+    """On average, if there are several. The margin absorbs the rounding in 1 − α."""
+    return sum(map(shortfall, results)) > 1e-9
+
+
+def is_estimated(result: Result) -> bool:
+    return "estimated_coverage" in result.metrics and "coverage" not in result.metrics
+
+
+def target_text(alpha: float) -> str:
+    return f"{1 - alpha:.6f}".rstrip("0").ljust(4, "0")

@@ -1,0 +1,90 @@
+"""A table for each study."""
+
+from collections.abc import Iterator
+from statistics import StatisticsError, correlation
+
+from eacp.findings import Findings, StudyRow
+from eacp.report.grouping import grouped
+from eacp.report.marks import target_text
+from eacp.report.tables.table import Entry, Table, headings, method_entry, shift_entry
+
+UNCERTAINTIES = {"entropy": "entropy", "variance": "softmax variance", "one_minus_max": "1 − max softmax"}
+
+
+def made_on_the_fly(findings: Findings) -> set[str]:
+    """A study's rows do not say so themselves."""
+    return {result.cell.shift for result in findings.results if result.on_the_fly}
+
+
+def beta_tables(rows: list[StudyRow], on_the_fly: set[str]) -> Iterator[Table]:
+    body = [
+        [
+            *_place(row, on_the_fly),
+            Entry(row["power"], "g"),
+            Entry(row["target"], "g"),
+            Entry(row["beta"], "g", remark="1 − α" * row["matched"]),
+            Entry(row["coverage"]),
+            Entry(row["mean_size"], ".2f"),
+        ]
+        for row in rows
+    ]
+    header = headings("model", "shift", "power", "target", "β", "coverage", "set size")
+    yield Table("beta", "Coverage of ECP for each β and target", header, body, keys=5, is_detail=True)
+
+
+def scaling_tables(rows: list[StudyRow], on_the_fly: set[str]) -> Iterator[Table]:
+    body = [
+        [
+            *_place(points[0], on_the_fly),
+            Entry(points[0]["slope"], ".2f", remark="no fit" * (points[0]["slope"] is None)),
+            Entry(points[0]["intercept"], ".2f"),
+            Entry(sum(point["fitted"] for point in points), "d"),
+        ]
+        for points in grouped(rows, lambda row: (row["model"], row["shift"])).values()
+    ]
+    header = headings("model", "shift", "slope", "intercept", "points fitted")
+    yield Table("scaling", "Fit of ln(τ_D / τ_test) on ln u", header, body, keys=2)
+
+
+def uncertainty_tables(rows: list[StudyRow], on_the_fly: set[str]) -> Iterator[Table]:
+    """The correlations, where there are shifts enough for any, and then the means behind them."""
+    body = [
+        [Entry(model), Entry(len(shifts), "d"), *(Entry(_correlation(shifts, name), ".2f") for name in UNCERTAINTIES)]
+        for model, shifts in grouped(rows, lambda row: row["model"]).items()
+        if len(shifts) > 2
+    ]
+    if body:
+        title = "Correlation with the true label's score, over shifts"
+        yield Table("uncertainty-correlation", title, headings("model", "shifts", *UNCERTAINTIES.values()), body)
+    means = [
+        [*_place(row, on_the_fly), *(Entry(row[name], "#.3g") for name in ("true_score", *UNCERTAINTIES))]
+        for row in rows
+    ]
+    header = headings("model", "shift", "true label's score", *UNCERTAINTIES.values())
+    yield Table("uncertainty", "Mean uncertainty on each shift", header, means, keys=2, is_detail=len(rows) > 12)
+
+
+def temperature_tables(rows: list[StudyRow], on_the_fly: set[str]) -> Iterator[Table]:
+    temperatures = sorted({row["temperature"] for row in rows})
+    quantities = (("coverage", "coverage", ".3f"), ("set size", "mean_size", ".2f"), ("ECE", "ece", ".3f"))
+    body = []
+    for case in grouped(rows, lambda row: (row["model"], row["shift"], row["alpha"])).values():
+        for label, name, spec in quantities:
+            for method, of_method in grouped(case, lambda row: row["method"]).items():
+                values = {row["temperature"]: row[name] for row in of_method}
+                keys = [*_place(case[0], on_the_fly), *headings(target_text(case[0]["alpha"]), label)]
+                keys.append(method_entry(method, of_method[0]["sees_labels"]))
+                body.append([*keys, *(Entry(values.get(temperature), spec) for temperature in temperatures)])
+    header = headings("model", "shift", "target", "quantity", "method", *(f"T = {each:g}" for each in temperatures))
+    yield Table("temperature", "Coverage, set size and ECE at each temperature T", header, body, keys=5)
+
+
+def _place(row: StudyRow, on_the_fly: set[str]) -> list[Entry]:
+    return [Entry(row["model"]), shift_entry(row["shift"], row["shift"] in on_the_fly)]
+
+
+def _correlation(rows: list[StudyRow], name: str) -> float | None:
+    try:
+        return correlation([row[name] for row in rows], [row["true_score"] for row in rows])
+    except StatisticsError:
+        return None
