@@ -39,7 +39,7 @@ def sections_of(findings: Findings) -> list[Section]:
 def _all_sections(findings: Findings) -> Iterator[tuple[str, Iterable[Table], Iterable[Chart]]]:
     streams = [result for result in findings.results if is_stream(result)]
     shifts = [result for result in findings.results if not is_stream(result)]
-    compared = tables.against_oracle(shifts)
+    compared = tables.against_oracle(findings.results)
     yield "Summary", tables.summary_tables(findings.results), ()
     yield "Shifts", tables.shift_tables(shifts), ()
     yield "Streams", tables.stream_tables(streams), stream_charts(streams)

@@ -3,7 +3,7 @@
 from statistics import fmean
 
 from eacp.errors import list_some
-from eacp.report.grouping import by_case, by_method, distinct, having
+from eacp.report.grouping import by_case, by_method, having
 from eacp.report.marks import falls_short, is_estimated, shortfall
 from eacp.results import Result, shorten
 
@@ -13,9 +13,9 @@ BASELINE, USUAL_ALPHA = "splitcp", 0.1
 def headline(results: list[Result]) -> str:
     judged = _judged(results)
     if not judged:
-        if results and all(result.error for result in results):
-            return "Nothing was measured: every result failed."
-        return "Nothing was measured." + " These methods need labels, and there are none." * bool(results)
+        if all(result.error for result in results):
+            return "Nothing was measured" + ": every result failed" * bool(results) + "."
+        return "Nothing was measured: there are no labels for the methods that need them."
     target = f"the target of {100 * (1 - judged[0].cell.alpha):g}%"
     methods = by_method(judged)
     if "coverage" not in judged[0].metrics:
@@ -25,32 +25,31 @@ def headline(results: list[Result]) -> str:
     contrast = "" if baseline is leader else f"; {BASELINE} {_record(baseline, 'it')}"
     if len(methods) == 1:
         return f"{_name(leader)} {_record(leader, target)}."
+    kind = "label-free " * (any(result.sees_labels for result in results) and not leader[0].sees_labels)
     if not _reached(leader):
-        return f"No method reached {target}: {_name(leader)} came closest ({_figures(leader)}){contrast}."
+        return f"No {kind}method reached {target}: {_name(leader)} came closest ({_figures(leader)}){contrast}."
     equals = sum(_reached(each) == _reached(leader) for each in methods.values())
     if equals == 1:
-        standing = "the only method to do so" if len(leader) == 1 else "more often than any other method"
+        standing = f"the only {kind}method to do so" if len(leader) == 1 else f"more often than any other {kind}method"
     elif _reached(leader) == len(leader):
-        standing = f"with the smallest sets of the {equals} methods that did so"
+        standing = f"with the smallest sets of the {equals} {kind}methods that did so"
     else:
-        standing = f"missing by the least of the {equals} methods that did so as often"
+        standing = f"missing by the least of the {equals} {kind}methods that did so as often"
     return f"{_name(leader)} {_record(leader, target)}, {standing}{contrast}."
 
 
 def caveats(results: list[Result]) -> list[str]:
     judged = _judged(results)
     measured = having("coverage", judged)
-    seeing = distinct(result.cell.method for result in results if result.sees_labels)
+    compared = by_method(judged)
+    left_out = [name for name, each in by_method(results).items() if each[0].sees_labels and name not in compared]
+    cases = len(by_case(judged))
     failed, estimated = sum(bool(result.error) for result in results), sum(map(is_estimated, results))
     notes = {
-        "A case is one model on one shift.": len(by_case(judged)) > 1,
+        "A case is one model on one shift.": cases > 1,
         "A method reaches the target unless the whole 95% interval of its coverage lies below it.": measured,
-        f"Left out for seeing the test labels: {list_some(seeing, 8)}.": seeing
-        and judged
-        and not judged[0].sees_labels,
-        "The methods were not all measured on the same cases.": any(
-            len(each) < len(by_case(judged)) for each in by_method(judged).values()
-        ),
+        f"Left out for seeing the test labels: {list_some(left_out, 8)}.": left_out and judged,
+        "The methods were not all measured on the same cases.": any(len(each) < cases for each in compared.values()),
         "The other targets are in the tables.": len({result.cell.alpha for result in results}) > 1,
         f"Left out for lack of labels: {estimated:,} of {len(results):,} results.": measured and estimated,
         "Estimates rest on the model's own confidence, which a shift can mislead.": judged and not measured,

@@ -2,6 +2,7 @@
 
 from enum import Enum
 
+from eacp.published import Published
 from eacp.results import Result
 
 
@@ -34,6 +35,12 @@ def falls_short(*results: Result) -> bool:
 
 def is_estimated(result: Result) -> bool:
     return "estimated_coverage" in result.metrics and "coverage" not in result.metrics
+
+
+def published_note(result: Result, published: Published) -> str:
+    """What is to be said of one of the paper's figures, after the cell that it is about."""
+    cell = result.cell
+    return f"{cell.method} on {cell.shift} ({cell.model}): {published.note}" if published.note else ""
 
 
 def target_text(alpha: float) -> str:

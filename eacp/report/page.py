@@ -16,6 +16,7 @@ from eacp.results import shorten
 
 # The page is made after every run, so its cost must have a bound.
 MOST_CHARTS_IN_A_SECTION = 12
+MOST_ROWS_IN_A_TABLE = 2000
 
 
 def render_page(findings: Findings) -> str:
@@ -41,6 +42,7 @@ def render_page(findings: Findings) -> str:
         caveats=caveats(results),
         sections=sections_of(findings),
         most_charts=MOST_CHARTS_IN_A_SECTION,
+        most_rows=MOST_ROWS_IN_A_TABLE,
         examples=grouped(findings.examples, lambda example: (example.model, example.shift, example.alpha)),
         seeing={result.cell.method for result in results if result.sees_labels},
         on_the_fly=made_on_the_fly(findings),

@@ -12,29 +12,29 @@ class Style(NamedTuple):
     marker: Marker
 
 
-# Okabe and Ito's colours, then Paul Tol's. No reader tells 23 colours apart, so each rule has its own shape as well.
+# Okabe and Ito's colours, then Paul Tol's. No reader tells 24 colours apart, so each rule has its own shape as well.
 RULES = {
     "splitcp": Style("#D55E00", "o"),
     "naive": Style("#CC79A7", "v"),
     "ecp1": Style("#56B4E9", "s"),
     "ecp2": Style("#0072B2", "D"),
     "oracle": Style("#000000", "*"),
-    "aps": Style("#882255", "<"),
-    "raps": Style("#332288", ">"),
-    "rc": Style("#777777", "P"),
-    "wcp": Style("#663333", "X"),
-    "qtc": Style("#AA4499", "p"),
-    "mass": Style("#225555", "d"),
-    "auto": Style("#EE3377", "^"),
+    "aps": Style("#DDCC77", "<"),
+    "raps": Style("#222255", ">"),
+    "rc": Style("#95211B", "P"),
+    "wcp": Style("#90C987", "X"),
+    "qtc": Style("#521A13", "p"),
+    "mass": Style("#225522", "d"),
+    "auto": Style("#994455", "^"),
     "saocp": Style("#AA3377", (3, 1, 0)),
-    "dtaci": Style("#222255", (4, 1, 0)),
-    "magl": Style("#999999", (4, 1, 45)),
-    "magl-d": Style("#33BBEE", (6, 1, 0)),
-    "magdis": Style("#666633", "h"),
+    "dtaci": Style("#004488", (4, 1, 0)),
+    "magl": Style("#663333", (4, 1, 45)),
+    "magl-d": Style("#C3A8D1", (6, 1, 0)),
+    "magdis": Style("#117733", "h"),
 }
-ADAPTER_COLOURS = {"bn": "#CCBB44", "tent": "#6F4C9B", "eta": "#E69F00", "eata": "#EE99AA", "guard": "#225522"}
+ADAPTER_COLOURS = {"bn": "#332288", "tent": "#882255", "eta": "#E69F00", "eata": "#EECC66", "guard": "#BBBBBB"}
 PAPER_COLOURS = {"eta+ecp1": "#999933", "eta+ecp2": "#009E73"}
-SPARE_COLOURS = ("#4477AA", "#EE6677", "#228833", "#997700", "#004488", "#994455", "#44AA99", "#CC3311", "#555555")
+SPARE_COLOURS = ("#4477AA", "#EE6677", "#228833", "#997700", "#6F4C9B", "#EE99AA", "#44AA99", "#CC3311", "#555555")
 
 
 def style_of(method: str) -> Style:

@@ -8,12 +8,13 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 import matplotlib
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
-from eacp.report.marks import Mark
+from eacp.report.marks import SPREAD_NOTE, Mark
 from eacp.report.palette import style_of
 from eacp.results import Result, shorten
 
@@ -21,6 +22,8 @@ Legend = list[tuple[str, dict[str, Any]]]
 TARGET_LINE: dict[str, Any] = {"color": "#444444", "linestyle": ":", "linewidth": 1.2}
 TARGET_KEY: Legend = [("target", TARGET_LINE)]
 SCREEN_DPI = 130
+# The height of a line of text, in inches.
+LINE = 0.15
 # A dollar sign in a name is text, not the start of a formula. Journals refuse the default Type 3 fonts.
 STYLE: dict[Any, Any] = {"text.parse_math": False, "text.usetex": False, "font.size": 9, "pdf.fonttype": 42}
 
@@ -41,34 +44,51 @@ class Chart:
             figure = self.draw()
             for file, kind in zip(files, formats, strict=True):
                 figure.savefig(file, format=kind, dpi=dpi)
-                figure.set_layout_engine("none")
         return [file.getvalue() for file in files]
 
 
 def panels(
-    count: int, legend: Legend, *, columns: int = 3, size: tuple[float, float] = (3.5, 2.9), on_the_fly: bool = False
+    count: int,
+    legend: Legend,
+    notes: Sequence[str],
+    *,
+    columns: int = 3,
+    size: tuple[float, float] = (3.5, 2.9),
+    title_lines: int = 1,
 ) -> tuple[Figure, list[Axes]]:
-    """Rows of panels under one legend."""
+    """Rows of panels under one legend. Margins are fixed, in inches, as a layout engine doubles the time to draw."""
     rows = math.ceil(count / columns)
     columns = math.ceil(count / rows)
     width = max(6.0, size[0] * columns)
-    longest = max((len(label) for label, _ in legend), default=0)
-    across = max(1, int(width / (0.6 + 0.075 * longest)))
-    legend_rows = math.ceil(len(legend) / across)
-    height = rows * size[1] + 0.22 * legend_rows + 0.5
-    figure = Figure(figsize=(width, height), dpi=SCREEN_DPI, layout="constrained")
+    legend_columns = _legend_columns([label for label, _ in legend], width)
+    title = 0.08 + LINE * title_lines
+    top = 0.15 + 0.2 * math.ceil(len(legend) / legend_columns) + title
+    left, right, bottom, beside, between = 0.75, 0.2, 0.5 + LINE * len(notes), 0.55, 0.35 + title
+    panel_width = (width - left - right - (columns - 1) * beside) / columns
+    panel_height = size[1] - 0.45
+    height = top + rows * panel_height + (rows - 1) * between + bottom
+    figure = Figure(figsize=(width, height), dpi=SCREEN_DPI)
+    figure.subplots_adjust(left=left / width, right=1 - right / width, wspace=beside / panel_width)
+    figure.subplots_adjust(bottom=bottom / height, top=1 - top / height, hspace=between / panel_height)
     axes = [figure.add_subplot(rows, columns, number + 1) for number in range(count)]
     for panel in axes:
         panel.grid(alpha=0.2)
         panel.spines[["top", "right"]].set_visible(False)
-    if legend:
-        # Labels given apart from their handles are kept even if they start with an underscore.
-        handles, labels = [Line2D([], [], **look) for _, look in legend], [label for label, _ in legend]
-        across = math.ceil(len(legend) / legend_rows)
-        figure.legend(handles, labels, loc="outside upper center", ncols=across, frameon=False, columnspacing=1.2)
-    if on_the_fly:
-        figure.supxlabel(Mark.ON_THE_FLY.note, fontsize="small", color="#555555")
+    # Labels given apart from their handles are kept even if they start with an underscore.
+    handles, labels = [Line2D([], [], **look) for _, look in legend], [label for label, _ in legend]
+    figure.legend(handles, labels, loc="upper center", ncols=legend_columns, frameon=False, columnspacing=1.2)
+    if notes:
+        figure.text(0.5, 0.05 / height, "\n".join(notes), ha="center", va="bottom", fontsize="small", color="#555555")
     return figure, axes
+
+
+def _legend_columns(labels: list[str], width: float) -> int:
+    """As many as fit. matplotlib fills a legend column by column, and each is as wide as its longest label."""
+    for rows in range(1, len(labels)):
+        columns = np.array_split([len(label) for label in labels], math.ceil(len(labels) / rows))
+        if sum(0.52 + 0.075 * column.max() for column in columns) <= width:
+            return len(columns)
+    return 1
 
 
 def point_look(method: str) -> dict[str, Any]:
@@ -94,14 +114,20 @@ def method_legend(results: Iterable[Result], *, lines: bool = False) -> Legend:
     ]
 
 
+def notes_on(results: Iterable[Result], *, error_bars: bool = False) -> list[str]:
+    return [f"bars: {SPREAD_NOTE}"] * error_bars + [Mark.ON_THE_FLY.note] * any_on_the_fly(results)
+
+
 def any_on_the_fly(results: Iterable[Result]) -> bool:
     return any(result.on_the_fly for result in results)
 
 
 def set_title(panel: Axes, *lines: str) -> None:
-    """Names that were kept whole, to tell them apart, lose their middle here."""
-    fitted = (line if len(line) <= 44 else f"{line[:18]}…{line[-25:]}" for line in lines if line)
-    panel.set_title("\n".join(fitted), fontsize="medium")
+    """A line too long for its panel loses its middle."""
+    most = int((panel.bbox.width / SCREEN_DPI + 0.45) / 0.07)
+    fitted = (line if len(line) <= most else f"{line[: most // 3]}…{line[most // 3 + 1 - most :]}" for line in lines)
+    # A given height spares matplotlib the search for one.
+    panel.set_title("\n".join(fitted), fontsize="medium", y=1)
 
 
 def share_range(axes: Sequence[Axes], side: Literal["x", "y"], *, log: bool | None = False) -> None:
@@ -118,7 +144,7 @@ def share_range(axes: Sequence[Axes], side: Literal["x", "y"], *, log: bool | No
         if log:
             panel.set(**{f"{side}scale": "log"})
             steps = (1,) if high > 300 * low else (1, 3) if high > 30 * low else (1, 2, 5)
-            axis.set_major_locator(LogLocator(subs=steps) if high > 5 * low else MaxNLocator(5))
+            axis.set_major_locator(LogLocator(subs=steps) if high > 5 * low else MaxNLocator(4))
             axis.set_major_formatter("{x:g}")
             axis.set_minor_locator(NullLocator())
         panel.set(**{f"{side}lim": limits})

@@ -40,22 +40,24 @@ def _draw(groups: dict[str, list[Result]], metric: str) -> Figure:
     results = [result for group in groups.values() for result in group]
     legend = canvas.method_legend(results, lines=True) + canvas.TARGET_KEY * (metric == "coverage")
     columns, size = (5, (2.15, 1.9)) if len(groups) > 9 else (4, (2.7, 2.7)) if len(groups) == 4 else (3, (3.5, 2.9))
-    on_the_fly = canvas.any_on_the_fly(results)
-    figure, axes = canvas.panels(len(groups), legend, columns=columns, size=size, on_the_fly=on_the_fly)
+    # A mean over corruptions has no deviation that we know, as they share their calibration halves.
+    is_mean = any(len({result.corruption for result in group}) > 1 for group in groups.values())
+    error_bars = not is_mean and bool(having(f"{metric}_sd", results))
+    notes = canvas.notes_on(results, error_bars=error_bars)
+    figure, axes = canvas.panels(len(groups), legend, notes, columns=columns, size=size)
     for panel, (title, group) in zip(axes, groups.items(), strict=True):
         for method, of_method in by_method(group).items():
             steps = dict(sorted(grouped(of_method, lambda result: result.severity).items()))
             means = [mean_of(metric, step) or 0 for step in steps.values()]
             look = canvas.line_look(method, of_method[0].sees_labels)
             panel.plot(list(steps), means, **look | {"markersize": look["markersize"] * (0.7 if columns == 5 else 1)})
-            # A mean over corruptions has no deviation that we know, as they share their calibration halves.
-            if len(steps) == len(of_method) and having(f"{metric}_sd", of_method):
+            if error_bars:
                 spread = [step[0].metrics.get(f"{metric}_sd", 0) for step in steps.values()]
                 panel.errorbar(list(steps), means, spread, fmt="none", ecolor=look["color"], elinewidth=0.9)
         if metric == "coverage":
             panel.axhline(1 - group[0].cell.alpha, **canvas.TARGET_LINE)
         panel.set_xticks(sorted({result.severity for result in results}))
-        canvas.set_title(panel, title + " †" * on_the_fly)
+        canvas.set_title(panel, title + " †" * canvas.any_on_the_fly(group))
     canvas.share_range(axes, "y", log=False if metric == "coverage" else None)
     canvas.label_edges(axes, "severity", LABELS[metric])
     return figure

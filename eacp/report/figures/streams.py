@@ -1,9 +1,11 @@
 """Rolling coverage and set size along a stream, over its severity."""
 
+import math
 from collections.abc import Iterator
 from functools import partial
+from itertools import groupby
+from statistics import fmean
 
-import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
@@ -31,14 +33,19 @@ def _draw(results: list[Result]) -> Figure:
     labels = {"coverage": "rolling coverage"} if has_coverage else {}
     labels["mean_size"] = "rolling set size"
     legend = canvas.method_legend(results, lines=True) + canvas.TARGET_KEY * has_coverage
-    figure, axes = canvas.panels(len(labels) + 1, legend, columns=1, size=(10.5, 1.9), on_the_fly=first.on_the_fly)
+    spans = _spans(first.series["severity"])
+    longest = max(map(len, spans))
+    notes = [f"each point is the mean of up to {longest} windows"] * (longest > 1) + canvas.notes_on(results)
+    figure, axes = canvas.panels(len(labels) + 1, legend, notes, columns=1, size=(10.5, 1.8))
     *curves, severity = axes
     if grid := severity.get_gridspec():
         grid.set_height_ratios([3] * len(curves) + [1])
-    span = -(-len(first.series["images"]) // MOST_POINTS)
+    figure.subplots_adjust(hspace=0.08)
     for panel, (name, label) in zip(curves, labels.items(), strict=True):
         for number, result in enumerate(result for result in results if name in result.series):
-            images, values = (_coarsen(result.series[each], span) for each in ("images", name))
+            images, values = (
+                [fmean(result.series[each][at] for at in span) for span in spans] for each in ("images", name)
+            )
             # Staggered, so that one method's markers do not hide another's.
             step = max(1, len(images) // 8)
             look = canvas.line_look(result.cell.method, result.sees_labels)
@@ -49,19 +56,18 @@ def _draw(results: list[Result]) -> Figure:
     if has_coverage:
         curves[0].axhline(1 - first.cell.alpha, **canvas.TARGET_LINE)
     canvas.share_range(curves[-1:], "y", log=None)
-    notes = [f"each point is the mean of {span} windows"] * (span > 1) + ["no labels, so no coverage"] * (
-        not has_coverage
-    )
-    title = shorten(first.cell.shift, 60) + " †" * first.on_the_fly
-    curves[0].set_title("; ".join([title, *notes]), fontsize="medium")
+    canvas.set_title(curves[0], first.cell.shift + " †" * first.on_the_fly + " (no labels)" * (not has_coverage))
     severity.fill_between(first.series["images"], first.series["severity"], step="mid", color="#BBBBBB", linewidth=0)
     severity.set(xlabel="images seen", ylabel="severity", ylim=(0, max(5, *first.series["severity"]) + 0.3))
     severity.yaxis.set_major_locator(MaxNLocator(3, integer=True))
     severity.xaxis.set_major_formatter("{x:,.0f}")
-    severity.margins(x=0.01)
+    severity.set_xlim(0, 1.005 * first.series["images"][-1])
     figure.align_ylabels()
     return figure
 
 
-def _coarsen(values: list[float], span: int) -> list[float]:
-    return [float(np.mean(values[start : start + span])) for start in range(0, len(values), span)]
+def _spans(severities: list[float]) -> list[list[int]]:
+    """The windows behind each point. None crosses a change of severity, which would hide a quick schedule's dips."""
+    most = math.ceil(len(severities) / MOST_POINTS)
+    steady = [list(run) for _, run in groupby(range(len(severities)), key=severities.__getitem__)]
+    return [run[start : start + most] for run in steady for start in range(0, len(run), most)]

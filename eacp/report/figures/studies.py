@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from eacp.findings import StudyRow
 from eacp.report.figures import canvas
 from eacp.report.grouping import grouped
+from eacp.report.marks import Mark
 from eacp.report.tables.studies import UNCERTAINTIES
 from eacp.results import short_names, shorten
 
@@ -27,7 +28,7 @@ def beta_charts(rows: list[StudyRow], on_the_fly: set[str]) -> Iterator[canvas.C
 
 
 def scaling_charts(rows: list[StudyRow], on_the_fly: set[str]) -> Iterator[canvas.Chart]:
-    yield from _by_shift("scaling", "The entropy quantile u against τ_D / τ_test", rows, on_the_fly, _scaling)
+    yield from _by_shift("scaling", "τ_D / τ_test against the entropy quantile u", rows, on_the_fly, _scaling)
 
 
 def temperature_charts(rows: list[StudyRow], on_the_fly: set[str]) -> Iterator[canvas.Chart]:
@@ -47,7 +48,7 @@ def _by_shift(
     title: str,
     rows: list[StudyRow],
     on_the_fly: set[str],
-    draw: Callable[[Panels, bool], Figure],
+    draw: Callable[[Panels, list[str]], Figure],
     most: int = PANELS_IN_A_FIGURE,
 ) -> Iterator[canvas.Chart]:
     """A panel for each shift, in as many figures for each model as that takes."""
@@ -58,7 +59,7 @@ def _by_shift(
             some = shifts[start : start + most]
             groups = {names[shift] + " †" * (shift in on_the_fly): group for shift, group in some}
             part = f", part {start // most + 1}" * (len(shifts) > most)
-            drawing = partial(draw, groups, any(shift in on_the_fly for shift, _ in some))
+            drawing = partial(draw, groups, [Mark.ON_THE_FLY.note] * any(shift in on_the_fly for shift, _ in some))
             yield canvas.Chart(
                 f"{name} {model}{part}", f"{title} ({shorten(model, 40)}{part})", drawing, number + start > 0
             )
@@ -69,17 +70,17 @@ def _shade(number: int, count: int) -> dict[str, Any]:
     return {"color": colour, "marker": MARKERS[number % len(MARKERS)], "markersize": 4.5, "linewidth": 0.9}
 
 
-def _beta(groups: Panels, on_the_fly: bool) -> Figure:
-    def label(row: StudyRow) -> str:
-        return "β = 1 − α" if row["matched"] else f"β = {row['beta']:g}"
-
+def _beta(groups: Panels, notes: list[str]) -> Figure:
     fixed = sorted({row["beta"] for rows in groups.values() for row in rows if not row["matched"]})
     looks = {f"β = {beta:g}": _shade(number, len(fixed)) for number, beta in enumerate(fixed)}
     looks["β = 1 − α"] = {"color": INK, "marker": "o", "markersize": 5, "linewidth": 1.8, "zorder": 3}
-    figure, axes = canvas.panels(len(groups), [*looks.items(), *canvas.TARGET_KEY], on_the_fly=on_the_fly)
+    figure, axes = canvas.panels(len(groups), [*looks.items(), *canvas.TARGET_KEY], notes)
     for panel, (title, rows) in zip(axes, groups.items(), strict=True):
-        for name, line in grouped(sorted(rows, key=lambda row: row["target"]), label).items():
-            panel.plot([row["target"] for row in line], [row["coverage"] for row in line], **looks[name])
+        # Where a fixed β meets the target, one row belongs to both lines.
+        lines = [[row for row in rows if row["beta"] == beta] for beta in fixed]
+        for line, look in zip([*lines, [row for row in rows if row["matched"]]], looks.values(), strict=True):
+            coverages = dict(sorted((row["target"], row["coverage"]) for row in line))
+            panel.plot(list(coverages), list(coverages.values()), **look)
         ends = [extreme(row["target"] for row in rows) for extreme in (min, max)]
         panel.plot(ends, ends, **canvas.TARGET_LINE)
         canvas.set_title(panel, title)
@@ -88,12 +89,12 @@ def _beta(groups: Panels, on_the_fly: bool) -> Figure:
     return figure
 
 
-def _scaling(groups: Panels, on_the_fly: bool) -> Figure:
+def _scaling(groups: Panels, notes: list[str]) -> Figure:
     dot: dict[str, Any] = {"color": INK, "marker": "o", "markersize": 4, "linestyle": ""}
     looks = {True: dot, False: dot | {"markerfacecolor": "none", "color": "#888888"}}
     line: dict[str, Any] = {"color": "#CC3311", "linewidth": 1.3}
     legend = [("one α", looks[True]), ("left out of the fit", looks[False]), ("fit", line)]
-    figure, axes = canvas.panels(len(groups), legend, on_the_fly=on_the_fly)
+    figure, axes = canvas.panels(len(groups), legend, notes, title_lines=2)
     for panel, (title, rows) in zip(axes, groups.items(), strict=True):
         drawable = [
             row for row in rows if all(0 < (row[name] or 0) < math.inf for name in ("entropy_quantile", "ratio"))
@@ -111,11 +112,11 @@ def _scaling(groups: Panels, on_the_fly: bool) -> Figure:
     return figure
 
 
-def _temperature(groups: Panels, on_the_fly: bool) -> Figure:
+def _temperature(groups: Panels, notes: list[str]) -> Figure:
     methods = {row["method"]: row["sees_labels"] for rows in groups.values() for row in rows}
     legend = [(canvas.method_label(*each), canvas.line_look(*each)) for each in methods.items()] + canvas.TARGET_KEY
     size = (2.7 if len(groups) > 3 else 3.5, 2.4)
-    figure, axes = canvas.panels(2 * len(groups), legend, columns=len(groups), size=size, on_the_fly=on_the_fly)
+    figure, axes = canvas.panels(2 * len(groups), legend, notes, columns=len(groups), size=size)
     upper, lower = axes[: len(groups)], axes[len(groups) :]
     for above, below, (title, rows) in zip(upper, lower, groups.items(), strict=True):
         for method, line in grouped(
@@ -148,11 +149,12 @@ def _uncertainty(rows: list[StudyRow], on_the_fly: set[str]) -> Figure:
         dot = {"color": colormaps["Blues"](0.25 + 0.15 * (group[0]["severity"] or 0)), "marker": "o", "markersize": 5}
         shape = {"color": "#CC3311", "marker": MARKERS[number % len(MARKERS)], "markersize": 7, "zorder": 3}
         looks[name] = (dot if group[0]["severity"] else shape) | {"linestyle": "", "markeredgewidth": 0}
-    figure, axes = canvas.panels(3, list(looks.items()), on_the_fly=any(row["shift"] in on_the_fly for row in rows))
+    notes = [Mark.ON_THE_FLY.note] * any(row["shift"] in on_the_fly for row in rows)
+    figure, axes = canvas.panels(3, list(looks.items()), notes, title_lines=0)
     for panel, (measure, title) in zip(axes, UNCERTAINTIES.items(), strict=True):
         for name, group in groups.items():
             panel.plot([row[measure] for row in group], [row["true_score"] for row in group], **looks[name])
         panel.set_xlabel(title)
-        panel.locator_params(axis="x", nbins=5)
+        panel.locator_params(axis="x", nbins=4)
     axes[0].set_ylabel("true label's score")
     return figure

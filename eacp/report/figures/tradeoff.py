@@ -22,7 +22,9 @@ def tradeoff_charts(results: list[Result]) -> Iterator[canvas.Chart]:
 
 
 def oracle_charts(compared: list[Result]) -> Iterator[canvas.Chart]:
-    if others := [result for result in having("oracle_size", compared) if result.cell.method != "oracle"]:
+    """None for a single case, of which the table says it all."""
+    others = [result for result in having("oracle_size", compared) if result.cell.method != "oracle"]
+    if len(by_case(others)) > 1:
         title = "Set size against the oracle's: a hollow marker missed the target, so its small sets are no gain"
         yield canvas.Chart("size-against-oracle", title, partial(_against_oracle, others))
 
@@ -40,7 +42,8 @@ def _tradeoff(results: list[Result]) -> Figure:
     models = short_names(list(by_model(results)), 32)
     shifts = short_names([result.cell.shift for result in results], 40)
     legend = canvas.method_legend(results) + canvas.TARGET_KEY
-    figure, axes = canvas.panels(len(groups), legend, on_the_fly=canvas.any_on_the_fly(results))
+    notes = canvas.notes_on(results, error_bars=bool(having("coverage_sd", results)))
+    figure, axes = canvas.panels(len(groups), legend, notes, title_lines=2)
     for panel, ((alpha, model, _), group) in zip(axes, groups.items(), strict=True):
         for method, points in by_method(group).items():
             _scatter(panel, method, points)
@@ -48,8 +51,10 @@ def _tradeoff(results: list[Result]) -> Figure:
         count = len(by_case(group))
         subject = shifts[group[0].cell.shift] if count == 1 else f"{count} shifts"
         canvas.set_title(panel, subject + " †" * canvas.any_on_the_fly(group), f"{models[model]}, α = {alpha:g}")
-    canvas.share_range(axes, "x", log=None)
-    canvas.share_range(axes, "y")
+    # On the range of a hard shift, the points of a mild one would be a single blot.
+    for sharing in [[panel] for panel in axes] if apart else [axes]:
+        canvas.share_range(sharing, "x", log=None)
+        canvas.share_range(sharing, "y")
     canvas.label_edges(axes, "mean set size", "coverage")
     return figure
 
@@ -70,8 +75,7 @@ def _against_oracle(results: list[Result]) -> Figure:
     methods = by_method(results)
     hollow = {"marker": "o", "color": "#444444", "markerfacecolor": "none", "linestyle": ""}
     legend = [("as large as the oracle's", canvas.TARGET_LINE), ("below the target", hollow)]
-    on_the_fly = canvas.any_on_the_fly(results)
-    figure, axes = canvas.panels(len(methods), legend, columns=4, size=(2.6, 2.4), on_the_fly=on_the_fly)
+    figure, axes = canvas.panels(len(methods), legend, canvas.notes_on(results), columns=5, size=(2.2, 2.2))
     ends = [extreme(result.metrics["oracle_size"] for result in results) for extreme in (min, max)]
     for panel, (method, of_method) in zip(axes, methods.items(), strict=True):
         for short, points in grouped(of_method, falls_short).items():

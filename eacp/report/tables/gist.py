@@ -20,6 +20,7 @@ MOST_ROWS = 24
 def terminal_studies(findings: Findings, width: int) -> Iterator[RenderableType]:
     on_the_fly = made_on_the_fly(findings)
     if matched := [row for row in findings.studies.get("beta", []) if row["matched"]]:
+        yield Text()
         for power in distinct(row["power"] for row in matched):
             gaps = [row["coverage"] - row["target"] for row in matched if row["power"] == power]
             yield Text(
@@ -38,7 +39,11 @@ def terminal_studies(findings: Findings, width: int) -> Iterator[RenderableType]
 def _show(table: Table, width: int) -> Iterator[RenderableType]:
     """A naming column that never changes goes into the title, to leave room for the figures."""
     constant = [at for at in range(table.keys - 1) if len({row[at] for row in table.rows}) == 1]
-    common = [table.text(table.rows[0][at]) for at in constant if table.header[at].value != "quantity"]
+    common = [
+        "target " * (table.header[at].value == "target") + table.text(table.rows[0][at])
+        for at in constant
+        if table.header[at].value != "quantity"
+    ]
     kept = [at for at in range(len(table.header)) if at not in constant]
     body = table.body()[:MOST_ROWS]
     names = short_names([row[at] for row in body for at in kept if at < table.keys], max(16, width // 4))

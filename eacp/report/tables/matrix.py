@@ -3,9 +3,9 @@
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-from eacp.published import published_for
+from eacp.published import Published, published_for
 from eacp.report.grouping import by_method, distinct, grouped, having, mean_of
-from eacp.report.marks import Mark, falls_short, target_text
+from eacp.report.marks import Mark, falls_short, published_note, target_text
 from eacp.report.tables.table import Entry, Table, headings, method_entry, shift_entry
 from eacp.results import Result, shorten
 
@@ -73,16 +73,15 @@ def _rows(cells: list[list[Result]], quantities: list[Quantity]) -> Iterator[lis
         entries = [entry_of(cell, quantity) for cell in cells]
         if quantity is quantities[0] or any(entry.value is not None for entry in entries):
             yield [Entry(quantity.label), *entries]
-        theirs = [each if getattr(each, quantity.metric, None) is not None else None for each in published]
-        if tables := sorted({each.table for each in theirs if each}):
-            source = f"Table{'s' * (len(tables) > 1)} {', '.join(map(str, tables))}"
-            row = [Entry(f"paper's {quantity.label}, {source}", is_published=True)]
-            for each in theirs:
-                if each is None:
-                    row.append(Entry())
-                    continue
-                remark = f"Table {each.table}" * (len(tables) > 1)
-                spec = "g" if quantity.metric in ("mean_size", "lss") else ".2f"
-                value = getattr(each, quantity.metric)
-                row.append(Entry(value, spec, remark=remark, footnote=each.note or "", is_published=True))
-            yield row
+        tables = {each.table for each in published if each and getattr(each, quantity.metric, None) is not None}
+        for table in sorted(tables):
+            label = Entry(f"paper's {quantity.label}, Table {table}", is_published=True)
+            yield [label, *(_published_entry(*each, table, quantity) for each in zip(cells, published, strict=True))]
+
+
+def _published_entry(cell: list[Result], published: Published | None, table: int, quantity: Quantity) -> Entry:
+    if published is None or published.table != table:
+        return Entry()
+    # The paper gives sizes to a varying number of digits, and none is to be added.
+    spec = "g" if quantity.metric in ("mean_size", "lss") else ".2f"
+    return Entry(getattr(published, quantity.metric), spec, footnote=published_note(cell[0], published))

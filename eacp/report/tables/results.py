@@ -4,13 +4,14 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from eacp.errors import list_some
-from eacp.report.grouping import by_case, by_method, by_model, distinct, grouped, having, is_stream, source_of
+from eacp.report.grouping import by_case, by_method, by_model, distinct, grouped, having, source_of
 from eacp.report.marks import Mark, falls_short, is_estimated, target_text
 from eacp.report.tables.matrix import COVERAGE, SIZE, Quantity, entry_of, matrix
 from eacp.report.tables.table import Entry, Table, headings, method_entry
 from eacp.results import Result
 
 MOST_CASES_IN_ONE_TABLE = 24
+MOST_CASES_AGAINST_THE_ORACLE = 4
 OF_A_SHIFT = [COVERAGE, SIZE, Quantity("accuracy", "accuracy")]
 OF_A_RULE = [Quantity("effective sample size", "effective_sample_size", ".0f"), Quantity("radius", "radius", ".3g")]
 
@@ -57,14 +58,16 @@ def shift_tables(results: list[Result]) -> Iterator[Table]:
 def stream_tables(streams: list[Result]) -> Iterator[Table]:
     if streams:
         quantities = [COVERAGE, SIZE, Quantity("LCE", "lce"), Quantity("LSS", "lss", ".2f"), *OF_A_RULE]
-        remarks = ("LCE: the target minus the coverage of the worst window. LSS: the largest set size of a window.",)
+        remarks = (
+            "LCE: the target minus the coverage of the worst window. LSS: the largest mean set size of a window.",
+        )
         yield matrix("streams", "Means over each stream, and its worst windows", streams, quantities, remarks=remarks)
 
 
 def against_oracle(results: list[Result]) -> list[Result]:
     """The cases in which the oracle and another method both ran, with ``oracle_size`` and ``oracle_ratio`` added."""
     compared = []
-    for case in by_case(result for result in results if not is_stream(result)).values():
+    for case in by_case(results).values():
         size = next((each.metrics.get("mean_size") for each in case if each.cell.method == "oracle"), None)
         if size and len(case) > 1:
             for result in case:
@@ -77,7 +80,8 @@ def against_oracle(results: list[Result]) -> list[Result]:
 def oracle_tables(compared: list[Result]) -> Iterator[Table]:
     if compared:
         quantities = [Quantity("size / oracle's", "oracle_ratio", ".2f"), SIZE, COVERAGE]
-        yield matrix("oracle", "Set size against the oracle's", compared, quantities)
+        is_long = len(by_case(compared)) > MOST_CASES_AGAINST_THE_ORACLE
+        yield matrix("oracle", "Set size against the oracle's", compared, quantities, is_detail=is_long)
 
 
 def settings_tables(results: list[Result]) -> Iterator[Table]:

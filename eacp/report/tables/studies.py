@@ -8,6 +8,8 @@ from eacp.report.grouping import grouped
 from eacp.report.marks import target_text
 from eacp.report.tables.table import Entry, Table, headings, method_entry, shift_entry
 
+# A longer table would push its figure off the screen.
+MOST_OPEN_ROWS = 18
 UNCERTAINTIES = {"entropy": "entropy", "variance": "softmax variance", "one_minus_max": "1 − max softmax"}
 
 
@@ -43,7 +45,9 @@ def scaling_tables(rows: list[StudyRow], on_the_fly: set[str]) -> Iterator[Table
         for points in grouped(rows, lambda row: (row["model"], row["shift"])).values()
     ]
     header = headings("model", "shift", "slope", "intercept", "points fitted")
-    yield Table("scaling", "Fit of ln(τ_D / τ_test) on ln u", header, body, keys=2)
+    yield Table(
+        "scaling", "Fit of ln(τ_D / τ_test) on ln u", header, body, keys=2, is_detail=len(body) > MOST_OPEN_ROWS
+    )
 
 
 def uncertainty_tables(rows: list[StudyRow], on_the_fly: set[str]) -> Iterator[Table]:
@@ -61,7 +65,9 @@ def uncertainty_tables(rows: list[StudyRow], on_the_fly: set[str]) -> Iterator[T
         for row in rows
     ]
     header = headings("model", "shift", "true label's score", *UNCERTAINTIES.values())
-    yield Table("uncertainty", "Mean uncertainty on each shift", header, means, keys=2, is_detail=len(rows) > 12)
+    yield Table(
+        "uncertainty", "Mean uncertainty on each shift", header, means, keys=2, is_detail=len(rows) > MOST_OPEN_ROWS
+    )
 
 
 def temperature_tables(rows: list[StudyRow], on_the_fly: set[str]) -> Iterator[Table]:
@@ -76,7 +82,8 @@ def temperature_tables(rows: list[StudyRow], on_the_fly: set[str]) -> Iterator[T
                 keys.append(method_entry(method, of_method[0]["sees_labels"]))
                 body.append([*keys, *(Entry(values.get(temperature), spec) for temperature in temperatures)])
     header = headings("model", "shift", "target", "quantity", "method", *(f"T = {each:g}" for each in temperatures))
-    yield Table("temperature", "Coverage, set size and ECE at each temperature T", header, body, keys=5)
+    title = "Coverage, set size and ECE at each temperature T"
+    yield Table("temperature", title, header, body, keys=5, is_detail=len(body) > MOST_OPEN_ROWS)
 
 
 def _place(row: StudyRow, on_the_fly: set[str]) -> list[Entry]:

@@ -1,4 +1,4 @@
-"""Results and studies for the terminal, within 80 columns."""
+"""Results for the terminal, within 80 columns."""
 
 from collections.abc import Iterator
 
@@ -8,8 +8,8 @@ from rich.table import Column, Table
 from rich.text import Text
 
 from eacp.published import Published, published_for
-from eacp.report.grouping import distinct, grouped, having, is_stream
-from eacp.report.marks import SPREAD_NOTE, Mark, falls_short, is_estimated, target_text
+from eacp.report.grouping import grouped, having, is_stream
+from eacp.report.marks import SPREAD_NOTE, Mark, falls_short, is_estimated, published_note, target_text
 from eacp.results import Result, short_names
 
 NARROWEST_SHIFT, GAP = 16, 2
@@ -22,29 +22,26 @@ def terminal_tables(results: list[Result], width: int) -> Iterator[RenderableTyp
     for (model, stream), group in groups.items():
         title = model if stream is None else f"{model} on {stream}" + " †" * group[0].on_the_fly
         yield from (Text(), Text(title, style="bold"), _table(group, width))
+    yield Text("\n" + "\n".join(_notes(results)), style="dim")
 
-    published = [each for each in map(published_for, results) if each]
+
+def plain_table(*columns: Column) -> Table:
+    return Table(*columns, box=box.HORIZONTALS, show_edge=False, pad_edge=False, padding=(0, 0, 0, 1))
+
+
+def _notes(results: list[Result]) -> Iterator[str]:
+    published = [(result, each) for result in results if (each := published_for(result))]
     notes = {
         Mark.SHORT.note: any(map(falls_short, results)),
         Mark.ESTIMATED.note: any(map(is_estimated, results)),
         Mark.SEES_LABELS.note: any(result.sees_labels for result in results),
         Mark.ON_THE_FLY.note: any(result.on_the_fly for result in results),
-        SPREAD_NOTE: having("coverage_sd", results),
-        "LCE, LSS: the worst window's shortfall in coverage, and the largest's set size": having("lss", results),
+        SPREAD_NOTE: having("mean_size_sd", results),
+        "LCE: the worst window's shortfall in coverage. LSS: the largest mean set size": having("lss", results),
         "paper Tn: published in the paper's Table n; not a result of this run": published,
     }
-    lines = [note for note, applies in notes.items() if applies] + distinct(
-        each.note for each in published if each.note
-    )
-    failures = distinct(result.error for result in results if result.error)
-    lines += [f"failed: {error}" for error in failures[:3]] + [f"and {len(failures) - 3} more errors"] * (
-        len(failures) > 3
-    )
-    yield Text("\n" + "\n".join(lines), style="dim")
-
-
-def plain_table(*columns: Column) -> Table:
-    return Table(*columns, box=box.HORIZONTALS, show_edge=False, pad_edge=False, padding=(0, 0, 0, 1))
+    yield from (note for note, applies in notes.items() if applies)
+    yield from (published_note(result, each) for result, each in published if each.note)
 
 
 def _table(results: list[Result], width: int) -> Table:
@@ -84,7 +81,7 @@ def _figures(result: Result) -> Line:
     if result.error:
         return {"coverage": Text("failed ", style="red")}
     if "mean_size" not in metrics:
-        return {"coverage": Text("needs labels", style="dim")}
+        return {"coverage" if is_stream(result) else "95% interval": Text("needs labels", style="dim")}
 
     def figure(name: str, spec: str) -> str:
         return "±".join(format(metrics[each], spec) for each in (name, f"{name}_sd") if each in metrics)

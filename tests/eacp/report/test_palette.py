@@ -1,0 +1,50 @@
+from itertools import combinations
+
+import numpy as np
+import pytest
+from matplotlib.colors import to_rgb
+
+from eacp.report.palette import style_of
+
+# Simulations of full dichromacy in linear RGB, after Machado, Oliveira and Fernandes (2009).
+EYES = {
+    "typical": np.eye(3),
+    "protanopia": [[0.152, 1.053, -0.205], [0.115, 0.786, 0.099], [-0.004, -0.048, 1.052]],
+    "deuteranopia": [[0.367, 0.861, -0.228], [0.280, 0.673, 0.047], [-0.012, 0.043, 0.969]],
+    "tritanopia": [[1.256, -0.077, -0.179], [-0.078, 0.931, 0.148], [0.005, 0.691, 0.304]],
+}
+TO_XYZ = np.array([[0.4124, 0.3576, 0.1805], [0.2126, 0.7152, 0.0722], [0.0193, 0.1192, 0.9505]])
+METHODS = [
+    *("splitcp", "naive", "aps", "raps", "ecp1", "ecp2", "rc", "wcp", "qtc", "mass", "auto", "oracle"),
+    *("saocp", "dtaci", "magl", "magl-d", "magdis", "bn", "tent", "eta", "eata", "guard", "eacp1", "eacp2"),
+]
+
+
+def cielab(colour, eye):
+    rgb = np.array(to_rgb(colour))
+    linear = np.where(rgb > 0.04045, ((rgb + 0.055) / 1.055) ** 2.4, rgb / 12.92)
+    xyz = TO_XYZ @ np.clip(np.array(eye) @ linear, 0, 1) / TO_XYZ.sum(axis=1)
+    x, y, z = np.where(xyz > 0.008856, np.cbrt(xyz), 7.787 * xyz + 16 / 116)
+    return np.array([116 * y - 16, 500 * (x - y), 200 * (y - z)])
+
+
+@pytest.mark.parametrize("eye", EYES)
+def test_colours_lie_apart_and_further_where_the_shapes_are_alike(eye):
+    for one, other in combinations(METHODS, 2):
+        a, b = style_of(one), style_of(other)
+        distance = np.linalg.norm(cielab(a.colour, EYES[eye]) - cielab(b.colour, EYES[eye]))
+        assert distance > (15 if a.marker == b.marker else 8), (one, other)
+
+
+def test_an_adapter_s_rules_differ_in_shape():
+    assert len({style_of(f"tent+{rule}").marker for rule in METHODS[:17]}) == 17
+
+
+@pytest.mark.parametrize(("one", "other"), [("eacp2", "eta+ecp2"), ("tent", "tent+splitcp"), ("ecp1", "none+ecp1")])
+def test_two_names_of_one_method_look_alike(one, other):
+    assert style_of(one) == style_of(other)
+
+
+def test_a_user_s_method_borrows_no_built_in_colour():
+    theirs = {style_of(f"mine{number}").colour for number in range(100)}
+    assert not theirs & {style_of(method).colour for method in METHODS}
