@@ -13,6 +13,7 @@ from eacp.data.labels import Classes
 from eacp.data.listing import Listing
 from eacp.data.reading import TableSettings
 from eacp.data.saved import read_saved_outputs
+from eacp.data.saved.features import read_features
 from eacp.errors import EacpError, warn
 from eacp.store.index import file_digests
 
@@ -24,6 +25,7 @@ class SavedSet(Listing):
     """Its ids are positions in the file."""
 
     file_digest: str
+    rows_in_file: int
     settings: dict[str, Any]
     are_probabilities: bool
     class_names: list[str] | None
@@ -41,11 +43,19 @@ class SavedSet(Listing):
         return list(range(len(self))) if seed is None else np.random.default_rng(seed).permutation(len(self)).tolist()
 
     def values(self) -> NDArray[Any]:
+        return self._own_rows(read_saved_outputs(Path(self.root), TableSettings(**self.settings)).values)
+
+    def features(self) -> NDArray[Any] | None:
+        """The penultimate layer's outputs for the rows of ``values``, if the file has them."""
+        features = read_features(Path(self.root), self.rows_in_file)
+        return None if features is None else self._own_rows(features)
+
+    def _own_rows(self, just_read: NDArray[Any]) -> NDArray[Any]:
         path = Path(self.root)
-        values = read_saved_outputs(path, TableSettings(**self.settings)).values
         if file_digests([path], path) != [self.file_digest]:
             raise EacpError(f"{path} changed during this run. Run again.")
-        return values if len(values) == len(self) else values[[int(position) for position in self.ids]]
+        rows = [int(position) for position in self.ids]
+        return just_read if rows == list(range(len(just_read))) else just_read[rows]
 
 
 def list_saved(name: str, path: Path, settings: TableSettings) -> SavedSet:
@@ -62,6 +72,7 @@ def list_saved(name: str, path: Path, settings: TableSettings) -> SavedSet:
         row_numbers=saved.row_numbers,
         n_classes=saved.values.shape[1],
         file_digest=digest,
+        rows_in_file=len(saved.values),
         settings=settings.model_dump(),
         are_probabilities=saved.are_probabilities,
         class_names=saved.class_names,

@@ -2,7 +2,8 @@
 
 import pickle
 import zipfile
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import IO, Any, NamedTuple
@@ -11,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from eacp.data.reading import TableSettings
-from eacp.data.saved.matrix import Matrix, check_shape, only_one, preferred_names
+from eacp.data.saved.matrix import FEATURE_NAMES, Matrix, check_shape, only_one, preferred_names
 from eacp.data.tables import names
 from eacp.data.tables.labelling import choose_labels
 from eacp.data.tables.rows import Column, as_text, refusing_damage
@@ -28,20 +29,30 @@ class Stored(NamedTuple):
 
 
 def read_arrays(path: Path, settings: TableSettings) -> Matrix:
+    with open_arrays(path) as offered:
+        # Features are left unopened, so that a fault in them stops only the rules that need them.
+        arrays = {name: describe() for name, describe in offered.items() if names.key(name) not in FEATURE_NAMES}
+        return _choose(path, arrays, list(offered), settings)
+
+
+@contextmanager
+def open_arrays(path: Path) -> Iterator[dict[str, Callable[[], Stored]]]:
     is_zip = read_bytes(path, 2) == b"PK"
-    if path.suffix.lower() in TORCH_SUFFIXES:
-        with refusing_damage(path, "PyTorch tensors"):
-            return _choose(path, _list_tensors(path, is_zip), settings)
-    with refusing_damage(path, "NumPy arrays"):
-        if not is_zip:
-            return _choose(path, {"arr_0": _describe(path, "arr_0", lambda: path.open("rb"))}, settings)
-        with zipfile.ZipFile(path) as archive:
-            members = {member.removesuffix(".npy"): member for member in archive.namelist() if member.endswith(".npy")}
-            arrays = {name: _describe(path, name, partial(archive.open, member)) for name, member in members.items()}
-            return _choose(path, arrays, settings)
+    is_torch = path.suffix.lower() in TORCH_SUFFIXES
+    with refusing_damage(path, "PyTorch tensors" if is_torch else "NumPy arrays"):
+        if is_torch:
+            yield _list_tensors(path, is_zip)
+        elif not is_zip:
+            yield {"arr_0": partial(_describe, path, "arr_0", lambda: path.open("rb"))}
+        else:
+            with zipfile.ZipFile(path) as archive:
+                members = {file.removesuffix(".npy"): file for file in archive.namelist() if file.endswith(".npy")}
+                yield {
+                    name: partial(_describe, path, name, partial(archive.open, file)) for name, file in members.items()
+                }
 
 
-def _choose(path: Path, arrays: dict[str, Stored], settings: TableSettings) -> Matrix:
+def _choose(path: Path, arrays: dict[str, Stored], all_names: list[str], settings: TableSettings) -> Matrix:
     wanted = names.key(settings.label_column or "label")
     label_names = [name for name in arrays if names.key(name) in (*names.LABELS, wanted)]
     rest = [name for name in arrays if name not in label_names and names.key(name) not in names.DETAILS]
@@ -51,7 +62,7 @@ def _choose(path: Path, arrays: dict[str, Stored], settings: TableSettings) -> M
         found = matrices or (rest if len(arrays) == 1 else found)
     if not found:
         raise InputError(
-            f"{path} has no array 'logits' or 'probabilities'; it has {list_some(list(arrays)) or 'none'}. "
+            f"{path} has no array 'logits' or 'probabilities'; it has {list_some(all_names) or 'none'}. "
             "Save the model's outputs under one of those names, with 'labels'."
         )
     name = only_one(path, found)
@@ -103,7 +114,7 @@ def _describe(path: Path, name: str, open_array: Callable[[], IO[bytes]]) -> Sto
     return Stored(shape, load)
 
 
-def _list_tensors(path: Path, is_zip: bool) -> dict[str, Stored]:
+def _list_tensors(path: Path, is_zip: bool) -> dict[str, Callable[[], Stored]]:
     import torch
 
     try:
@@ -116,18 +127,25 @@ def _list_tensors(path: Path, is_zip: bool) -> dict[str, Stored]:
     if not isinstance(content, Mapping):
         parts = content if isinstance(content, tuple | list) else [content]
         content = {f"arr_{position}": part for position, part in enumerate(parts)}
+    return {
+        str(name): partial(_describe_tensor, str(name), part)
+        for name, part in content.items()
+        if isinstance(part, torch.Tensor | list | tuple)
+    }
+
+
+def _describe_tensor(name: str, part: Any) -> Stored:
+    import torch
 
     def to_array(tensor: Any) -> Any:
         # NumPy has no bfloat16 or float8; float32 holds both exactly.
         narrow = tensor.is_floating_point() and tensor.dtype not in (torch.float16, torch.float64)
         return np.array((tensor.float() if narrow else tensor).detach().numpy())
 
-    arrays = {}
-    for name, part in content.items():
-        if isinstance(part, list | tuple) and part and all(map(torch.is_tensor, part)):
-            part = torch.cat(list(part)) if part[0].ndim else torch.stack(list(part))  # batch by batch
-        if torch.is_tensor(part):
-            arrays[str(name)] = Stored(tuple(part.shape), partial(to_array, part))
-        elif isinstance(part, list | tuple):
-            arrays[str(name)] = Stored(np.array(part, dtype=object).shape, partial(np.array, part))
-    return arrays
+    if isinstance(part, list | tuple) and part and all(map(torch.is_tensor, part)):
+        # A vector is a batch of labels, but one example's features.
+        are_batches = part[0].ndim > (1 if names.key(name) in FEATURE_NAMES else 0)
+        part = torch.cat(list(part)) if are_batches else torch.stack(list(part))
+    if torch.is_tensor(part):
+        return Stored(tuple(part.shape), partial(to_array, part))
+    return Stored(np.array(part, dtype=object).shape, partial(np.array, part))

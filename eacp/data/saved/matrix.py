@@ -12,6 +12,9 @@ from eacp.data.tables import names
 from eacp.data.tables.rows import check_rows
 from eacp.errors import InputError, list_some
 
+# In order of preference.
+FEATURE_NAMES = ("features", "feature", "feats", "feat", "embeddings", "embedding", "embeds", "embs", "emb")
+
 
 @dataclass(frozen=True)
 class Matrix:

@@ -25,7 +25,7 @@ TOTALS = frozenset({"total", "totals", "grandtotal", "sum", "mean", "average", "
 
 
 def table_holds_outputs(path: Path) -> bool:
-    headed, columns, _ = _open(path, only_start=True)
+    headed, columns, _ = open_table(path, only_start=True)
     try:
         layout = find_layout(path, columns, TableSettings(), headed=headed)
     except InputError:  # several sets of numbers
@@ -50,7 +50,7 @@ def table_holds_outputs(path: Path) -> bool:
 
 
 def read_output_table(path: Path, settings: TableSettings) -> Matrix:
-    headed, columns, rows = _open(path, only_start=is_parquet(path))
+    headed, columns, rows = open_table(path, only_start=is_parquet(path))
     layout = find_layout(path, columns, settings, headed=headed)
     if layout is None:
         raise InputError(
@@ -76,7 +76,7 @@ def read_output_table(path: Path, settings: TableSettings) -> Matrix:
     return Matrix(values, layout.name, labels, numbers, layout.class_names)
 
 
-def _open(path: Path, *, only_start: bool) -> tuple[bool, list[Column], Iterator[Row]]:
+def open_table(path: Path, *, only_start: bool) -> tuple[bool, list[Column], Iterator[Row]]:
     """Whether the columns have names, the columns with their first cells, and all rows of data."""
     table = read_table(path, only_start=only_start)
     header, sample = table.header, list(islice(table.rows, SAMPLE_ROWS))
