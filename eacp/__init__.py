@@ -3,6 +3,7 @@
 The names in ``__all__`` are the public Python interface; every submodule is internal.
 """
 
+import importlib
 from typing import TYPE_CHECKING, Any
 
 from eacp.conformal.calibration import Calibration, calibrate, load_calibration
@@ -10,6 +11,7 @@ from eacp.conformal.sets import PredictionSets
 from eacp.errors import EacpError, EacpWarning, InputError
 
 if TYPE_CHECKING:
+    from eacp.plugins import register_adapter, register_dataset, register_rule
     from eacp.predictor import Predictor
 
 __version__ = "0.1.0"
@@ -23,13 +25,14 @@ __all__ = [
     "Predictor",
     "calibrate",
     "load_calibration",
+    "register_adapter",
+    "register_dataset",
+    "register_rule",
 ]
 
 
 def __getattr__(name: str) -> Any:
-    # Predictor needs torch, which takes seconds to import.
-    if name == "Predictor":
-        from eacp.predictor import Predictor
-
-        return Predictor
+    # Predictor needs torch, which takes seconds to import, and the plug-ins need the catalogue.
+    if name in __all__:
+        return getattr(importlib.import_module("eacp.predictor" if name == "Predictor" else "eacp.plugins"), name)
     raise AttributeError(f"module 'eacp' has no attribute {name!r}")

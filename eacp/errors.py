@@ -16,6 +16,10 @@ class InputError(EacpError, ValueError):
     """An argument, file or setting cannot be used as given."""
 
 
+class NeedsAccountError(InputError):
+    """Data is absent, and only its user can get it."""
+
+
 class DownloadError(EacpError):
     """A download failed in a way that another try may cure."""
 

@@ -1,7 +1,7 @@
 """All that a run found, as the versioned JSON from which its report is made."""
 
 import json
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 from eacp.errors import InputError
@@ -41,6 +41,21 @@ class Findings:
     examples: list[Example] = field(default_factory=list)
     parameters: dict[str, int] = field(default_factory=dict)
     """How many each model has, where that is known."""
+
+    @staticmethod
+    def join(title: str, parts: list["Findings"]) -> "Findings":
+        """The findings of several passes as one, in which an example has the sets of them all."""
+        joined = Findings(title, [])
+        examples: dict[tuple[str, ...], Example] = {}
+        for part in parts:
+            joined.results.extend(part.results)
+            joined.parameters.update(part.parameters)
+            for name, rows in part.studies.items():
+                joined.studies.setdefault(name, []).extend(rows)
+            for example in part.examples:
+                key = (example.model, example.shift, example.jpeg)
+                examples.setdefault(key, replace(example, sets={})).sets.update(example.sets)
+        return replace(joined, examples=list(examples.values()))
 
     def to_json(self) -> str:
         return json.dumps({"format": FORMAT_NAME, "version": FORMAT_VERSION, **asdict(self)})

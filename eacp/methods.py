@@ -21,6 +21,10 @@ class Method:
     def sees_labels(self) -> bool:
         return isinstance(self.rule, LabelledRule)
 
+    @property
+    def adapts_on_calibration(self) -> bool:
+        return self.adapter != FROZEN and (self.rule.compares_outputs or ADAPTERS[self.adapter].needs_fisher)
+
 
 def parse_method(typed: str) -> Method:
     """Read ``RULE``, ``ADAPTER``, ``ADAPTER+RULE`` or ``eacp`` and a power, in any letter case."""

@@ -11,21 +11,26 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from eacp.adaptation import FROZEN, make_adapter
+from eacp.adaptation import ADAPTERS, make_adapter
 from eacp.adaptation.base import run_batch
 from eacp.adaptation.counts import report_counts
+from eacp.adaptation.eata import estimate_fisher
+from eacp.adaptation.norms import check_layers
 from eacp.adaptation.settings import AdapterSettings
-from eacp.conformal.arrays import check_alpha, to_numpy
-from eacp.conformal.calibration import Calibration, calibrate, predict_sets
-from eacp.conformal.outputs import as_outputs
+from eacp.conformal.arrays import Ints, check_alpha, check_labels, to_numpy
+from eacp.conformal.calibration import Calibration, calibrate_on, predict_sets, with_features
+from eacp.conformal.evidence import Evidence
+from eacp.conformal.outputs import Outputs, as_outputs
 from eacp.conformal.rules.settings import ProtocolName, RuleSettings
 from eacp.conformal.sets import PredictionSets
 from eacp.errors import EacpError, InputError, explain
 from eacp.methods import parse_method
 from eacp.models.batches import read_batches, shuffled_order
 from eacp.models.devices import choose_hardware
-from eacp.models.network import Network
+from eacp.models.network import Forward, Network
+from eacp.plugins import load_plugins
 from eacp.schemas import validate
+from eacp.store.states import State
 
 
 class Predictor:
@@ -61,32 +66,45 @@ class Predictor:
     ) -> None:
         if not isinstance(model, nn.Module):
             raise InputError(f"The model is a {type(model).__name__}. Pass a torch.nn.Module, or use eacp.calibrate.")
+        load_plugins()
         self._method = parse_method(method)
         if self._method.sees_labels:
             raise InputError(f"'{method}' needs test labels, which a Predictor never sees. Use eacp.calibrate.")
         self._alpha, self._protocol, self._seed = check_alpha(alpha), protocol, seed
-        self._rule_settings = RuleSettings.under(protocol, batch_size=batch_size)
+        self._rule_settings = RuleSettings.under(protocol, batch_size=batch_size, seed=seed)
         self._adapter_settings = validate(AdapterSettings, dict(adaptation or {}))
         own_device = next((tensor.device for tensor in itertools.chain(model.parameters(), model.buffers())), "cpu")
         self._hardware = choose_hardware(str(device or own_device), precision)
-        self._frozen = Network(_copy(model), self._hardware, features=False)
+        self._frozen = Network(_copy(model), self._hardware, features=self._method.rule.uses_features)
+        self._adapter = ADAPTERS.get(self._method.adapter)
+        self._fisher: State | None = None
         self.calibration: Calibration | None = None
-        if self._method.adapter != FROZEN:
+        if self._adapter and self._adapter.needs:
             # A model that cannot adapt is refused now, not after calibrating.
-            make_adapter(self._method.adapter, self._fresh_network(), self._adapter_settings.resolve(2, protocol))
+            check_layers(self._frozen.model, self._method.adapter, self._adapter.needs)
 
     def calibrate(self, data: Any, labels: Any = None) -> "Predictor":
-        """Calibrate the unadapted model on a loader or data set of (inputs, labels), or on a tensor and its labels."""
-        logits, found = [], []
+        """Calibrate on a loader or data set of (inputs, labels), or on a tensor and its labels.
+
+        The model is not adapted for this, unless the rule compares test with calibration outputs, as ``wcp`` does.
+        """
+        reads_again = self._adapter and (self._adapter.needs_fisher or self._method.rule.compares_outputs)
+        data = list(data) if reads_again and isinstance(data, Iterator) else data
+        forwards, found = [], []
         for inputs, batch_labels in read_batches(data, self._rule_settings.batch_size):
             if labels is None and batch_labels is None:
                 raise InputError("Calibration needs labels. Pass batches of (inputs, labels), or labels=.")
-            logits.append(self._frozen_logits(inputs))
+            forwards.append(self._run_frozen(inputs))
             found.append(batch_labels)
-        outputs = _join(logits)
+        outputs = _join(forwards, order=None, probabilities=None)
         if labels is None:
             labels = np.concatenate([to_numpy(batch_labels, "labels") for batch_labels in found])
-        self.calibration = calibrate(outputs, labels, self._alpha)
+        if self._adapter and self._adapter.needs_fisher:
+            self._fisher = self._estimate_fisher(data)
+        if self._adapter and self._method.rule.compares_outputs:
+            outputs, _ = self._run(data, outputs.n_classes)
+        evidence = Evidence(outputs, check_labels(labels, outputs.n_rows, outputs.n_classes))
+        self.calibration = calibrate_on(evidence, self._alpha)
         return self
 
     def predict(self, data: Any) -> PredictionSets:
@@ -98,47 +116,57 @@ class Predictor:
         """
         if self.calibration is None:
             raise InputError("This Predictor has no calibration yet. Call calibrate(loader) before predict.")
-        order_matters = self._method.adapter != FROZEN or self._protocol == "authors"
-        order = shuffled_order(data, self._seed) if order_matters else None
-        batches = (inputs for inputs, _ in read_batches(data, self._rule_settings.batch_size, order))
-        if self._method.adapter == FROZEN:
-            logits = [self._frozen_logits(inputs) for inputs in batches]
-        else:
-            logits = self._adapt(batches, self.calibration.n_classes)
-
-        joined = _join(logits)
-        outputs = as_outputs(joined if order is None else joined[np.argsort(order)], probabilities=False)
-        outputs.arrival = order
-        settings = replace(self._rule_settings, batch_size=len(logits[0]))
+        if self._adapter and self._adapter.needs_fisher and self._fisher is None:
+            raise InputError(
+                f"{self._method.adapter} learns from the calibration inputs. Call calibrate(loader) first."
+            )
+        outputs, batch_size = self._run(data, self.calibration.n_classes)
+        settings = replace(self._rule_settings, batch_size=batch_size)
         return predict_sets(self.calibration, outputs, self._method.rule, settings)
+
+    def _run(self, data: Any, n_classes: int) -> tuple[Outputs, int]:
+        """The method's outputs in the data's order, and the size of its batches."""
+        order = shuffled_order(data, self._seed) if self._adapter or self._protocol == "authors" else None
+        batches = (inputs for inputs, _ in read_batches(data, self._rule_settings.batch_size, order))
+        forwards = self._adapt(batches, n_classes) if self._adapter else list(map(self._run_frozen, batches))
+        return _join(forwards, order, probabilities=False), len(forwards[0].logits)
 
     # Gradients must flow even where the caller has switched them off for serving.
     @torch.inference_mode(False)
-    def _adapt(self, batches: Iterable[Tensor], n_classes: int) -> list[Tensor]:
-        settings = self._adapter_settings.resolve(n_classes, self._protocol)
-        adapter = make_adapter(self._method.adapter, self._fresh_network(), settings)
+    def _adapt(self, batches: Iterable[Tensor], n_classes: int) -> list[Forward]:
+        name, settings = self._method.adapter, self._adapter_settings.resolve(n_classes, self._protocol)
+        adapter = make_adapter(name, self._fresh_network(), settings, self._fisher)
 
-        def run(inputs: Tensor, *, learn: bool) -> Tensor:
+        def run(inputs: Tensor, *, learn: bool) -> Forward:
             with _explaining_misfit(inputs):
-                return run_batch(adapter, inputs, learn=learn).logits.cpu()
+                return _on_cpu(run_batch(adapter, inputs, learn=learn))
 
-        # The copy is an ordinary tensor outside the caller's graph, whatever the original was.
-        batches = (inputs.detach().clone() for inputs in batches)
-        learn_first = settings.predict == "after_pass"
+        batches = map(_detached, batches)
+        learn_first = settings.predict == "after_pass" and "predict" in ADAPTERS[name].settings
         if learn_first:
             batches = list(batches)
             for inputs in batches:
                 run(inputs, learn=True)
-        logits = [run(inputs, learn=not learn_first) for inputs in batches]
-        report_counts(adapter.counts, self._method.adapter)
-        return logits
+        forwards = [run(inputs, learn=not learn_first) for inputs in batches]
+        report_counts(adapter.counts, name)
+        return forwards
 
-    def _frozen_logits(self, inputs: Tensor) -> Tensor:
+    @torch.inference_mode(False)
+    def _estimate_fisher(self, data: Any) -> State:
+        def first_batches(wanted: int) -> Iterator[Tensor]:
+            for inputs, _ in read_batches(data, self._rule_settings.batch_size, shuffled_order(data, self._seed)):
+                yield _detached(inputs[:wanted])
+                if (wanted := wanted - len(inputs)) <= 0:
+                    return
+
+        return estimate_fisher(self._fresh_network(), first_batches(self._adapter_settings.fisher_images))
+
+    def _run_frozen(self, inputs: Tensor) -> Forward:
         with _explaining_misfit(inputs):
-            return self._frozen.predict_frozen(inputs).logits.cpu()
+            return _on_cpu(self._frozen.predict_frozen(inputs))
 
     def _fresh_network(self) -> Network:
-        return Network(_copy(self._frozen.model), self._hardware, features=False)
+        return Network(_copy(self._frozen.model), self._hardware, features=self._method.rule.uses_features)
 
 
 @torch.no_grad()  # or a scripted model's copy stays tied to the original
@@ -159,7 +187,20 @@ def _explaining_misfit(inputs: Tensor) -> Iterator[None]:
         ) from error
 
 
-def _join(logits: list[Tensor]) -> Tensor:
-    if not logits:
+def _detached(inputs: Tensor) -> Tensor:
+    """An ordinary tensor outside the caller's graph, whatever the original was."""
+    return inputs.detach().clone()
+
+
+def _on_cpu(forward: Forward) -> Forward:
+    return Forward(forward.logits.cpu(), forward.features.cpu())
+
+
+def _join(forwards: list[Forward], order: Ints | None, probabilities: bool | None) -> Outputs:
+    if not forwards:
         raise InputError("There are no inputs. Pass at least one; a generator can be read only once.")
-    return torch.cat(logits)
+    rows = slice(None) if order is None else torch.from_numpy(np.argsort(order))
+    logits, features = (torch.cat(parts)[rows] for parts in zip(*forwards, strict=True))
+    outputs = with_features(as_outputs(logits, probabilities), features if features.numel() else None)
+    outputs.arrival = order
+    return outputs

@@ -9,12 +9,14 @@ from prefect import flow
 
 from eacp.data.sources import DataSource, catalogue_sources
 from eacp.errors import EacpError
+from eacp.plugins import load_plugins
 from tasks.downloads import download_archive, plan_downloads
 
 
 @flow(persist_result=False)
 def download(names: list[str]) -> None:
     """Download data sets of the catalogue, such as imagenet-r or imagenet-c/fog/*, unless they are here."""
+    load_plugins()
     if failures := download_missing(catalogue_sources(names)):
         raise EacpError("\n".join(failures.values()))
 

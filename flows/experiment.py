@@ -1,52 +1,64 @@
 """The one schema behind the experiment file, the flags and the form in the Prefect dashboard."""
 
+from collections import Counter
+from itertools import product
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Any, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, StringConstraints, field_validator
+from pydantic import Field, field_validator, model_validator
 
+from eacp.adaptation import FROZEN
 from eacp.adaptation.settings import AdapterSettings
-from eacp.conformal.arrays import check_alpha
-from eacp.conformal.rules.settings import OnlineScore, ProtocolName, QuantileOver, RuleSettings
-from eacp.data.names import expand, parse_data
+from eacp.conformal.rules.settings import OnlineScore, ProtocolName, RuleSettings
+from eacp.data.names import parse_data
 from eacp.data.reading import TableSettings
 from eacp.data.sources import DataSource
+from eacp.data.streams import StreamSource, place_of
+from eacp.errors import InputError
+from eacp.evaluation.request import OF_FROZEN_MODEL, StudyName
 from eacp.methods import parse_method
 from eacp.models.hardware import Hardware
+from eacp.plugins import load_plugins
 from eacp.schemas import Schema
+from flows.sections import (
+    Alpha,
+    DataNames,
+    EcpSettings,
+    Group,
+    MethodName,
+    Name,
+    OneDataName,
+    RapsSettings,
+    RcSettings,
+    Several,
+    StreamSettings,
+)
 
 NO_MODEL = "saved outputs"
-
-Name = Annotated[str, StringConstraints(min_length=1)]
-MethodName = Annotated[str, AfterValidator(lambda typed: parse_method(typed).name)]
-OneDataName = Annotated[Name, AfterValidator(lambda typed: parse_data(typed) and expand(typed)[0])]
-DataNames = Annotated[list[Name], AfterValidator(lambda typed: [name for each in typed for name in expand(each)])]
-Alpha = Annotated[float, BeforeValidator(check_alpha)]
-
-
-class EcpSettings(Schema):
-    """Entropy scaling. What is left empty follows the protocol."""
-
-    beta: float | None = Field(None, ge=0, le=1, description="The level of the entropy quantile. Empty: 1 − α.")
-    floor: bool | None = Field(None, description="Whether the scale is at least 1, so that sets never shrink.")
-    quantile_over: QuantileOver | None = Field(None, description="The entropies of which the quantile is taken.")
+DEFAULT_BATCH_SIZE = 64
 
 
 class Experiment(Schema):
     """Every model, on every shift, with every method, at every α."""
 
-    models: list[Name] = Field(
+    models: Several[Name] = Field(
         [], description="Such as timm:resnet18.a1_in1k; see 'eacp ls models'. Saved outputs need none."
     )
     calibration: OneDataName = Field(
         description="Labelled data without shift; see 'eacp ls datasets'. All of it calibrates."
     )
-    shifts: DataNames = Field(min_length=1, description="Test data, with or without labels, such as imagenet-c/fog/*.")
-    methods: list[MethodName] = Field([], description="See 'eacp ls methods'. Empty: splitcp, ecp2, eacp2 and oracle.")
-    alphas: list[Alpha] = Field([0.1], min_length=1, description="Shares of misses allowed: 0.1 for 90% coverage.")
+    shifts: DataNames = Field([], description="Test data, with or without labels, such as imagenet-c/fog/*.")
+    stream: StreamSettings | None = Field(None, description="In place of shifts: data that changes as it arrives.")
+    methods: Several[MethodName] = Field(
+        [], description="See 'eacp ls methods'. Empty: splitcp, ecp2, eacp2 and oracle."
+    )
+    alphas: Several[Alpha] = Field([0.1], min_length=1, description="Shares of misses allowed: 0.1 for 90% coverage.")
+    studies: Several[StudyName] = Field([], description="Further arithmetic on the same logits, for the report.")
+    repeats: int = Field(0, ge=0, description="Calibrate this often on random halves, for error bars.")
+    examples: int = Field(4, ge=0, description="Images shown in the report, for each of up to three shifts.")
     name: Name = Field("eacp", description="The MLflow experiment to log to.")
     protocol: ProtocolName = Field("default", description="'authors' follows the authors' code, not their text.")
-    seed: int = Field(0, ge=0, description="Chooses the order of the test images, and the sample under a limit.")
+    seed: int = Field(0, ge=0, description="Chooses the order of the test images, and all else that is random.")
     limit: int | None = Field(None, ge=1, description="Use at most this many examples of each data set, at random.")
     order: Literal["shuffled", "given"] = Field("shuffled", description="The order in which test images arrive.")
     batch_size: int | None = Field(
@@ -59,26 +71,66 @@ class Experiment(Schema):
     precision: Literal["auto", "fp32", "bf16", "fp16"] = Field("auto", description="auto: bf16 where it is native.")
     workers: int | None = Field(None, ge=0, description="Processes that decode images. Empty: by the machine.")
     online_score: OnlineScore = Field("probability", description="What the online rules track: p, or 1 − p.")
+    randomise: bool = Field(True, description="Whether aps and raps draw lots for a set's last class.")
     ecp: EcpSettings = EcpSettings()
+    raps: RapsSettings = RapsSettings()
+    rc: RcSettings = RcSettings()
     adaptation: AdapterSettings = AdapterSettings()
     tables: TableSettings = TableSettings()
+    also: list[Group] = Field([], description="Further models with their own calibration and shifts.")
     locations: dict[str, Name] = Field({}, description="What the names of data and models above stand for.")
 
-    @field_validator("models", "shifts", "methods", "alphas", mode="before")
+    @model_validator(mode="before")
     @classmethod
-    def _accept_one(cls, value: Any) -> Any:
-        return [value] if isinstance(value, str | float | int) else value
+    def _load_plugins(cls, values: Any) -> Any:
+        load_plugins()
+        return values
 
-    @field_validator("models", "shifts", "methods", "alphas")
+    @field_validator("repeats")
     @classmethod
-    def _drop_repeats(cls, values: list[Any]) -> list[Any]:
-        return list(dict.fromkeys(values))
+    def _need_two(cls, repeats: int) -> int:
+        if repeats == 1:
+            raise InputError("One repeat has no spread. Use 2 or more, or 0 for no error bars.")
+        return repeats
+
+    @model_validator(mode="after")
+    def _check_test_data(self) -> Self:
+        if bool(self.shifts) == bool(self.stream):
+            raise InputError(
+                f"An experiment needs either shifts or a stream, but has {'both' if self.shifts else 'neither'}."
+            )
+        pairs = Counter(pair for group in self.groups for pair in product(group.model_names, group.shift_names))
+        if repeated := [pair for pair, count in pairs.items() if count > 1]:
+            raise InputError(f"{' on '.join(repeated[0])} comes twice, counting 'also'. Use two experiments.")
+        return self
 
     @property
-    def sources(self) -> list[DataSource]:
-        """The calibration data, then the shifts."""
-        names = dict.fromkeys([self.calibration, *self.shifts])
-        return [DataSource(name, self.locations.get(parse_data(name).place)) for name in names]
+    def groups(self) -> list["Experiment"]:
+        """Itself and each of ``also``, as experiments with one calibration each."""
+        changes = [{}, *(group.model_dump() | {"stream": None} for group in self.also)]
+        return [self.model_copy(update=change | {"also": []}) for change in changes]
+
+    @property
+    def calibration_source(self) -> DataSource:
+        return self._source(self.calibration)
+
+    @property
+    def test_sources(self) -> list[DataSource | StreamSource]:
+        if (stream := self.stream) is None:
+            return [self._source(name) for name in self.shifts]
+        shared = (stream.batches, self.batch_size or DEFAULT_BATCH_SIZE, self.limit, self.seed)
+        return [
+            StreamSource(stream.data, schedule, corruption, *shared, self.locations.get(place_of(stream.data)))
+            for corruption, schedule in product(stream.corruptions, stream.schedules)
+        ]
+
+    @property
+    def sources(self) -> list[DataSource | StreamSource]:
+        return list(dict.fromkeys([self.calibration_source, *self.test_sources]))
+
+    @property
+    def shift_names(self) -> list[str]:
+        return [source.name for source in self.test_sources] if self.stream else self.shifts
 
     @property
     def model_names(self) -> list[str]:
@@ -90,20 +142,29 @@ class Experiment(Schema):
 
     @property
     def title(self) -> str:
-        models, shifts = (
-            Path(names[0]).name if len(names) == 1 else f"{len(names)} {kind}"
-            for names, kind in ((self.model_names, "models"), (self.shifts, "shifts"))
-        )
-        return f"{models} on {shifts}"
+        def describe(kind: str, names: set[str]) -> str:
+            return Path(*names).name if len(names) == 1 else f"{len(names)} {kind}"
+
+        models = {name for group in self.groups for name in group.model_names}
+        shifts = {name for group in self.groups for name in group.shift_names}
+        return f"{describe('models', models)} on {describe('streams' if self.stream else 'shifts', shifts)}"
 
     def locate(self, name: str) -> str:
         return self.locations.get(name, name)
 
     def methods_by_adapter(self) -> dict[str, list[str]]:
-        groups: dict[str, list[str]] = {}
+        """An entry for each pass over a shift. The frozen model may be wanted for the studies alone."""
+        groups: dict[str, list[str]] = {FROZEN: []} if set(self.studies) & set(OF_FROZEN_MODEL) else {}
         for method in self.methods:
             groups.setdefault(parse_method(method).adapter, []).append(method)
         return groups
 
     def rule_settings(self) -> RuleSettings:
-        return RuleSettings.under(self.protocol, online_score=self.online_score, **self.ecp.model_dump())
+        chosen = self.model_dump(include={"online_score", "randomise", "seed"})
+        chosen |= self.ecp.model_dump() | self.raps.model_dump() | self.rc.model_dump()
+        if self.stream:
+            chosen["quantile_over"] = self.ecp.quantile_over or "online"
+        return RuleSettings.under(self.protocol, **chosen)
+
+    def _source(self, name: str) -> DataSource:
+        return DataSource(name, self.locations.get(parse_data(name).place))

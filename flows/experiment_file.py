@@ -1,53 +1,98 @@
-"""An experiment from a file and the flags that override it."""
+"""Experiments from a file or a preset, and the flags that override it."""
 
 from pathlib import Path
 from typing import Any
 
+from eacp.data.catalogue import CATALOGUE
 from eacp.data.names import parse_data
+from eacp.data.streams import place_of
 from eacp.errors import InputError
 from eacp.models.names import anchor_model
-from eacp.schemas import read_yaml, validate
+from eacp.schemas import Schema, read_yaml, validate
 from flows.experiment import Experiment
+from flows.presets import find_file
+from flows.sections import Name, Several
 
-REQUIRED_FLAGS = {"calibration": "--calibration", "shifts": "--shift"}
+SUBJECTS = ("models", "calibration", "shifts", "stream")
+Settings = dict[str, Any]
 
 
-def load_experiment(file: Path | None, flags: dict[str, Any]) -> Experiment:
-    """Paths in the file start from its folder, and paths in flags from the working directory."""
-    if file and file.is_dir():
-        raise InputError(f"{file} is a folder, not an experiment file. Each shift needs its own --shift.")
-    in_file, flags = read_yaml(file) if file else {}, _given(flags)
+class Collection(Schema):
+    """A file that stands for several others, which run one after another."""
+
+    include: Several[Name]
+
+
+def load_experiments(named: str | Path | None, flags: Settings, inside: tuple[Path, ...] = ()) -> list[Experiment]:
+    """Paths in a file start from its folder, and paths in flags from the working directory."""
+    file = find_file(str(named), inside[-1].parent if inside else Path()) if named else None
+    in_file = read_yaml(file) if file else {}
+    if file is None or "include" not in in_file:
+        return [_load(file, in_file, _given(flags))]
+    if file.resolve() in inside:
+        raise InputError(f"{file} includes itself. Remove it from 'include'.")
+    names = validate(Collection, in_file, file).include
+    return [each for name in names for each in load_experiments(name, flags, (*inside, file.resolve()))]
+
+
+def _load(file: Path | None, in_file: Settings, flags: Settings) -> Experiment:
     # Each alone first, so that a mistyped key is named, and the file is not blamed for a flag.
-    stand_ins = dict.fromkeys(REQUIRED_FLAGS, "?")
-    validate(Experiment, stand_ins | flags)
-    validate(Experiment, stand_ins | in_file, file)
-    if missing := [flag for key, flag in REQUIRED_FLAGS.items() if key not in in_file | flags]:
+    validate(Experiment, _with_stand_ins(flags))
+    validate(Experiment, _with_stand_ins(in_file), file)
+    settings = _override(in_file, flags)
+    missing = ["--calibration"] * ("calibration" not in settings)
+    if "data" not in settings.get("stream", {}) and not settings.get("shifts"):
+        missing.append("--stream" if "stream" in settings else "--shift")
+    if missing:
         keys = " or its key in the file" if file else ", or name an experiment file"
         raise InputError(f"Nothing to run without {' and '.join(missing)}. Add that{keys}. 'eacp demo' needs none.")
+    if settings.get("shifts") and "data" not in settings.get("stream", {"data": None}):
+        raise InputError("A schedule needs the data to stream. Add --stream DATA, in place of the shifts.")
 
-    tables = in_file.get("tables", {}) | flags.get("tables", {})
-    experiment = validate(Experiment, in_file | flags | {"tables": tables})
-    files_folder = file.parent if file else Path()
-    folders = {key: Path() if key in flags else files_folder for key in ("models", "calibration", "shifts")}
+    experiment, files_folder = validate(Experiment, settings), file.parent if file else Path()
+    by_flag = {key for key in SUBJECTS if key in flags and (key != "stream" or "data" in flags[key])}
+    folders = {key: Path() if key in by_flag else files_folder for key in SUBJECTS}
     return experiment.model_copy(update={"locations": _anchor_paths(experiment, folders, files_folder)})
 
 
-def _given(flags: dict[str, Any]) -> dict[str, Any]:
+def _given(flags: Settings) -> Settings:
     nested = {key: _given(value) if isinstance(value, dict) else value for key, value in flags.items()}
     return {key: value for key, value in nested.items() if value not in (None, [], {})}
+
+
+def _with_stand_ins(settings: Settings) -> Settings:
+    stream = settings.get("stream")
+    if isinstance(stream, dict):
+        return {"calibration": "?"} | settings | {"stream": {"data": "?"} | stream}
+    return {"calibration": "?"} | settings | {"shifts": settings.get("shifts") or "?"}
+
+
+def _override(in_file: Settings, flags: Settings) -> Settings:
+    """A flag for the test data replaces the file's, of either kind; one for any subject ends its 'also'."""
+    replaced = {"also"} if flags.keys() & SUBJECTS else set()
+    replaced |= {"stream"} if "shifts" in flags else {"shifts"} if "data" in flags.get("stream", {}) else set()
+    kept = {key: value for key, value in in_file.items() if key not in replaced}
+    return kept | {key: kept.get(key, {}) | value if isinstance(value, dict) else value for key, value in flags.items()}
 
 
 def _anchor_paths(experiment: Experiment, folders: dict[str, Path], files_folder: Path) -> dict[str, str]:
     """An absolute location for every name that is, or stands for, a path."""
     locations: dict[str, str] = {}
-    for key, folder in folders.items():
-        for name in [experiment.calibration] if key == "calibration" else getattr(experiment, key):
-            place = name if key == "models" else parse_data(name).place
-            start, typed = files_folder if place in experiment.locations else folder, experiment.locate(place)
-            path = (start / Path(typed).expanduser()).absolute()
-            if key != "models" and parse_data(name).part and place not in experiment.locations and not path.is_dir():
-                continue  # a data set of the catalogue, with no folder of that name at hand
-            location = anchor_model(typed, start) if key == "models" else str(path)
-            if locations.setdefault(place, location) != location:
-                raise InputError(f"'{place}' means one place in the file and another in a flag. Write its full path.")
+    for key, place in (named for group in experiment.groups for named in _places(group)):
+        start, typed = files_folder if place in experiment.locations else folders[key], experiment.locate(place)
+        path = (start / Path(typed).expanduser()).absolute()
+        if key != "models" and place in CATALOGUE and place not in experiment.locations and not path.is_dir():
+            continue  # with no folder of that name at hand
+        location = anchor_model(typed, start) if key == "models" else str(path)
+        if locations.setdefault(place, location) != location:
+            raise InputError(f"'{place}' means one place in the file and another in a flag. Write its full path.")
     return {place: location for place, location in locations.items() if location != place}
+
+
+def _places(group: Experiment) -> list[tuple[str, str]]:
+    return [
+        *(("models", name) for name in group.models),
+        ("calibration", parse_data(group.calibration).place),
+        *(("shifts", parse_data(name).place) for name in group.shifts),
+        *([("stream", place_of(group.stream.data))] if group.stream else []),
+    ]

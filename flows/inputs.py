@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 
-from eacp.adaptation import FROZEN
 from eacp.errors import EacpError, InputError
 from eacp.references import DataRef, ModelRef
 from flows.download import download_missing
@@ -21,12 +20,14 @@ class Inputs:
 def gather_inputs(experiment: Experiment) -> Inputs:
     """Bad input stops the run here, but a failed download costs only the cells that need it."""
     sources = experiment.sources
-    lost = download_missing(sources)
-    failures = {source.name: lost[need[0].filename] for source in sources if lost and (need := source.download())}
+    failures = {}
+    if lost := download_missing([piece for source in sources for piece in source.pieces]):
+        needs = ((source.name, piece.download()) for source in sources for piece in source.pieces)
+        failures = {name: lost[need[0].filename] for name, need in needs if need}
     if experiment.calibration in failures:
         raise EacpError(failures[experiment.calibration])
     data = {source.name: fetch_data(source, experiment.tables) for source in sources if source.name not in failures}
-    shifts = [name for name in experiment.shifts if name in data]
+    shifts = [name for name in experiment.shift_names if name in data]
 
     models = {} if experiment.models else {NO_MODEL: ModelRef.behind(NO_MODEL, data[experiment.calibration])}
     for name in experiment.models:
@@ -36,9 +37,9 @@ def gather_inputs(experiment: Experiment) -> Inputs:
             raise
         except EacpError as error:
             failures[name] = str(error)
-    adapts = list(experiment.methods_by_adapter()) != [FROZEN]
+    adapters = list(experiment.methods_by_adapter())
     for model in models.values():
-        check_labels(model, data[experiment.calibration], [data[name] for name in shifts], adapts)
+        check_labels(model, data[experiment.calibration], [data[name] for name in shifts], adapters)
 
     choices = (experiment.limit, experiment.seed, experiment.skip_unreadable, experiment.mask_classes)
     data = {name: fingerprint(listed, *choices) for name, listed in data.items()}

@@ -6,7 +6,8 @@ from dataclasses import dataclass, field, replace
 from itertools import product
 
 from eacp.errors import EacpError, explain
-from eacp.evaluation import blank_result
+from eacp.evaluation.cells import blank_result
+from eacp.findings import Findings
 from eacp.references import DataRef
 from eacp.results import Cell, Result
 from flows.experiment import Experiment
@@ -14,22 +15,30 @@ from flows.experiment import Experiment
 
 @dataclass
 class Outcome:
+    experiment: Experiment
     mlflow_experiment_id: str
     mlflow_run_id: str
-    results: list[Result] = field(default_factory=list)
+    parts: list[Findings] = field(default_factory=list)
     logging_error: str | None = None
 
-    def add(self, results: list[Result], experiment: Experiment) -> None:
-        """Keep the results in the order in which the experiment lists their parts."""
-        self.results += results
-        self.results.sort(
-            key=lambda result: (
-                experiment.model_names.index(result.cell.model),
-                experiment.shifts.index(result.cell.shift),
-                experiment.alphas.index(result.cell.alpha),
-                experiment.methods.index(result.cell.method),
-            )
-        )
+    def add(self, findings: Findings) -> None:
+        self.parts.append(findings)
+
+    @property
+    def results(self) -> list[Result]:
+        return self.findings.results
+
+    @property
+    def findings(self) -> Findings:
+        """With the results in the order in which the experiment lists their parts."""
+        experiment = self.experiment
+        pairs = (pair for group in experiment.groups for pair in product(group.model_names, group.shift_names))
+        order = {
+            Cell(*pair, method, alpha): place
+            for place, (pair, alpha, method) in enumerate(product(pairs, experiment.alphas, experiment.methods))
+        }
+        joined = Findings.join(experiment.title, self.parts)
+        return replace(joined, results=sorted(joined.results, key=lambda result: order.get(result.cell, len(order))))
 
     @contextmanager
     def surviving_logging_errors(self) -> Iterator[None]:

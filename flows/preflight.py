@@ -8,32 +8,43 @@ from eacp.errors import InputError
 from eacp.methods import parse_method
 from eacp.models.cards import check_name
 from eacp.models.names import parse_model
-from flows.experiment import EcpSettings, Experiment
+from flows.experiment import Experiment
+from flows.sections import EcpSettings
 
 DEFAULT_METHODS = ["splitcp", "ecp2", "eacp2", "oracle"]
 
 
 def preflight(experiment: Experiment) -> Experiment:
     """Check the experiment, the quickest checks first, and write out what it left to the machine and the protocol."""
-    for source in experiment.sources:
-        source.check()
-    saved = [source.name for source in experiment.sources if source.is_saved()]
-    _check_models_against(saved, experiment)
+    groups = experiment.groups
+    for group in groups:
+        for source in group.sources:
+            source.check()
+        _check_models_against_data(group)
     rules = experiment.rule_settings()
     resolved: dict[str, Any] = {
-        "methods": _choose_methods(experiment, [name for name in saved if name in experiment.shifts]),
+        "methods": _choose_methods(experiment),
+        "order": "given" if experiment.stream else experiment.order,
         "ecp": EcpSettings(beta=rules.beta, floor=rules.floor, quantile_over=rules.quantile_over),
     }
-    for spec in [parse_model(experiment.locate(name)) for name in experiment.models]:
+    specs = [parse_model(experiment.locate(name)) for group in groups for name in group.models]
+    for spec in specs:
         check_name(spec)
-    if experiment.models:
+    if specs:
         from eacp.models.devices import choose_hardware
 
         resolved |= asdict(choose_hardware(experiment.device, experiment.precision, experiment.workers))
     return experiment.model_copy(update=resolved)
 
 
-def _check_models_against(saved: list[str], experiment: Experiment) -> None:
+def refuse_unobtainable(experiment: Experiment) -> None:
+    """Data that needs an account, or is not where it was said to be."""
+    for piece in (piece for group in experiment.groups for source in group.sources for piece in source.pieces):
+        piece.download()
+
+
+def _check_models_against_data(experiment: Experiment) -> None:
+    saved = [source.name for source in experiment.sources if source.is_saved()]
     images = [source.name for source in experiment.sources if source.name not in saved]
     if images and not experiment.models:
         raise InputError(f"{images[0]} holds images, so it needs a model. Add --model; see 'eacp ls models'.")
@@ -41,8 +52,15 @@ def _check_models_against(saved: list[str], experiment: Experiment) -> None:
         raise InputError(f"{saved[0]} holds the outputs of one model, but several are named. Run them one at a time.")
 
 
-def _choose_methods(experiment: Experiment, saved_shifts: list[str]) -> list[str]:
+def _choose_methods(experiment: Experiment) -> list[str]:
     methods = experiment.methods or DEFAULT_METHODS
+    saved_shifts = [source.name for group in experiment.groups for source in group.test_sources if source.is_saved()]
+    adapts_on_clean = [method for method in map(parse_method, methods) if method.adapts_on_calibration]
+    if adapts_on_clean and any(group.calibration_source.is_saved() for group in experiment.groups):
+        raise InputError(
+            f"{adapts_on_clean[0].name} runs the network on the calibration images, but these are saved outputs. "
+            "Name the images, or leave that method out."
+        )
     adapting = [method for method in methods if parse_method(method).adapter != FROZEN and saved_shifts]
     if adapting and experiment.methods:
         raise InputError(

@@ -6,13 +6,13 @@ from prefect import task
 from prefect.cache_policies import NO_CACHE
 
 from eacp.adaptation.counts import report_counts
-from eacp.conformal.calibration import Calibration
-from eacp.conformal.rules.settings import RuleSettings
-from eacp.evaluation import calibrate_pass, evaluate_pass
+from eacp.evaluation.calibrating import CalibrationPasses, calibrate_pass
+from eacp.evaluation.cells import evaluate_pass
+from eacp.evaluation.request import Request
+from eacp.findings import Findings
 from eacp.models.hardware import Hardware
 from eacp.passes.caching import cache_pass
 from eacp.passes.plan import CachedPass, Pass
-from eacp.results import Result
 from tasks.console import progress_bar
 
 logger = logging.getLogger("eacp.tasks")
@@ -31,15 +31,13 @@ def adapt(plan: Pass, hardware: Hardware) -> CachedPass:
 
 
 @task(task_run_name="calibrate: {cached.plan}", cache_policy=NO_CACHE)
-def calibrate(cached: CachedPass, alphas: list[float], allow_chance: bool) -> list[Calibration]:
-    return calibrate_pass(cached, alphas, allow_chance=allow_chance)
+def calibrate(cached: CachedPass, alphas: list[float], allow_chance: bool) -> None:
+    calibrate_pass(cached, alphas, allow_chance=allow_chance)
 
 
 @task(name="evaluate", task_run_name="evaluate: {cached.plan}", cache_policy=NO_CACHE)
-def evaluate_methods(
-    cached: CachedPass, calibrations: list[Calibration], methods: list[str], settings: RuleSettings
-) -> list[Result]:
-    return evaluate_pass(cached, calibrations, methods, settings)
+def evaluate_methods(cached: CachedPass, calibrations: CalibrationPasses, request: Request) -> Findings:
+    return evaluate_pass(cached, calibrations, request)
 
 
 def _cache(plan: Pass, hardware: Hardware) -> CachedPass:

@@ -8,6 +8,7 @@ from prefect.cache_policies import NO_CACHE
 from eacp.data.reading import TableSettings
 from eacp.data.selection import choose_rows, warn_of_leaks
 from eacp.data.sources import DataSource
+from eacp.data.streams import StreamSource
 from eacp.errors import DownloadError
 from eacp.models.cards import make_card
 from eacp.models.names import parse_model
@@ -20,7 +21,7 @@ def _download_failed(task: Any, task_run: Any, state: State[Any]) -> bool:
 
 
 @task(task_run_name="fetch data: {source.name}", cache_policy=NO_CACHE)
-def fetch_data(source: DataSource, settings: TableSettings) -> DataRef:
+def fetch_data(source: DataSource | StreamSource, settings: TableSettings) -> DataRef:
     return DataRef.of(source.read(settings))
 
 
@@ -37,8 +38,8 @@ def fetch_model(name: str, location: str) -> ModelRef:
 
 
 @task(task_run_name="check labels: {model.name}", cache_policy=NO_CACHE)
-def check_labels(model: ModelRef, calibration: DataRef, shifts: list[DataRef], adapts: bool) -> None:
-    check_fit(model, calibration, shifts, adapts=adapts)
+def check_labels(model: ModelRef, calibration: DataRef, shifts: list[DataRef], adapters: list[str]) -> None:
+    check_fit(model, calibration, shifts, adapters)
 
 
 @task(task_run_name="fingerprint: {data.name}", cache_policy=NO_CACHE)

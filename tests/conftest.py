@@ -19,6 +19,10 @@ os.environ.update(
     MLFLOW_DISABLE_TELEMETRY="true",
 )
 
+if "PYTEST_XDIST_WORKER" in os.environ:
+    # Each worker has one core, and threads that spin for a second one slow everything down.
+    os.environ.setdefault("OMP_NUM_THREADS", "1")
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
 
@@ -51,6 +55,7 @@ def home(tmp_path, monkeypatch):
         "PREFECT_HOME",
         "EACP_DATA",
         "EACP_MIRROR",
+        "EACP_PLUGINS",
     ):
         monkeypatch.delenv(name, raising=False)
     monkeypatch.setenv("PREFECT_PROFILES_PATH", str(tmp_path / "no-profiles.toml"))
@@ -101,6 +106,30 @@ def model_name(tmp_path, make_network):
 
     save_file(make_network().state_dict(), tmp_path / "weights.safetensors")
     return f"demo:narrow@{tmp_path / 'weights.safetensors'}"
+
+
+@pytest.fixture
+def corruptible_network(tmp_path):
+    """A ten-class network, saved as net.yaml, whose input is large enough to corrupt."""
+    import timm
+    import torch
+
+    torch.manual_seed(0)
+    model = timm.create_model("test_resnet", num_classes=10)
+    with torch.no_grad():
+        pictures = torch.nn.functional.interpolate(torch.rand(64, 3, 3, 6), (32, 48), mode="bicubic")
+        for _ in range(30):
+            logits = model(pictures)
+        # Logits that differ between pictures, and not merely between classes.
+        scale = 3 / logits.std(dim=0).mean()
+        model.fc.weight *= scale
+        model.fc.bias.sub_(logits.mean(dim=0)).mul_(scale)
+    torch.save(model.state_dict(), tmp_path / "net.pt")
+    (tmp_path / "net.yaml").write_text(
+        "architecture: timm:test_resnet@net.pt\n"
+        "preprocessing: {resize: [32, 48], crop: [32, 48], interpolation: bilinear, mean: [0, 0, 0], std: [1, 1, 1]}"
+    )
+    return model.eval()
 
 
 @pytest.fixture(scope="session")

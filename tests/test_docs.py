@@ -9,20 +9,20 @@ import numpy as np
 import pytest
 
 import stand_ins
-from eacp.adaptation.settings import AdapterSettings
-from eacp.data.reading import TableSettings
 from eacp.models.names import ModelFile
-from eacp.schemas import read_yaml, validate
-from flows.experiment import EcpSettings, Experiment
+from eacp.schemas import Schema, read_yaml, validate
+from flows.experiment import Experiment
+from flows.sections import StreamSettings
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
-def blocks(language):
+def blocks(language, only=None):
     return [
         pytest.param(block, id=page.name)
         for page in PAGES
+        if only in (None, page.name)
         for block in re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
     ]
 
@@ -46,6 +46,8 @@ def test_commands_are_accepted(command, tmp_path, home):
     photos = stand_ins.validation_photos(tmp_path / "photos" / "night", [1] * 9)
     for folder in (tmp_path / "photos" / "clean", home / "data" / "imagenet"):
         stand_ins.wordnet_folders(folder, photos)
+    (tmp_path / "mine.py").write_text(blocks("python", "plugins.md")[0].values[0])
+    stand_ins.picture(tmp_path / "scans" / "first-1.png", seed=0)
     for name in ("clean", "night"):
         np.savez(tmp_path / name, logits=[[-1.0, 2.0]], labels=[1])
     arguments = [sys.executable, "-m", *shlex.split(command), "--dry-run"]
@@ -60,16 +62,20 @@ def test_yaml_examples_are_valid(text, tmp_path):
 
 
 def test_every_setting_is_documented():
-    keys = {*Experiment.model_fields} - {"ecp", "adaptation", "tables"}
-    keys |= {f"ecp.{key}" for key in EcpSettings.model_fields}
-    keys |= {f"adaptation.{key}" for key in AdapterSettings.model_fields}
-    keys |= {f"tables.{key}" for key in TableSettings.model_fields}
+    sections = {
+        name: type(field.default)
+        for name, field in Experiment.model_fields.items()
+        if isinstance(field.default, Schema)
+    }
+    sections["stream"] = StreamSettings
+    keys = {*Experiment.model_fields} - set(sections)
+    keys |= {f"{name}.{key}" for name, section in sections.items() for key in section.model_fields}
     assert keys <= set(re.findall(r"`([\w.]+)`", (ROOT / "docs" / "experiments.md").read_text()))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
-        text = (page.parent / (file or page.name)).read_text()
+        text = (page.parent / (file or page.name)).read_text(errors="replace")
         headings = re.findall(r"^#+ (.*)", text, re.MULTILINE)
         assert not anchor or anchor in [re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in headings]

@@ -8,16 +8,12 @@ from torch import Tensor
 
 from eacp.adaptation.norms import use_batch_statistics
 from eacp.adaptation.settings import AdapterSettings
-from eacp.errors import InputError
-from eacp.models.layers import batch_norm_layers
 from eacp.models.network import Forward, Network
 from eacp.store.states import State
 
 
 class BatchStatistics:
     def __init__(self, network: Network, settings: AdapterSettings) -> None:
-        if not batch_norm_layers(network.model):
-            raise InputError("This model has no batch norm, so 'bn' would change nothing. Use tent or eta.")
         use_batch_statistics(network.model)
         self.network, self.settings = network, settings
         self.counts: dict[str, int] = {}

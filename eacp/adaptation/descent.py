@@ -14,7 +14,7 @@ class Descent:
     def __init__(self, parameters: dict[str, nn.Parameter], settings: AdapterSettings, precision: str) -> None:
         self.parameters = parameters
         self.optimiser = torch.optim.SGD(parameters.values(), settings.learning_rate, settings.momentum)
-        self.loss_scale = FP16_LOSS_SCALE if precision == "fp16" else 1.0
+        self.loss_scale = loss_scale(precision)
 
     def step(self, loss: Tensor) -> bool:
         """Take one step, unless the gradient overflowed."""
@@ -40,6 +40,10 @@ class Descent:
             parameter.copy_(torch.tensor(state[f"parameter/{name}"]))
             if (momentum := state.get(f"momentum/{name}")) is not None:
                 self.optimiser.state[parameter]["momentum_buffer"] = torch.tensor(momentum).to(parameter)
+
+
+def loss_scale(precision: str) -> float:
+    return FP16_LOSS_SCALE if precision == "fp16" else 1.0
 
 
 def softmax_entropy(logits: Tensor) -> Tensor:

@@ -49,7 +49,10 @@ class Eta:
         mean = probabilities[used].mean(dim=0)
         self.running_mean = mean if self.running_mean is None else mean.lerp(self.running_mean, MEAN_DECAY)
         weights = torch.exp(self.entropy_margin - entropy[used].detach())
-        return before, self.descent.step((weights * entropy[used]).mean())
+        return before, self.descent.step((weights * entropy[used]).mean() + self.penalty())
+
+    def penalty(self) -> Tensor | float:
+        return 0.0
 
     def state(self) -> State:
         state = self.descent.state() | {f"count/{name}": np.array([count]) for name, count in self.counts.items()}

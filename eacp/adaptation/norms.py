@@ -8,6 +8,13 @@ from eacp.errors import InputError
 from eacp.models.layers import batch_norm_layers, norm_layers
 
 
+def check_layers(model: nn.Module, adapter: str, needs: str) -> None:
+    if needs == "batch norm" and not batch_norm_layers(model):
+        raise InputError(f"This model has no batch norm, so '{adapter}' would change nothing. Use tent or eta.")
+    if needs == "norm" and not norm_layers(model):
+        raise InputError("This model has no batch, layer or group norm to adapt (TorchScript hides them). Use ecp2.")
+
+
 def use_batch_statistics(model: nn.Module) -> None:
     """Normalise each batch by its own statistics. Dropout and the like stay off."""
     for layer in batch_norm_layers(model):
@@ -27,8 +34,6 @@ def train_norm_parameters(model: nn.Module) -> dict[str, nn.Parameter]:
         for layer_name, layer in norm_layers(model).items()
         for name, parameter in layer.named_parameters(recurse=False)
     }
-    if not parameters:
-        raise InputError("This model has no batch, layer or group norm to adapt (TorchScript hides them). Use ecp2.")
     for parameter in parameters.values():
         parameter.requires_grad_(True)
     return parameters

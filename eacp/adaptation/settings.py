@@ -29,6 +29,8 @@ class AdapterSettings(Schema):
         description="ε: only samples whose cosine to the running mean is below it are learned from. "
         "Empty: 0.05, times √(1000 / classes) for fewer than 1,000 classes.",
     )
+    fisher_weight: float = Field(2000, ge=0, description="Of eata's penalty on moving the weights.")
+    fisher_images: int = Field(2000, ge=1, description="The calibration images from which eata learns what matters.")
 
     def resolve(self, n_classes: int, protocol: ProtocolName) -> "AdapterSettings":
         """Fill in the margins. The authors keep ImageNet's on every data set."""

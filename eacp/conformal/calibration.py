@@ -1,26 +1,25 @@
 """Calibrate on labelled outputs, then turn new outputs into sets."""
 
-import json
 import math
 import os
-from dataclasses import asdict, dataclass, field, fields
-from pathlib import Path
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from eacp.conformal.arrays import Ints, check_alpha, check_labels
-from eacp.conformal.estimate import fit_temperature, mass_inside
+from eacp.conformal.arrays import check_alpha, check_labels
+from eacp.conformal.estimate import mass_inside
+from eacp.conformal.evidence import Evidence, Scores
+from eacp.conformal.features import check_features
 from eacp.conformal.outputs import Outputs, as_outputs
 from eacp.conformal.quantile import conformal_threshold
 from eacp.conformal.rules import find_rule
-from eacp.conformal.rules.base import LabelledRule, Rule, Threshold
+from eacp.conformal.rules.base import LabelledRule, Rule, Selector, Threshold
 from eacp.conformal.rules.settings import OnlineScore, ProtocolName, QuantileOver, RuleSettings
+from eacp.conformal.saving import read_calibration, write_calibration
 from eacp.conformal.sets import PredictionSets
 from eacp.errors import InputError
-
-FORMAT_NAME = "eacp calibration"
-FORMAT_VERSION = 1
 
 
 @dataclass(frozen=True)
@@ -42,6 +41,8 @@ class Calibration:
     _high_entropy: float = field(repr=False)
     _temperature: float = field(repr=False)
     _coverage_offset: float = field(repr=False)
+    _scores: Scores = field(repr=False, compare=False)
+    _evidence: Evidence | None = field(default=None, repr=False, compare=False)
 
     def predict(
         self,
@@ -50,12 +51,18 @@ class Calibration:
         *,
         probabilities: bool | None = None,
         labels: Any = None,
+        features: Any = None,
         protocol: ProtocolName = "default",
         beta: float | None = None,
         floor: bool | None = None,
         quantile_over: QuantileOver | None = None,
         batch_size: int = 64,
         online_score: OnlineScore = "probability",
+        randomise: bool = True,
+        k_reg: int = 5,
+        penalty: float = 0.01,
+        radius: float | None = None,
+        seed: int = 0,
     ) -> PredictionSets:
         """Make a set for each row of ``logits``.
 
@@ -63,12 +70,18 @@ class Calibration:
             rule: A rule that ``eacp ls methods`` lists, such as ``splitcp``, ``ecp2`` or ``ecp1.5``.
             probabilities: Whether the rows are probabilities. By default, as at calibration.
             labels: The test labels, which only ``oracle`` and the online rules are given.
+            features: The penultimate features, for ``wcp``. Without them it uses the logits.
             protocol: ``"authors"`` takes u for each batch, with no floor, as the authors' code does.
             beta: The level of the entropy quantile u; 1 − α by default.
             floor: Whether ECP's scale is at least 1. Overrides the protocol.
             quantile_over: Take u over the ``"test_set"``, each ``"batch"``, or ``"online"``. Likewise.
             batch_size: The rows in a batch, where u is not taken over the test set.
             online_score: What the online rules track: the true label's ``"probability"``, or ``"nonconformity"``.
+            randomise: Whether ``aps`` and ``raps`` draw lots for a set's last class. If not, they over-cover.
+            k_reg: The ranks that ``raps`` does not penalise.
+            penalty: What each further rank costs in ``raps``.
+            radius: The chi-square radius for ``rc``. By default it is estimated from the calibration features.
+            seed: For the rules that draw random numbers.
         """
         chosen = find_rule(rule)
         settings = RuleSettings.under(
@@ -78,29 +91,34 @@ class Calibration:
             quantile_over=quantile_over,
             batch_size=batch_size,
             online_score=online_score,
+            randomise=randomise,
+            k_reg=k_reg,
+            penalty=penalty,
+            radius=radius,
+            seed=seed,
         )
         if probabilities is None and self._probabilities:
             probabilities = True
-        outputs = as_outputs(logits, probabilities, single_row_ok=True)
+        outputs = with_features(as_outputs(logits, probabilities, single_row_ok=True), features)
         return predict_sets(self, outputs, chosen, settings, labels)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a small JSON file that ``eacp.load_calibration`` reads."""
-        values = {name.lstrip("_"): value for name, value in asdict(self).items()}
-        text = json.dumps({"format": FORMAT_NAME, "version": FORMAT_VERSION, **values}, indent=2)
-        partial = Path(f"{os.fspath(path)}.partial")
-        try:
-            partial.write_text(text + "\n", encoding="utf-8")
-            partial.replace(path)
-        except OSError as error:
-            partial.unlink(missing_ok=True)
-            raise InputError(f"Cannot write {path}: {error.strerror}. Choose another place.") from error
+        """Write a JSON file that ``eacp.load_calibration`` reads."""
+        write_calibration(path, self)
+
+    def _require_evidence(self, rule: str) -> Evidence:
+        if self._evidence is None:
+            raise InputError(f"{rule} needs the calibration outputs, which a saved calibration lacks. Calibrate anew.")
+        return self._evidence
 
 
-def calibrate(logits: Any, labels: Any, alpha: float = 0.1, *, probabilities: bool | None = None) -> Calibration:
+def calibrate(
+    logits: Any, labels: Any, alpha: float = 0.1, *, probabilities: bool | None = None, features: Any = None
+) -> Calibration:
     """Calibrate on held-out, labelled outputs, for sets that miss the true label at most ``alpha`` of the time.
 
     ``logits`` is an array, tensor or list of shape (rows, classes). Pass ``probabilities=True`` for softmax outputs.
+    ``features`` are the penultimate features, which only ``rc`` and ``wcp`` look at.
 
     >>> rows = [[0.9, 0.1], [0.8, 0.2], [0.3, 0.7], [0.6, 0.4]]
     >>> calibration = calibrate(rows, [0, 0, 1, 1], alpha=0.2, probabilities=True)
@@ -109,15 +127,18 @@ def calibrate(logits: Any, labels: Any, alpha: float = 0.1, *, probabilities: bo
     >>> list(calibration.predict([[0.5, 0.5], [0.1, 0.9]], rule="splitcp"))
     [[0, 1], [1]]
     """
-    outputs = as_outputs(logits, probabilities)
-    return calibrate_outputs(outputs, check_labels(labels, outputs.n_rows, outputs.n_classes), check_alpha(alpha))
+    outputs = with_features(as_outputs(logits, probabilities), features)
+    return _calibrate(Evidence(outputs, check_labels(labels, outputs.n_rows, outputs.n_classes)), check_alpha(alpha))
 
 
-def calibrate_outputs(outputs: Outputs, labels: Ints, alpha: float) -> Calibration:
-    true_label_probabilities = outputs.probability_of(labels)
-    splitcp = Threshold(conformal_threshold(true_label_probabilities, alpha))
-    temperature = fit_temperature(outputs, labels)
-    mass = sum(mass_inside(block, splitcp(block), temperature) for block in outputs.blocks())
+def calibrate_on(evidence: Evidence, alpha: float) -> Calibration:
+    return evidence.outputs.memoised(("calibration", evidence, alpha), lambda: _calibrate(evidence, alpha))
+
+
+def _calibrate(evidence: Evidence, alpha: float) -> Calibration:
+    outputs, scores = evidence.outputs, evidence.scores
+    splitcp = Threshold(conformal_threshold(scores.probability, alpha))
+    mass = sum(mass_inside(block, splitcp(block), evidence.temperature) for block in outputs.blocks())
     return Calibration(
         threshold=float(splitcp.value),
         alpha=alpha,
@@ -125,30 +146,42 @@ def calibrate_outputs(outputs: Outputs, labels: Ints, alpha: float) -> Calibrati
         n_classes=outputs.n_classes,
         _probabilities=outputs.are_probabilities,
         _high_entropy=float(np.quantile(outputs.summary.entropy, 1 - alpha / 2)),
-        _temperature=temperature,
-        _coverage_offset=float((true_label_probabilities >= splitcp.value).mean() - mass / outputs.n_rows),
+        _temperature=evidence.temperature,
+        _coverage_offset=float((scores.probability >= splitcp.value).mean() - mass / outputs.n_rows),
+        _scores=scores,
+        _evidence=evidence,
     )
 
 
-def predict_sets(
+def with_features(outputs: Outputs, features: Any) -> Outputs:
+    if features is not None:
+        outputs.read_features = partial(np.asarray, check_features(features, outputs.n_rows))
+    return outputs
+
+
+def fit_rule(
     calibration: Calibration, outputs: Outputs, rule: Rule | LabelledRule, settings: RuleSettings, labels: Any = None
-) -> PredictionSets:
+) -> Selector:
     if outputs.n_classes != calibration.n_classes:
         raise InputError(
             f"These outputs have {outputs.n_classes:,} classes, but the calibration had "
             f"{calibration.n_classes:,}. Use the same model for both, with a row for each example."
         )
     if isinstance(rule, Rule):
-        select = rule.fit(calibration, outputs, settings)
-    elif labels is None:
+        return rule.fit(calibration, outputs, settings)
+    if labels is None:
         raise InputError(f"The rule '{rule.name}' needs the test labels. Pass labels=, or choose another rule.")
-    else:
-        select = rule.fit(calibration, outputs, settings, check_labels(labels, outputs.n_rows, outputs.n_classes))
+    return rule.fit(calibration, outputs, settings, check_labels(labels, outputs.n_rows, outputs.n_classes))
 
+
+def predict_sets(
+    calibration: Calibration, outputs: Outputs, rule: Rule | LabelledRule, settings: RuleSettings, labels: Any = None
+) -> PredictionSets:
+    select = fit_rule(calibration, outputs, rule, settings, labels)
     bits = np.empty((outputs.n_rows, math.ceil(outputs.n_classes / 8)), np.uint8)
     mass = 0.0
     for block in outputs.blocks():
-        mask = select(block)
+        mask = outputs.restrict(select(block))
         bits[block.rows] = np.packbits(mask, axis=1)
         mass += mass_inside(block, mask, calibration._temperature)
     return PredictionSets(
@@ -157,20 +190,10 @@ def predict_sets(
         outputs.summary,
         entropy_quantile=float(np.quantile(outputs.summary.entropy, settings.level(calibration.alpha))),
         estimated_coverage=float(np.clip(mass / outputs.n_rows + calibration._coverage_offset, 0, 1)),
+        details=select.details if isinstance(select, Threshold) else {},
     )
 
 
 def load_calibration(path: str | os.PathLike[str]) -> Calibration:
     """Read a file that ``Calibration.save`` wrote."""
-    try:
-        saved = json.loads(Path(path).read_bytes())
-        if saved["format"] != FORMAT_NAME:
-            raise ValueError(saved["format"])
-        if saved["version"] <= FORMAT_VERSION:
-            kinds: dict[str, Any] = {item.name: item.type for item in fields(Calibration)}
-            return Calibration(**{name: kind(saved[name.lstrip("_")]) for name, kind in kinds.items()})
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
-    except (ValueError, KeyError, TypeError) as error:
-        raise InputError(f"{path} is not a saved calibration, or is damaged. Calibrate and save again.") from error
-    raise InputError(f"{path} was saved by a newer eacp (format {saved['version']}). Upgrade eacp to read it.")
+    return Calibration(**read_calibration(path, Calibration))

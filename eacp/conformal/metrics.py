@@ -9,6 +9,7 @@ from eacp.conformal.arrays import Floats, Ints, Mask
 
 Z_95 = NormalDist().inv_cdf(0.975)
 ECE_BINS = 15
+WINDOW, STRIDE = 128, 64
 SIZE_BANDS = {"0": 0, "1": 1, "2-3": 2, "4-10": 4, "11-100": 11, "101+": 101}
 
 
@@ -35,3 +36,15 @@ def coverage_by_size(covered: Mask, sizes: Ints) -> dict[str, float]:
     names = list(SIZE_BANDS)
     bands = np.searchsorted(list(SIZE_BANDS.values()), sizes, side="right") - 1
     return {names[band]: coverage for band, coverage in coverage_by_group(covered, bands).items()}
+
+
+def window_ends(n: int) -> Ints:
+    """Where each window of a stream ends. A stream shorter than a window is one window."""
+    return np.unique(np.append(np.arange(WINDOW, n, STRIDE), n))
+
+
+def window_means(values: Floats | Ints | Mask) -> Floats:
+    totals, ends = np.concatenate([[0], np.cumsum(values)]), window_ends(len(values))
+    starts = np.maximum(ends - WINDOW, 0)
+    means: Floats = (totals[ends] - totals[starts]) / (ends - starts)
+    return means

@@ -1,13 +1,13 @@
 """A model's outputs, read a block of rows at a time."""
 
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from eacp.conformal.arrays import Floats, Ints, is_tensor, to_numpy
+from eacp.conformal.arrays import Floats, Ints, Mask, is_tensor, to_numpy
 from eacp.errors import InputError, warn
 
 # 2 MB of float64: a block and its temporaries stay in the processor's cache.
@@ -16,6 +16,8 @@ BLOCK_ENTRIES = 2**18
 LOG_ZERO = -1e30
 # Probabilities that were stored in half precision, or rounded, do not sum to exactly 1.
 SUM_TOLERANCE = 0.02
+
+T = TypeVar("T")
 
 
 class Block(NamedTuple):
@@ -40,6 +42,11 @@ class Outputs:
     are_probabilities: bool = False
     arrival: Ints | None = None
     """The rows in the order in which they reached the model, if that is not their own."""
+    read_features: Callable[[], Any] | None = None
+    """Gives the penultimate features, or None."""
+    allowed: Mask | None = None
+    """The classes that a set may hold, where the data has only some of them."""
+    _memo: dict[Hashable, Any] = field(default_factory=dict, init=False)
 
     def blocks(self) -> Iterator[Block]:
         normalise = _from_probabilities if self.are_probabilities else _from_logits
@@ -60,6 +67,41 @@ class Outputs:
 
     def probability_of(self, labels: Ints) -> Floats:
         return np.concatenate([pick(block.probabilities, labels[block.rows]) for block in self.blocks()])
+
+    def features(self) -> Any:
+        return self.read_features and self.read_features()
+
+    def restrict(self, sets: Mask) -> Mask:
+        return sets if self.allowed is None else sets & self.allowed
+
+    def memoised(self, key: Hashable, work: Callable[[], T]) -> T:
+        """Share work on these outputs between rules and levels."""
+        if key not in self._memo:
+            self._memo[key] = work()
+        result: T = self._memo[key]
+        return result
+
+    def take(self, rows: Ints) -> "Outputs":
+        """Some rows, in rising order and perhaps repeated."""
+
+        def read_chunks() -> Iterator[Any]:
+            for stretch, values in self._slices():
+                first, last = np.searchsorted(rows, [stretch.start, stretch.stop])
+                if first < last:
+                    yield to_numpy(values, "outputs")[rows[first:last] - stretch.start]
+
+        def read_features() -> Any:
+            return None if (features := self.features()) is None else features[rows]
+
+        return replace(self, read_chunks=read_chunks, read_features=read_features, n_rows=len(rows), arrival=None)
+
+    def scaled(self, temperature: float) -> "Outputs":
+        """With the logits divided by the temperature."""
+
+        def read_chunks() -> Iterator[Floats]:
+            return (block.log_probabilities / temperature for block in self.blocks())
+
+        return self if temperature == 1 else replace(self, read_chunks=read_chunks, are_probabilities=False)
 
     def every(self, step: int) -> "Outputs":
         """Rows 0, step, 2·step and so on, in memory."""
@@ -98,7 +140,7 @@ def as_outputs(values: Any, probabilities: bool | None, *, single_row_ok: bool =
             "These outputs look like probabilities but are being read as logits. "
             "Pass probabilities=True, or probabilities=False if they are logits."
         )
-    return Outputs(lambda: [matrix], matrix.shape[0], matrix.shape[1], bool(probabilities))
+    return Outputs([matrix].copy, matrix.shape[0], matrix.shape[1], bool(probabilities))
 
 
 def look_like_probabilities(values: Any) -> bool:

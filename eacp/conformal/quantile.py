@@ -11,15 +11,23 @@ from eacp.errors import warn
 ALPHA_SLACK = 1e-14
 
 
-def conformal_threshold(true_label_probabilities: Floats, alpha: float) -> float:
+def conformal_threshold(true_label_probabilities: Floats, alpha: float, if_too_few: float = 0.0) -> float:
     """The ⌊α(n + 1)⌋-th smallest probability; 0, which admits every class, where that rank is 0."""
     n = len(true_label_probabilities)
-    rank = min(n, math.floor((alpha + ALPHA_SLACK) * (n + 1)))
-    if rank == 0:
+    if not has_enough(n, alpha):
         needed = math.ceil(1 / (alpha + ALPHA_SLACK)) - 1
         warn(
             f"{n:,} labelled examples are too few for alpha = {alpha:g}, so every set holds every class. "
             f"Use at least {needed}, or a larger alpha."
         )
-        return 0.0
-    return float(np.partition(true_label_probabilities, rank - 1)[rank - 1])
+        return if_too_few
+    place = _rank(n, alpha) - 1
+    return float(np.partition(true_label_probabilities, place)[place])
+
+
+def has_enough(n: int, alpha: float) -> bool:
+    return _rank(n, alpha) > 0
+
+
+def _rank(n: int, alpha: float) -> int:
+    return min(n, math.floor((alpha + ALPHA_SLACK) * (n + 1)))

@@ -18,6 +18,7 @@ class PredictionSets:
         sizes: The number of classes in each set.
         entropy_quantile: u, the β-quantile of the rows' entropies, in nats.
         estimated_coverage: An estimate made without labels. It is no guarantee.
+        details: What the rule found: ``effective_sample_size`` for ``wcp``, ``radius`` for ``rc``.
     """
 
     def __init__(
@@ -27,6 +28,7 @@ class PredictionSets:
         rows: RowSummary,
         entropy_quantile: float,
         estimated_coverage: float,
+        details: dict[str, float],
     ) -> None:
         self._bits = bits
         self._n_classes = n_classes
@@ -34,6 +36,7 @@ class PredictionSets:
         self.sizes: Ints = np.bitwise_count(bits).sum(axis=1, dtype=np.int64)
         self.entropy_quantile = entropy_quantile
         self.estimated_coverage = estimated_coverage
+        self.details = details
 
     def __len__(self) -> int:
         return len(self._bits)

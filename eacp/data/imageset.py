@@ -1,6 +1,7 @@
 """A list of image files with their labels, as it stood when it was made."""
 
 import hashlib
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Self
@@ -22,6 +23,22 @@ class ImageSet(Listing):
     calibration_caution: str | None = None
     skipped: list[str] = field(default_factory=list)
     """The files that were left out as unreadable."""
+    stream: dict[str, str] = field(default_factory=dict)
+    """For a stream, its schedule and stream_data."""
+    row_conditions: list[tuple[str | None, int]] = field(default_factory=list)
+    """For a stream, each row's corruption and severity."""
+
+    def take(self, rows: Sequence[int]) -> Self:
+        conditions = self.row_conditions and [self.row_conditions[row] for row in rows]
+        return replace(super().take(rows), row_conditions=conditions)
+
+    def condition(self, row: int) -> tuple[str | None, int]:
+        corruption, severity = self.row_conditions[row] if self.stream else (self.corruption, self.severity)
+        return corruption, severity
+
+    def content(self, row: int) -> str:
+        """The same for two rows that show the model the same picture."""
+        return f"{self.digests[row]} {self.condition(row)}" if self.stream else self.digests[row]
 
     def path(self, row: int) -> Path:
         return Path(self.root, self.ids[row])
@@ -30,8 +47,9 @@ class ImageSet(Listing):
         return replace(self, digests=file_digests([self.path(row) for row in range(len(self))], Path(self.root)))
 
     def by_content(self) -> list[int]:
-        """The rows in an order that no renaming or rearranging of the files changes."""
-        return sorted(range(len(self)), key=self.digests.__getitem__)
+        """The rows in an order that no renaming or rearranging of the files changes; of a stream's repeats, one."""
+        rows = sorted(range(len(self)), key=self.content)
+        return list({self.content(row): row for row in rows}.values()) if self.stream else rows
 
     def arrival(self, seed: int | None) -> list[int]:
         """The rows shuffled by the seed, whatever their names and layout; without a seed, as given."""

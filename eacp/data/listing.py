@@ -49,7 +49,7 @@ class Listing:
         """At most this many rows, at random: the first of a folder are often all of one class."""
         if size is None or size >= len(self):
             return self
-        by_name = sorted(range(len(self)), key=self.origins().__getitem__)
+        by_name = self.by_origin()
         return self.take(sorted(by_name[i] for i in np.random.default_rng(seed).permutation(len(self))[:size]))
 
     def half(self, which: str, seed: int) -> Self:
@@ -58,6 +58,10 @@ class Listing:
             hashlib.sha256(f"{seed} {origin}".encode(errors="replace")).digest()[0] % 2 for origin in self.origins()
         )
         return self.take([row for row, toss in enumerate(tosses) if HALVES[toss] == which])
+
+    def by_origin(self) -> list[int]:
+        """The rows in an order that is the same in every layout."""
+        return sorted(range(len(self)), key=self.origins().__getitem__)
 
     def origins(self) -> list[str]:
         """A name for each row that ImageNet's validation images keep in every layout, and in ImageNet-C."""

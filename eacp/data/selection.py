@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
+from typing import TypeVar
 
 from eacp.data.imageset import ImageSet
 from eacp.data.labels import refuse_faults
@@ -11,16 +12,28 @@ from eacp.data.savedset import SavedSet
 from eacp.data.screening import drop_unreadable
 from eacp.errors import InputError, warn
 
+AnyListing = TypeVar("AnyListing", bound=Listing)
 
-def choose_rows(
-    listing: ImageSet | SavedSet, limit: int | None, seed: int, *, skip_unreadable: bool, mask_classes: bool
-) -> ImageSet | SavedSet:
+
+def choose_half(listing: AnyListing, seed: int) -> AnyListing:
     refuse_faults(listing)
     if half := parse_data(listing.name).half:
         listing = listing.half(half, seed)
         if not listing.ids:
             raise InputError(f"{listing.name} is empty, as the data has too few rows to halve. Use all of it.")
-    listing = listing.sample(limit, seed)
+    return listing
+
+
+def narrow(listing: AnyListing, limit: int | None, seed: int) -> AnyListing:
+    """The half that the name asks for, and a sample of it. A stream was drawn under both already."""
+    is_stream = isinstance(listing, ImageSet) and listing.stream
+    return listing if is_stream else choose_half(listing, seed).sample(limit, seed)
+
+
+def choose_rows(
+    listing: ImageSet | SavedSet, limit: int | None, seed: int, *, skip_unreadable: bool, mask_classes: bool
+) -> ImageSet | SavedSet:
+    listing = narrow(listing, limit, seed)
     if isinstance(listing, SavedSet):
         return listing.with_digests()
     listing = replace(listing, kept_classes=listing.kept_classes if mask_classes else None, corruption_seed=seed)

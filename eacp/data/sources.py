@@ -31,11 +31,16 @@ class DataSource:
     def parsed(self) -> DataName:
         return parse_data(self.name)
 
+    @property
+    def pieces(self) -> list["DataSource"]:
+        """The data that it draws from, which for a stream is more than itself."""
+        return [self]
+
     def check(self) -> None:
         """Refuse what can be refused without listing or downloading anything."""
-        self.download()
+        is_saved = self.is_saved()
         if self.parsed.corruption:
-            if self.is_saved():
+            if is_saved:
                 raise InputError(f"{self.name}: saved outputs hold no images to corrupt. Name the images instead.")
             library()
         if self.parsed.part and self.parsed.part.dataset.package:
@@ -52,13 +57,17 @@ class DataSource:
         return path.is_file() and not holds_images(path) and holds_outputs(path)
 
     def read(self, settings: TableSettings) -> ImageSet | SavedSet:
-        listing = list_saved(self.name, self._path(), settings) if self.is_saved() else self._list_images(settings)
-        return replace(listing, labels=None) if self.parsed.view == UNLABELLED else listing
+        if not self.is_saved():
+            return self.list_images(settings)
+        saved = list_saved(self.name, self._path(), settings)
+        return replace(saved, labels=None) if self.parsed.view == UNLABELLED else saved
 
-    def _list_images(self, settings: TableSettings) -> ImageSet:
+    def list_images(self, settings: TableSettings) -> ImageSet:
         parsed = self.parsed
         images = self._read_part(parsed.part) if parsed.part else self._read_path(settings)
         check_limit(len(images), MOST_ROWS, "images", self.name, "Split it into several shifts.")
+        if parsed.view == UNLABELLED:
+            images = replace(images, labels=None)
         if parsed.corruption:
             return replace(images, corruption=parsed.corruption, severity=parsed.severity, on_the_fly=True)
         return images

@@ -19,6 +19,8 @@ from eacp.store.index import file_digests, recall, remember
 if TYPE_CHECKING:
     from torch import nn
 
+OWN_WEIGHTS = "own"
+
 
 @dataclass(frozen=True)
 class ModelCard:
@@ -30,6 +32,10 @@ class ModelCard:
     classes: Classes
     preprocessing: Preprocessing
     has_norm_layers: bool
+    has_batch_norm: bool
+    n_parameters: int
+    weights: str = OWN_WEIGHTS
+    """Their public name, unless the user has changed them or their preprocessing."""
 
     def to_json(self) -> dict[str, Any]:
         return asdict(self) | {"preprocessing": self.preprocessing.model_dump(mode="json")}
@@ -67,7 +73,26 @@ def make_card(spec: ModelSpec) -> ModelCard:
     """Download the weights if need be, and describe them. They are loaded only the first time they are seen."""
     source = _source(spec.source)
     architecture = source.resolve(spec.architecture)
-    files = [spec.checkpoint] if spec.checkpoint else source.fetch(architecture)
+    if spec.checkpoint:
+        return _card(spec, architecture, [spec.checkpoint])
+    files = source.fetch(architecture)
+    remember(_files_key(spec, architecture), [*map(str, files)])
+    return _card(spec, architecture, files)
+
+
+def card_at_hand(spec: ModelSpec) -> ModelCard | None:
+    """The card, if it is known to need no download."""
+    architecture = _source(spec.source).resolve(spec.architecture)
+    files = [spec.checkpoint] if spec.checkpoint else [*map(Path, recall(_files_key(spec, architecture)) or ())]
+    return _card(spec, architecture, files) if files and all(file.exists() for file in files) else None
+
+
+def _files_key(spec: ModelSpec, architecture: str) -> str:
+    return key_of(["model files", spec.source, architecture])
+
+
+def _card(spec: ModelSpec, architecture: str, files: list[Path]) -> ModelCard:
+    source = _source(spec.source)
     digests = file_digests(files, files[0])
     key = key_of(["model", architecture, [*map(str, files)], digests, importlib.metadata.version(source.PACKAGE)])
     if stored := recall(key):
@@ -76,6 +101,8 @@ def make_card(spec: ModelSpec) -> ModelCard:
         card = _inspect(spec, architecture, files, digests)
         remember(key, card.to_json())
 
+    if not (spec.checkpoint or spec.preprocessing):
+        card = replace(card, weights=f"{spec.source}:{architecture}")
     if spec.classes is not None:
         if len(spec.classes) != card.classes.count:
             raise InputError(
@@ -87,7 +114,7 @@ def make_card(spec: ModelSpec) -> ModelCard:
 
 
 def _inspect(spec: ModelSpec, architecture: str, files: list[Path], digests: list[str]) -> ModelCard:
-    from eacp.models.layers import norm_layers
+    from eacp.models.layers import batch_norm_layers, norm_layers
 
     model, n_classes = _load(spec.source, architecture, files, spec.checkpoint is not None)
     classes, preprocessing = _source(spec.source).describe(architecture, files)
@@ -104,6 +131,8 @@ def _inspect(spec: ModelSpec, architecture: str, files: list[Path], digests: lis
         classes=classes,
         preprocessing=preprocessing,
         has_norm_layers=bool(norm_layers(model)),
+        has_batch_norm=bool(batch_norm_layers(model)),
+        n_parameters=sum(parameter.numel() for parameter in model.parameters()),
     )
 
 

@@ -1,6 +1,5 @@
 """Batches of images, from files to the device."""
 
-import hashlib
 from collections.abc import Iterator
 
 import numpy as np
@@ -8,11 +7,10 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
-from eacp.data.corruptions import corrupt
-from eacp.data.images import decode
 from eacp.data.imageset import ImageSet
 from eacp.errors import EacpError
 from eacp.models.hardware import Hardware
+from eacp.models.pictures import read_picture
 from eacp.models.preprocessing import Preprocessing
 
 
@@ -50,21 +48,8 @@ class _Batches(Dataset[Tensor | EacpError]):
 
     def __getitem__(self, index: int) -> Tensor | EacpError:
         try:
-            return torch.from_numpy(np.stack([self._read(row) for row in self.batches[index]]))
+            pictures = [np.asarray(read_picture(self.images, row, self.preprocessing)) for row in self.batches[index]]
+            return torch.from_numpy(np.stack(pictures))
         except EacpError as error:
             # Raised in a worker, it would come back wrapped in a traceback.
             return error
-
-    def _read(self, row: int) -> np.ndarray:
-        images, path = self.images, self.images.path(row)
-        try:
-            content = path.read_bytes()
-        except OSError as error:
-            raise EacpError(f"Cannot read {path} any more: {error.strerror}. Run again.") from error
-        if hashlib.sha256(content).hexdigest() != images.digests[row]:
-            raise EacpError(f"{path} changed during this run. Run again.")
-        picture = self.preprocessing.frame(decode(content, path), framed=images.framed)
-        if images.on_the_fly and images.corruption:
-            seed = f"{images.corruption_seed} {images.digests[row]}"
-            picture = corrupt(picture, images.corruption, images.severity, seed)
-        return np.asarray(picture)

@@ -1,8 +1,8 @@
 """A model on its device: batches in, logits and penultimate features out."""
 
 import logging
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, nullcontext
 from typing import Any, NamedTuple
 
 import torch
@@ -39,17 +39,20 @@ class Network:
         self._kept = None if kept is None else torch.tensor(kept, device=self.device)
         self._most_rows: int | None = None
         self._features: Tensor | None = None
-        head = classifier_layer(model)
-        if features and head is not None:
-            head.register_forward_pre_hook(self._keep_features)
+        self._head = classifier_layer(model) if features else None
+        self.forward: Callable[[Tensor], Any] = self.model
 
     def __call__(self, inputs: Tensor) -> Forward:
         """Run the whole batch at once. The logits are float32, whatever the precision."""
         dtype = self._dtype if inputs.is_floating_point() else None
         inputs = inputs.to(self.device, dtype, non_blocking=self.hardware.is_cuda)
         reduced = self.hardware.precision != "fp32"
-        with torch.autocast(self.device.type, DTYPES[self.hardware.precision] if reduced else None, reduced):
-            logits = _find_logits(self.model(inputs), len(inputs))
+        with (
+            torch.autocast(self.device.type, DTYPES[self.hardware.precision] if reduced else None, reduced),
+            # For this call only, so that copies of the model carry no hook.
+            nullcontext() if self._head is None else self._head.register_forward_pre_hook(self._keep_features),
+        ):
+            logits = _find_logits(self.forward(inputs), len(inputs))
         if self._kept is not None:
             logits = torch.full_like(logits, -torch.inf).index_copy(1, self._kept, logits[:, self._kept])
         features, self._features = self._features, None

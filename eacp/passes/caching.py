@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from eacp.adaptation import ADAPTERS
 from eacp.data.imageset import ImageSet
 from eacp.data.labels import class_indices
 from eacp.models.hardware import Hardware
@@ -76,6 +77,14 @@ def cache_pass(plan: Pass, hardware: Hardware, progress: Progress = no_progress)
     return CachedPass(plan, entry.key, len(shards), counts, computed)
 
 
+def share_cached(plan: Pass) -> float:
+    """How much of a pass the cache holds, judged by which files are there."""
+    entry = Entry(key_of(plan.recipe(plan.data.images())))
+    if (description := entry.description()) is None:
+        return 0
+    return sum(entry.shard_path(index).exists() for index in range(description.n_shards)) / description.n_shards
+
+
 def _compute(
     plan: Pass, hardware: Hardware, layout: _Layout, missing: set[int], progress: Progress
 ) -> tuple[dict[str, int], int]:
@@ -84,6 +93,8 @@ def _compute(
     legs = _legs(plan, plan.heeded_settings(layout.images), len(layout.shards))
     if plan.is_frozen:
         to_do, state = sorted(missing), None
+    elif not ADAPTERS[plan.adapter].can_resume:
+        to_do, state = list(range(len(legs))), None
     else:
         # Each leg starts from the state that the one before left, so go back to the last sound state.
         first = next(number for number, leg in enumerate(legs) if leg.write and leg.shard in missing)
@@ -93,7 +104,7 @@ def _compute(
         to_do = list(range(first, len(legs)))
 
     stretches = [layout.shards[legs[number].shard] for number in to_do]
-    runner = Runner(plan, hardware, layout.images, stretches, state)
+    runner = Runner(plan, hardware, layout.images, stretches, state, progress)
     total = sum(len(layout.shards[leg.shard]) for leg in legs)
     with progress(str(plan), total, total - sum(map(len, stretches))) as advance:
         for number, rows in zip(to_do, stretches, strict=True):

@@ -1,5 +1,6 @@
 """Whether a model and the data go together, settled before any network runs."""
 
+from eacp.adaptation import ADAPTERS
 from eacp.data.corruptions import SMALLEST_SIDE
 from eacp.data.imageset import ImageSet
 from eacp.data.labels import Classes, class_indices
@@ -10,9 +11,9 @@ from eacp.passes.classes import kept_indices, label_indices
 from eacp.references import DataRef, ModelRef
 
 
-def check_fit(model: ModelRef, calibration: DataRef, shifts: list[DataRef], *, adapts: bool) -> None:
-    if adapts and not model.card().has_norm_layers:
-        raise InputError(f"{model.name} has no batch, layer or group norm to adapt. Use methods such as ecp2.")
+def check_fit(model: ModelRef, calibration: DataRef, shifts: list[DataRef], adapters: list[str]) -> None:
+    for adapter in set(adapters) & set(ADAPTERS):
+        _check_layers(model, adapter)
     classes = model.classes()
     for data in dict.fromkeys([calibration, *shifts]):
         listing = data.listing()
@@ -29,6 +30,14 @@ def check_fit(model: ModelRef, calibration: DataRef, shifts: list[DataRef], *, a
         if label_indices(listing, classes) is None:
             _object_to_missing_labels(listing, model.name, fatal=data == calibration)
         kept_indices(listing, classes)
+
+
+def _check_layers(model: ModelRef, adapter: str) -> None:
+    needs, card = ADAPTERS[adapter].needs, model.card()
+    if needs == "norm" and not card.has_norm_layers:
+        raise InputError(f"{model.name} has no batch, layer or group norm to adapt. Use methods such as ecp2.")
+    if needs == "batch norm" and not card.has_batch_norm:
+        raise InputError(f"{model.name} has no batch norm, so '{adapter}' would change nothing. Use tent or eta.")
 
 
 def _check_column_order(saved: SavedSet, classes: Classes, owner: str) -> None:

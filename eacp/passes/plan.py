@@ -29,6 +29,8 @@ class Pass:
     adapter: str = FROZEN
     settings: AdapterSettings = field(default_factory=AdapterSettings)
     protocol: ProtocolName = "default"
+    clean: DataRef | None = None
+    """The data without shift from which the adapter takes its Fisher information, if it needs that."""
 
     def __str__(self) -> str:
         if self.data.is_saved:
@@ -52,26 +54,41 @@ class Pass:
 
     def recipe(self, images: ImageSet) -> dict[str, Any]:
         """All that determines the logits, and nothing else: no names, labels, α or rule."""
-        recipe = self.model.card().identity() | {
-            "images": key_of([images.digests[row] for row in self.rows(images)]),
-            "precision": self.precision,
-        }
-        if images.framed:
-            recipe["framed"] = True
-        if images.on_the_fly:
-            recipe["corruption"] = [images.corruption, images.severity, images.corruption_seed, library_version()]
+        recipe = self._inputs(images, self.rows(images))
         if not self.is_frozen:
             settings = self.heeded_settings(images)
             if kept := kept_indices(images, self.model.classes()):
                 settings["kept_classes"] = key_of(kept)
+            if self.clean:
+                settings["fisher"] = self.fisher_key(self.clean.images())
+            if code := ADAPTERS[self.adapter].code_digest:
+                settings["code"] = code
             recipe["adapter"] = {"name": self.adapter, "batch_size": self.batch_size, **settings}
         return recipe
+
+    def fisher_rows(self, clean: ImageSet) -> list[int]:
+        return clean.arrival(seed=0)[: self.settings.fisher_images]
+
+    def fisher_key(self, clean: ImageSet) -> str:
+        return key_of(["fisher", self._inputs(clean, self.fisher_rows(clean)), self.batch_size])
+
+    def batches(self, rows: list[int]) -> list[list[int]]:
+        return [rows[start : start + self.batch_size] for start in range(0, len(rows), self.batch_size)]
 
     def shard_rows(self, n_rows: int) -> int:
         """A whole number of batches, so that an adapter can resume between two."""
         rows = min(max(n_rows / SHARDS_WANTED, FEWEST_SHARD_ROWS), MOST_SHARD_ROWS)
         unit = FEWEST_SHARD_ROWS if self.is_frozen else self.batch_size
         return math.ceil(rows / unit) * unit
+
+    def _inputs(self, images: ImageSet, rows: list[int]) -> dict[str, Any]:
+        inputs = self.model.card().identity()
+        inputs |= {"images": key_of([images.content(row) for row in rows]), "precision": self.precision}
+        if images.framed:
+            inputs["framed"] = True
+        if images.on_the_fly:
+            inputs["corruption"] = [images.corruption, images.severity, images.corruption_seed, library_version()]
+        return inputs
 
 
 @dataclass(frozen=True)
@@ -81,6 +98,6 @@ class CachedPass:
     plan: Pass
     key: str | None = None
     n_shards: int = 0
-    counts: dict[str, int] = field(default_factory=dict)
+    counts: dict[str, int] = field(default_factory=dict, hash=False)
     rows_computed: int = 0
     """How many rows this run had to compute."""

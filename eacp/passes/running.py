@@ -12,7 +12,9 @@ from eacp.models.hardware import Hardware
 from eacp.models.loading import load_batches
 from eacp.models.network import Network
 from eacp.passes.classes import kept_indices
+from eacp.passes.fisher import find_fisher
 from eacp.passes.plan import Pass
+from eacp.progress import Progress
 from eacp.store.shards import Matrix
 from eacp.store.states import State
 
@@ -21,9 +23,16 @@ class Runner:
     """Loads fresh weights. It is told all stretches up front, so that decoding can run ahead across them."""
 
     def __init__(
-        self, plan: Pass, hardware: Hardware, images: ImageSet, stretches: list[list[int]], state: State | None
+        self,
+        plan: Pass,
+        hardware: Hardware,
+        images: ImageSet,
+        stretches: list[list[int]],
+        state: State | None,
+        progress: Progress,
     ) -> None:
         card = plan.model.card()
+        fisher = find_fisher(plan, plan.clean.images(), hardware, progress) if plan.clean else None
         self.plan, self.images = plan, images
         # A frozen model's logits are stored whole, and masked when they are read.
         self.network = Network(
@@ -31,10 +40,10 @@ class Runner:
         )
         self.adapter: Adapter | None = None
         if not plan.is_frozen:
-            self.adapter = make_adapter(plan.adapter, self.network, plan.resolved_settings(images))
+            self.adapter = make_adapter(plan.adapter, self.network, plan.resolved_settings(images), fisher)
             if state is not None:
                 self.adapter.restore(state)
-        batches = [batch for rows in stretches for batch in self._split(rows)]
+        batches = [batch for rows in stretches for batch in plan.batches(rows)]
         self.inputs = load_batches(images, batches, card.preprocessing, hardware)
 
     @property
@@ -44,7 +53,7 @@ class Runner:
     def run(self, rows: list[int], advance: Callable[[int], None], *, learn: bool) -> tuple[Matrix, Matrix]:
         """The logits and features of the next stretch."""
         logits, features = [], []
-        for batch in self._split(rows):
+        for batch in self.plan.batches(rows):
             inputs = next(self.inputs)
             forward = (
                 run_batch(self.adapter, inputs, learn=learn) if self.adapter else self.network.predict_frozen(inputs)
@@ -54,9 +63,6 @@ class Runner:
             self._refuse_overflow(batch, logits[-1])
             advance(len(batch))
         return np.concatenate(logits), np.concatenate(features)
-
-    def _split(self, rows: list[int]) -> list[list[int]]:
-        return [rows[start : start + self.plan.batch_size] for start in range(0, len(rows), self.plan.batch_size)]
 
     def _refuse_overflow(self, batch: list[int], logits: Matrix) -> None:
         finite = np.isfinite(logits.max(axis=1))

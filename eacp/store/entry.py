@@ -101,9 +101,9 @@ class Entry:
             text = json.dumps({"version": FORMAT_VERSION, **asdict(description)}, indent=2)
             write_atomically(self.description_path, text.encode())
 
-    def logits(self, n_shards: int) -> Iterator[Matrix]:
+    def matrices(self, column: str, n_shards: int) -> Iterator[Matrix]:
         for index in range(n_shards):
             try:
-                yield read_matrix(self.shard_path(index), "logits")
+                yield read_matrix(self.shard_path(index), column)
             except (OSError, pa.ArrowException) as error:
                 raise CacheError(f"{self.shard_path(index)} was lost during this run. Run again.") from error

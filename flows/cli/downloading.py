@@ -14,7 +14,9 @@ def download(
     with reporting(verbose):
         from eacp.data.catalogue.copies import find_copy
         from eacp.data.sources import catalogue_sources
+        from eacp.plugins import load_plugins
 
+        load_plugins()
         sources = catalogue_sources(names)
         if list(filter(None, (source.download() for source in sources))):
             from flows.download import download as download_flow

@@ -9,6 +9,7 @@ from rich.text import Text
 from typer import Argument
 
 from eacp.errors import check_choice
+from flows.cli.options import Plugins
 from flows.cli.reporting import Verbose, output, reporting
 
 Rows = list[tuple[str, str]]
@@ -41,7 +42,10 @@ def _catalogue() -> Table:
         absent = "needs an account" if dataset.instructions else "no"
         present = {0: absent, len(dataset.counts): "yes"}.get(here, f"{here} of {len(dataset.counts)}")
         table.add_row(
-            dataset.name, decimal(size), present, Text.assemble(dataset.summary, (f"\n{dataset.terms}", "dim"))
+            dataset.name,
+            decimal(size) if size else "",
+            present,
+            Text.assemble(dataset.summary, (f"\n{dataset.terms}", "dim")),
         )
     return table
 
@@ -78,15 +82,32 @@ def _methods() -> Rows:
     ]
 
 
-KINDS: dict[str, Callable[[], Rows]] = {"models": _models, "datasets": _datasets, "methods": _methods}
+def _presets() -> Rows:
+    from flows.presets import presets, summary_of
+
+    files = presets()
+    return [*((name, summary_of(file)) for name, file in files.items()), ("", f"To copy one: {files['paper'].parent}")]
+
+
+KINDS: dict[str, Callable[[], Rows]] = {
+    "models": _models,
+    "datasets": _datasets,
+    "methods": _methods,
+    "presets": _presets,
+}
 
 
 def ls(
     kind: Annotated[str | None, Argument(metavar="[" + "|".join(KINDS) + "]", help="All, if left out.")] = None,
+    plugin: Plugins = None,
     verbose: Verbose = False,
 ) -> None:
     """List what can be named in an experiment."""
     with reporting(verbose):
+        from eacp.plugins import add_files, load_plugins
+
+        add_files(plugin or [])
+        load_plugins()
         if kind:
             check_choice("list", kind, list(KINDS))
         for name in [kind] if kind else KINDS:

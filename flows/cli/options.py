@@ -1,19 +1,29 @@
 """The flags of the commands that run experiments."""
 
+import os
 from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Argument, Option
+
+from eacp.errors import InputError
 
 
 def _option(metavar: str, text: str, *names: str) -> Any:
     return Option(*names, metavar=metavar, help=text)
 
 
-File = Annotated[Path | None, Argument(metavar="[EXPERIMENT.yaml]", help="Flags override it.")]
+File = Annotated[str | None, Argument(metavar="[EXPERIMENT.yaml | PRESET]", help="Flags override it.")]
 Models = Annotated[list[str] | None, _option("M", "See 'eacp ls models'. Repeatable.")]
 CalibrationData = Annotated[str | None, _option("DATA", "Labelled data without shift.")]
 Shifts = Annotated[list[str] | None, _option("DATA", "Test data; see 'eacp ls datasets'. Repeatable.")]
+Stream = Annotated[str | None, _option("DATA", "In place of shifts: stream imagenet-c, or any images.")]
+Schedules = Annotated[list[str] | None, _option("S", "Of a stream, as in '1x20 fog:5x10'. [default: gradual, sudden]")]
+Corruptions = Annotated[list[str] | None, _option("NAME", "Of a stream. Repeatable. [default: mixed]")]
+Batches = Annotated[int | None, _option("N", "A stream's length. [default: 780]")]
+Studies = Annotated[list[str] | None, _option("NAME", "beta, scaling, uncertainty or temperature. Repeatable.")]
+Repeats = Annotated[int | None, _option("N", "Calibrate N times on random halves, for error bars.")]
+Plugins = Annotated[list[Path] | None, _option("FILE.py", "Adds rules, adapters or data sets. Repeatable.")]
 Methods = Annotated[list[str] | None, _option("NAME", "Repeatable. [default: splitcp, ecp2, eacp2, oracle]")]
 Alphas = Annotated[list[str] | None, _option("A", "The share of misses allowed. Repeatable. [default: 0.1]")]
 Seed = Annotated[int | None, _option("S", "Chooses the order of the images. [default: 0]")]
@@ -28,5 +38,12 @@ LabelColumn = Annotated[str | None, _option("NAME", "A table's column of labels,
 OutputsKind = Annotated[str | None, _option("KIND", "What saved outputs hold: logits or probabilities.")]
 SkipUnreadable = Annotated[bool, Option("--skip-unreadable", help="Leave out and list images that cannot be read.")]
 AllowChance = Annotated[bool, Option("--allow-chance", help="Go on even if calibration accuracy is near chance.")]
-DryRun = Annotated[bool, Option("--dry-run", help="Check the names and paths, show the plan, and stop.")]
+DryRun = Annotated[bool, Option("--dry-run", help="Show what would be downloaded and run, and what is cached.")]
 JsonFile = Annotated[Path | None, _option("FILE", "Also write the results here, as JSON.", "--json")]
+
+
+def check_writable(flag: str, path: Path | None) -> None:
+    if path and (
+        path.is_dir() or not path.parent.is_dir() or not os.access(path if path.exists() else path.parent, os.W_OK)
+    ):
+        raise InputError(f"{flag}: cannot write {path}. Name a file in a folder that exists and can be written to.")

@@ -1,36 +1,61 @@
 """What ``--dry-run`` shows."""
 
+from collections.abc import Iterator
+
 from rich.filesize import decimal
 
-from eacp.data.labels import refuse_faults
-from eacp.errors import InputError
+from eacp.adaptation import FROZEN
+from eacp.errors import list_some
 from flows.cli.reporting import output
 from flows.experiment import Experiment
+from flows.forecast import Forecast
 from flows.preflight import preflight
 
+MOST_LINES = 24
 
-def show_plan(experiment: Experiment) -> None:
-    experiment = preflight(experiment)
-    for source in experiment.sources:
-        if need := source.download():
-            state = f"to download, in {need[0].filename} ({decimal(need[0].size or 0)})"
-        else:
-            listing = source.read(experiment.tables)
-            refuse_faults(listing)
-            if source.name == experiment.calibration and not listing.labels:
-                raise InputError(f"{source.name} has no labels, but calibration needs them. Name labelled data.")
-            listing = listing.half(half, experiment.seed) if (half := source.parsed.half) else listing
-            count, kind = (
-                len(listing.sample(experiment.limit, experiment.seed)),
-                "rows" if source.is_saved() else "images",
-            )
-            state = f"{count:,} {kind}, {'with' if listing.labels else 'without'} labels"
-            if listing.labels and listing.labelled_by_folder:
-                state += f" if folders such as '{listing.labels[0]}' are the model's classes"
-        output.print(f"{source.name}: {state}", soft_wrap=True)
 
-    n_shifts = len(experiment.shifts)
-    cells = len(experiment.model_names) * n_shifts * len(experiment.methods) * len(experiment.alphas)
-    passes = len(experiment.models) * (1 + n_shifts * len(experiment.methods_by_adapter()))
-    work = f"at most {passes:,} passes, on {experiment.device} in {experiment.precision}" if passes else "saved outputs"
-    output.print(f"{cells:,} results from {work}.")
+def show_plan(experiments: list[Experiment]) -> None:
+    experiments, forecast = list(map(preflight, experiments)), Forecast()
+    for experiment in experiments:
+        forecast.add(experiment)
+
+    size = decimal(sum(archive.size or 0 for archive in forecast.downloads))
+    _section("Data that is here", [f"{name}: {state}" for name, state in forecast.data.items()])
+    _section("Data that you must get yourself", [line for text in forecast.accounts for line in text.splitlines()])
+    _section(
+        f"Data to download, {size}",
+        [
+            f"{each.filename} ({decimal(each.size or 0)}): {list_some(names, 2)}"
+            for each, names in forecast.downloads.items()
+        ],
+    )
+    _section("Weights that eacp has not used here yet, and may download", forecast.new_models)
+    _section(
+        "Passes of a network", list(_each_pass(forecast) if len(forecast.passes) <= MOST_LINES else _by_model(forecast))
+    )
+
+    shares, first = list(forecast.passes.values()), experiments[0]
+    work = f"{len(shares):,} passes, {_state(shares)}, on {first.device} in {first.precision}"
+    output.print(f"{forecast.n_results:,} results from {work if shares else 'saved outputs'}.")
+
+
+def _section(title: str, lines: list[str]) -> None:
+    if lines:
+        output.print(f"{title}:", style="bold")
+        for line in lines if len(lines) <= MOST_LINES else [*lines[:10], f"and {len(lines) - 10:,} more"]:
+            output.print(f"  {line}", soft_wrap=True)
+
+
+def _each_pass(forecast: Forecast) -> Iterator[str]:
+    for name, share in forecast.passes.items():
+        state = {0.0: "to run", 1.0: "cached"}.get(share, f"to resume, {share:.0%} cached")
+        yield f"{name.model}{'' if name.adapter == FROZEN else ' + ' + name.adapter} on {name.data}: {state}"
+
+
+def _by_model(forecast: Forecast) -> Iterator[str]:
+    for model in dict.fromkeys(name.model for name in forecast.passes):
+        yield f"{model}: {_state([share for name, share in forecast.passes.items() if name.model == model])}"
+
+
+def _state(shares: list[float]) -> str:
+    return f"{shares.count(1):,} cached and {len(shares) - shares.count(1):,} to run"

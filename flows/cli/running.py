@@ -1,11 +1,10 @@
 """``eacp run`` and ``eacp demo``."""
 
 import json
-import os
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from eacp.errors import InputError
+from eacp.errors import EacpError
 from flows.cli import options
 from flows.cli.reporting import Verbose, output, reporting
 from tasks.addresses import command_for
@@ -22,6 +21,13 @@ def run(
     shift: options.Shifts = None,
     method: options.Methods = None,
     alpha: options.Alphas = None,
+    stream: options.Stream = None,
+    schedule: options.Schedules = None,
+    corruption: options.Corruptions = None,
+    batches: options.Batches = None,
+    study: options.Studies = None,
+    repeats: options.Repeats = None,
+    plugin: options.Plugins = None,
     seed: options.Seed = None,
     limit: options.Limit = None,
     device: options.Device = None,
@@ -45,6 +51,9 @@ def run(
         "shifts": shift,
         "methods": method,
         "alphas": alpha,
+        "stream": {"data": stream, "schedules": schedule, "corruptions": corruption, "batches": batches},
+        "studies": study,
+        "repeats": repeats,
         "seed": seed,
         "limit": limit,
         "device": device,
@@ -57,68 +66,75 @@ def run(
         "allow_chance": allow_chance or None,
     }
     with reporting(verbose):
-        from flows.cli.planning import show_plan
-        from flows.experiment_file import load_experiment
+        from eacp.plugins import add_files
+        from flows.experiment_file import load_experiments
 
-        experiment = load_experiment(file, flags)
-        _check_writable(json_file)
+        add_files(plugin or [])
+        experiments = load_experiments(file, flags)
+        options.check_writable("--json", json_file)
         if dry_run:
-            show_plan(experiment)
+            from flows.cli.planning import show_plan
+
+            show_plan(experiments)
         else:
-            _evaluate(experiment, json_file)
+            _evaluate(experiments, json_file)
 
 
 def demo(json_file: options.JsonFile = None, verbose: Verbose = False) -> None:
     """See it work on handwritten digits, with no download and no account."""
     with reporting(verbose):
-        _check_writable(json_file)
+        options.check_writable("--json", json_file)
         from eacp.demo import prepare_demo
         from flows.demo import demo_experiment, describe_findings
 
-        outcome = _evaluate(demo_experiment(prepare_demo()), json_file)
+        (outcome,) = _evaluate([demo_experiment(prepare_demo())], json_file)
         output.print("\n" + describe_findings(outcome.results), width=min(output.width, 100))
         output.print("\nNext, try your own images, in a subfolder for each class:", style="bold")
         flags = "--model timm:resnet18.a1_in1k --calibration FOLDER --shift FOLDER"
         output.print(f"  {command_for('eacp')} run {flags}", soft_wrap=True)
 
 
-def _check_writable(path: Path | None) -> None:
-    if path and (
-        path.is_dir() or not path.parent.is_dir() or not os.access(path if path.exists() else path.parent, os.W_OK)
-    ):
-        raise InputError(f"--json: cannot write {path}. Name a file in a folder that exists and can be written to.")
-
-
-def _evaluate(experiment: "Experiment", json_file: Path | None) -> "Outcome":
+def _evaluate(experiments: list["Experiment"], json_file: Path | None) -> list["Outcome"]:
+    """Bad input ends them all, but work that failed in one does not keep the next from running."""
     from eacp.models.allocator import keep_freed_memory
-    from flows.preflight import preflight
+    from flows.preflight import preflight, refuse_unobtainable
 
-    preflight(experiment)
+    for experiment in experiments:
+        refuse_unobtainable(experiment)
+        preflight(experiment)
     keep_freed_memory()
 
-    from flows.evaluate import evaluate
+    from flows.evaluate import evaluate, stream
     from flows.outcome import IncompleteRunError
     from tasks.orchestration import prefect_server
 
-    try:
-        with prefect_server():
-            outcome = evaluate(experiment)
-    except IncompleteRunError as error:
-        _present(error.outcome, json_file)
-        raise
-    _present(outcome, json_file)
-    return outcome
+    outcomes = []
+    with prefect_server():
+        for experiment in experiments:
+            try:
+                outcomes.append((stream if experiment.stream else evaluate)(experiment))
+            except IncompleteRunError as error:
+                outcomes.append(error.outcome)
+            if json_file:
+                rows = [result.row() for outcome in outcomes for result in outcome.results if not result.error]
+                json_file.write_text(json.dumps(rows, indent=2) + "\n", encoding="utf-8")
+            if len(experiments) > 1:
+                output.rule(experiment.name)
+            _present(outcomes[-1])
+    if problems := [problem for outcome in outcomes for problem in outcome.problems()]:
+        raise EacpError("\n".join(dict.fromkeys(problems)))
+    return outcomes
 
 
-def _present(outcome: "Outcome", json_file: Path | None) -> None:
-    from eacp.report.tables import terminal_tables
+def _present(outcome: "Outcome") -> None:
+    from eacp.report.tables import terminal_studies, terminal_tables
     from tasks.tracking.store import how_to_open
 
-    if json_file:
-        rows = [result.row() for result in outcome.results if not result.error]
-        json_file.write_text(json.dumps(rows, indent=2) + "\n", encoding="utf-8")
-    for part in terminal_tables(outcome.results, output.width):
+    findings = outcome.findings
+    for part in (*terminal_tables(findings.results, output.width), *terminal_studies(findings, output.width)):
         output.print(part)
-    output.print("\nCompare the runs in MLflow:", style="bold")
+    output.print("\nRead the report, with its figures:", style="bold")
+    output.print(f"  {command_for('eacp')} report {outcome.mlflow_run_id[:8]}", soft_wrap=True)
+    output.print("Compare the runs in MLflow:", style="bold")
     for line in how_to_open(outcome.mlflow_experiment_id):
         output.print("  " + line, soft_wrap=True)

@@ -1,4 +1,4 @@
-"""Tasks that log results. Each can be repeated without making a duplicate."""
+"""A child run for each cell. Logging can be repeated without making a duplicate."""
 
 from dataclasses import asdict
 from typing import Any
@@ -8,9 +8,6 @@ from mlflow.entities import Metric, Run, RunTag
 from prefect import task
 from prefect.cache_policies import NO_CACHE
 
-from eacp.references import DataRef
-from eacp.report.figures import coverage_against_size
-from eacp.report.tables import to_csv
 from eacp.results import Result
 from eacp.store.files import key_of
 from tasks.tracking.parent import PARENT_TAG, ParentRun, as_params, explaining_failures
@@ -37,29 +34,22 @@ def log_results(subject: str, parent: ParentRun, results: list[Result], shared_p
                 _fill(client, run, result, shared_params)
 
 
-@task(task_run_name="log: table and figure", cache_policy=NO_CACHE, retries=2, retry_delay_seconds=[1, 4])
-def log_summary(parent: ParentRun, results: list[Result], data: list[DataRef]) -> None:
-    figure = coverage_against_size(results)
-    skipped = {images.name: images.images().skipped for images in data if images.n_skipped}
-    with explaining_failures():
-        client = connect()
-        if skipped:
-            client.log_dict(parent.run_id, skipped, "skipped_images.json")
-        client.log_text(parent.run_id, to_csv(results), "results.csv")
-        if figure is not None:
-            client.log_figure(parent.run_id, figure, "coverage_against_size.png")
-
-
 def _fill(client: MlflowClient, run: Run, result: Result, shared_params: dict[str, Any]) -> None:
     run_id = run.info.run_id
     params = shared_params | result.settings | result.description() | {"corruption": result.corruption or "none"}
     # The compare view starts out with the metric that was logged first.
     metrics = sorted(result.metrics.items(), key=lambda metric: metric[0] != "coverage")
+    points = [(name, value, 0) for name, value in metrics] + [
+        (f"rolling_{name}", value, int(images))
+        for name, values in result.series.items()
+        if name != "images"
+        for images, value in zip(result.series["images"], values, strict=True)
+    ]
     tags = {"cache_key": result.cache_key, "error": result.error}
     client.log_batch(
         run_id,
         # With the run's own start as their time, metrics that are sent twice are stored once.
-        metrics=[Metric(name, value, run.info.start_time, 0) for name, value in metrics],
+        metrics=[Metric(name, value, run.info.start_time, step) for name, value, step in points],
         params=as_params(params),
         tags=[RunTag(name, value) for name, value in tags.items() if value],
     )

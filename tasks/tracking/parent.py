@@ -50,13 +50,13 @@ class ParentRun:
 
 
 @contextmanager
-def explaining_failures() -> Iterator[None]:
+def explaining_failures(action: str = "log to") -> Iterator[None]:
     try:
         yield
     except EacpError:
         raise
     except Exception as error:  # MLflow passes on the errors of whichever store it uses
-        message = f"Cannot log to MLflow at {tracking_uri()} ({explain(error)[:160]})."
+        message = f"Cannot {action} MLflow at {tracking_uri()} ({explain(error)[:160]})."
         raise TrackingError(without_secrets(message) + " Check it and run again: cached outputs are kept.") from error
 
 

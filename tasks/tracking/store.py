@@ -53,13 +53,18 @@ def how_to_open(experiment_id: str) -> list[str]:
     """The command that serves the UI, if one is needed, and the address of the runs."""
     uri = without_secrets(tracking_uri())
     # Left to itself, the UI opens on its pages for language models.
-    page = f"/#/experiments/{experiment_id}/runs?workflowType=machine_learning"
+    page = ui_address(f"experiments/{experiment_id}/runs?workflowType=machine_learning")
     if uri.startswith("http"):
-        return [uri.rstrip("/") + page]
+        return [page]
     store = shlex.quote(uri) if uri == tracking_uri() else '"$MLFLOW_TRACKING_URI"'
     command = f"{command_for('mlflow')} ui --backend-store-uri {store}"
     quiet = f"MLFLOW_DISABLE_TELEMETRY={os.environ.get('MLFLOW_DISABLE_TELEMETRY', 'true')}"
-    return [f"{quiet} {command}", f"then open http://127.0.0.1:5000{page}"]
+    return [f"{quiet} {command}", f"then open {page}"]
+
+
+def ui_address(page: str) -> str:
+    uri = without_secrets(tracking_uri())
+    return f"{uri.rstrip('/') if uri.startswith('http') else 'http://127.0.0.1:5000'}/#/{page}"
 
 
 def _sqlite_uri(path: Path) -> str:

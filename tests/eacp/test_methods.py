@@ -22,7 +22,7 @@ def test_spellings(typed, adapter, rule):
 
 
 @pytest.mark.parametrize(
-    ("typed", "hint"), [("oracel", "'oracle'"), ("eapc2", "'eacp2'"), ("eat+ecp2", r"'eta\+ecp2'"), ("zzz", "eacp ls")]
+    ("typed", "hint"), [("oracel", "'oracle'"), ("eapc2", "'eacp2'"), ("eta+epc2", r"'eta\+ecp2'"), ("zzz", "eacp ls")]
 )
 def test_a_mistyped_method_gets_a_hint(typed, hint):
     with pytest.raises(InputError, match=hint):

@@ -47,12 +47,38 @@ def test_verbose_shows_the_traceback(eacp):
 
 
 def test_a_dry_run_shows_the_plan(workplace, eacp):
-    lines = eacp("run", "experiment.yaml", "--dry-run", "--device", "cpu", "--limit", 30).stdout.splitlines()
-    assert lines[1:] == [
-        "fog/3: 30 images, with labels",
-        "unlabelled: 20 images, without labels",
-        "8 results from at most 5 passes, on cpu in fp32.",
+    entries = Entry.all()
+    shifts = ("--shift=fog/3", "--shift=unlabelled", "--shift=imagenet-r")
+    run = eacp(
+        "run",
+        "experiment.yaml",
+        "--dry-run",
+        "--device",
+        "cpu",
+        "--limit",
+        99,
+        "--method=ecp2",
+        "--method=tent",
+        *shifts,
+    )
+    assert run.stdout.replace("demo:narrow@net.safetensors", "net").splitlines() == [
+        "Data that is here:",
+        "  calibration: 99 images, with labels",
+        "  fog/3: 65 images, with labels",
+        "  unlabelled: 20 images, without labels",
+        "Data to download, 2.2 GB:",
+        "  imagenet-r.tar (2.2 GB): imagenet-r",
+        "Passes of a network:",
+        "  net on calibration: cached",
+        "  net on fog/3: cached",
+        "  net + tent on fog/3: to run",
+        "  net on unlabelled: cached",
+        "  net + tent on unlabelled: to run",
+        "  net on imagenet-r: to run",
+        "  net + tent on imagenet-r: to run",
+        "6 results from 7 passes, 3 cached and 4 to run, on cpu in fp32.",
     ]
+    assert Entry.all() == entries
 
 
 def test_looking_after_the_cache(workplace, eacp):

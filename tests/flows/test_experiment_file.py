@@ -1,7 +1,7 @@
 import pytest
 
 from eacp import InputError
-from flows.experiment_file import load_experiment
+from flows.experiment_file import load_experiments
 
 MINIMAL = "models: timm:resnet18@best.pt\ncalibration: clean\nshifts: [fog, night]\n"
 
@@ -13,7 +13,8 @@ def load(tmp_path, monkeypatch):
 
     def write_and_load(text, **flags):
         (tmp_path / "study" / "file.yaml").write_text(text)
-        return load_experiment(tmp_path / "study" / "file.yaml", flags)
+        (experiment,) = load_experiments(tmp_path / "study" / "file.yaml", flags)
+        return experiment
 
     return write_and_load
 
@@ -29,6 +30,23 @@ def test_flags_override_the_file_and_each_keeps_its_own_folder(load, tmp_path):
 def test_a_name_can_stand_for_a_long_path(load, tmp_path):
     experiment = load(MINIMAL + "locations: {night: cameras/2026/night}", shifts=["night"])
     assert experiment.locate("night") == str(tmp_path / "study" / "cameras" / "2026" / "night")
+
+
+def test_a_flag_for_the_test_data_replaces_the_files_of_either_kind(load, tmp_path):
+    streamed = load(
+        MINIMAL + "also: [{models: a, calibration: b, shifts: c}]", stream={"data": "rain", "batches": None}
+    )
+    assert streamed.shift_names == ["rain: gradual, mixed", "rain: sudden, mixed"]
+    assert (streamed.locate("rain"), streamed.also) == (str(tmp_path / "rain"), [])
+    assert streamed.rule_settings().quantile_over == "online"
+
+    text = "calibration: clean\nstream: {data: rain, schedules: sudden}"
+    shorter = load(text, stream={"batches": 5})
+    assert (shorter.stream.batches, shorter.stream.schedules) == (5, ["sudden"])
+    assert shorter.locate("rain") == str(tmp_path / "study" / "rain")
+    assert load(text, shifts=["fog"]).stream is None
+    with pytest.raises(InputError, match="Add --stream"):
+        load(MINIMAL, stream={"batches": 5})
 
 
 def test_one_setting_overrides_the_protocol(load):
@@ -48,6 +66,20 @@ def test_one_setting_overrides_the_protocol(load):
         (MINIMAL + "precision: fp8", "'bf16'"),
         (MINIMAL.replace("clean", "imagenet-c"), "several data sets"),
         ("models: resnet50\nshifts: fog", "--calibration"),
+        (MINIMAL + "stream: {data: clean}", "either shifts or a stream, but has both"),
+        ("calibration: clean\nstream: {batches: 3}", "--stream"),
+        ("calibration: clean\nstream: clean", "stream"),
+        ("calibration: clean\nstream: {data: clean, schedules: graduall}", "Did you mean 'gradual'"),
+        ("calibration: clean\nstream: {data: clean, schedules: 6x10}", "SEVERITYxBATCHES"),
+        ("calibration: clean\nstream: {data: clean, corruptions: fogg}", "Did you mean 'fog'"),
+        ("calibration: clean\nstream: {data: clean@fog:3}", "name clean images"),
+        ("calibration: clean\nstream: {data: imagenet-c/fog}", "name clean images"),
+        (MINIMAL + "repeats: 1", "2 or more"),
+        (MINIMAL + "studies: betta", "'beta'"),
+        (MINIMAL + "also: [{models: timm:resnet18@best.pt, calibration: other, shifts: fog}]", "comes twice"),
+        ("include: file.yaml", "includes itself"),
+        ("include: tabel1", "Did you mean 'table1'"),
+        ("include: table1\nseed: 3", "Unknown key 'seed'"),
     ],
 )
 def test_mistakes_are_explained(load, text, message):

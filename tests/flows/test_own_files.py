@@ -9,7 +9,7 @@ from scipy.special import softmax
 
 from eacp import InputError
 from eacp.store.entry import Entry
-from flows.experiment_file import load_experiment
+from flows.experiment_file import load_experiments
 from flows.preflight import preflight
 
 
@@ -96,4 +96,4 @@ def test_saved_calibration_a_manifest_and_skipping_beside_a_live_model(workplace
 )
 def test_what_saved_outputs_cannot_do_is_refused(saved, flags, message):
     with pytest.raises(InputError, match=message):
-        preflight(load_experiment(None, {"calibration": "calibration.npz", "shifts": ["calibration.npz"]} | flags))
+        preflight(*load_experiments(None, {"calibration": "calibration.npz", "shifts": ["calibration.npz"]} | flags))

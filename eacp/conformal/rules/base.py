@@ -1,7 +1,7 @@
 """What a rule is: it studies the test outputs once, then selects classes block by block."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 from eacp.conformal.arrays import Floats, Ints, Mask
@@ -17,8 +17,17 @@ Selector = Callable[[Block], Mask]
 TIE_TOLERANCE = 1e-13
 
 
+@dataclass(frozen=True, kw_only=True)
+class _Traits:
+    calibrated: bool = True
+    """Whether its sets depend on the calibration."""
+    uses_features: bool = False
+    compares_outputs: bool = False
+    """Whether it compares test with calibration outputs, which must then come through the same adapter."""
+
+
 @dataclass(frozen=True)
-class Rule:
+class Rule(_Traits):
     """A rule without test labels: its signature has no place for them."""
 
     name: str
@@ -27,7 +36,7 @@ class Rule:
 
 
 @dataclass(frozen=True)
-class LabelledRule:
+class LabelledRule(_Traits):
     """A yardstick that sees the test labels."""
 
     name: str
@@ -40,6 +49,8 @@ class Threshold:
     """Selects the classes whose probability reaches a value, which may differ from row to row."""
 
     value: float | Floats
+    details: dict[str, float] = field(default_factory=dict)
+    """What the rule found on the way, to be reported."""
 
     def __call__(self, block: Block) -> Mask:
         value = self.value if isinstance(self.value, float) else self.value[block.rows, None]

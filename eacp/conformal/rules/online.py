@@ -35,10 +35,13 @@ def learn_online(
     return Threshold(thresholds)
 
 
-ONLINE_RULES = (
-    LabelledRule("saocp", "online: experts of many lifetimes", partial(learn_online, Saocp)),
-    LabelledRule("dtaci", "online: adaptive conformal inference at eight step sizes", partial(learn_online, Dtaci)),
-    LabelledRule("magl", "online: the magnitude learner", partial(learn_online, Magl)),
-    LabelledRule("magl-d", "online: the same, discounted", partial(learn_online, partial(Magl, discount=DISCOUNT))),
-    LabelledRule("magdis", "online: a simpler discounted magnitude learner", partial(learn_online, Magdis)),
+ONLINE_RULES = tuple(
+    LabelledRule(name, f"online: {summary}", partial(learn_online, learner), calibrated=False)
+    for name, summary, learner in (
+        ("saocp", "experts of many lifetimes", Saocp),
+        ("dtaci", "adaptive conformal inference at eight step sizes", Dtaci),
+        ("magl", "the magnitude learner", Magl),
+        ("magl-d", "the same, discounted", partial(Magl, discount=DISCOUNT)),
+        ("magdis", "a simpler discounted magnitude learner", Magdis),
+    )
 )

@@ -1,5 +1,6 @@
-"""The choices on which the paper's text and its code differ, as far as rules go."""
+"""The rules' settings, and those that each protocol chooses."""
 
+import math
 from dataclasses import dataclass
 from typing import Any, Literal, get_args
 
@@ -17,6 +18,11 @@ class RuleSettings:
     quantile_over: QuantileOver = "test_set"
     batch_size: int = 64
     online_score: OnlineScore = "probability"
+    randomise: bool = True
+    k_reg: int = 5
+    penalty: float = 0.01
+    radius: float | None = None
+    seed: int = 0
 
     def __post_init__(self) -> None:
         check_choice("quantile_over", self.quantile_over, get_args(QuantileOver))
@@ -25,6 +31,9 @@ class RuleSettings:
             raise InputError(f"beta is {self.beta}, but it is a quantile level. Use a value from 0 to 1.")
         if self.batch_size < 1:
             raise InputError(f"batch_size is {self.batch_size}. Use 1 or more.")
+        for name in ("k_reg", "penalty", "radius", "seed"):
+            if not 0 <= (getattr(self, name) or 0) < math.inf:
+                raise InputError(f"{name} is {getattr(self, name)}. Use a number that is 0 or more.")
 
     @classmethod
     def under(cls, protocol: ProtocolName, **overrides: Any) -> "RuleSettings":

@@ -21,4 +21,4 @@ def recalibrate(calibration: "Calibration", outputs: Outputs, settings: RuleSett
 
 
 SPLITCP = Rule("splitcp", "the calibrated threshold; guaranteed only without shift", keep_threshold)
-ORACLE = LabelledRule("oracle", "splitcp calibrated on the test set itself", recalibrate)
+ORACLE = LabelledRule("oracle", "splitcp calibrated on the test set itself", recalibrate, calibrated=False)

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from eacp.data.catalogue.entry import Dataset, Part
 from eacp.data.download.archive import Archive
-from eacp.errors import InputError, suggest_path
+from eacp.errors import InputError, NeedsAccountError, suggest_path
 from eacp.home import data_folder
 
 
@@ -33,7 +33,7 @@ def needed_download(part: Part, location: str | None = None) -> tuple[Archive, P
     dataset = part.dataset
     if dataset.instructions:
         instructions = dataset.instructions.format(folder=data_folder() / dataset.name)
-        raise InputError(
+        raise NeedsAccountError(
             f"{dataset.name} needs an account. {instructions}\n"
             f"If you have a copy, set EACP_DATA to the folder that holds its folder '{dataset.name}'."
         )

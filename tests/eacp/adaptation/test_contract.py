@@ -1,6 +1,7 @@
 """What every registered adapter must do, and what sets the simple ones apart."""
 
 import copy
+import math
 
 import pytest
 import torch
@@ -8,6 +9,7 @@ import torch
 import eacp
 from eacp.adaptation import ADAPTERS, make_adapter
 from eacp.adaptation.base import run_batch
+from eacp.adaptation.eata import estimate_fisher
 from eacp.adaptation.settings import AdapterSettings
 from eacp.conformal.rules import RULES
 from eacp.conformal.rules.base import Rule
@@ -20,7 +22,12 @@ BATCHES = [torch.rand(rows, 3, 24, 48, generator=torch.Generator().manual_seed(r
 
 def fresh(name, model, **settings):
     resolved = AdapterSettings(**{"learning_rate": 0.02} | settings).resolve(10, "default")
-    return make_adapter(name, Network(copy.deepcopy(model), Hardware("cpu", "fp32", 0)), resolved)
+    fisher = estimate_fisher(network(model), torch.cat(BATCHES)[: resolved.fisher_images].split(16))
+    return make_adapter(name, network(model), resolved, fisher)
+
+
+def network(model):
+    return Network(copy.deepcopy(model), Hardware("cpu", "fp32", 0))
 
 
 def run(adapter, batches):
@@ -47,6 +54,8 @@ def test_exactly_the_settings_in_its_cache_key_matter(name, make_network):
         "momentum": 0,
         "entropy_margin": 0.5,
         "similarity_margin": 1.1,
+        "fisher_weight": 0,
+        "fisher_images": 5,
     }
     assert set(changes) == set(AdapterSettings.model_fields)
     usual = run(fresh(name, make_network()), BATCHES)
@@ -60,15 +69,47 @@ def test_any_adapter_goes_with_any_rule_and_leaves_the_callers_things_alone(name
     model, inputs = make_network(), torch.cat(BATCHES)
     before = copy.deepcopy((model.state_dict(), inputs))
     predictor = eacp.Predictor(model, f"{name}+{rule}", batch_size=16).calibrate(inputs, model(inputs).argmax(1))
-    assert predictor.predict(inputs).mask.shape == (46, 10)
+    mask = predictor.predict(inputs).mask
+    assert mask.shape == (46, 10)
+    assert (predictor.predict(inputs).mask == mask).all()
     torch.testing.assert_close((model.state_dict(), inputs), before, atol=0, rtol=0)
+
+
+@pytest.mark.parametrize("name", ADAPTERS)
+def test_labels_that_come_with_the_test_batches_change_nothing(name, make_network):
+    model, inputs = make_network(), torch.cat(BATCHES)
+    predictor = eacp.Predictor(model, f"{name}+ecp2").calibrate(inputs, model(inputs).argmax(1))
+    first, second = (predictor.predict([(x, torch.full([len(x)], label)) for x in BATCHES]).mask for label in (0, 7))
+    assert (first == second).all()
+
+
+def test_eata_is_eta_with_the_fisher_penalty(make_network):
+    model, margin = make_network().train(), 0.4 * math.log(10)
+    norms = [p for layer in model if isinstance(layer, torch.nn.BatchNorm2d) for p in layer.parameters()]
+    squares = [
+        [gradient**2 for gradient in torch.autograd.grad(-model(x).log_softmax(1).max(1).values.mean(), norms)]
+        for x in torch.cat(BATCHES).split(16)
+    ]
+    fisher, start = [sum(each) / 3 for each in zip(*squares, strict=True)], [p.detach().clone() for p in norms]
+    optimiser, wanted = torch.optim.SGD(norms, lr=0.02, momentum=0.9), []
+    for inputs in BATCHES[:3]:
+        entropy = torch.distributions.Categorical(logits=model(inputs)).entropy()
+        entropy = entropy[entropy < margin]
+        drift = sum((f * (p - p0) ** 2).sum() for f, p, p0 in zip(fisher, norms, start, strict=True))
+        optimiser.zero_grad()
+        (((margin - entropy.detach()).exp() * entropy).mean() + 2000 * drift).backward()
+        optimiser.step()
+        wanted.append(model(inputs))
+    eata, eta = (run(fresh(name, make_network(), similarity_margin=1.1), BATCHES[:3]) for name in ("eata", "eta"))
+    torch.testing.assert_close(eata, torch.cat(wanted), atol=2e-3, rtol=0)
+    assert (eata - eta).abs().max() > 0.05
 
 
 def test_bn_is_the_model_in_training_mode(make_network):
     wanted = torch.cat([make_network().train()(inputs) for inputs in BATCHES])
     torch.testing.assert_close(run(fresh("bn", make_network()), BATCHES), wanted)
     with pytest.raises(eacp.InputError, match="no batch norm"):
-        fresh("bn", torch.nn.LayerNorm(3))
+        eacp.Predictor(torch.nn.LayerNorm(3), "bn")
 
 
 def test_tent_descends_the_mean_entropy_with_momentum(make_network):

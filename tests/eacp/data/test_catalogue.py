@@ -95,12 +95,12 @@ def test_only_the_archive_that_holds_a_part_is_wanted(home):
 
 def test_data_that_needs_an_account_gets_instructions():
     with pytest.raises(InputError, match=r"needs an account.*ILSVRC2012_devkit_t12.tar.gz in .*\n.*EACP_DATA"):
-        DataSource("imagenet").check()
+        DataSource("imagenet").download()
 
 
 def test_a_named_location_is_never_replaced_by_a_download(tmp_path):
     with pytest.raises(InputError, match="does not hold imagenet-r"):
-        DataSource("imagenet-r", str(tmp_path)).check()
+        DataSource("imagenet-r", str(tmp_path)).download()
 
 
 def test_an_incomplete_copy_is_pointed_out(shelf, photos):

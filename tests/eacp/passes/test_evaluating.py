@@ -1,14 +1,25 @@
+import base64
+import io
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
+from PIL import Image
 from scipy.special import softmax
 from scipy.stats import entropy
 
 from eacp import EacpWarning
 from eacp.conformal.rules.settings import RuleSettings
-from eacp.evaluation import calibrate_pass, evaluate_pass
+from eacp.data.reading import TableSettings
+from eacp.data.sources import DataSource
+from eacp.evaluation.calibrating import CalibrationPasses
+from eacp.evaluation.cells import evaluate_pass
+from eacp.evaluation.request import Request
+from eacp.findings import ExampleSet
 from eacp.models.hardware import Hardware
 from eacp.passes.caching import cache_pass
+from eacp.references import DataRef
 from eacp.store.entry import Entry
 
 pytestmark = pytest.mark.filterwarnings("ignore:On photos, accuracy:eacp.EacpWarning")  # the labels are random
@@ -27,7 +38,7 @@ def test_a_quantile_for_each_batch_follows_the_order_of_arrival(plan, monkeypatc
     mask = np.vstack([batch * np.quantile(entropy(batch, axis=1), 0.5) ** 2 >= threshold for batch in batches])
 
     settings = RuleSettings.under("authors", batch_size=8)
-    (result,) = evaluate_pass(cached, calibrate_pass(cached, [0.5], allow_chance=True), ["ecp2"], settings)
+    (result,) = evaluate_pass(cached, CalibrationPasses(cached), Request(["ecp2"], [0.5], settings)).results
     assert result.metrics["mean_size"] == pytest.approx(mask.sum(axis=1).mean())
     assert result.metrics["coverage"] == pytest.approx(mask[np.arange(49), labels].mean())
     assert (result.settings["floor"], result.settings["quantile_over"], result.settings["beta"]) == (
@@ -40,9 +51,7 @@ def test_a_quantile_for_each_batch_follows_the_order_of_arrival(plan, monkeypatc
 def test_one_failed_rule_does_not_lose_the_others(plan, monkeypatch):
     cached = cache_pass(plan(), CPU)
     monkeypatch.setattr("eacp.conformal.rules.ecp.entropy_quantiles", lambda *_: 1 / 0)
-    results = evaluate_pass(
-        cached, calibrate_pass(cached, [0.1], allow_chance=True), ["ecp2", "splitcp"], RuleSettings()
-    )
+    results = evaluate_pass(cached, CalibrationPasses(cached), Request(["ecp2", "splitcp"], [0.1])).results
     assert [result.error for result in results] == ["ZeroDivisionError: division by zero", None]
     assert results[1].metrics["coverage"] == pytest.approx(45 / 49)
 
@@ -50,4 +59,29 @@ def test_one_failed_rule_does_not_lose_the_others(plan, monkeypatch):
 def test_a_shift_at_chance_draws_a_warning(plan):
     cached = cache_pass(plan(), CPU)
     with pytest.warns(EacpWarning, match="On photos, accuracy is .* chance is 10.0%"):
-        evaluate_pass(cached, [], ["splitcp"], RuleSettings())
+        evaluate_pass(cached, CalibrationPasses(cached), Request(["splitcp"], [0.1]))
+
+
+def test_an_example_shows_its_own_picture_label_and_set(plan, photos):
+    cached = cache_pass(plan(), CPU)
+    rows = pd.read_parquet(Entry(cached.key).folder)
+    probabilities = softmax(np.stack(rows.logits).astype(float), axis=1)
+    threshold = np.sort(probabilities[np.arange(49), rows.label])[39]
+    pictures = np.stack([Image.open(photos / name) for name in rows.id]).astype(int)
+    examples = evaluate_pass(cached, CalibrationPasses(cached), Request(["splitcp"], [0.8], examples=9)).examples
+    assert len(examples) == 9
+    for example in examples:
+        shown = np.asarray(Image.open(io.BytesIO(base64.b64decode(example.jpeg))))
+        row = np.abs(pictures - shown).sum(axis=(1, 2, 3)).argmin()
+        members = [str(index) for index in np.argsort(-probabilities[row]) if probabilities[row, index] >= threshold]
+        assert example.label == str(rows.label[row])
+        assert example.sets == {"splitcp": ExampleSet(len(members), members[:4], example.label in members)}
+
+
+def test_eata_is_keyed_by_its_clean_data_and_learns_from_it_once(plan, make_photos, tmp_path, monkeypatch):
+    other = DataSource(str(make_photos(tmp_path / "other", 20, seed=5))).read(TableSettings()).with_digests()
+    eata = plan("eata")
+    keys = {cache_pass(replace(eata, clean=clean), CPU).key for clean in (eata.data, DataRef.of(other))}
+    assert len(keys) == 2
+    monkeypatch.delattr("eacp.passes.fisher.estimate_fisher")
+    assert cache_pass(replace(eata, clean=eata.data, data=DataRef.of(other)), CPU).rows_computed == 20

@@ -11,13 +11,14 @@ from PIL import Image
 from scipy.special import softmax
 from scipy.stats import entropy
 
-import eacp
 import stand_ins
 from eacp.conformal.rules.settings import RuleSettings
 from eacp.data.imageset import ImageSet
 from eacp.data.reading import TableSettings
 from eacp.data.sources import DataSource
-from eacp.evaluation import evaluate_pass
+from eacp.evaluation.calibrating import CalibrationPasses
+from eacp.evaluation.cells import evaluate_pass
+from eacp.evaluation.request import Request
 from eacp.models.cards import make_card
 from eacp.models.hardware import Hardware
 from eacp.models.loading import load_batches
@@ -79,13 +80,21 @@ def renditions(tmp_path):
     return Pass(ModelRef.of("net", card.classes, card), DataRef.of(images), "fp32", batch_size=6)
 
 
-def test_on_imagenet_r_the_softmax_is_over_the_kept_logits(renditions):
+@pytest.mark.filterwarnings("ignore:9 labelled examples are too few")
+def test_on_imagenet_r_the_softmax_is_over_the_kept_logits(renditions, tmp_path):
     cached = cache_pass(renditions, CPU)
     rows = pd.read_parquet(Entry(cached.key).folder)
     kept = softmax(np.stack(rows.logits)[:, stand_ins.R_INDICES].astype(float), axis=1)
-    calibration = eacp.calibrate(np.zeros((9, 1000)), [0] * 9)  # τ = 1/1000, from the 1,000-way softmax
+    np.savez(
+        tmp_path / "flat.npz", logits=np.zeros((9, 1000)), labels=[0] * 9
+    )  # τ = 1/1000, from the 1,000-way softmax
+    flat = DataRef.of(DataSource(str(tmp_path / "flat.npz")).read(TableSettings(outputs="logits")).with_digests())
+    calibrations = CalibrationPasses(cache_pass(replace(renditions, data=flat), CPU))
 
-    (result,) = evaluate_pass(cached, [calibration], ["splitcp"], RuleSettings())
+    result, too_strict = evaluate_pass(
+        cached, calibrations, Request(["splitcp", "rc"], [0.1], RuleSettings(radius=9))
+    ).results
+    assert too_strict.metrics["mean_size"] == 200  # every class, but only of those that the data has
     assert result.metrics["mean_size"] == pytest.approx((kept >= 0.001).sum(axis=1).mean())
     assert result.metrics["entropy_quantile"] == pytest.approx(np.quantile(entropy(kept, axis=1), 0.9))
     true = kept[np.arange(12), [stand_ins.R_INDICES.index(label) for label in rows.label]]

@@ -1,0 +1,44 @@
+"""An adapter from a plain function, which takes a model and returns what to call on each batch."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from eacp.adaptation.settings import AdapterSettings
+from eacp.errors import InputError
+from eacp.models.network import Forward, Network
+from eacp.store.states import State
+
+
+class Custom:
+    def __init__(self, name: str, function: Callable[..., Any], network: Network, settings: AdapterSettings) -> None:
+        self.network, self.settings = network, settings
+        self.counts: dict[str, int] = {}
+        self._calls = 0
+        with self._seeded():
+            network.forward = function(network.model)
+        if not callable(network.forward):
+            raise InputError(f"The adapter '{name}' must return a function from a batch of inputs to its logits.")
+
+    @torch.enable_grad()
+    def step(self, inputs: Tensor) -> tuple[Forward, bool]:
+        with self._seeded():
+            logits, features = self.network(inputs)
+        return Forward(logits.detach(), features), False
+
+    def state(self) -> State:
+        return {}
+
+    def restore(self, state: State) -> None:
+        raise TypeError("a plug-in's pass starts from its first batch")
+
+    @contextmanager
+    def _seeded(self) -> Iterator[None]:
+        """Dropout and the like repeat from run to run, as the cache assumes."""
+        self._calls += 1
+        with torch.random.fork_rng([self.network.device] if self.network.hardware.is_cuda else []):
+            torch.manual_seed(self._calls)
+            yield

@@ -1,0 +1,72 @@
+"""A rule from a plain function, which asks for what it needs by the names of its parameters."""
+
+import inspect
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from eacp.conformal.arrays import Floats, Ints, to_numpy
+from eacp.conformal.features import features_for
+from eacp.conformal.outputs import Outputs
+from eacp.conformal.rules.base import LabelledRule, Rule, Selector, Threshold
+from eacp.conformal.rules.settings import RuleSettings
+from eacp.errors import EacpError, InputError, suggest
+
+if TYPE_CHECKING:
+    from eacp.conformal.calibration import Calibration
+
+OF_FEATURES = ("features", "calibration_features")
+OF_CALIBRATION = ("calibration_probabilities", "calibration_labels", "calibration_features")
+PARAMETERS = ("probabilities", "features", "alpha", "threshold", "rng", *OF_CALIBRATION, "labels")
+
+
+def rule_from(name: str, summary: str, function: Callable[..., Any]) -> Rule | LabelledRule:
+    wanted = list(inspect.signature(function).parameters)
+    for parameter in wanted:
+        if parameter not in PARAMETERS:
+            hint = suggest(parameter, PARAMETERS, f"Choose from {', '.join(PARAMETERS)}.")
+            raise InputError(f"The rule '{name}' has a parameter '{parameter}', which eacp cannot supply. {hint}")
+    uses_features = not set(wanted).isdisjoint(OF_FEATURES)
+
+    def fit(calibration: "Calibration", outputs: Outputs, settings: RuleSettings, *labels: Ints) -> Selector:
+        def labelled() -> Outputs:
+            return calibration._require_evidence(name).outputs
+
+        sides = [outputs, *([labelled()] if "calibration_features" in wanted else [])]
+        features = features_for(name, *sides) if uses_features else []
+        # Copies, so that the function may change them.
+        supply: dict[str, Callable[[], Any]] = {
+            "probabilities": lambda: _whole(outputs),
+            "features": lambda: features[0].copy(),
+            "alpha": lambda: calibration.alpha,
+            "threshold": lambda: calibration.threshold,
+            "rng": lambda: np.random.default_rng(settings.seed),
+            "calibration_probabilities": lambda: _whole(labelled()),
+            "calibration_labels": lambda: calibration._require_evidence(name).labels.copy(),
+            "calibration_features": lambda: features[1].copy(),
+            "labels": lambda: labels[0].copy(),
+        }
+        return _selector(name, function(**{parameter: supply[parameter]() for parameter in wanted}), outputs)
+
+    kind = LabelledRule if "labels" in wanted else Rule
+    compares = not set(wanted).isdisjoint(OF_CALIBRATION)
+    return kind(name, summary, fit, uses_features=uses_features, compares_outputs=compares)
+
+
+def _whole(outputs: Outputs) -> Floats:
+    return np.concatenate([block.probabilities for block in outputs.blocks()])
+
+
+def _selector(name: str, returned: Any, outputs: Outputs) -> Selector:
+    shape = (outputs.n_rows, outputs.n_classes)
+    answer = to_numpy(np.nan if returned is None else returned, f"sets of the rule '{name}'")
+    if answer.dtype == bool and answer.shape == shape:
+        return lambda block: answer[block.rows]
+    if answer.dtype != bool and answer.shape in ((), shape[:1]) and not np.isnan(answer).any():
+        return Threshold(np.broadcast_to(answer.astype(np.float64), shape[:1]))
+    found = "nothing" if returned is None else f"{answer.dtype} of shape {answer.shape}"
+    raise EacpError(
+        f"The rule '{name}' returned {found}. It must return booleans of shape {shape}, "
+        "or a threshold (one number, or one for each row) that is not NaN."
+    )

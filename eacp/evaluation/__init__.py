@@ -1,0 +1,1 @@
+"""From cached logits to findings: arithmetic only, with no pass of the network."""

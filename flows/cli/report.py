@@ -1,0 +1,57 @@
+"""``eacp report``."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Option
+
+from eacp.errors import InputError
+from flows.cli.options import check_writable
+from flows.cli.reporting import Verbose, output, reporting
+
+if TYPE_CHECKING:
+    from eacp.findings import Findings
+
+
+def report(
+    run: Annotated[
+        str | None,
+        Argument(metavar="[RUN]", help="An MLflow run's id, its start, or a results.json. [default: the latest]"),
+    ] = None,
+    out: Annotated[Path, Option(metavar="FILE", help="The page to write.")] = Path("report.html"),
+    export: Annotated[
+        Path | None, Option(metavar="FOLDER", help="Also write tables (CSV, Markdown, LaTeX) and figures (PNG, PDF).")
+    ] = None,
+    verbose: Verbose = False,
+) -> None:
+    """Write a run's tables, figures and examples as one HTML file."""
+    with reporting(verbose):
+        check_writable("--out", out)
+        findings = _find(run)
+        from eacp.report.export import write_files
+        from eacp.report.page import render_page
+
+        out.write_text(render_page(findings), encoding="utf-8")
+        output.print(f"{findings.title}: {out.absolute().as_uri()}", soft_wrap=True)
+        if export:
+            try:
+                write_files(findings, export)
+            except OSError as error:
+                raise InputError(
+                    f"--export: cannot write to {export} ({error.strerror}). Name another folder."
+                ) from error
+            output.print(f"Tables and figures: {export.absolute()}", soft_wrap=True)
+
+
+def _find(run: str | None) -> "Findings":
+    from eacp.findings import Findings
+    from eacp.textfiles import read_text
+
+    if run and Path(run).is_file():
+        return Findings.from_json(read_text(Path(run)), run)
+    from tasks.environment import configure
+
+    configure()
+    from tasks.tracking.summary import read_findings
+
+    return read_findings(run)

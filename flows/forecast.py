@@ -1,0 +1,107 @@
+"""What experiments would download and run, found out without doing either."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from itertools import product
+from typing import NamedTuple
+
+from eacp.data.download.archive import Archive
+from eacp.data.imageset import ImageSet
+from eacp.data.savedset import SavedSet
+from eacp.data.selection import choose_rows, narrow
+from eacp.data.sources import DataSource
+from eacp.data.streams import StreamSource
+from eacp.errors import InputError, NeedsAccountError
+from eacp.models.cards import card_at_hand
+from eacp.models.names import parse_model
+from eacp.passes.caching import share_cached
+from eacp.references import DataRef, ModelRef
+from eacp.store.upkeep import survey
+from flows.experiment import Experiment
+from flows.passes import calibrating_adapters, plan_pass
+
+
+class PassName(NamedTuple):
+    model: str
+    adapter: str
+    data: str
+    variant: str
+    """Tells apart the passes of experiments whose settings differ."""
+
+
+@dataclass
+class Forecast:
+    data: dict[str, str] = field(default_factory=dict)
+    """What each data set that is here holds."""
+    downloads: dict[Archive, list[str]] = field(default_factory=dict)
+    accounts: list[str] = field(default_factory=list)
+    new_models: list[str] = field(default_factory=list)
+    passes: dict[PassName, float] = field(default_factory=dict)
+    """The share of each that is cached."""
+    n_results: int = 0
+
+    def add(self, experiment: Experiment) -> None:
+        for group in experiment.groups:
+            self.n_results += len(group.model_names) * len(group.shift_names) * len(group.methods) * len(group.alphas)
+            listings = {source.name: self._look_at(source, group) for source in group.sources}
+            self._add_passes(group, listings)
+
+    def _look_at(self, source: DataSource | StreamSource, experiment: Experiment) -> ImageSet | SavedSet | None:
+        if [piece for piece in source.pieces if not self._is_here(piece)]:
+            return None
+        listing = source.read(experiment.tables)
+        if source.name == experiment.calibration and not listing.labels:
+            raise InputError(f"{source.name} has no labels, but calibration needs them. Name labelled data.")
+        count = len(narrow(listing, experiment.limit, experiment.seed))
+        state = (
+            f"{count:,} {'rows' if source.is_saved() else 'images'}, {'with' if listing.labels else 'without'} labels"
+        )
+        if listing.labels and listing.labelled_by_folder and not all(piece.parsed.part for piece in source.pieces):
+            state += f" if folders such as '{listing.labels[0]}' are the model's classes"
+        self.data[source.name] = state
+        return listing
+
+    def _is_here(self, piece: DataSource) -> bool:
+        try:
+            need = piece.download()
+        except NeedsAccountError as error:
+            self.accounts = list(dict.fromkeys([*self.accounts, str(error)]))
+            return False
+        if need and piece.name not in self.downloads.setdefault(need[0], []):
+            self.downloads[need[0]].append(piece.name)
+        return need is None
+
+    def _add_passes(self, experiment: Experiment, listings: dict[str, ImageSet | SavedSet | None]) -> None:
+        pinned: dict[str, DataRef] = {}
+
+        def pin(name: str) -> DataRef | None:
+            """Reads every image the first time, so only where the answer may be yes."""
+            if name not in pinned and (listing := listings[name]):
+                choices = {"skip_unreadable": experiment.skip_unreadable, "mask_classes": experiment.mask_classes}
+                pinned[name] = DataRef.of(choose_rows(listing, experiment.limit, experiment.seed, **choices))
+            return pinned.get(name)
+
+        recipes = [overview.description.recipe for overview in survey() if overview.description]
+        for name in experiment.models:
+            card = card_at_hand(parse_model(experiment.locate(name)))
+            if card is None and name not in self.new_models:
+                self.new_models.append(name)
+            is_in_cache = card and any(recipe["weights"] == card.digests for recipe in recipes)
+            for data, adapter in _passes(experiment):
+                key = PassName(name, adapter, data, _variant(experiment))
+                if key in self.passes or isinstance(listings[data], SavedSet):
+                    continue
+                self.passes[key] = 0
+                if card and is_in_cache and (images := pin(data)) and (clean := pin(experiment.calibration)):
+                    plan = plan_pass(experiment, ModelRef.of(name, card.classes, card), images, adapter, clean)
+                    self.passes[key] = share_cached(plan)
+
+
+def _passes(experiment: Experiment) -> Iterator[tuple[str, str]]:
+    yield from product([experiment.calibration], calibrating_adapters(experiment))
+    yield from product(experiment.shift_names, experiment.methods_by_adapter())
+
+
+def _variant(experiment: Experiment) -> str:
+    settings = {"protocol", "seed", "limit", "batch_size", "mask_classes", "precision", "adaptation"}
+    return experiment.model_dump_json(include=settings)

@@ -1,0 +1,12 @@
+# Tent in place of ETA.
+name: table4
+protocol: authors
+models: resnet50
+calibration: imagenet#calibration
+shifts: [imagenet-v2, imagenet-r, imagenet-a]
+repeats: 10
+methods: [splitcp, tent, ecp2, tent+ecp2]
+also:
+  - {models: "wilds:iwildcam", calibration: iwildcam/id_val#calibration, shifts: iwildcam/test}
+  - {models: "wilds:rxrx1", calibration: rxrx1/id_test#calibration, shifts: rxrx1/test}
+  - {models: "wilds:fmow", calibration: fmow/id_val#calibration, shifts: fmow/test}

@@ -1,0 +1,75 @@
+"""What the parent run keeps of all cells together: the findings, and the report made from them."""
+
+import re
+import tempfile
+from pathlib import Path
+
+from mlflow import MlflowClient
+from mlflow.entities import Run
+from prefect import task
+from prefect.artifacts import create_link_artifact
+from prefect.cache_policies import NO_CACHE
+
+from eacp.errors import InputError
+from eacp.findings import Findings
+from eacp.references import DataRef
+from eacp.report.figures import coverage_against_size
+from eacp.report.page import render_page
+from eacp.report.tables import to_csv
+from eacp.store.index import withdraw
+from tasks.tracking.parent import PARENT_TAG, ParentRun, explaining_failures
+from tasks.tracking.store import connect, ui_address
+
+FINDINGS_FILE, REPORT_FILE, REPORT_TAG = "results.json", "report.html", "eacp.report"
+
+
+@task(task_run_name="log: tables and report", cache_policy=NO_CACHE, retries=2, retry_delay_seconds=[1, 4])
+def log_summary(parent: ParentRun, findings_key: str, data: list[DataRef]) -> None:
+    text = withdraw(findings_key)
+    findings = Findings.from_json(text, "this run")
+    skipped = {images.name: images.images().skipped for images in data if images.n_skipped}
+    with explaining_failures():
+        client = connect()
+        client.log_text(parent.run_id, text, FINDINGS_FILE)
+        client.set_tag(parent.run_id, REPORT_TAG, REPORT_FILE)
+        client.log_text(parent.run_id, to_csv(findings.results), "results.csv")
+        if skipped:
+            client.log_dict(parent.run_id, skipped, "skipped_images.json")
+    figure, page = coverage_against_size(findings.results), render_page(findings)
+    with explaining_failures():
+        client.log_text(parent.run_id, page, REPORT_FILE)
+        if figure is not None:
+            client.log_figure(parent.run_id, figure, "coverage_against_size.png")
+    create_link_artifact(
+        ui_address(f"experiments/{parent.experiment_id}/runs/{parent.run_id}/artifacts/{REPORT_FILE}"),
+        link_text="The report, in MLflow",
+        key="report",
+        description=f"If the MLflow UI is not running: `eacp report {parent.run_id}`",
+    )
+
+
+def read_findings(run_id: str | None) -> Findings:
+    """Those of the run whose id starts so, or of the latest. A child stands for its parent."""
+    with explaining_failures("read from"), tempfile.TemporaryDirectory() as folder:
+        client = connect()
+        run = _find_run(client, run_id)
+        file = Path(client.download_artifacts(run.info.run_id, FINDINGS_FILE, folder))
+        return Findings.from_json(file.read_text(encoding="utf-8"), f"the run {run.info.run_id}")
+
+
+def _find_run(client: MlflowClient, start: str | None) -> Run:
+    if start and not re.fullmatch(r"[0-9a-f]+", start := start.lower()):
+        raise InputError(f"'{start}' is no run's id, and no file. A run prints its id at its end; or leave it out.")
+    experiments = [experiment.experiment_id for experiment in client.search_experiments()]
+    if start and (same := client.search_runs(experiments, f"attributes.run_id = '{start}'")):
+        start = same[0].data.tags.get(PARENT_TAG, start)
+    reported = f"tags.`{REPORT_TAG}` = '{REPORT_FILE}'"
+    runs = client.search_runs(experiments, reported, max_results=50_000 if start else 1, order_by=["start_time DESC"])
+    matches = [run for run in runs if run.info.run_id.startswith(start or "")]
+    if not start and not matches:
+        raise InputError("No run has finished yet, so there is nothing to report. Try 'eacp demo' or 'eacp run'.")
+    if len(matches) != 1:
+        raise InputError(
+            f"{len(matches)} finished runs have an id that starts with '{start}'. Copy it whole from MLflow."
+        )
+    return matches[0]

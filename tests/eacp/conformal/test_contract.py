@@ -1,0 +1,64 @@
+"""What every registered rule must do."""
+
+import inspect
+
+import numpy as np
+import pytest
+
+import eacp
+from eacp.conformal.rules import RULES
+from eacp.conformal.rules.base import Rule
+
+WITHOUT_LABELS = [name for name, rule in RULES.items() if isinstance(rule, Rule)]
+EXACT = ("splitcp", "aps", "raps", "wcp")
+
+
+def draw(seed, n):
+    rng = np.random.default_rng(seed)
+    logits = 3 * rng.normal(size=(n, 13))
+    return {"logits": logits, "labels": (logits + rng.gumbel(size=(n, 13))).argmax(1), "features": logits[:, :4] + 1}
+
+
+@pytest.mark.parametrize("n", [1, 150])
+@pytest.mark.parametrize("name", RULES)
+@pytest.mark.filterwarnings("ignore:1 labelled examples are too few")
+def test_shapes_repeats_blocks_and_inputs(name, n, monkeypatch):
+    old, new = draw(0, 200), draw(1, n)
+    first = eacp.calibrate(**old).predict(**new, rule=name, seed=7)
+    monkeypatch.setattr("eacp.conformal.outputs.BLOCK_ENTRIES", 7 * 13)
+    second = eacp.calibrate(**old).predict(**new, rule=name, seed=7)
+    assert (first.mask.shape, first.mask.dtype) == ((n, 13), bool)
+    assert np.array_equal(first.mask, second.mask)
+    np.testing.assert_equal((old, new), (draw(0, 200), draw(1, n)))
+
+
+@pytest.mark.parametrize("name", WITHOUT_LABELS)
+def test_test_labels_cannot_reach_the_rule(name):
+    assert list(inspect.signature(RULES[name].fit).parameters) == ["calibration", "outputs", "settings"]
+    calibration, new = eacp.calibrate(**draw(0, 200)), draw(1, 100)
+    blind = calibration.predict(**new | {"labels": None}, rule=name)
+    assert np.array_equal(calibration.predict(**new, rule=name).mask, blind.mask)
+
+
+@pytest.mark.parametrize("name", RULES)
+def test_only_calibrated_rules_heed_the_calibration(name):
+    first, second = (eacp.calibrate(**draw(seed, 300)).predict(**draw(9, 2000), rule=name) for seed in (0, 1))
+    assert np.array_equal(first.mask, second.mask) != RULES[name].calibrated
+
+
+@pytest.mark.parametrize("name", [name for name, rule in RULES.items() if rule.calibrated])
+def test_the_target_is_met_without_shift(name):
+    coverages = []
+    for seed in range(40):
+        new = draw([seed, 1], 500)
+        coverages.append(eacp.calibrate(**draw(seed, 199)).predict(**new, rule=name, seed=seed).coverage(new["labels"]))
+    error = 3 * np.std(coverages) / np.sqrt(40)
+    assert 0.9 - error <= np.mean(coverages) <= (0.905 + error if name in EXACT else 1)
+
+
+@pytest.mark.parametrize("name", [name for name in WITHOUT_LABELS if not RULES[name].uses_features])
+def test_a_saved_calibration_serves_as_well(name, tmp_path):
+    calibration = eacp.calibrate(**draw(0, 200))
+    calibration.save(tmp_path / "saved.json")
+    loaded = eacp.load_calibration(tmp_path / "saved.json").predict(**draw(1, 300), rule=name)
+    assert np.array_equal(loaded.mask, calibration.predict(**draw(1, 300), rule=name).mask)

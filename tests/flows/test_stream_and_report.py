@@ -1,0 +1,48 @@
+import json
+import sqlite3
+from contextlib import closing
+from pathlib import Path
+
+import pytest
+from mlflow import MlflowClient
+
+
+@pytest.mark.usefixtures("corruptible_network")
+def test_a_stream_logs_step_metrics_and_its_report_can_be_had_again(workplace, eacp, mlflow_runs, home):
+    run = eacp(
+        *("run", "experiment.yaml", "--model", "net.yaml", "--stream", "fog/3", "--schedule", "1x2 5x2"),
+        *("--corruption", "contrast", "--method", "eacp2", "--method", "magl", "--name", "flowing", "--json", "rows"),
+    )
+    assert run.returncode == 0, run.stderr
+    parent, adapted, _ = mlflow_runs("flowing")
+    row = json.loads(Path("rows").read_text())[0]
+    assert (row["shift"], row["n"]) == ("fog/3: 1x2 5x2, contrast", 256)
+    assert (adapted.data.params["quantile_over"], adapted.data.params["order"]) == ("online", "given")
+
+    def history(name):
+        points = MlflowClient(f"sqlite:///{home / 'mlflow.db'}").get_metric_history(adapted.info.run_id, name)
+        return {point.step: point.value for point in points}
+
+    assert history("rolling_severity") == {128: 1, 192: 3, 256: 5}
+    assert (history("rolling_coverage")[128] + history("rolling_coverage")[256]) / 2 == pytest.approx(row["coverage"])
+    assert max(history("rolling_mean_size").values()) == row["lss"]
+    with closing(sqlite3.connect(home / "prefect" / "prefect.db")) as database:
+        assert ("stream",) in database.execute("select name from flow").fetchall()
+        links = [link for (link,) in database.execute("select data from artifact")]
+    assert any(f"{parent.info.run_id}/artifacts/report.html" in link for link in links)
+
+    assert eacp("report", "--export", "files").returncode == 0
+    assert "1x2 5x2" in Path("report.html").read_text()
+    assert {path.suffix for path in Path("files").rglob("*.*")} == {".csv", ".md", ".tex", ".png", ".pdf"}
+
+
+def test_the_report_of_an_earlier_run(first_run, eacp, monkeypatch, tmp_path):
+    folder, run = first_run
+    monkeypatch.setenv("EACP_HOME", str(folder / "home"))
+    start = run.stdout.partition(" report ")[2].split()[0]
+    assert eacp("report", start, "--out", tmp_path / "page.html").returncode == 0
+    (logged,) = folder.glob(f"home/mlartifacts/{start}*/artifacts/report.html")
+    assert (tmp_path / "page.html").read_text() == logged.read_text()
+
+    unknown = eacp("report", "ffff0000ffff", "--out", tmp_path / "none.html")
+    assert (unknown.returncode, "0 finished runs" in unknown.stderr) == (2, True)
