@@ -2,7 +2,6 @@
 
 from collections import Counter
 from itertools import product
-from pathlib import Path
 from typing import Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
@@ -19,6 +18,7 @@ from eacp.evaluation.request import OF_FROZEN_MODEL, StudyName
 from eacp.methods import parse_method
 from eacp.models.hardware import Hardware
 from eacp.plugins import load_plugins
+from eacp.results import shorten
 from eacp.schemas import Schema
 from flows.sections import (
     Alpha,
@@ -119,10 +119,11 @@ class Experiment(Schema):
         if (stream := self.stream) is None:
             return [self._source(name) for name in self.shifts]
         shared = (stream.batches, self.batch_size or DEFAULT_BATCH_SIZE, self.limit, self.seed)
-        return [
+        streams = (
             StreamSource(stream.data, schedule, corruption, *shared, self.locations.get(place_of(stream.data)))
             for corruption, schedule in product(stream.corruptions, stream.schedules)
-        ]
+        )
+        return list({each.name: each for each in streams}.values())
 
     @property
     def sources(self) -> list[DataSource | StreamSource]:
@@ -143,7 +144,7 @@ class Experiment(Schema):
     @property
     def title(self) -> str:
         def describe(kind: str, names: set[str]) -> str:
-            return Path(*names).name if len(names) == 1 else f"{len(names)} {kind}"
+            return shorten(min(names), 40) if len(names) == 1 else f"{len(names)} {kind}"
 
         models = {name for group in self.groups for name in group.model_names}
         shifts = {name for group in self.groups for name in group.shift_names}

@@ -14,7 +14,7 @@ from eacp.data.imageset import ImageSet
 from eacp.data.limits import MOST_ROWS, check_limit
 from eacp.data.names import parse_data
 from eacp.data.reading import TableSettings
-from eacp.data.schedules import Stage, parse_schedule
+from eacp.data.schedules import MIXED, Stage, parse_schedule
 from eacp.data.selection import choose_half
 from eacp.data.sources import DataSource
 from eacp.errors import InputError
@@ -58,7 +58,8 @@ class StreamSource:
 
     @property
     def name(self) -> str:
-        return f"{self.data}: {self.schedule}, {self.corruption}"
+        """The corruption is left out where every block of the schedule names another."""
+        return f"{self.data}: {self.schedule}" + f", {self.corruption}" * (self.corruption in self._corruptions())
 
     @property
     def pieces(self) -> list[DataSource]:
@@ -81,7 +82,7 @@ class StreamSource:
         stages = self._stages()
         draws = [draw for stage in dict.fromkeys(stages) for draw in self._draw(stage, stages, settings)]
         root = os.path.commonpath([draw.images.root for draw in draws])
-        parts = [draw.images for draw in draws]
+        parts, corruptions = [draw.images for draw in draws], self._corruptions()
         joined = replace(
             parts[0],
             name=self.name,
@@ -90,13 +91,16 @@ class StreamSource:
             labels=parts[0].labels and [label for part in parts for label in part.labels or ()],
             row_numbers=[number for part in parts for number in part.row_numbers],
             row_conditions=[(part.corruption, part.severity) for part in parts for _ in part.ids],
-            corruption=self.corruption,
+            corruption=MIXED if len(corruptions) > 1 else next(iter(corruptions), None),
             severity=0,
             on_the_fly=not _is_published(self.data),
             batch_size=self.batch_size,
             stream={"schedule": self.schedule, "stream_data": self.data},
         )
         return joined.take(np.argsort([place for draw in draws for place in draw.places]).tolist())
+
+    def _corruptions(self) -> set[str]:
+        return {block.corruption for block in parse_schedule(self.schedule, self.corruption).blocks if block.severity}
 
     def _stages(self) -> list[Stage]:
         schedule = parse_schedule(self.schedule, self.corruption)

@@ -40,7 +40,8 @@ def test_the_report_of_an_earlier_run(first_run, eacp, monkeypatch, tmp_path):
     folder, run = first_run
     monkeypatch.setenv("EACP_HOME", str(folder / "home"))
     start = run.stdout.partition(" report ")[2].split()[0]
-    assert eacp("report", start, "--out", tmp_path / "page.html").returncode == 0
+    again = eacp("report", start, "--out", tmp_path / "page.html")
+    assert (again.returncode, again.stderr) == (0, "")
     (logged,) = folder.glob(f"home/mlartifacts/{start}*/artifacts/report.html")
     assert (tmp_path / "page.html").read_text() == logged.read_text()
 

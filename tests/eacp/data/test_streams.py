@@ -42,6 +42,11 @@ def test_a_schedule_of_ones_own(photos, typed):
     assert runs(stream.row_conditions) == [((None, 0), 16), (("fog", 5), 8), (("snow", 3), 16)]
 
 
+def test_a_stream_is_not_named_after_a_corruption_that_it_lacks(photos):
+    stream = draw(photos, "0x1 fog:3x1")
+    assert (stream.name, stream.corruption) == (f"{photos}: 0x1 fog:3x1", "fog")
+
+
 def test_a_limit_squeezes_the_schedule(photos):
     assert runs(severity for _, severity in draw(photos, "sudden", limit=43).row_conditions) == [
         (severity, 8) for severity in (1, 5, 1, 5, 1)
