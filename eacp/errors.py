@@ -2,8 +2,10 @@
 
 import difflib
 import importlib.metadata
+import traceback
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -64,6 +66,18 @@ def list_some(items: Sequence[str], most: int = 5) -> str:
     """The first few items, and a count of the rest."""
     rest = f" and {len(items) - most:,} more" if len(items) > most else ""
     return ", ".join(items[:most]) + rest
+
+
+@contextmanager
+def blaming(subject: str, file: str, remedy: str = "Correct it there.") -> Iterator[None]:
+    """Turn any error in a user's code into one that names its last line in their file."""
+    try:
+        yield
+    except Exception as error:
+        lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == file]
+        place = f"{file}, line {lines[-1]}" if lines else file
+        advice = "" if isinstance(error, EacpError) else f". {remedy}"
+        raise InputError(f"{subject} failed in {place}: {explain(error)}{advice}") from error
 
 
 def explain(error: BaseException) -> str:

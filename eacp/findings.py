@@ -62,6 +62,8 @@ class Findings:
 
     @staticmethod
     def from_json(text: str, source: str) -> "Findings":
+        if text.lstrip().startswith("["):
+            raise InputError(f"{source} holds the rows of --json, which are too few facts for a report. Name the run.")
         try:
             stored = json.loads(text)
             if stored["version"] <= FORMAT_VERSION:

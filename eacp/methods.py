@@ -41,4 +41,7 @@ def parse_method(typed: str) -> Method:
         if "+" in name
         else [*RULES, *ADAPTERS, *PAPER_NAMES]
     )
-    raise InputError(f"Unknown method '{typed}'. " + suggest(name, known, "See 'eacp ls methods'."))
+    raise InputError(
+        f"Unknown method '{typed}'. "
+        + suggest(name, known, "See 'eacp ls methods'; one from a plug-in needs --plugin.")
+    )

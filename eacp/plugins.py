@@ -7,9 +7,7 @@ import inspect
 import os
 import re
 import sys
-import traceback
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable
 from functools import cache, partial
 from pathlib import Path
 from typing import Any, TypeVar
@@ -19,7 +17,7 @@ from eacp.conformal.rules import RULES
 from eacp.conformal.rules.custom import rule_from
 from eacp.data.catalogue import CATALOGUE
 from eacp.data.catalogue.custom import dataset_from
-from eacp.errors import InputError, explain, suggest_path
+from eacp.errors import InputError, blaming, suggest_path
 
 ENTRY_POINTS, FILES_VARIABLE = "eacp.plugins", "EACP_PLUGINS"
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -91,7 +89,7 @@ def _is_method(name: str) -> bool:
 @cache
 def _load_entry_points() -> None:
     for entry_point in importlib.metadata.entry_points(group=ENTRY_POINTS):
-        with _explaining(entry_point.value, "Correct or uninstall it."):
+        with blaming("A plug-in", entry_point.value, "Correct or uninstall it."):
             entry_point.load()
 
 
@@ -105,16 +103,5 @@ def _load_file(path: Path) -> None:
     module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
     # As for a script, but last, so that the modules beside it cannot stand in for installed ones.
     sys.path.append(str(path.parent))
-    with _explaining(str(path), "Correct it there."):
+    with blaming("A plug-in", str(path)):
         spec.loader.exec_module(module)
-
-
-@contextmanager
-def _explaining(source: str, remedy: str) -> Iterator[None]:
-    try:
-        yield
-    except Exception as error:  # anything can go wrong in another's code
-        lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == source]
-        place = f"{source}, line {lines[-1]}" if lines else source
-        advice = "" if isinstance(error, InputError) else f". {remedy}"
-        raise InputError(f"The plug-in {place}: {explain(error)}{advice}") from error

@@ -36,9 +36,14 @@ def load_experiments(named: str | Path | None, flags: Settings, inside: tuple[Pa
 
 
 def _load(file: Path | None, in_file: Settings, flags: Settings) -> Experiment:
+    if "shifts" in flags and "stream" in flags:
+        raise InputError(
+            "--schedule, --corruption and --batches go with --stream DATA, which replaces --shift. Use one."
+        )
     # Each alone first, so that a mistyped key is named, and the file is not blamed for a flag.
+    kept = {key: value for key, value in in_file.items() if isinstance(flags.get(key, {}), dict)}
     validate(Experiment, _with_stand_ins(flags))
-    validate(Experiment, _with_stand_ins(in_file), file)
+    validate(Experiment, _with_stand_ins(kept), file)
     settings = _override(in_file, flags)
     missing = ["--calibration"] * ("calibration" not in settings)
     if "data" not in settings.get("stream", {}) and not settings.get("shifts"):

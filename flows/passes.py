@@ -14,8 +14,7 @@ def calibrating_adapters(experiment: Experiment) -> list[str]:
 
 
 def plan_pass(experiment: Experiment, model: ModelRef, data: DataRef, adapter: str, calibration: DataRef) -> Pass:
-    # A stream comes in its own order, but its calibration data may well be sorted by class.
-    as_given = experiment.order == "given" and not (experiment.stream and data == calibration)
+    as_given = experiment.order == "given" or (experiment.stream is not None and data != calibration)
     return Pass(
         model,
         data,

@@ -24,7 +24,6 @@ def preflight(experiment: Experiment) -> Experiment:
     rules = experiment.rule_settings()
     resolved: dict[str, Any] = {
         "methods": _choose_methods(experiment),
-        "order": "given" if experiment.stream else experiment.order,
         "ecp": EcpSettings(beta=rules.beta, floor=rules.floor, quantile_over=rules.quantile_over),
     }
     specs = [parse_model(experiment.locate(name)) for group in groups for name in group.models]

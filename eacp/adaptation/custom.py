@@ -1,5 +1,6 @@
 """An adapter from a plain function, which takes a model and returns what to call on each batch."""
 
+import inspect
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -8,7 +9,7 @@ import torch
 from torch import Tensor
 
 from eacp.adaptation.settings import AdapterSettings
-from eacp.errors import InputError
+from eacp.errors import InputError, blaming
 from eacp.models.network import Forward, Network
 from eacp.store.states import State
 
@@ -18,14 +19,15 @@ class Custom:
         self.network, self.settings = network, settings
         self.counts: dict[str, int] = {}
         self._calls = 0
-        with self._seeded():
+        self._subject, self._file = f"The adapter '{name}'", inspect.getfile(function)
+        with self._seeded(), blaming(self._subject, self._file):
             network.forward = function(network.model)
         if not callable(network.forward):
-            raise InputError(f"The adapter '{name}' must return a function from a batch of inputs to its logits.")
+            raise InputError(f"{self._subject} must return a function from a batch of inputs to its logits.")
 
     @torch.enable_grad()
     def step(self, inputs: Tensor) -> tuple[Forward, bool]:
-        with self._seeded():
+        with self._seeded(), blaming(self._subject, self._file):
             logits, features = self.network(inputs)
         return Forward(logits.detach(), features), False
 

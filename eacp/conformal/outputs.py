@@ -32,7 +32,7 @@ class RowSummary(NamedTuple):
     predicted: Ints
 
 
-@dataclass
+@dataclass(eq=False)
 class Outputs:
     """An N × K matrix of logits or probabilities that is never converted, or even held, whole."""
 
@@ -46,6 +46,8 @@ class Outputs:
     """Gives the penultimate features, or None."""
     allowed: Mask | None = None
     """The classes that a set may hold, where the data has only some of them."""
+    unscaled: "Outputs | None" = None
+    """The same rows before any temperature, which changes no feature."""
     _memo: dict[Hashable, Any] = field(default_factory=dict, init=False)
 
     def blocks(self) -> Iterator[Block]:
@@ -93,7 +95,9 @@ class Outputs:
         def read_features() -> Any:
             return None if (features := self.features()) is None else features[rows]
 
-        return replace(self, read_chunks=read_chunks, read_features=read_features, n_rows=len(rows), arrival=None)
+        return replace(
+            self, read_chunks=read_chunks, read_features=read_features, n_rows=len(rows), arrival=None, unscaled=None
+        )
 
     def scaled(self, temperature: float) -> "Outputs":
         """With the logits divided by the temperature."""
@@ -101,7 +105,9 @@ class Outputs:
         def read_chunks() -> Iterator[Floats]:
             return (block.log_probabilities / temperature for block in self.blocks())
 
-        return self if temperature == 1 else replace(self, read_chunks=read_chunks, are_probabilities=False)
+        return (
+            self if temperature == 1 else replace(self, read_chunks=read_chunks, are_probabilities=False, unscaled=self)
+        )
 
     def every(self, step: int) -> "Outputs":
         """Rows 0, step, 2·step and so on, in memory."""

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import groupby
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,7 +18,7 @@ from eacp.data.reading import TableSettings
 from eacp.data.schedules import MIXED, Stage, parse_schedule
 from eacp.data.selection import choose_half
 from eacp.data.sources import DataSource
-from eacp.errors import InputError
+from eacp.errors import InputError, warn
 
 PUBLISHED = "imagenet-c"
 
@@ -38,6 +39,10 @@ def check_stream_data(data: str) -> str:
     if not _is_published(data) and (len(find_parts(data.partition("#")[0])) > 1 or parse_data(data).corruption):
         raise InputError(f"The schedule corrupts a stream, so name clean images or all of {PUBLISHED}, not '{data}'.")
     return data
+
+
+def _changes(stages: list[Stage]) -> list[Stage]:
+    return [stage for stage, _ in groupby(stages)]
 
 
 def _is_published(data: str) -> bool:
@@ -80,6 +85,8 @@ class StreamSource:
 
     def read(self, settings: TableSettings) -> ImageSet:
         stages = self._stages()
+        if _changes(stages) != _changes(parse_schedule(self.schedule, self.corruption).blocks):
+            warn(f"{self.name} is too short for its schedule, and skips parts of it. Raise --limit or --batches.")
         draws = [draw for stage in dict.fromkeys(stages) for draw in self._draw(stage, stages, settings)]
         root = os.path.commonpath([draw.images.root for draw in draws])
         parts, corruptions = [draw.images for draw in draws], self._corruptions()

@@ -42,6 +42,11 @@ def test_a_wrong_answer_is_explained(answer):
         predict(lambda: answer)
 
 
+def test_an_error_in_a_rule_names_its_line():
+    with pytest.raises(eacp.InputError, match=r"'mine' failed in .*test_plugins.py, line \d+: IndexError"):
+        predict(lambda probabilities: probabilities[9])
+
+
 def test_an_adapter_may_train_and_draw_lots_yet_repeats_and_spares_the_caller(make_network):
     @eacp.register_adapter("mine")
     def noisy_descent(model):

@@ -49,6 +49,10 @@ def test_a_flag_for_the_test_data_replaces_the_files_of_either_kind(load, tmp_pa
         load(MINIMAL, stream={"batches": 5})
 
 
+def test_what_a_flag_replaces_need_not_be_valid_here(load):
+    assert load(MINIMAL + "methods: from-a-plug-in", methods=["naive"]).methods == ["naive"]
+
+
 def test_one_setting_overrides_the_protocol(load):
     settings = load(MINIMAL + "protocol: authors\necp: {floor: yes}").rule_settings()
     assert (settings.floor, settings.quantile_over) == (True, "batch")

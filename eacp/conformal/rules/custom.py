@@ -11,7 +11,7 @@ from eacp.conformal.features import features_for
 from eacp.conformal.outputs import Outputs
 from eacp.conformal.rules.base import LabelledRule, Rule, Selector, Threshold
 from eacp.conformal.rules.settings import RuleSettings
-from eacp.errors import EacpError, InputError, suggest
+from eacp.errors import EacpError, InputError, blaming, suggest
 
 if TYPE_CHECKING:
     from eacp.conformal.calibration import Calibration
@@ -47,11 +47,15 @@ def rule_from(name: str, summary: str, function: Callable[..., Any]) -> Rule | L
             "calibration_features": lambda: features[1].copy(),
             "labels": lambda: labels[0].copy(),
         }
-        return _selector(name, function(**{parameter: supply[parameter]() for parameter in wanted}), outputs)
+        arguments = {parameter: supply[parameter]() for parameter in wanted}
+        with blaming(f"The rule '{name}'", inspect.getfile(function)):
+            answer = function(**arguments)
+        return _selector(name, answer, outputs)
 
     kind = LabelledRule if "labels" in wanted else Rule
     compares = not set(wanted).isdisjoint(OF_CALIBRATION)
-    return kind(name, summary, fit, uses_features=uses_features, compares_outputs=compares)
+    calibrated = compares or "threshold" in wanted
+    return kind(name, summary, fit, calibrated=calibrated, uses_features=uses_features, compares_outputs=compares)
 
 
 def _whole(outputs: Outputs) -> Floats:

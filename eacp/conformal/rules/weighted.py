@@ -21,13 +21,13 @@ if TYPE_CHECKING:
 
 
 def weigh(calibration: "Calibration", outputs: Outputs, settings: RuleSettings) -> Threshold:
-    evidence = calibration._require_evidence("wcp")
+    labelled, test = (each.unscaled or each for each in (calibration._require_evidence("wcp").outputs, outputs))
 
     def estimate() -> tuple[Floats, Floats]:
-        at_calibration, at_test = features_for("wcp", evidence.outputs, outputs)
+        at_calibration, at_test = features_for("wcp", labelled, test)
         return density_ratios(at_calibration, at_test, settings.seed)
 
-    weights, test_weights = outputs.memoised(("density ratios", evidence, settings.seed), estimate)
+    weights, test_weights = test.memoised(("density ratios", labelled, settings.seed), estimate)
     return Threshold(
         weighted_thresholds(calibration._scores.probability, weights, test_weights, calibration.alpha),
         {"effective_sample_size": float(weights.sum() ** 2 / (weights**2).sum())},

@@ -8,7 +8,7 @@ from typing import Any
 
 from eacp.data.catalogue.entry import Dataset
 from eacp.data.imageset import ImageSet
-from eacp.errors import InputError, explain
+from eacp.errors import InputError, blaming
 
 
 def dataset_from(name: str, summary: str, function: Callable[[], Iterable[Any]]) -> Dataset:
@@ -16,12 +16,10 @@ def dataset_from(name: str, summary: str, function: Callable[[], Iterable[Any]])
     folder = Path(inspect.getfile(function)).absolute().parent
 
     def read(typed: str, root: Path, part: str) -> ImageSet:
-        try:
+        with blaming(
+            f"The data set '{name}'", inspect.getfile(function), "It must yield (path, label) pairs, or paths."
+        ):
             rows = [_row(item) for item in function()]
-        except Exception as error:  # anything can go wrong in another's code
-            raise InputError(
-                f"The data set '{name}' failed ({explain(error)}). It must yield (path, label) pairs, or paths."
-            ) from error
         if not rows:
             raise InputError(f"The data set '{name}' yielded no images. Check the paths in its plug-in.")
         labels = [label for _, label in rows]

@@ -67,7 +67,9 @@ def _scatter(panel: Axes, method: str, points: list[Result]) -> None:
     panel.plot(sizes, coverages, **look)
     if having("coverage_sd", points):
         across, up = ([point.metrics.get(name, 0) for point in points] for name in ("mean_size_sd", "coverage_sd"))
-        panel.errorbar(sizes, coverages, up, across, fmt="none", ecolor=look["color"], elinewidth=0.9)
+        # A bar that reached a size of 0 would rule out the log scale.
+        left = [min(deviation, 0.9 * size) for deviation, size in zip(across, sizes, strict=True)]
+        panel.errorbar(sizes, coverages, up, [left, across], fmt="none", ecolor=look["color"], elinewidth=0.9)
 
 
 def _against_oracle(results: list[Result]) -> Figure:

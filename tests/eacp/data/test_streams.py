@@ -4,7 +4,7 @@ from itertools import groupby
 import pytest
 
 import stand_ins
-from eacp import InputError
+from eacp import EacpWarning, InputError
 from eacp.data.reading import TableSettings
 from eacp.data.schedules import STANDARD_CORRUPTIONS, parse_schedule
 from eacp.data.streams import StreamSource
@@ -51,6 +51,11 @@ def test_a_limit_squeezes_the_schedule(photos):
     assert runs(severity for _, severity in draw(photos, "sudden", limit=43).row_conditions) == [
         (severity, 8) for severity in (1, 5, 1, 5, 1)
     ]
+
+
+def test_a_stream_that_is_too_short_for_its_schedule_says_so(photos):
+    with pytest.warns(EacpWarning, match="skips parts"):
+        assert len(draw(photos, "sudden", limit=39)) == 32
 
 
 def test_a_batch_holds_distinct_items_with_their_own_labels(photos):
