@@ -35,7 +35,7 @@ def headline(results: list[Result]) -> str:
         standing = f"with the smallest sets of the {equals} {kind}methods that did so"
     else:
         standing = f"missing by the least of the {equals} {kind}methods that did so as often"
-    return f"{_name(leader)} {_record(leader, target)}, {standing}{contrast}."
+    return f"{_name(leader)} {_record(leader, target)}, {standing}{contrast}.{_rival(leader, methods)}"
 
 
 def caveats(results: list[Result]) -> list[str]:
@@ -77,6 +77,18 @@ def _without_labels(methods: dict[str, list[Result]], target: str) -> str:
     )
     span = low if len(ranked) == 1 else f"between {low} and {high}"
     return f"There are no labels, so coverage is only estimated: {span}, against {target}."
+
+
+def _rival(leader: list[Result], methods: dict[str, list[Result]]) -> str:
+    """Sets that hold every class always reach the target, so a leader that overshoots does not stand alone."""
+
+    def distance(results: list[Result]) -> float:
+        return fmean(abs(result.metrics["coverage"] - 1 + result.cell.alpha) for result in results)
+
+    nearest = min(methods.values(), key=distance)
+    if distance(nearest) < distance(leader) and _mean("mean_size", nearest) < _mean("mean_size", leader):
+        return f" But {_name(nearest)} kept nearest to the target, with smaller sets ({_figures(nearest)})."
+    return ""
 
 
 def _rank(results: list[Result]) -> tuple[int, float, float]:

@@ -32,6 +32,14 @@ def test_cases_are_counted_so_that_a_good_mean_hides_no_miss(result):
     )
 
 
+def test_a_leader_that_holds_every_class_does_not_stand_alone(result):
+    figures = {"wcp": [(1.0, 990.0)] * 2, "ecp2": [(0.91, 20.0), (0.87, 40.0)]}
+    results = [result(name, *each[at], shift=str(at)) for name, each in figures.items() for at in range(2)]
+    assert headline(results).endswith(
+        " But ecp2 kept nearest to the target, with smaller sets (mean coverage 89.0%, set size 30.0)."
+    )
+
+
 def test_one_target_is_judged(result):
     results = [result(coverage=0.5, alpha=0.2), result(coverage=0.88)]
     assert headline(results) == "splitcp reached the target of 90% (coverage 88.0%, set size 3.0)."
