@@ -45,10 +45,10 @@ def _fill(folder: Path) -> None:
     for name, pictures in folders.items():
         pictures.save(folder / name)
     for architecture in WIDTHS:
-        save_file(_train(architecture, training, rng).state_dict(), folder / f"{architecture}.safetensors")
+        save_file(train(architecture, training, rng).state_dict(), folder / f"{architecture}.safetensors")
 
 
-def _train(architecture: str, digits: Pictures, rng: np.random.Generator) -> nn.Module:
+def train(architecture: str, digits: Pictures, rng: np.random.Generator) -> nn.Module:
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(0)
         model = build(architecture, n_classes=100)

@@ -18,6 +18,7 @@ def demo_experiment(folder: Path) -> Experiment:
         models=list(locations),
         calibration="calibration",
         shifts=SHIFTS,
+        methods=["splitcp", "ecp2", "eacp2", "auto", "oracle"],
         precision="fp32",
         locations=locations | {name: str(folder / name) for name in ["calibration", *SHIFTS]},
     )
@@ -34,5 +35,7 @@ def describe_findings(results: list[Result]) -> str:
         f"{mean('coverage', 'splitcp'):.0%} on the shifted ones. "
         f"With no test labels, entropy scaling (ecp2) gave {mean('coverage', 'ecp2'):.0%} there, with "
         f"{mean('mean_size', 'ecp2'):.1f} of the 100 classes in a set, and adapting the network too (eacp2) gave "
-        f"{mean('coverage', 'eacp2'):.0%}, with {mean('mean_size', 'eacp2'):.1f}."
+        f"{mean('coverage', 'eacp2'):.0%}, with {mean('mean_size', 'eacp2'):.1f}. "
+        f"Our own rule (auto), which does not adapt, gave {mean('coverage', 'auto'):.0%}, "
+        f"with {mean('mean_size', 'auto'):.1f}."
     )

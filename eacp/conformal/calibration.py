@@ -10,7 +10,7 @@ import numpy as np
 
 from eacp.conformal.arrays import check_alpha, check_labels
 from eacp.conformal.estimate import mass_inside
-from eacp.conformal.evidence import Evidence, Scores
+from eacp.conformal.evidence import ClassShares, Evidence, Scores
 from eacp.conformal.features import check_features
 from eacp.conformal.outputs import Outputs, as_outputs
 from eacp.conformal.quantile import conformal_threshold
@@ -41,7 +41,9 @@ class Calibration:
     _high_entropy: float = field(repr=False)
     _temperature: float = field(repr=False)
     _coverage_offset: float = field(repr=False)
+    _mass: float = field(repr=False)
     _scores: Scores = field(repr=False, compare=False)
+    _classes: ClassShares = field(repr=False, compare=False)
     _evidence: Evidence | None = field(default=None, repr=False, compare=False)
 
     def predict(
@@ -138,7 +140,11 @@ def calibrate_on(evidence: Evidence, alpha: float) -> Calibration:
 def _calibrate(evidence: Evidence, alpha: float) -> Calibration:
     outputs, scores = evidence.outputs, evidence.scores
     splitcp = Threshold(conformal_threshold(scores.probability, alpha))
-    mass = sum(mass_inside(block, splitcp(block), evidence.temperature) for block in outputs.blocks())
+    masses = np.zeros(2)
+    for block in outputs.blocks():
+        mask = splitcp(block)
+        masses += block.probabilities[mask].sum(), mass_inside(block, mask, evidence.temperature)
+    mass, scaled_mass = masses / outputs.n_rows
     return Calibration(
         threshold=float(splitcp.value),
         alpha=alpha,
@@ -147,8 +153,10 @@ def _calibrate(evidence: Evidence, alpha: float) -> Calibration:
         _probabilities=outputs.are_probabilities,
         _high_entropy=float(np.quantile(outputs.summary.entropy, 1 - alpha / 2)),
         _temperature=evidence.temperature,
-        _coverage_offset=float((scores.probability >= splitcp.value).mean() - mass / outputs.n_rows),
+        _coverage_offset=float((scores.probability >= splitcp.value).mean() - scaled_mass),
+        _mass=float(mass),
         _scores=scores,
+        _classes=evidence.class_shares,
         _evidence=evidence,
     )
 
@@ -183,13 +191,14 @@ def predict_sets(
     for block in outputs.blocks():
         mask = outputs.restrict(select(block))
         bits[block.rows] = np.packbits(mask, axis=1)
-        mass += mass_inside(block, mask, calibration._temperature)
+        mass += 0 if rule.estimate_is_circular else mass_inside(block, mask, calibration._temperature)
+    estimate = float(np.clip(mass / outputs.n_rows + calibration._coverage_offset, 0, 1))
     return PredictionSets(
         bits,
         outputs.n_classes,
         outputs.summary,
         entropy_quantile=float(np.quantile(outputs.summary.entropy, settings.level(calibration.alpha))),
-        estimated_coverage=float(np.clip(mass / outputs.n_rows + calibration._coverage_offset, 0, 1)),
+        estimated_coverage=None if rule.estimate_is_circular else estimate,
         details=select.details if isinstance(select, Threshold) else {},
     )
 

@@ -19,6 +19,15 @@ class Scores(NamedTuple):
     """The total probability of the classes that rank above it. Ties rank by index."""
     rank: Floats
     """From 1."""
+    confidence: Floats
+    """The top class's probability."""
+
+
+class ClassShares(NamedTuple):
+    """Of each class's probability, over the rows. A saved calibration keeps these too."""
+
+    mean: Floats
+    variance: Floats
 
 
 @dataclass(eq=False)
@@ -36,7 +45,16 @@ class Evidence:
             above = (probabilities > true[:, None]) | ((probabilities == true[:, None]) & (classes < labels[:, None]))
             scores.mass_above[rows] = probabilities.sum(axis=1, where=above)
             scores.rank[rows] = 1 + np.count_nonzero(above, axis=1)
+            scores.confidence[rows] = probabilities.max(axis=1)
         return scores
+
+    @cached_property
+    def class_shares(self) -> ClassShares:
+        moments = np.zeros((2, self.outputs.n_classes))
+        for _, probabilities, _ in self.outputs.blocks():
+            moments += probabilities.sum(axis=0), np.einsum("ij,ij->j", probabilities, probabilities)
+        mean, square = moments / self.outputs.n_rows
+        return ClassShares(mean, np.maximum(square - mean**2, 0))
 
     @cached_property
     def temperature(self) -> float:

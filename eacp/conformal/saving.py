@@ -1,4 +1,4 @@
-"""A calibration as JSON: its numbers, and a few scores for each row."""
+"""A calibration as JSON: its numbers, and a few scores for each row and class."""
 
 import json
 import os
@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from eacp.conformal.evidence import Scores
+from eacp.conformal.evidence import ClassShares, Scores
 from eacp.errors import InputError
 
 if TYPE_CHECKING:
@@ -20,8 +20,11 @@ FORMAT_VERSION = 1
 
 def write_calibration(path: str | os.PathLike[str], calibration: "Calibration") -> None:
     numbers = {name.lstrip("_"): getattr(calibration, name) for name in _numbers(type(calibration))}
-    scores = {name: values.tolist() for name, values in calibration._scores._asdict().items()}
-    text = json.dumps({"format": FORMAT_NAME, "version": FORMAT_VERSION, **numbers, "scores": scores})
+    arrays = {
+        key: {name: values.tolist() for name, values in group._asdict().items()}
+        for key, group in (("scores", calibration._scores), ("classes", calibration._classes))
+    }
+    text = json.dumps({"format": FORMAT_NAME, "version": FORMAT_VERSION, **numbers, **arrays})
     partial = Path(f"{os.fspath(path)}.partial")
     try:
         partial.write_text(text + "\n", encoding="utf-8")
@@ -40,7 +43,10 @@ def read_calibration(path: str | os.PathLike[str], kind: type["Calibration"]) ->
         if saved["version"] <= FORMAT_VERSION:
             numbers = {name: convert(saved[name.lstrip("_")]) for name, convert in _numbers(kind).items()}
             scores = (np.array(saved["scores"][name], np.float64).reshape(saved["n"]) for name in Scores._fields)
-            return numbers | {"_scores": Scores(*scores)}
+            shares = (
+                np.array(saved["classes"][name], np.float64).reshape(saved["n_classes"]) for name in ClassShares._fields
+            )
+            return numbers | {"_scores": Scores(*scores), "_classes": ClassShares(*shares)}
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
     except (ValueError, KeyError, TypeError) as error:

@@ -17,7 +17,8 @@ class PredictionSets:
     Attributes:
         sizes: The number of classes in each set.
         entropy_quantile: u, the β-quantile of the rows' entropies, in nats.
-        estimated_coverage: An estimate made without labels. It is no guarantee.
+        estimated_coverage: An estimate made without labels. It is no guarantee. None for ``mass`` and ``auto``, which
+            choose their sets by the same quantity.
         details: What the rule found: ``effective_sample_size`` for ``wcp``, ``radius`` for ``rc``.
     """
 
@@ -27,7 +28,7 @@ class PredictionSets:
         n_classes: int,
         rows: RowSummary,
         entropy_quantile: float,
-        estimated_coverage: float,
+        estimated_coverage: float | None,
         details: dict[str, float],
     ) -> None:
         self._bits = bits

@@ -51,11 +51,11 @@ def optical_digits() -> Pictures:
 
 def pair_up(digits: Pictures, count: int, rng: np.random.Generator) -> Pictures:
     tens, units = (digits.take(rng.integers(len(digits.labels), size=count)) for _ in range(2))
-    halves = [_jitter(half.pixels, rng) for half in (tens, units)]
+    halves = [jitter(half.pixels, rng) for half in (tens, units)]
     return Pictures(np.concatenate(halves, axis=2), 10 * tens.labels + units.labels)
 
 
-def _jitter(pixels: NDArray[np.float32], rng: np.random.Generator) -> NDArray[np.float32]:
+def jitter(pixels: NDArray[np.float32], rng: np.random.Generator) -> NDArray[np.float32]:
     """Centred digits are too easy: above 90% accuracy, a 90% set never needs a second class."""
     side, margin = pixels.shape[1], (JITTER, JITTER)
     windows = sliding_window_view(np.pad(pixels, ((0, 0), margin, margin)), (side, side), axis=(1, 2))

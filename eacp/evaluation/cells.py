@@ -43,7 +43,12 @@ def evaluate_pass(cached: CachedPass, calibrations: CalibrationPasses, request: 
         result = replace(
             blank_result(Cell(plan.model.name, listing.name, method.name, alpha), listing),
             metrics=counts | {"threshold": calibration.threshold},
-            settings=shared | {"beta": settings.level(alpha), "n_calibration": calibration.n, "rule": method.rule.name},
+            settings=shared
+            | {
+                "beta": settings.level(alpha),
+                "n_calibration": calibration.n,
+                "rule": method.rule.resolves_to or method.rule.name,
+            },
             cache_key=cached.key,
         )
         try:

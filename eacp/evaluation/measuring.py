@@ -15,7 +15,8 @@ WITHOUT_LABELS = ("mean_size", "median_size", "empty_share", "estimated_coverage
 
 
 def measure(result: Result, sets: PredictionSets, test: Opened) -> Result:
-    metrics = result.metrics | {name: getattr(sets, name) for name in WITHOUT_LABELS} | sets.details
+    metrics = result.metrics | sets.details
+    metrics |= {name: value for name in WITHOUT_LABELS if (value := getattr(sets, name)) is not None}
     breakdown: dict[str, dict[Any, float]] = {}
     if (labels := test.labels) is not None:
         low, high = sets.coverage_interval(labels)

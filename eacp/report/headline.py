@@ -15,6 +15,8 @@ def headline(results: list[Result]) -> str:
     if not judged:
         if all(result.error for result in results):
             return "Nothing was measured" + ": every result failed" * bool(results) + "."
+        if having("mean_size", results):
+            return "There are no labels, and these methods' coverage cannot be estimated: the tables have their sizes."
         return "Nothing was measured: there are no labels for the methods that need them."
     target = f"the target of {100 * (1 - judged[0].cell.alpha):g}%"
     methods = by_method(judged)

@@ -2,10 +2,13 @@
 
 import re
 
+from eacp.conformal.rules.auto import AUTO
 from eacp.conformal.rules.base import LabelledRule, Rule
 from eacp.conformal.rules.cumulative import APS, NAIVE, RAPS
 from eacp.conformal.rules.ecp import ecp_rule
+from eacp.conformal.rules.mass import MASS
 from eacp.conformal.rules.online import ONLINE_RULES
+from eacp.conformal.rules.qtc import QTC
 from eacp.conformal.rules.robust import RC
 from eacp.conformal.rules.split import ORACLE, SPLITCP
 from eacp.conformal.rules.weighted import WCP
@@ -20,6 +23,9 @@ _BUILT_IN: list[Rule | LabelledRule] = [
     ecp_rule(2),
     RC,
     WCP,
+    QTC,
+    MASS,
+    AUTO,
     ORACLE,
     *ONLINE_RULES,
 ]

@@ -24,6 +24,10 @@ class _Traits:
     uses_features: bool = False
     compares_outputs: bool = False
     """Whether it compares test with calibration outputs, which must then come through the same adapter."""
+    estimate_is_circular: bool = False
+    """Whether it chooses its threshold by the quantity from which coverage is estimated."""
+    resolves_to: str | None = None
+    """For a name whose meaning may change between releases, what it means now."""
 
 
 @dataclass(frozen=True)

@@ -38,8 +38,9 @@ def weighted_thresholds(probabilities: Floats, weights: Floats, test_weights: Fl
     order = np.argsort(probabilities)
     weight_below = np.concatenate([[0], np.cumsum(weights[order])[:-1]])
     allowed = (alpha + ALPHA_SLACK) * (weights.sum() + test_weights) - test_weights
-    candidates: Floats = np.concatenate([[0], probabilities[order]])
-    return candidates[np.searchsorted(weight_below, allowed, side="right")]
+    candidates = np.concatenate([[0], probabilities[order]])
+    thresholds: Floats = candidates[np.searchsorted(weight_below, allowed, side="right")]
+    return thresholds
 
 
 WCP = Rule(

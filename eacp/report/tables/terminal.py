@@ -94,6 +94,8 @@ def _figures(result: Result) -> Line:
     }
     if is_estimated(result):
         return line | {"coverage": Text(f"~{metrics['estimated_coverage']:.2f}  ")}
+    if "coverage" not in metrics:
+        return line | {"coverage": Text("unknown ", style="dim")}
     if "coverage_low" in metrics:
         line["95% interval"] = Text(f"{metrics['coverage_low']:.3f}-{metrics['coverage_high']:.3f}", style="dim")
     mark, style = (Mark.SHORT.sign, "red") if falls_short(result) else (" ", "")

@@ -97,7 +97,7 @@ def test_real_logits_give_the_reference_figures(shared_data, expected, model):
     for shift, wanted in expected["logits"][model].items():
         logits, labels = (np.load(folder / f"{shift}.npz")[name] for name in ("logits", "labels"))
         assert calibration.threshold == pytest.approx(wanted["threshold"], rel=1e-6)
-        for rule in ("splitcp", "naive", "ecp1", "ecp2", "oracle"):
+        for rule in ("splitcp", "naive", "ecp1", "ecp2", "qtc", "mass", "oracle"):
             sets = calibration.predict(logits, rule, labels=labels)
             assert sets.coverage(labels) == pytest.approx(wanted[rule]["coverage"], abs=0.002), (shift, rule)
             assert sets.mean_size == pytest.approx(wanted[rule]["mean_size"], rel=0.005), (shift, rule)

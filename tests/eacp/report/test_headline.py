@@ -46,6 +46,10 @@ def test_one_target_is_judged(result):
     assert "The other targets are in the tables." in caveats(results)
 
 
+def test_a_rule_whose_estimate_would_be_circular_claims_no_coverage(result):
+    assert "cannot be estimated" in headline([result("auto", metrics={"mean_size": 2.0})])
+
+
 def test_an_estimate_is_never_called_reaching_the_target(result):
     estimate = result(shift="new", metrics={"mean_size": 2.0, "estimated_coverage": 0.95})
     assert headline([estimate]) == (

@@ -1,0 +1,136 @@
+"""Panels for judging rules: one model's logits at calibration, without shift ("clean"), and on many shifts."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from scipy import ndimage
+from scipy.special import logsumexp
+from torch import nn
+
+from eacp.data.corruptions import CORRUPTIONS
+from eacp.data.digits import Pictures, jitter, mnist_digits, optical_digits, pair_up
+from eacp.data.reading import TableSettings
+from eacp.data.selection import choose_rows
+from eacp.data.sources import DataSource
+from eacp.demo import train
+from eacp.models.cards import make_card
+from eacp.models.devices import choose_hardware
+from eacp.models.names import parse_model
+from eacp.passes.caching import cache_pass
+from eacp.passes.opening import open_pass
+from eacp.passes.plan import Pass
+from eacp.references import DataRef, ModelRef
+
+
+class Labelled(NamedTuple):
+    logits: Any
+    labels: Any
+
+
+Panel = dict[str, Labelled]
+
+
+def from_files(folder: Path) -> Panel:
+    return {file.stem: Labelled(**np.load(file)) for file in sorted(folder.glob("*.npz"))}
+
+
+def merge_classes(panel: Panel, count: int) -> Panel:
+    """Neighbouring ImageNet classes are mostly related, so runs of them make a coarser task."""
+    return {
+        name: Labelled(
+            logsumexp(logits.astype(np.float64).reshape(len(labels), count, -1), axis=2),
+            labels // (logits.shape[1] // count),
+        )
+        for name, (logits, labels) in panel.items()
+    }
+
+
+def skew_classes(panel: Panel, mild: str) -> Panel:
+    """The classes' shares really change, with no other shift or only a mild one. This is what could fool ``auto``."""
+    rng = np.random.default_rng(0)
+
+    def redraw(logits: Any, labels: Any, evenness: float) -> Labelled:
+        chances = rng.dirichlet(np.full(logits.shape[1], evenness))[labels] / np.bincount(labels)[labels]
+        rows = rng.choice(len(labels), 600, p=chances / chances.sum())
+        return Labelled(logits[rows], labels[rows])
+
+    skewed = {f"skew-{number}": redraw(*panel["clean"], evenness) for number, evenness in enumerate([0.3, 1] * 3)}
+    skewed |= {name: redraw(*data, 1) for name, data in panel.items() if name.endswith(mild)}
+    return {name: panel[name] for name in ("calibration", "clean")} | skewed
+
+
+def other_corruptions(photos: Path, known: Panel) -> Panel:
+    """ResNet-18 on 384 photos under each corruption that the known panel lacks, at severity 4. It is cached."""
+    card, hardware = make_card(parse_model("timm:resnet18.a1_in1k")), choose_hardware("auto", "fp32")
+    model = ModelRef.of("timm:resnet18.a1_in1k", card.classes, card)
+
+    def run(name: str, limit: int | None) -> Labelled:
+        listing = DataSource(str(photos / name)).read(TableSettings())
+        data = DataRef.of(choose_rows(listing, limit, 0, skip_unreadable=False, mask_classes=True))
+        opened = open_pass(cache_pass(Pass(model, data, "fp32"), hardware))
+        return Labelled(np.concatenate(list(opened.outputs.read_chunks())), opened.labels)
+
+    shifts = {f"{name}-4": run(f"test@{name}:4", 384) for name in CORRUPTIONS if f"{name}-1" not in known}
+    return {"calibration": run("calibration", None), "clean": run("test", 384), **shifts}
+
+
+def digit_panels() -> dict[str, Panel]:
+    """Small networks, which are often confidently wrong, on corruptions and on other styles of writing."""
+    rng, mnist = np.random.default_rng(0), mnist_digits()
+    training, first, second = map(mnist.take, np.split(rng.permutation(len(mnist.labels)), [3000, 4000]))
+    sources = (first, second, optical_digits())
+    wide = train("wide", training, rng).eval()
+    pairs = (pair_up(source, 1000, rng) for source in sources)
+    panels = {"digit pairs, 100 classes": _panel(lambda x: wide(x[:, None].expand(-1, 3, -1, -1)), *pairs, rng=rng)}
+    for kind, count, steps in (("MLP", 10, 600), ("CNN", 7, 300), ("weak CNN", 10, 120)):
+        seen, *held_out = (source.take(np.flatnonzero(source.labels < count)) for source in (training, *sources))
+        jittered = (Pictures(jitter(pixels, rng), labels) for pixels, labels in held_out)
+        panels[f"digits, {kind}, {count} classes"] = _panel(_train(kind, count, steps, seen, rng), *jittered, rng=rng)
+    return panels
+
+
+def _train(kind: str, count: int, steps: int, digits: Pictures, rng: np.random.Generator) -> nn.Module:
+    torch.manual_seed(0)
+    if kind == "MLP":
+        model = nn.Sequential(nn.Flatten(), nn.Linear(576, 128), nn.ReLU(), nn.Linear(128, count))
+    else:
+        blocks = (nn.Sequential(nn.Conv2d(a, b, 3, 2, 1), nn.BatchNorm2d(b), nn.ReLU()) for a, b in ((1, 8), (8, 16)))
+        model = nn.Sequential(nn.Unflatten(1, (1, 24)), *blocks, nn.Flatten(), nn.Linear(576, count))
+    optimiser = torch.optim.Adam(model.parameters(), 3e-3)
+    for _ in range(steps):
+        pixels, labels = digits.take(rng.integers(len(digits.labels), size=64))
+        optimiser.zero_grad()
+        nn.functional.cross_entropy(model(torch.tensor(jitter(pixels, rng))), torch.tensor(labels)).backward()
+        optimiser.step()
+    return model.eval()
+
+
+@torch.no_grad()
+def _panel(
+    model: Callable[..., Any], calibration: Pictures, clean: Pictures, writers: Pictures, rng: np.random.Generator
+) -> Panel:
+    pixels, means = clean.pixels, clean.pixels.mean(axis=(1, 2), keepdims=True)
+    changed = {
+        "style-thick": ndimage.grey_dilation(pixels, (1, 3, 3)),
+        "style-thin": ndimage.grey_erosion(pixels, (1, 2, 2)),
+        "style-outline": ndimage.morphological_gradient(pixels, (1, 2, 2)),
+    }
+    severities = [(0.15, 1, 0.5, 12, 0.03), (0.3, 1.5, 0.3, 22, 0.1), (0.5, 2, 0.15, 35, 0.2)]
+    for severity, (noise, blur, contrast, angle, specks) in enumerate(severities, 1):
+        changed |= {
+            f"gaussian_noise-{severity}": pixels + noise * rng.standard_normal(pixels.shape),
+            f"blur-{severity}": ndimage.gaussian_filter(pixels, (0, blur, blur)),
+            f"contrast-{severity}": means + contrast * (pixels - means),
+            f"rotation-{severity}": ndimage.rotate(pixels, angle, (1, 2), reshape=False, order=1),
+            f"specks-{severity}": np.where(
+                rng.random(pixels.shape) < specks, rng.integers(2, size=pixels.shape), pixels
+            ),
+        }
+    data = {"calibration": calibration, "clean": clean, "style-writers": writers}
+    data |= {name: Pictures(each, clean.labels) for name, each in changed.items()}
+    return {
+        name: Labelled(model(torch.tensor(x.clip(0, 1)).float()).numpy(), labels) for name, (x, labels) in data.items()
+    }
