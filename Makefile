@@ -1,4 +1,5 @@
 PYTHON ?= python3
+TESTS ?= not slow
 BIN := .venv/bin
 PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
@@ -9,14 +10,14 @@ install: .venv/.installed
 .venv/.installed: pyproject.toml constraints.txt
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "eacp needs Python 3.11 or later: make PYTHON=python3.11")'
 	$(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --constraint constraints.txt --editable '.[corruptions,hf,wilds,dev]'
+	$(BIN)/python -m pip install $(PIP_FLAGS) --constraint constraints.txt --editable '.[corruptions,hf,wilds,dev]'
 	@touch $@
 
 demo: install
 	@$(BIN)/eacp demo
 
 test: install
-	$(PYTEST) -m 'not slow'
+	$(PYTEST) -m '$(TESTS)'
 
 test-slow: install
 	$(PYTEST) -m slow

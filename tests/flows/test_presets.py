@@ -1,5 +1,6 @@
 import json
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -9,12 +10,15 @@ import yaml
 
 import stand_ins
 from eacp.data.catalogue import CATALOGUE
+from eacp.findings import Findings
 from eacp.methods import parse_method
 from eacp.models.names import PAPER_MODELS
+from eacp.published import published_for
 from eacp.published.figures import read_rows
 from flows.experiment_file import load_experiments
 from flows.presets import presets
 
+FULL_SIZES = {"table1": 10_000, "table2": 25_000, "table3": 49_920, "table8": 25_000}
 WILDS_CLASSES = {"iwildcam": 182, "rxrx1": 1139, "fmow": 62}
 
 
@@ -77,6 +81,12 @@ def small_world(workplace, home):
     return {name: f"{number}.yaml" for number, name in enumerate(models)}
 
 
+def at_full_size(result, n):
+    """With all that the stand-ins changed put back, and nothing else."""
+    settings = {"weights": PAPER_MODELS["resnet50"], "batch_size": 64, "n_calibration": 25_000}
+    return replace(result, metrics={"n": n}, settings=result.settings | settings)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["table", "figure|no-account"])
 def test_every_preset_runs_to_its_report(small_world, eacp, mlflow_runs, kind):
@@ -100,3 +110,8 @@ def test_every_preset_runs_to_its_report(small_world, eacp, mlflow_runs, kind):
         parent = mlflow_runs(name)[0]
         page = Path("home/mlartifacts", parent.info.run_id, "artifacts/report.html").read_text()
         assert (parent.info.status, "<table" in page) == ("FINISHED", True)
+        stored = Path("home/mlartifacts", parent.info.run_id, "artifacts/results.json").read_text()
+        results = Findings.from_json(stored, name).results
+        assert not any(map(published_for, results))
+        if name in FULL_SIZES:
+            assert published_for(at_full_size(results[0], FULL_SIZES[name])).table == int(name.removeprefix("table"))
