@@ -7,7 +7,7 @@ from eacp.errors import InputError, explain
 from eacp.evaluation.calibrating import CalibrationPasses
 from eacp.evaluation.request import Request
 from eacp.findings import Findings
-from eacp.passes.plan import CachedPass
+from eacp.passes.plan import CachedPass, pass_title
 from eacp.store.index import deposit
 from flows.experiment import Experiment
 from flows.inputs import Inputs, gather_inputs
@@ -40,8 +40,7 @@ def run_grid(experiment: Experiment) -> Outcome:
                 findings = _evaluate(group, inputs, calibration, model, shift, adapter)
                 outcome.add(findings)
                 with outcome.surviving_logging_errors():
-                    subject = f"{model}{'' if adapter == FROZEN else ' + ' + adapter} on {shift}"
-                    log_results(subject, parent, findings.results, params)
+                    log_results(pass_title(model, adapter, shift), parent, findings.results, params)
         with outcome.surviving_logging_errors():
             log_summary(
                 parent,

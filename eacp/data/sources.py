@@ -38,7 +38,7 @@ class DataSource:
 
     def check(self) -> None:
         """Refuse what can be refused without listing or downloading anything."""
-        is_saved = self.is_saved()
+        is_saved = self.is_saved()  # which also refuses a path that is not there
         if self.parsed.corruption:
             if is_saved:
                 raise InputError(f"{self.name}: saved outputs hold no images to corrupt. Name the images instead.")

@@ -18,6 +18,10 @@ from eacp.store.files import key_of
 FEWEST_SHARD_ROWS, MOST_SHARD_ROWS, SHARDS_WANTED = 256, 4096, 16
 
 
+def pass_title(model: str, adapter: str, data: str) -> str:
+    return f"{model}{'' if adapter == FROZEN else ' + ' + adapter} on {data}"
+
+
 @dataclass(frozen=True)
 class Pass:
     model: ModelRef
@@ -35,7 +39,7 @@ class Pass:
     def __str__(self) -> str:
         if self.data.is_saved:
             return self.data.name
-        return f"{self.model.name}{'' if self.is_frozen else ' + ' + self.adapter} on {self.data.name}"
+        return pass_title(self.model.name, self.adapter, self.data.name)
 
     @property
     def is_frozen(self) -> bool:

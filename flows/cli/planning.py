@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 from rich.filesize import decimal
 
-from eacp.adaptation import FROZEN
 from eacp.errors import list_some
+from eacp.passes.plan import pass_title
 from flows.cli.reporting import output
 from flows.experiment import Experiment
 from flows.forecast import Forecast
@@ -49,7 +49,7 @@ def _section(title: str, lines: list[str]) -> None:
 def _each_pass(forecast: Forecast) -> Iterator[str]:
     for name, share in forecast.passes.items():
         state = {0.0: "to run", 1.0: "cached"}.get(share, f"to resume, {share:.0%} cached")
-        yield f"{name.model}{'' if name.adapter == FROZEN else ' + ' + name.adapter} on {name.data}: {state}"
+        yield f"{pass_title(name.model, name.adapter, name.data)}: {state}"
 
 
 def _by_model(forecast: Forecast) -> Iterator[str]:
