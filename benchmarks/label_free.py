@@ -23,23 +23,6 @@ COMPARED = {name: rule for name, rule in RULES.items() if isinstance(rule, Rule)
 CANDIDATES = {
     f"1/{steepness}": replace(AUTO, fit=partial(keep_balanced_mass, 1 / steepness)) for steepness in (2, 4, 6, 8, 12)
 }
-UNSEEN = "ResNet-18, 15 other corruptions"
-
-
-def gather(data: Path, *, photos: bool) -> dict[str, tuple[str, panels.Panel]]:
-    """Each panel, with the model that it comes from."""
-    small, large = (panels.from_files(data / "logits" / name) for name in ("resnet18", "resnet50"))
-    coarse, digits = panels.merge_classes(small, 10), panels.digit_panels()
-    found = {"ResNet-18": ("ResNet-18", small), "ResNet-50": ("ResNet-50", large)}
-    if photos:
-        found[UNSEEN] = ("ResNet-18", panels.other_corruptions(data / "photos", small))
-    found["ResNet-18, 10 merged classes"] = ("ResNet-18", coarse)
-    found["ResNet-50, 50 merged classes"] = ("ResNet-50", panels.merge_classes(large, 50))
-    found |= {name: (name, panel) for name, panel in digits.items()}
-    for name, (model, panel) in list(found.items()):
-        if panel is coarse or name in digits:
-            found[f"skewed {name}"] = (model, panels.skew_classes(panel, mild="-1"))
-    return found
 
 
 def measure(name: str, model: str, panel: panels.Panel) -> list[dict[str, object]]:
@@ -78,7 +61,9 @@ def held_out(shifted: pd.DataFrame) -> pd.DataFrame:
     tried = shifted[shifted.rule.isin(list(CANDIDATES))]
     parts = []
     for (model, kind), cells in tried.groupby(["model", "kind"]):
-        others = tried[(tried.model != model) & (tried.kind != kind) & (tried.panel != UNSEEN)]
+        others = tried[
+            (tried.model != model) & (tried.kind != kind) & ~tried.panel.isin([panels.UNSEEN, panels.TRANSFORMER])
+        ]
         best = others.groupby(["rule", "panel"]).gap.mean().groupby("rule").mean().idxmin()
         parts.append(cells[cells.rule == best].assign(rule="auto, held out"))
     return pd.concat(parts)
@@ -93,12 +78,12 @@ def show(title: str, table: pd.DataFrame) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="the folder with the reference logits/ and photos/")
-    parser.add_argument("--no-photos", action="store_true", help="leave out the panel that runs ResNet-18")
+    parser.add_argument("--no-photos", action="store_true", help="leave out the panels that run networks on photos")
     arguments = parser.parse_args()
     if not (arguments.data / "logits").is_dir():
         parser.error(f"{arguments.data} has no folder logits/")
 
-    found = gather(arguments.data, photos=not arguments.no_photos)
+    found = panels.gather(arguments.data, photos=not arguments.no_photos)
     results = pd.DataFrame([row for name, (model, panel) in found.items() for row in measure(name, model, panel)])
     results["group"] = results.panel.where(~results.panel.str.startswith("skewed"), "skewed class shares")
     clean, shifted = (results[(results["shift"] == "clean") == wanted] for wanted in (True, False))

@@ -16,13 +16,14 @@ from eacp.data.reading import TableSettings
 from eacp.data.selection import choose_rows
 from eacp.data.sources import DataSource
 from eacp.demo import train
-from eacp.models.cards import make_card
 from eacp.models.devices import choose_hardware
-from eacp.models.names import parse_model
 from eacp.passes.caching import cache_pass
 from eacp.passes.opening import open_pass
-from eacp.passes.plan import Pass
+from eacp.passes.plan import CachedPass, Pass
 from eacp.references import DataRef, ModelRef
+
+RESNET, VIT = "timm:resnet18.a1_in1k", "hf:google/vit-base-patch16-224"
+UNSEEN, TRANSFORMER = "ResNet-18, 15 other corruptions", "ViT-B"
 
 
 class Labelled(NamedTuple):
@@ -31,6 +32,23 @@ class Labelled(NamedTuple):
 
 
 Panel = dict[str, Labelled]
+
+
+def gather(data: Path, *, photos: bool) -> dict[str, tuple[str, Panel]]:
+    """Each panel, with the model that it comes from."""
+    small, large = (from_files(data / "logits" / name) for name in ("resnet18", "resnet50"))
+    coarse, digits = merge_classes(small, 10), digit_panels()
+    found = {"ResNet-18": ("ResNet-18", small), "ResNet-50": ("ResNet-50", large)}
+    if photos:
+        found[UNSEEN] = ("ResNet-18", other_corruptions(data / "photos", small))
+        found[TRANSFORMER] = ("ViT-B", transformer(data / "photos"))
+    found["ResNet-18, 10 merged classes"] = ("ResNet-18", coarse)
+    found["ResNet-50, 50 merged classes"] = ("ResNet-50", merge_classes(large, 50))
+    found |= {name: (name, panel) for name, panel in digits.items()}
+    for name, (model, panel) in list(found.items()):
+        if panel is coarse or name in digits:
+            found[f"skewed {name}"] = (model, skew_classes(panel, mild="-1"))
+    return found
 
 
 def from_files(folder: Path) -> Panel:
@@ -62,19 +80,30 @@ def skew_classes(panel: Panel, mild: str) -> Panel:
     return {name: panel[name] for name in ("calibration", "clean")} | skewed
 
 
+def run_model(model: str, data: Path, limit: int | None, **choices: Any) -> tuple[Labelled, CachedPass]:
+    """A pass in fp32, through the cache. The choices are those of ``Pass``."""
+    listing = choose_rows(
+        DataSource(str(data)).read(TableSettings()), limit, 0, skip_unreadable=False, mask_classes=True
+    )
+    plan = Pass(ModelRef.fetch(model, model), DataRef.of(listing), "fp32", **choices)
+    cached = cache_pass(plan, choose_hardware("auto", "fp32"))
+    opened = open_pass(cached)
+    return Labelled(np.concatenate(list(opened.outputs.read_chunks())), opened.labels), cached
+
+
 def other_corruptions(photos: Path, known: Panel) -> Panel:
-    """ResNet-18 on 384 photos under each corruption that the known panel lacks, at severity 4. It is cached."""
-    card, hardware = make_card(parse_model("timm:resnet18.a1_in1k")), choose_hardware("auto", "fp32")
-    model = ModelRef.of("timm:resnet18.a1_in1k", card.classes, card)
+    """ResNet-18 on 384 photos under each corruption that the known panel lacks, at severity 4."""
+    shifts = {f"{name}-4": f"test@{name}:4" for name in CORRUPTIONS if f"{name}-1" not in known}
+    panel = {name: run_model(RESNET, photos / place, 384)[0] for name, place in ({"clean": "test"} | shifts).items()}
+    return {"calibration": run_model(RESNET, photos / "calibration", None)[0]} | panel
 
-    def run(name: str, limit: int | None) -> Labelled:
-        listing = DataSource(str(photos / name)).read(TableSettings())
-        data = DataRef.of(choose_rows(listing, limit, 0, skip_unreadable=False, mask_classes=True))
-        opened = open_pass(cache_pass(Pass(model, data, "fp32"), hardware))
-        return Labelled(np.concatenate(list(opened.outputs.read_chunks())), opened.labels)
 
-    shifts = {f"{name}-4": run(f"test@{name}:4", 384) for name in CORRUPTIONS if f"{name}-1" not in known}
-    return {"calibration": run("calibration", None), "clean": run("test", 384), **shifts}
+def transformer(photos: Path) -> Panel:
+    """ViT-B is slow on a CPU, so this panel is small, and its corruptions are severe enough to matter."""
+    corruptions = ("gaussian_noise", "defocus_blur", "snow", "contrast", "elastic_transform", "jpeg_compression")
+    shifts = {"clean": "test"} | {f"{name}-5": f"test@{name}:5" for name in corruptions}
+    panel = {name: run_model(VIT, photos / place, 192)[0] for name, place in shifts.items()}
+    return {"calibration": run_model(VIT, photos / "calibration", 512)[0]} | panel
 
 
 def digit_panels() -> dict[str, Panel]:

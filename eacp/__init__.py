@@ -12,7 +12,7 @@ from eacp.errors import EacpError, EacpWarning, InputError
 
 if TYPE_CHECKING:
     from eacp.plugins import register_adapter, register_dataset, register_rule
-    from eacp.predictor import Predictor
+    from eacp.predictor import Predictor, load_predictor
 
 __version__ = "0.1.0"
 
@@ -25,14 +25,20 @@ __all__ = [
     "Predictor",
     "calibrate",
     "load_calibration",
+    "load_predictor",
     "register_adapter",
     "register_dataset",
     "register_rule",
 ]
 
 
+def _load_pyfunc(folder: str) -> Any:
+    """What MLflow calls for a model logged with ``loader_module="eacp"``. Logged models rely on this name."""
+    return importlib.import_module("eacp.predictor.serving").ServedPredictor(folder)
+
+
 def __getattr__(name: str) -> Any:
     # Predictor needs torch, which takes seconds to import, and the plug-ins need the catalogue.
     if name in __all__:
-        return getattr(importlib.import_module("eacp.predictor" if name == "Predictor" else "eacp.plugins"), name)
+        return getattr(importlib.import_module("eacp.plugins" if "register" in name else "eacp.predictor"), name)
     raise AttributeError(f"module 'eacp' has no attribute {name!r}")

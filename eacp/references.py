@@ -5,8 +5,11 @@ from dataclasses import asdict, dataclass
 from eacp.data.imageset import ImageSet
 from eacp.data.labels import Classes
 from eacp.data.savedset import SavedSet
-from eacp.models.cards import ModelCard
+from eacp.models.cards import ModelCard, make_card
+from eacp.models.names import parse_model
 from eacp.store.index import deposit, withdraw
+
+NO_MODEL = "saved outputs"
 
 
 @dataclass(frozen=True)
@@ -19,6 +22,11 @@ class ModelRef:
     @staticmethod
     def of(name: str, classes: Classes, card: ModelCard | None = None) -> "ModelRef":
         return ModelRef(name, deposit(asdict(classes)), deposit(card.to_json()) if card else None)
+
+    @staticmethod
+    def fetch(name: str, location: str) -> "ModelRef":
+        card = make_card(parse_model(location))
+        return ModelRef.of(name, card.classes, card)
 
     @staticmethod
     def behind(name: str, saved: "DataRef") -> "ModelRef":

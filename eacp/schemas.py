@@ -1,13 +1,15 @@
 """YAML files checked against a schema, with errors that name the key and the remedy."""
 
 from pathlib import Path
-from typing import Any, ClassVar, TypeVar
+from typing import Annotated, Any, ClassVar, TypeVar
 
 import yaml
-from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
+from pydantic import BaseModel, ConfigDict, StringConstraints, ValidationError, model_validator
 
 from eacp.errors import InputError, suggest
 from eacp.textfiles import read_text
+
+Name = Annotated[str, StringConstraints(min_length=1)]
 
 
 class Schema(BaseModel):
@@ -39,6 +41,12 @@ def validate(schema: type[S], values: dict[str, Any], source: Path | None = None
         else:
             message = f"{key}: {problem['msg']}, not {problem['input']!r}."
         raise InputError(f"{source}: {message}" if source else message) from error
+
+
+def given(flags: dict[str, Any]) -> dict[str, Any]:
+    """Without what was left empty, at any depth."""
+    nested = {key: given(value) if isinstance(value, dict) else value for key, value in flags.items()}
+    return {key: value for key, value in nested.items() if value not in (None, [], {})}
 
 
 class _TextLoader(yaml.SafeLoader):

@@ -15,26 +15,24 @@ from eacp.data.sources import DataSource
 from eacp.data.streams import StreamSource, place_of
 from eacp.errors import InputError
 from eacp.evaluation.request import OF_FROZEN_MODEL, StudyName
+from eacp.evaluation.saved_calibration import SavedCalibration
+from eacp.fields import Alpha, MethodName, OneDataName
 from eacp.methods import parse_method
 from eacp.models.hardware import Hardware
 from eacp.plugins import load_plugins
+from eacp.references import NO_MODEL
 from eacp.results import shorten
-from eacp.schemas import Schema
+from eacp.schemas import Name, Schema
 from flows.sections import (
-    Alpha,
     DataNames,
     EcpSettings,
     Group,
-    MethodName,
-    Name,
-    OneDataName,
     RapsSettings,
     RcSettings,
     Several,
     StreamSettings,
 )
 
-NO_MODEL = "saved outputs"
 DEFAULT_BATCH_SIZE = 64
 
 
@@ -45,7 +43,7 @@ class Experiment(Schema):
         [], description="Such as timm:resnet18.a1_in1k; see 'eacp ls models'. Saved outputs need none."
     )
     calibration: OneDataName = Field(
-        description="Labelled data without shift; see 'eacp ls datasets'. All of it calibrates."
+        description="Labelled data without shift, all of which calibrates; or a file from 'eacp calibrate'."
     )
     shifts: DataNames = Field([], description="Test data, with or without labels, such as imagenet-c/fog/*.")
     stream: StreamSettings | None = Field(None, description="In place of shifts: data that changes as it arrives.")
@@ -127,7 +125,8 @@ class Experiment(Schema):
 
     @property
     def sources(self) -> list[DataSource | StreamSource]:
-        return list(dict.fromkeys([self.calibration_source, *self.test_sources]))
+        calibration = [] if self.calibration_source.calibration_file() else [self.calibration_source]
+        return list(dict.fromkeys([*calibration, *self.test_sources]))
 
     @property
     def shift_names(self) -> list[str]:
@@ -149,6 +148,10 @@ class Experiment(Schema):
         models = {name for group in self.groups for name in group.model_names}
         shifts = {name for group in self.groups for name in group.shift_names}
         return f"{describe('models', models)} on {describe('streams' if self.stream else 'shifts', shifts)}"
+
+    def saved_calibration(self) -> SavedCalibration | None:
+        file = self.calibration_source.calibration_file()
+        return SavedCalibration.read(self.calibration, file) if file else None
 
     def locate(self, name: str) -> str:
         return self.locations.get(name, name)

@@ -8,10 +8,10 @@ from eacp.data.names import parse_data
 from eacp.data.streams import place_of
 from eacp.errors import InputError
 from eacp.models.names import anchor_model
-from eacp.schemas import Schema, read_yaml, validate
+from eacp.schemas import Name, Schema, given, read_yaml, validate
 from flows.experiment import Experiment
 from flows.presets import find_file
-from flows.sections import Name, Several
+from flows.sections import Several
 
 SUBJECTS = ("models", "calibration", "shifts", "stream")
 Settings = dict[str, Any]
@@ -28,7 +28,7 @@ def load_experiments(named: str | Path | None, flags: Settings, inside: tuple[Pa
     file = find_file(str(named), inside[-1].parent if inside else Path()) if named else None
     in_file = read_yaml(file) if file else {}
     if file is None or "include" not in in_file:
-        return [_load(file, in_file, _given(flags))]
+        return [_load(file, in_file, given(flags))]
     if file.resolve() in inside:
         raise InputError(f"{file} includes itself. Remove it from 'include'.")
     names = validate(Collection, in_file, file).include
@@ -58,11 +58,6 @@ def _load(file: Path | None, in_file: Settings, flags: Settings) -> Experiment:
     by_flag = {key for key in SUBJECTS if key in flags and (key != "stream" or "data" in flags[key])}
     folders = {key: Path() if key in by_flag else files_folder for key in SUBJECTS}
     return experiment.model_copy(update={"locations": _anchor_paths(experiment, folders, files_folder)})
-
-
-def _given(flags: Settings) -> Settings:
-    nested = {key: _given(value) if isinstance(value, dict) else value for key, value in flags.items()}
-    return {key: value for key, value in nested.items() if value not in (None, [], {})}
 
 
 def _with_stand_ins(settings: Settings) -> Settings:

@@ -76,7 +76,7 @@ class Forecast:
 
         def pin(name: str) -> DataRef | None:
             """Reads every image the first time, so only where the answer may be yes."""
-            if name not in pinned and (listing := listings[name]):
+            if name not in pinned and (listing := listings.get(name)):
                 choices = {"skip_unreadable": experiment.skip_unreadable, "mask_classes": experiment.mask_classes}
                 pinned[name] = DataRef.of(choose_rows(listing, experiment.limit, experiment.seed, **choices))
             return pinned.get(name)
@@ -89,10 +89,11 @@ class Forecast:
             is_in_cache = card and any(recipe["weights"] == card.digests for recipe in recipes)
             for data, adapter in _passes(experiment):
                 key = PassName(name, adapter, data, _variant(experiment))
-                if key in self.passes or isinstance(listings[data], SavedSet):
+                if key in self.passes or data not in listings or isinstance(listings[data], SavedSet):
                     continue
                 self.passes[key] = 0
-                if card and is_in_cache and (images := pin(data)) and (clean := pin(experiment.calibration)):
+                if card and is_in_cache and (images := pin(data)):
+                    clean = pin(experiment.calibration)
                     plan = plan_pass(experiment, ModelRef.of(name, card.classes, card), images, adapter, clean)
                     self.passes[key] = share_cached(plan)
 

@@ -55,6 +55,8 @@ def run_grid(experiment: Experiment) -> Outcome:
 def _calibrate(experiment: Experiment, inputs: Inputs, model: str) -> Calibrated:
     if model in inputs.failures:
         return inputs.failures[model]
+    if inputs.saved_calibration:
+        return {}
     try:
         cached = _cache(experiment, inputs, model, experiment.calibration, FROZEN)
         calibrate(cached, experiment.alphas, experiment.allow_chance)
@@ -76,9 +78,7 @@ def _evaluate(
         failure = inputs.failures[shift]
     else:
         try:
-            if adapter in calibrating_adapters(experiment) and adapter not in calibration:
-                calibration[adapter] = _cache(experiment, inputs, model, experiment.calibration, adapter)
-            calibrations = CalibrationPasses(calibration[FROZEN], calibration.get(adapter))
+            calibrations = inputs.saved_calibration or _through(experiment, inputs, calibration, model, adapter)
             examples = experiment.examples if _is_illustrated(experiment, model, shift) else 0
             settings = experiment.rule_settings()
             request = Request(methods, experiment.alphas, settings, experiment.repeats, experiment.studies, examples)
@@ -90,8 +90,17 @@ def _evaluate(
     return Findings(shift, failed)
 
 
+def _through(
+    experiment: Experiment, inputs: Inputs, passes: dict[str, CachedPass], model: str, adapter: str
+) -> CalibrationPasses:
+    if adapter in calibrating_adapters(experiment) and adapter not in passes:
+        passes[adapter] = _cache(experiment, inputs, model, experiment.calibration, adapter)
+    return CalibrationPasses(passes[FROZEN], passes.get(adapter))
+
+
 def _cache(experiment: Experiment, inputs: Inputs, model: str, data: str, adapter: str) -> CachedPass:
-    plan = plan_pass(experiment, inputs.models[model], inputs.data[data], adapter, inputs.data[experiment.calibration])
+    clean = inputs.data.get(experiment.calibration)
+    plan = plan_pass(experiment, inputs.models[model], inputs.data[data], adapter, clean)
     return (cache_logits if plan.is_frozen else adapt)(plan, experiment.hardware)
 
 

@@ -3,9 +3,10 @@
 from dataclasses import dataclass
 
 from eacp.errors import EacpError, InputError
-from eacp.references import DataRef, ModelRef
+from eacp.evaluation.saved_calibration import SavedCalibration
+from eacp.references import NO_MODEL, DataRef, ModelRef
 from flows.download import download_missing
-from flows.experiment import NO_MODEL, Experiment
+from flows.experiment import Experiment
 from tasks.inputs import check_labels, check_overlap, fetch_data, fetch_model, fingerprint
 
 
@@ -15,6 +16,7 @@ class Inputs:
     data: dict[str, DataRef]
     failures: dict[str, str]
     """Why a model or shift could not be downloaded, by its name."""
+    saved_calibration: SavedCalibration | None
 
 
 def gather_inputs(experiment: Experiment) -> Inputs:
@@ -29,7 +31,11 @@ def gather_inputs(experiment: Experiment) -> Inputs:
     data = {source.name: fetch_data(source, experiment.tables) for source in sources if source.name not in failures}
     shifts = [name for name in experiment.shift_names if name in data]
 
-    models = {} if experiment.models else {NO_MODEL: ModelRef.behind(NO_MODEL, data[experiment.calibration])}
+    saved, models = experiment.saved_calibration(), {}
+    if not experiment.models:
+        models[NO_MODEL] = (
+            ModelRef.of(NO_MODEL, saved.classes()) if saved else ModelRef.behind(NO_MODEL, data[experiment.calibration])
+        )
     for name in experiment.models:
         try:
             models[name] = fetch_model(name, experiment.locate(name))
@@ -39,9 +45,12 @@ def gather_inputs(experiment: Experiment) -> Inputs:
             failures[name] = str(error)
     adapters = list(experiment.methods_by_adapter())
     for model in models.values():
-        check_labels(model, data[experiment.calibration], [data[name] for name in shifts], adapters)
+        if saved:
+            saved.check_model(model, experiment.precision)
+        check_labels(model, data.get(experiment.calibration), [data[name] for name in shifts], adapters)
 
     choices = (experiment.limit, experiment.seed, experiment.skip_unreadable, experiment.mask_classes)
     data = {name: fingerprint(listed, *choices) for name, listed in data.items()}
-    check_overlap(data[experiment.calibration], [data[name] for name in shifts])
-    return Inputs(models, data, failures)
+    if not saved:
+        check_overlap(data[experiment.calibration], [data[name] for name in shifts])
+    return Inputs(models, data, failures, saved)

@@ -13,7 +13,9 @@ def calibrating_adapters(experiment: Experiment) -> list[str]:
     return list(dict.fromkeys([FROZEN, *comparing]))
 
 
-def plan_pass(experiment: Experiment, model: ModelRef, data: DataRef, adapter: str, calibration: DataRef) -> Pass:
+def plan_pass(
+    experiment: Experiment, model: ModelRef, data: DataRef, adapter: str, calibration: DataRef | None
+) -> Pass:
     as_given = experiment.order == "given" or (experiment.stream is not None and data != calibration)
     return Pass(
         model,

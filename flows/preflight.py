@@ -5,10 +5,11 @@ from typing import Any
 
 from eacp.adaptation import FROZEN
 from eacp.errors import InputError
+from eacp.evaluation.saved_calibration import REMEDY
 from eacp.methods import parse_method
 from eacp.models.cards import check_name
 from eacp.models.names import parse_model
-from flows.experiment import Experiment
+from flows.experiment import DEFAULT_BATCH_SIZE, Experiment
 from flows.sections import EcpSettings
 
 DEFAULT_METHODS = ["splitcp", "ecp2", "eacp2", "oracle"]
@@ -26,6 +27,8 @@ def preflight(experiment: Experiment) -> Experiment:
         "methods": _choose_methods(experiment),
         "ecp": EcpSettings(beta=rules.beta, floor=rules.floor, quantile_over=rules.quantile_over),
     }
+    for group in groups:
+        resolved |= _check_saved_calibration(group.model_copy(update=resolved))
     specs = [parse_model(experiment.locate(name)) for group in groups for name in group.models]
     for spec in specs:
         check_name(spec)
@@ -51,11 +54,24 @@ def _check_models_against_data(experiment: Experiment) -> None:
         raise InputError(f"{saved[0]} holds the outputs of one model, but several are named. Run them one at a time.")
 
 
+def _check_saved_calibration(experiment: Experiment) -> dict[str, Any]:
+    """Its α is the default."""
+    if (saved := experiment.saved_calibration()) is None:
+        return {}
+    if experiment.repeats or experiment.studies:
+        raise InputError(f"Repeats and studies need more of the calibration data than {saved.name} holds. {REMEDY}")
+    adaptation = (experiment.adaptation, experiment.protocol, experiment.batch_size or DEFAULT_BATCH_SIZE)
+    saved.check_methods(map(parse_method, experiment.methods), *adaptation, experiment.rc.radius)
+    is_given = "alphas" in experiment.model_fields_set
+    return {"alphas": [saved.whole(alpha).alpha for alpha in (experiment.alphas if is_given else [None])]}
+
+
 def _choose_methods(experiment: Experiment) -> list[str]:
     methods = experiment.methods or DEFAULT_METHODS
     saved_shifts = [source.name for group in experiment.groups for source in group.test_sources if source.is_saved()]
     adapts_on_clean = [method for method in map(parse_method, methods) if method.adapts_on_calibration]
-    if adapts_on_clean and any(group.calibration_source.is_saved() for group in experiment.groups):
+    calibrations = (group.calibration_source for group in experiment.groups)
+    if adapts_on_clean and any(not source.calibration_file() and source.is_saved() for source in calibrations):
         raise InputError(
             f"{adapts_on_clean[0].name} runs the network on the calibration images, but these are saved outputs. "
             "Name the images, or leave that method out."

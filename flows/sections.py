@@ -2,15 +2,14 @@
 
 from typing import Annotated, Any, TypeVar
 
-from pydantic import AfterValidator, BeforeValidator, Field, StringConstraints
+from pydantic import AfterValidator, BeforeValidator, Field
 
-from eacp.conformal.arrays import check_alpha
 from eacp.conformal.rules.settings import QuantileOver
-from eacp.data.names import expand, parse_data
+from eacp.data.names import expand
 from eacp.data.schedules import MIXED, check_corruption, parse_schedule
 from eacp.data.streams import check_stream_data
-from eacp.methods import parse_method
-from eacp.schemas import Schema
+from eacp.fields import OneDataName
+from eacp.schemas import Name, Schema
 
 Item = TypeVar("Item")
 
@@ -24,13 +23,9 @@ def _drop_repeats(values: list[Item]) -> list[Item]:
 
 
 Several = Annotated[list[Item], BeforeValidator(_accept_one), AfterValidator(_drop_repeats)]
-Name = Annotated[str, StringConstraints(min_length=1)]
-MethodName = Annotated[str, AfterValidator(lambda typed: parse_method(typed).name)]
-OneDataName = Annotated[Name, AfterValidator(lambda typed: parse_data(typed) and expand(typed)[0])]
 DataNames = Annotated[
     Several[Name], AfterValidator(lambda typed: _drop_repeats([name for each in typed for name in expand(each)]))
 ]
-Alpha = Annotated[float, BeforeValidator(check_alpha)]
 
 
 class EcpSettings(Schema):

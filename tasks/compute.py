@@ -9,6 +9,7 @@ from eacp.adaptation.counts import report_counts
 from eacp.evaluation.calibrating import CalibrationPasses, calibrate_pass
 from eacp.evaluation.cells import evaluate_pass
 from eacp.evaluation.request import Request
+from eacp.evaluation.saved_calibration import SavedCalibration
 from eacp.findings import Findings
 from eacp.models.hardware import Hardware
 from eacp.passes.caching import cache_pass
@@ -36,7 +37,9 @@ def calibrate(cached: CachedPass, alphas: list[float], allow_chance: bool) -> No
 
 
 @task(name="evaluate", task_run_name="evaluate: {cached.plan}", cache_policy=NO_CACHE)
-def evaluate_methods(cached: CachedPass, calibrations: CalibrationPasses, request: Request) -> Findings:
+def evaluate_methods(
+    cached: CachedPass, calibrations: CalibrationPasses | SavedCalibration, request: Request
+) -> Findings:
     if request.repeats or request.studies:
         logger.info(
             "%s: working out %s", cached.plan, ", ".join(["error bars"] * bool(request.repeats) + [*request.studies])

@@ -10,8 +10,6 @@ from eacp.data.selection import choose_rows, warn_of_leaks
 from eacp.data.sources import DataSource
 from eacp.data.streams import StreamSource
 from eacp.errors import DownloadError
-from eacp.models.cards import make_card
-from eacp.models.names import parse_model
 from eacp.passes.checks import check_fit
 from eacp.references import DataRef, ModelRef
 
@@ -33,12 +31,11 @@ def fetch_data(source: DataSource | StreamSource, settings: TableSettings) -> Da
     retry_condition_fn=_download_failed,
 )
 def fetch_model(name: str, location: str) -> ModelRef:
-    card = make_card(parse_model(location))
-    return ModelRef.of(name, card.classes, card)
+    return ModelRef.fetch(name, location)
 
 
 @task(task_run_name="check labels: {model.name}", cache_policy=NO_CACHE)
-def check_labels(model: ModelRef, calibration: DataRef, shifts: list[DataRef], adapters: list[str]) -> None:
+def check_labels(model: ModelRef, calibration: DataRef | None, shifts: list[DataRef], adapters: list[str]) -> None:
     check_fit(model, calibration, shifts, adapters)
 
 

@@ -164,3 +164,36 @@ def first_run(tmp_path_factory, make_photos, make_network):
 def used_home(first_run):
     """Its databases are worth copying: making them takes half a minute."""
     return first_run[0] / "home"
+
+
+@pytest.fixture(scope="session")
+def probabilities_of(make_network):
+    """What that network says of each picture in a folder, by a plain loop."""
+    import torch
+
+    def compute(folder):
+        pixels = np.stack([Image.open(path) for path in sorted(folder.glob("*.png"))])
+        return make_network()(torch.tensor(pixels).permute(0, 3, 1, 2) / 255).detach().double().softmax(1).numpy()
+
+    return compute
+
+
+@pytest.fixture
+def fair_photos(tmp_path, make_photos, probabilities_of):
+    """Calibration pictures whose labels are drawn from that network's own probabilities, and their threshold."""
+    probabilities = probabilities_of(folder := make_photos(tmp_path / "fair", 199, seed=1))
+    labels = np.random.default_rng(0).multinomial(1, probabilities).argmax(axis=1)
+    (folder / "labels.csv").write_text("file,label\n" + "".join(f"{r:03}.png,{k}\n" for r, k in enumerate(labels)))
+    return folder, np.sort(probabilities[range(199), labels])[19]
+
+
+@pytest.fixture(scope="session")
+def fade():
+    """Drains the contrast from a folder's pictures."""
+
+    def change(folder):
+        for path in folder.glob("*.png"):
+            Image.open(path).point(lambda value: 110 + value // 7).save(path)
+        return folder
+
+    return change

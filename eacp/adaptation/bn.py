@@ -14,7 +14,7 @@ from eacp.store.states import State
 
 class BatchStatistics:
     def __init__(self, network: Network, settings: AdapterSettings) -> None:
-        use_batch_statistics(network.model)
+        use_batch_statistics(network.model, settings.blend)
         self.network, self.settings = network, settings
         self.counts: dict[str, int] = {}
 

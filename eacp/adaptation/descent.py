@@ -36,6 +36,7 @@ class Descent:
 
     @torch.no_grad()
     def restore(self, state: State) -> None:
+        self.optimiser.state.clear()
         for name, parameter in self.parameters.items():
             parameter.copy_(torch.tensor(state[f"parameter/{name}"]))
             if (momentum := state.get(f"momentum/{name}")) is not None:

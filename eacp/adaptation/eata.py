@@ -33,9 +33,9 @@ class Eata(Eta):
 
 
 @torch.enable_grad()
-def estimate_fisher(network: Network, batches: Iterable[Tensor]) -> State:
+def estimate_fisher(network: Network, batches: Iterable[Tensor], blend: float | None) -> State:
     """The mean, over clean batches, of the squared gradient of the cross-entropy against the model's top class."""
-    use_batch_statistics(network.model)
+    use_batch_statistics(network.model, blend)
     parameters, scale = train_norm_parameters(network.model), loss_scale(network.hardware.precision)
     totals = [torch.zeros_like(parameter, dtype=torch.float32) for parameter in parameters.values()]
     count = 0

@@ -23,7 +23,7 @@ class Eta:
     def __init__(self, network: Network, settings: AdapterSettings) -> None:
         if settings.entropy_margin is None or settings.similarity_margin is None:
             raise TypeError("the settings must be resolved for a number of classes")
-        use_batch_statistics(network.model)
+        use_batch_statistics(network.model, settings.blend)
         self.network, self.settings = network, settings
         self.entropy_margin, self.similarity_margin = settings.entropy_margin, settings.similarity_margin
         self.descent = Descent(train_norm_parameters(network.model), settings, network.hardware.precision)
@@ -33,23 +33,24 @@ class Eta:
     @torch.enable_grad()
     def step(self, inputs: Tensor) -> tuple[Forward, bool]:
         logits, features = self.network(inputs)
-        before = Forward(logits.detach(), features)
-        entropy, probabilities = softmax_entropy(logits), before.logits.softmax(dim=1)
+        self.counts["seen"] += len(inputs)
+        return Forward(logits.detach(), features), self.learn(logits)
 
+    def learn(self, logits: Tensor) -> bool:
+        entropy, probabilities = softmax_entropy(logits), logits.detach().softmax(dim=1)
         reliable = used = entropy < self.entropy_margin
         if self.running_mean is not None:
             similarity = torch.cosine_similarity(probabilities, self.running_mean[None], dim=1)
             used = reliable & (similarity < self.similarity_margin)
-        self.counts["seen"] += len(inputs)
         self.counts["reliable"] += int(reliable.sum())
         self.counts["used"] += int(used.sum())
         if not used.any():
-            return before, False
+            return False
 
         mean = probabilities[used].mean(dim=0)
         self.running_mean = mean if self.running_mean is None else mean.lerp(self.running_mean, MEAN_DECAY)
         weights = torch.exp(self.entropy_margin - entropy[used].detach())
-        return before, self.descent.step((weights * entropy[used]).mean() + self.penalty())
+        return self.descent.step((weights * entropy[used]).mean() + self.penalty())
 
     def penalty(self) -> Tensor | float:
         return 0.0

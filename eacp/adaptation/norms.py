@@ -1,8 +1,10 @@
 """Set a model up so that only its normalisation adapts."""
 
+from functools import partial
 from typing import Any
 
-from torch import nn
+import torch
+from torch import Tensor, nn
 
 from eacp.errors import InputError
 from eacp.models.layers import batch_norm_layers, norm_layers
@@ -15,16 +17,41 @@ def check_layers(model: nn.Module, adapter: str, needs: str) -> None:
         raise InputError("This model has no batch, layer or group norm to adapt (TorchScript hides them). Use ecp2.")
 
 
-def use_batch_statistics(model: nn.Module) -> None:
-    """Normalise each batch by its own statistics. Dropout and the like stay off."""
+def use_batch_statistics(model: nn.Module, blend: float | None) -> None:
+    """Give each batch's statistics this weight against the stored ones; None is 1. Dropout and the like stay off."""
     for layer in batch_norm_layers(model):
-        layer.track_running_stats = False
-        layer.register_forward_pre_hook(_choose_statistics)
+        if blend in (None, 1):
+            layer.track_running_stats = False
+            layer.register_forward_pre_hook(_choose_statistics)
+        elif blend and layer.running_mean is not None:
+            layer.register_forward_pre_hook(partial(_blend_statistics, blend))
+
+
+def _has_variance(inputs: Tensor) -> bool:
+    """One value for each channel has none, so such a batch takes the stored statistics."""
+    return inputs.numel() > inputs.shape[1]
 
 
 def _choose_statistics(layer: nn.Module, arguments: tuple[Any, ...]) -> None:
-    # One value for each channel has no variance, so such a batch takes the stored statistics.
-    layer.training = arguments[0].numel() > arguments[0].shape[1]
+    layer.training = _has_variance(arguments[0])
+
+
+def _blend_statistics(blend: float, layer: Any, arguments: tuple[Any, ...]) -> tuple[Any, ...]:
+    """Move the inputs so that the stored statistics normalise them as the blended ones would.
+
+    The layer itself stays as it is, whatever its class adds, and gradients flow through the statistics.
+    """
+    inputs, *rest = arguments
+    if not _has_variance(inputs):
+        return arguments
+    values, others = inputs.float(), [0, *range(2, inputs.ndim)]
+    batch_mean = values.mean(others, keepdim=True)
+    centred = values - batch_mean
+    batch_variance = centred.square().mean(others, keepdim=True)
+    mean, variance = (stored.float().view_as(batch_mean) for stored in (layer.running_mean, layer.running_var))
+    scale = ((variance + layer.eps) / (variance.lerp(batch_variance, blend) + layer.eps)).sqrt()
+    shift = mean + (1 - blend) * (batch_mean - mean) * scale
+    return torch.addcmul(shift, centred, scale).to(inputs.dtype), *rest
 
 
 def train_norm_parameters(model: nn.Module) -> dict[str, nn.Parameter]:

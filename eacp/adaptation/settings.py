@@ -18,6 +18,13 @@ class AdapterSettings(Schema):
     predict: Literal["after_step", "before_step", "after_pass"] = Field(
         "after_step", description="When a batch is predicted: after or before its own step, or after all steps."
     )
+    blend: float | None = Field(
+        None,
+        ge=0,
+        le=1,
+        description="In batch norm, the weight of the batch's statistics against the stored ones. "
+        "Empty: 1, as in the paper; 0.25 for guard.",
+    )
     learning_rate: float = Field(2.5e-4, ge=0, description="Of SGD.")
     momentum: float = Field(0.9, ge=0, lt=1, description="Of SGD.")
     entropy_margin: float | None = Field(
@@ -32,8 +39,8 @@ class AdapterSettings(Schema):
     fisher_weight: float = Field(2000, ge=0, description="Of eata's penalty on moving the weights.")
     fisher_images: int = Field(2000, ge=1, description="The calibration images from which eata learns what matters.")
 
-    def resolve(self, n_classes: int, protocol: ProtocolName) -> "AdapterSettings":
-        """Fill in the margins. The authors keep ImageNet's on every data set."""
+    def resolve(self, n_classes: int, protocol: ProtocolName, usual_blend: float = 1.0) -> "AdapterSettings":
+        """Fill in the blend and the margins. The authors keep ImageNet's margins on every data set."""
         classes = IMAGENET_CLASSES if protocol == "authors" else n_classes
         # The cosine to a uniform mean is at least 1/√K, so a fixed ε lets nothing pass once K < 400.
         similarity = IMAGENET_SIMILARITY_MARGIN * math.sqrt(max(1, IMAGENET_CLASSES / classes))
@@ -42,4 +49,4 @@ class AdapterSettings(Schema):
             "entropy_margin": self.entropy_margin or round(0.4 * math.log(classes), 10),
             "similarity_margin": self.similarity_margin or round(similarity, 10),
         }
-        return self.model_copy(update=margins)
+        return self.model_copy(update=margins | {"blend": usual_blend if self.blend is None else self.blend})

@@ -15,7 +15,7 @@ from eacp.store.states import State
 
 class Tent:
     def __init__(self, network: Network, settings: AdapterSettings) -> None:
-        use_batch_statistics(network.model)
+        use_batch_statistics(network.model, settings.blend)
         self.network, self.settings = network, settings
         self.descent = Descent(train_norm_parameters(network.model), settings, network.hardware.precision)
         self.counts: dict[str, int] = {}

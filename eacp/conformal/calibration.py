@@ -9,9 +9,11 @@ from typing import Any
 import numpy as np
 
 from eacp.conformal.arrays import check_alpha, check_labels
+from eacp.conformal.balance import class_weights
 from eacp.conformal.estimate import mass_inside
 from eacp.conformal.evidence import ClassShares, Evidence, Scores
 from eacp.conformal.features import check_features
+from eacp.conformal.origin import Origin
 from eacp.conformal.outputs import Outputs, as_outputs
 from eacp.conformal.quantile import conformal_threshold
 from eacp.conformal.rules import find_rule
@@ -45,6 +47,14 @@ class Calibration:
     _scores: Scores = field(repr=False, compare=False)
     _classes: ClassShares = field(repr=False, compare=False)
     _evidence: Evidence | None = field(default=None, repr=False, compare=False)
+    _origin: Origin = field(default_factory=Origin, repr=False, compare=False)
+    _adapted: "Calibration | None" = field(default=None, repr=False, compare=False)
+    """Of the same data through an adapter, for the rules that compare test with calibration outputs."""
+
+    @property
+    def model(self) -> str | None:
+        """The name of the model that it was made for; None if it was made from logits."""
+        return self._origin.model
 
     def predict(
         self,
@@ -107,6 +117,19 @@ class Calibration:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a JSON file that ``eacp.load_calibration`` reads."""
         write_calibration(path, self)
+
+    def _through(self, adapter: dict[str, Any], method: str, subject: str) -> "Calibration":
+        """The one that saw its data through this adapter."""
+        if self._adapted is None:
+            problem = "was made with no adapter"
+        elif differences := self._adapted._origin.adapter_differences(adapter):
+            problem = f"was made with the adapter's {differences[0]}"
+        else:
+            return self._adapted
+        raise InputError(
+            f"{method} compares adapted test outputs with adapted calibration outputs, but {subject} {problem}. "
+            "Calibrate again with this method and its settings."
+        )
 
     def _require_evidence(self, rule: str) -> Evidence:
         if self._evidence is None:
@@ -187,11 +210,12 @@ def predict_sets(
 ) -> PredictionSets:
     select = fit_rule(calibration, outputs, rule, settings, labels)
     bits = np.empty((outputs.n_rows, math.ceil(outputs.n_classes / 8)), np.uint8)
-    mass = 0.0
+    # A run of one easy class makes a model surer. That costs auto only larger sets, but here it is a false alarm.
+    mass, weights = 0.0, None if rule.estimate_is_circular else class_weights(calibration, outputs, if_surer=False)
     for block in outputs.blocks():
         mask = outputs.restrict(select(block))
         bits[block.rows] = np.packbits(mask, axis=1)
-        mass += 0 if rule.estimate_is_circular else mass_inside(block, mask, calibration._temperature)
+        mass += 0 if rule.estimate_is_circular else mass_inside(block, mask, calibration._temperature, weights)
     estimate = float(np.clip(mass / outputs.n_rows + calibration._coverage_offset, 0, 1))
     return PredictionSets(
         bits,
@@ -205,4 +229,4 @@ def predict_sets(
 
 def load_calibration(path: str | os.PathLike[str]) -> Calibration:
     """Read a file that ``Calibration.save`` wrote."""
-    return Calibration(**read_calibration(path, Calibration))
+    return read_calibration(path, Calibration)

@@ -1,4 +1,4 @@
-"""Coverage estimated without labels: the temperature-scaled probability inside the sets."""
+"""Coverage estimated without labels: the probability inside the sets, under a temperature and class weights."""
 
 import math
 
@@ -38,8 +38,11 @@ def fit_temperature(outputs: Outputs, labels: Ints) -> float:
     return math.exp(brentq(slope, low, high, xtol=1e-4))
 
 
-def mass_inside(block: Block, mask: Mask, temperature: float) -> float:
+def mass_inside(block: Block, mask: Mask, temperature: float, class_weights: Floats | None = None) -> float:
     """The scaled probability inside the sets, summed over the block's rows."""
+    if class_weights is not None:
+        logits = block.log_probabilities + np.log(class_weights)
+        block = block._replace(log_probabilities=logits - logits.max(axis=1, keepdims=True))
     return float(_scale(block, temperature)[mask].sum())
 
 

@@ -90,6 +90,12 @@ class PredictionSets:
         """The model's expected calibration error, over 15 bins of confidence."""
         return metrics.expected_calibration_error(self._rows.confidence, self._correct(labels))
 
+    def _last(self, count: int) -> "PredictionSets":
+        """The figures that describe the shift stay those of all rows."""
+        rows = RowSummary(*(values[-count:] for values in self._rows))  # type: ignore[arg-type]
+        shared = (self.entropy_quantile, self.estimated_coverage, self.details)
+        return PredictionSets(self._bits[-count:], self._n_classes, rows, *shared)
+
     def _check(self, labels: Any) -> Ints:
         return check_labels(labels, len(self), self._n_classes)
 

@@ -25,10 +25,9 @@ CLASS_BELOW_TOP = re.compile(r"(?!n\d{8}/)(.+?)/n\d{8}/")
 
 
 def read_folder(name: str, folder: Path, settings: TableSettings, *, unlabelled: bool = False) -> ImageSet:
-    files = {path.name.lower(): path for path in folder.glob("[lL]*")}
     if unlabelled:
         images = ImageSet(name, str(folder.absolute()), _find_some(folder), labels=None)
-    elif manifest := next((files[file] for file in MANIFESTS if file in files), None):
+    elif manifest := find_manifest(folder):
         images = read_manifest(name, manifest, settings)
     else:
         _refuse_splits(folder)
@@ -36,6 +35,11 @@ def read_folder(name: str, folder: Path, settings: TableSettings, *, unlabelled:
         if images.labels is None and (table := next(folder.glob("*.csv"), None)):
             logger.info("%s is read without labels. If %s holds them, name that file instead", name, table.name)
     return _recognise(images, folder.absolute())
+
+
+def find_manifest(folder: Path) -> Path | None:
+    files = {path.name.lower(): path for path in folder.glob("[lL]*")}
+    return next((files[file] for file in MANIFESTS if file in files), None)
 
 
 def _find_some(folder: Path) -> list[str]:

@@ -17,6 +17,11 @@ def imagenet_classes() -> Classes:
     return Classes(len(wordnet_ids), [lemmas[wordnet_id] for wordnet_id in wordnet_ids], wordnet_ids)
 
 
+def classes_named(count: int, names: list[str] | None) -> Classes:
+    """ImageNet's names bring their WordNet ids along."""
+    return imagenet_classes() if count == 1000 and names == imagenet_classes().names else Classes(count, names)
+
+
 def wordnet_id(index: int) -> str:
     return (imagenet_classes().wordnet_ids or [])[index]
 

@@ -44,7 +44,7 @@ def _walk(folder: Path, prefix: str, ancestors: frozenset[Path]) -> list[str]:
     return found
 
 
-def decode(content: bytes, path: Path) -> Image.Image:
+def decode(content: bytes, path: Path | str) -> Image.Image:
     try:
         with Image.open(io.BytesIO(content), formats=FORMATS) as image:
             check_limit(image.width * image.height, MOST_PIXELS, "pixels", path, "Scale it down.")

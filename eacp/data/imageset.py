@@ -43,6 +43,10 @@ class ImageSet(Listing):
     def path(self, row: int) -> Path:
         return Path(self.root, self.ids[row])
 
+    def row_names(self) -> list[str]:
+        # A file's name need not be valid UTF-8, but Parquet's text must be.
+        return [name.encode(errors="backslashreplace").decode() for name in self.ids]
+
     def with_digests(self) -> Self:
         return replace(self, digests=file_digests([self.path(row) for row in range(len(self))], Path(self.root)))
 

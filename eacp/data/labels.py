@@ -22,6 +22,13 @@ class Classes:
     """Each may list synonyms, with commas between them, as ImageNet's do."""
     wordnet_ids: list[str] | None = None
 
+    @cached_property
+    def short_names(self) -> list[str]:
+        """To show. ImageNet's lose their synonyms; a user's stay whole."""
+        if not self.names:
+            return [str(index) for index in range(self.count)]
+        return [name.partition(",")[0] for name in self.names] if self.wordnet_ids else self.names
+
     def matches(self, label: str, *, numbers_are_names: bool) -> list[int]:
         if (number := whole_number(label)) is not None:
             if numbers_are_names:

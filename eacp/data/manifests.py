@@ -21,6 +21,10 @@ from eacp.errors import InputError, list_some
 USUAL = TableSettings()
 
 
+class NoRowsError(InputError):
+    """The table is empty, or only a header."""
+
+
 def read_manifest(name: str, path: Path, settings: TableSettings = USUAL, image_folder: Path | None = None) -> ImageSet:
     """Faults of single rows are kept in the result, for `class_indices` or `refuse_faults` to raise."""
     root = (image_folder or path.parent).absolute()
@@ -44,7 +48,7 @@ def _read_rows(path: Path, settings: TableSettings, finder: ImageFinder) -> tupl
         header, rows = split_header(path, rows, settings, finder)
         rows = [row for row in rows if not _is_comment(row, finder)]
     if not rows:
-        raise InputError(f"{path} lists no images. Add a row for each.")
+        raise NoRowsError(f"{path} lists no images. Add a row for each.")
     if table.spaced and len(header or ()) in (0, 2):
         rows = [join_class_name(row) for row in rows]
     if header and all(len(row.cells) == len(header) + 1 and row.cells[0].isdigit() and row.cells[-1] for row in rows):

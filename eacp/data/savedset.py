@@ -29,6 +29,11 @@ class SavedSet(Listing):
     settings: dict[str, Any]
     are_probabilities: bool
     class_names: list[str] | None
+    names_in_file: list[str] | None = None
+    """Of all the file's rows."""
+
+    def row_names(self) -> list[str]:
+        return [self.names_in_file[int(position)] for position in self.ids] if self.names_in_file else self.ids
 
     def classes(self) -> Classes:
         """What the file alone shows of its model's classes."""
@@ -76,4 +81,5 @@ def list_saved(name: str, path: Path, settings: TableSettings) -> SavedSet:
         settings=settings.model_dump(),
         are_probabilities=saved.are_probabilities,
         class_names=saved.class_names,
+        names_in_file=saved.row_names,
     )

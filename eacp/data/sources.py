@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from eacp.conformal.saving import is_calibration_file
 from eacp.data.catalogue import CATALOGUE
 from eacp.data.catalogue.copies import find_copy, needed_download
 from eacp.data.catalogue.entry import Part
@@ -26,6 +27,12 @@ class DataSource:
     name: str
     location: str | None = None
     """The path that the name's base stands for, if it is not that base itself or a download."""
+    for_prediction: bool = False
+    """Labels are of no interest, so a folder stands for all its images, and one image will do."""
+
+    @property
+    def _is_unlabelled(self) -> bool:
+        return self.for_prediction or self.parsed.view == UNLABELLED
 
     @property
     def parsed(self) -> DataName:
@@ -38,6 +45,8 @@ class DataSource:
 
     def check(self) -> None:
         """Refuse what can be refused without listing or downloading anything."""
+        if self.calibration_file():
+            raise InputError(f"{self.name} is a saved calibration, not data. Pass it as --calibration.")
         is_saved = self.is_saved()  # which also refuses a path that is not there
         if self.parsed.corruption:
             if is_saved:
@@ -50,23 +59,31 @@ class DataSource:
         part = self.parsed.part
         return needed_download(part, self.location) if part else None
 
+    def calibration_file(self) -> Path | None:
+        path = Path(self.location or self.parsed.base).expanduser()
+        if self.parsed.part or not is_calibration_file(path):
+            return None
+        if self.parsed.view or self.parsed.corruption:
+            raise InputError(f"{self.name}: a saved calibration has no rows to choose or corrupt. Name it alone.")
+        return path
+
     def is_saved(self) -> bool:
         if self.parsed.part:
             return False
         path = self._path()
-        return path.is_file() and not holds_images(path) and holds_outputs(path)
+        return path.is_file() and path.suffix.lower() not in SUFFIXES and not holds_images(path) and holds_outputs(path)
 
     def read(self, settings: TableSettings) -> ImageSet | SavedSet:
         if not self.is_saved():
             return self.list_images(settings)
         saved = list_saved(self.name, self._path(), settings)
-        return replace(saved, labels=None) if self.parsed.view == UNLABELLED else saved
+        return replace(saved, labels=None) if self._is_unlabelled else saved
 
     def list_images(self, settings: TableSettings) -> ImageSet:
         parsed = self.parsed
         images = self._read_part(parsed.part) if parsed.part else self._read_path(settings)
         check_limit(len(images), MOST_ROWS, "images", self.name, "Split it into several shifts.")
-        if parsed.view == UNLABELLED:
+        if self._is_unlabelled:
             images = replace(images, labels=None)
         if parsed.corruption:
             return replace(images, corruption=parsed.corruption, severity=parsed.severity, on_the_fly=True)
@@ -84,7 +101,9 @@ class DataSource:
     def _read_path(self, settings: TableSettings) -> ImageSet:
         path = self._path()
         if path.is_dir():
-            return read_folder(self.name, path, settings, unlabelled=self.parsed.view == UNLABELLED)
+            return read_folder(self.name, path, settings, unlabelled=self._is_unlabelled)
+        if path.suffix.lower() in SUFFIXES:
+            return ImageSet(self.name, str(path.absolute().parent), [path.name], labels=None)
         if holds_images(path):
             return read_parquet_images(self.name, [path])
         return read_manifest(self.name, path, settings)
@@ -95,7 +114,8 @@ class DataSource:
         if not path.exists():
             hint = suggest(base.partition("/")[0], CATALOGUE) if not Path(base.partition("/")[0]).exists() else ""
             raise InputError(f"There is no folder, file or data set {path}. {hint or suggest_path(path)}")
-        if path.is_file() and path.suffix.lower() in {*SUFFIXES, ".zip", ".tar", ".tgz"}:
+        refused = {".zip", ".tar", ".tgz", *(() if self.for_prediction else SUFFIXES)}
+        if path.is_file() and path.suffix.lower() in refused:
             raise InputError(f"{path} is one image or an archive. Name a folder of images, or a table that lists them.")
         return path
 

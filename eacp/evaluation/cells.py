@@ -5,7 +5,7 @@ from dataclasses import asdict, replace
 from itertools import product
 from typing import Any
 
-from eacp.conformal.calibration import calibrate_on, predict_sets
+from eacp.conformal.calibration import predict_sets
 from eacp.conformal.tripwire import suspect_labels
 from eacp.data.imageset import ImageSet
 from eacp.data.listing import Listing
@@ -16,6 +16,7 @@ from eacp.evaluation.examples import illustrate
 from eacp.evaluation.measuring import measure
 from eacp.evaluation.repeats import error_bars
 from eacp.evaluation.request import Request
+from eacp.evaluation.saved_calibration import SavedCalibration
 from eacp.evaluation.studies import run_studies
 from eacp.findings import Findings
 from eacp.methods import parse_method
@@ -26,20 +27,19 @@ from eacp.results import Cell, Result
 logger = logging.getLogger(__name__)
 
 
-def evaluate_pass(cached: CachedPass, calibrations: CalibrationPasses, request: Request) -> Findings:
+def evaluate_pass(cached: CachedPass, calibrations: CalibrationPasses | SavedCalibration, request: Request) -> Findings:
     """A cell that fails carries its error, and the rest go on."""
     plan, test = cached.plan, open_pass(cached)
     listing, settings = test.listing, replace(request.settings, batch_size=plan.batch_size)
     if plan.is_frozen:
         _doubt_labels(test)
-    shared = asdict(settings) | _pass_settings(plan, listing) | {"calibration": calibrations.frozen.plan.data.name}
+    shared = asdict(settings) | _pass_settings(plan, listing) | {"calibration": calibrations.name}
     counts = {f"adapter_{name}": count for name, count in cached.counts.items()}
     counts |= {"n": len(listing), "n_skipped": len(listing.skipped) if isinstance(listing, ImageSet) else 0}
 
     results, shown, sound = [], {}, []
     for alpha, method in product(request.alphas, map(parse_method, request.methods)):
-        evidence = calibrations.evidence(method)
-        calibration = calibrate_on(evidence, alpha)
+        calibration = calibrations.calibration(method, alpha)
         result = replace(
             blank_result(Cell(plan.model.name, listing.name, method.name, alpha), listing),
             metrics=counts | {"threshold": calibration.threshold},
@@ -54,7 +54,7 @@ def evaluate_pass(cached: CachedPass, calibrations: CalibrationPasses, request: 
         try:
             if test.labels is not None or not method.sees_labels:
                 sets = predict_sets(calibration, test.outputs, method.rule, settings, test.labels)
-                bars = error_bars(evidence, alpha, test, method.rule, settings, request.repeats)
+                bars = error_bars(calibration, test, method.rule, settings, request.repeats)
                 result = measure(replace(result, metrics=result.metrics | bars), sets, test)
                 sound.append((method, alpha))
                 if request.examples and alpha == request.alphas[0]:
@@ -64,10 +64,13 @@ def evaluate_pass(cached: CachedPass, calibrations: CalibrationPasses, request: 
             result = replace(result, metrics={}, error=explain(error))
         results.append(result)
 
+    studies = {}
+    if isinstance(calibrations, CalibrationPasses):
+        studies = run_studies(request.studies, plan, test, calibrations, sound, settings)
     return Findings(
         str(plan),
         results,
-        run_studies(request.studies, plan, test, calibrations, sound, settings),
+        studies,
         illustrate(plan, test, request.alphas[0], shown, request.examples, settings.seed),
         {plan.model.name: plan.model.card().n_parameters} if plan.model.card_key else {},
     )

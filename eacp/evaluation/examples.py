@@ -32,19 +32,15 @@ def illustrate(
         probabilities = np.concatenate([block.probabilities for block in test.outputs.take(position[None]).blocks()])[0]
         label = None if test.labels is None else int(test.labels[position])
         shown = {method: _describe(each[position], probabilities, label, classes) for method, each in sets.items()}
-        name = None if label is None else _name(classes, label)
+        name = None if label is None else classes.short_names[label]
         examples.append(Example(plan.model.name, images.name, alpha, _thumbnail(plan, images, row), name, shown))
     return examples
 
 
 def _describe(members: list[int], probabilities: Floats, label: int | None, classes: Classes) -> ExampleSet:
     likeliest = sorted(members, key=lambda index: -probabilities[index])[:CLASSES_NAMED]
-    names = [_name(classes, index) for index in likeliest]
+    names = [classes.short_names[index] for index in likeliest]
     return ExampleSet(len(members), names, None if label is None else label in members)
-
-
-def _name(classes: Classes, index: int) -> str:
-    return classes.names[index].partition(",")[0] if classes.names else str(index)
 
 
 def _thumbnail(plan: Pass, images: ImageSet, row: int) -> str:

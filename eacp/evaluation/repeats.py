@@ -6,7 +6,7 @@ replacement halves that again, so the spread over halves estimates that of fresh
 
 import numpy as np
 
-from eacp.conformal.calibration import calibrate_on, fit_rule
+from eacp.conformal.calibration import Calibration, calibrate_on, fit_rule
 from eacp.conformal.evidence import Evidence
 from eacp.conformal.quantile import has_enough
 from eacp.conformal.rules.base import LabelledRule, Rule
@@ -17,10 +17,11 @@ from eacp.passes.opening import Opened
 
 
 def error_bars(
-    evidence: Evidence, alpha: float, test: Opened, rule: Rule | LabelledRule, settings: RuleSettings, repeats: int
+    calibration: Calibration, test: Opened, rule: Rule | LabelledRule, settings: RuleSettings, repeats: int
 ) -> dict[str, float]:
     if not repeats or not rule.calibrated:
         return {}
+    evidence, alpha = calibration._require_evidence("repeats"), calibration.alpha
     if not has_enough(len(evidence.labels) // 2, alpha):
         warn(f"Half of the calibration data is too little for alpha = {alpha:g}, so there are no error bars.")
         return {}

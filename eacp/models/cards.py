@@ -34,6 +34,7 @@ class ModelCard:
     has_norm_layers: bool
     has_batch_norm: bool
     n_parameters: int
+    fingerprint: str
     weights: str = OWN_WEIGHTS
     """Their public name, unless the user has changed them or their preprocessing."""
 
@@ -66,12 +67,12 @@ class ModelCard:
 
 def check_name(spec: ModelSpec) -> None:
     """Refuse an architecture that its source does not know, before anything is downloaded."""
-    _source(spec.source).resolve(spec.architecture)
+    find_source(spec.source).resolve(spec.architecture)
 
 
 def make_card(spec: ModelSpec) -> ModelCard:
     """Download the weights if need be, and describe them. They are loaded only the first time they are seen."""
-    source = _source(spec.source)
+    source = find_source(spec.source)
     architecture = source.resolve(spec.architecture)
     if spec.checkpoint:
         return _card(spec, architecture, [spec.checkpoint])
@@ -82,7 +83,7 @@ def make_card(spec: ModelSpec) -> ModelCard:
 
 def card_at_hand(spec: ModelSpec) -> ModelCard | None:
     """The card, if it is known to need no download."""
-    architecture = _source(spec.source).resolve(spec.architecture)
+    architecture = find_source(spec.source).resolve(spec.architecture)
     files = [spec.checkpoint] if spec.checkpoint else [*map(Path, recall(_files_key(spec, architecture)) or ())]
     return _card(spec, architecture, files) if files and all(file.exists() for file in files) else None
 
@@ -92,7 +93,7 @@ def _files_key(spec: ModelSpec, architecture: str) -> str:
 
 
 def _card(spec: ModelSpec, architecture: str, files: list[Path]) -> ModelCard:
-    source = _source(spec.source)
+    source = find_source(spec.source)
     digests = file_digests(files, files[0])
     key = key_of(["model", architecture, [*map(str, files)], digests, importlib.metadata.version(source.PACKAGE)])
     if stored := recall(key):
@@ -114,10 +115,11 @@ def _card(spec: ModelSpec, architecture: str, files: list[Path]) -> ModelCard:
 
 
 def _inspect(spec: ModelSpec, architecture: str, files: list[Path], digests: list[str]) -> ModelCard:
+    from eacp.models.fingerprint import fingerprint
     from eacp.models.layers import batch_norm_layers, norm_layers
 
     model, n_classes = _load(spec.source, architecture, files, spec.checkpoint is not None)
-    classes, preprocessing = _source(spec.source).describe(architecture, files)
+    classes, preprocessing = find_source(spec.source).describe(architecture, files)
     if n_classes and n_classes != classes.count:
         classes = Classes(n_classes)
     if classes.count < 2:
@@ -133,6 +135,7 @@ def _inspect(spec: ModelSpec, architecture: str, files: list[Path], digests: lis
         has_norm_layers=bool(norm_layers(model)),
         has_batch_norm=bool(batch_norm_layers(model)),
         n_parameters=sum(parameter.numel() for parameter in model.parameters()),
+        fingerprint=fingerprint(model),
     )
 
 
@@ -141,7 +144,7 @@ def _load(
 ) -> tuple["nn.Module", int | None]:
     from eacp.models.checkpoints import load_checkpoint
 
-    source = _source(source_name)
+    source = find_source(source_name)
     if is_checkpoint:
         return load_checkpoint(files[0], partial(source.build, architecture), f"{source_name}:{architecture}")
     try:
@@ -154,6 +157,6 @@ def _load(
         ) from error
 
 
-def _source(name: str) -> Source:
+def find_source(name: str) -> Source:
     # Each source takes seconds to import, and a run seldom needs two.
     return cast(Source, importlib.import_module(f"eacp.models.sources.{name}"))

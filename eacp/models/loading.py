@@ -24,14 +24,18 @@ def load_batches(
         num_workers=min(hardware.workers, len(batches)),
         pin_memory=hardware.is_cuda,
     )
-    mean, std = (torch.tensor(v, device=hardware.device).view(3, 1, 1) for v in (preprocessing.mean, preprocessing.std))
     for pixels in loader:
         if isinstance(pixels, EacpError):
             raise pixels
         # Bytes cross to the device, a quarter the size of the floats made from them there.
-        pixels = pixels.to(hardware.device, non_blocking=hardware.is_cuda)
-        inputs = pixels.permute(0, 3, 1, 2).contiguous().float().div_(255)
-        yield (_standardise(inputs) if preprocessing.standardise else inputs).sub_(mean).div_(std)
+        yield to_inputs(pixels.to(hardware.device, non_blocking=hardware.is_cuda), preprocessing)
+
+
+def to_inputs(pixels: Tensor, preprocessing: Preprocessing) -> Tensor:
+    """From framed pictures, as bytes with the channels last."""
+    mean, std = (torch.tensor(v, device=pixels.device).view(3, 1, 1) for v in (preprocessing.mean, preprocessing.std))
+    inputs = pixels.permute(0, 3, 1, 2).contiguous().float().div_(255)
+    return (_standardise(inputs) if preprocessing.standardise else inputs).sub_(mean).div_(std)
 
 
 def _standardise(inputs: Tensor) -> Tensor:

@@ -48,8 +48,7 @@ class _Layout:
     def _rows(self, index: int) -> Rows:
         rows = self.shards[index]
         return Rows(
-            # A file's name need not be valid UTF-8, but Parquet's text must be.
-            [self.images.ids[row].encode(errors="backslashreplace").decode() for row in rows],
+            self.images.take(rows).row_names(),
             [self.images.digests[row] for row in rows],
             [self.labels[row] if self.labels else None for row in rows],
         )

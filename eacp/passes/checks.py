@@ -11,20 +11,20 @@ from eacp.passes.classes import kept_indices, label_indices
 from eacp.references import DataRef, ModelRef
 
 
-def check_fit(model: ModelRef, calibration: DataRef, shifts: list[DataRef], adapters: list[str]) -> None:
+def check_fit(model: ModelRef, calibration: DataRef | None, shifts: list[DataRef], adapters: list[str]) -> None:
     for adapter in set(adapters) & set(ADAPTERS):
         _check_layers(model, adapter)
     classes = model.classes()
-    for data in dict.fromkeys([calibration, *shifts]):
+    owner = model.name if model.card_key else calibration.name if calibration else "the calibration"
+    for data in filter(None, dict.fromkeys([calibration, *shifts])):
         listing = data.listing()
         if listing.n_classes not in (None, classes.count):
-            owner = model.name if model.card_key else calibration.name
             raise InputError(
                 f"{data.name} has {listing.n_classes:,} classes, but {owner} has {classes.count:,}. "
                 "Use data and a model that belong together."
             )
         if isinstance(listing, SavedSet):
-            _check_column_order(listing, classes, model.name if model.card_key else calibration.name)
+            _check_column_order(listing, classes, owner)
         elif listing.on_the_fly:
             _check_size(listing, model)
         if label_indices(listing, classes) is None:

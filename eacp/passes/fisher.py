@@ -21,7 +21,8 @@ def find_fisher(plan: Pass, clean: ImageSet, hardware: Hardware, progress: Progr
         card, rows = plan.model.card(), plan.fisher_rows(clean)
         batches = load_batches(clean, plan.batches(rows), card.preprocessing, hardware)
         with progress(f"{plan.model.name}: Fisher information on {clean.name}", len(rows), 0) as advance:
-            fisher = estimate_fisher(Network(card.load(), hardware, features=False), _counted(batches, advance))
+            network = Network(card.load(), hardware, features=False)
+            fisher = estimate_fisher(network, _counted(batches, advance), plan.resolved_settings(clean).blend)
         write_state(path, fisher)
     return fisher
 

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, field
 from typing import Any
 
-from eacp.adaptation import ADAPTERS, FROZEN
+from eacp.adaptation import ADAPTERS, FROZEN, heeded_settings, resolve_settings
 from eacp.adaptation.settings import AdapterSettings
 from eacp.conformal.rules.settings import ProtocolName
 from eacp.data.corruptions import library_version
@@ -50,11 +50,10 @@ class Pass:
         return images.by_content() if self.is_frozen else images.arrival(self.shuffle_seed)
 
     def resolved_settings(self, images: Listing) -> AdapterSettings:
-        return self.settings.resolve(len(images.kept_classes or ()) or self.model.classes().count, self.protocol)
+        return resolve_settings(self.adapter, self.settings, self._n_classes(images), self.protocol)
 
     def heeded_settings(self, images: Listing) -> dict[str, Any]:
-        names = () if self.is_frozen else ADAPTERS[self.adapter].settings
-        return self.resolved_settings(images).model_dump(mode="json", include=set(names))
+        return heeded_settings(self.adapter, self.settings, self._n_classes(images), self.protocol)
 
     def recipe(self, images: ImageSet) -> dict[str, Any]:
         """All that determines the logits, and nothing else: no names, labels, α or rule."""
@@ -74,7 +73,8 @@ class Pass:
         return clean.arrival(seed=0)[: self.settings.fisher_images]
 
     def fisher_key(self, clean: ImageSet) -> str:
-        return key_of(["fisher", self._inputs(clean, self.fisher_rows(clean)), self.batch_size])
+        blend = self.resolved_settings(clean).blend
+        return key_of(["fisher", self._inputs(clean, self.fisher_rows(clean)), self.batch_size, blend])
 
     def batches(self, rows: list[int]) -> list[list[int]]:
         return [rows[start : start + self.batch_size] for start in range(0, len(rows), self.batch_size)]
@@ -84,6 +84,9 @@ class Pass:
         rows = min(max(n_rows / SHARDS_WANTED, FEWEST_SHARD_ROWS), MOST_SHARD_ROWS)
         unit = FEWEST_SHARD_ROWS if self.is_frozen else self.batch_size
         return math.ceil(rows / unit) * unit
+
+    def _n_classes(self, images: Listing) -> int:
+        return len(images.kept_classes or ()) or self.model.classes().count
 
     def _inputs(self, images: ImageSet, rows: list[int]) -> dict[str, Any]:
         inputs = self.model.card().identity()

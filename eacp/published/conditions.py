@@ -4,7 +4,7 @@ import math
 from functools import cache
 from typing import Any, NamedTuple
 
-from eacp.adaptation import ADAPTERS, FROZEN
+from eacp.adaptation import heeded_settings
 from eacp.adaptation.settings import AdapterSettings
 from eacp.data.names import DataName, parse_data
 from eacp.errors import InputError
@@ -95,8 +95,7 @@ def _is_complete(name: DataName, n: float | None) -> bool:
 
 @cache
 def _authors_adaptation(adapter: str, n_classes: int) -> dict[str, Any]:
-    heeded = () if adapter == FROZEN else ADAPTERS[adapter].settings
-    values = AdapterSettings().resolve(n_classes, "authors").model_dump(mode="json", include=set(heeded))
+    values = heeded_settings(adapter, AdapterSettings(), n_classes, "authors")
     return {f"tta_{name}": value for name, value in values.items()}
 
 

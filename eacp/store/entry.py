@@ -3,6 +3,7 @@
 import json
 import logging
 import math
+import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass
@@ -100,6 +101,10 @@ class Entry:
         else:
             text = json.dumps({"version": FORMAT_VERSION, **asdict(description)}, indent=2)
             write_atomically(self.description_path, text.encode())
+
+    def remove(self) -> None:
+        with self.lock():
+            shutil.rmtree(self.folder, ignore_errors=True)
 
     def matrices(self, column: str, n_shards: int) -> Iterator[Matrix]:
         for index in range(n_shards):

@@ -15,7 +15,7 @@ from eacp.errors import InputError
 from eacp.home import cache_folder
 from eacp.store.files import CacheError, key_of, write_atomically
 
-INDEX_VERSION = 1
+INDEX_VERSION = 2
 # A file can change twice within one tick of its clock, so a time stamp this fresh proves nothing.
 SETTLING_NANOSECONDS = 2 * 10**9
 

@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from eacp import __version__
-from flows.cli import cache, downloading, listing, report, running
+from flows.cli import cache, downloading, listing, monitoring, predicting, report, running
 
 app = typer.Typer(
     help="Prediction sets that adapt to distribution shift without labels. Start with: eacp demo",
@@ -18,6 +18,9 @@ app = typer.Typer(
 app.command()(running.demo)
 app.command()(running.run)
 app.command()(report.report)
+app.command()(predicting.calibrate)
+app.command()(predicting.predict)
+app.command()(monitoring.monitor)
 app.command()(downloading.download)
 app.command()(listing.ls)
 app.add_typer(cache.app, name="cache")

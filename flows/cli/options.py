@@ -1,4 +1,4 @@
-"""The flags of the commands that run experiments."""
+"""The flags of the commands that run models."""
 
 import os
 from pathlib import Path
@@ -15,7 +15,9 @@ def _option(metavar: str, text: str, *names: str) -> Any:
 
 File = Annotated[str | None, Argument(metavar="[EXPERIMENT.yaml | PRESET]", help="Flags override it.")]
 Models = Annotated[list[str] | None, _option("M", "See 'eacp ls models'. Repeatable.")]
-CalibrationData = Annotated[str | None, _option("DATA", "Labelled data without shift.")]
+CalibrationData = Annotated[
+    str | None, _option("DATA", "Labelled data without shift, or a file from 'eacp calibrate'.")
+]
 Shifts = Annotated[list[str] | None, _option("DATA", "Test data; see 'eacp ls datasets'. Repeatable.")]
 Stream = Annotated[str | None, _option("DATA", "In place of shifts: stream imagenet-c, or any images.")]
 Schedules = Annotated[list[str] | None, _option("S", "Of a stream, as in '1x20 fog:5x10'. [default: gradual, sudden]")]
@@ -39,6 +41,12 @@ OutputsKind = Annotated[str | None, _option("KIND", "What saved outputs hold: lo
 SkipUnreadable = Annotated[bool, Option("--skip-unreadable", help="Leave out and list images that cannot be read.")]
 AllowChance = Annotated[bool, Option("--allow-chance", help="Go on even if calibration accuracy is near chance.")]
 DryRun = Annotated[bool, Option("--dry-run", help="Show what would be downloaded and run, and what is cached.")]
+Blend = Annotated[
+    float | None, _option("W", "In batch norm, the weight of a batch's statistics. [default: 1; guard: 0.25]")
+]
+Model = Annotated[str | None, _option("M", "See 'eacp ls models'. Saved outputs need none.")]
+Method = Annotated[str | None, _option("NAME", "See 'eacp ls methods'. [default: auto]")]
+Alpha = Annotated[str | None, _option("A", "The share of misses allowed. [default: the saved calibration's, or 0.1]")]
 JsonFile = Annotated[Path | None, _option("FILE", "Also write the results here, as JSON.", "--json")]
 
 

@@ -2,7 +2,9 @@ import copy
 
 import numpy as np
 import pytest
+import timm
 import torch
+from scipy.special import softmax
 from scipy.stats import entropy
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
@@ -97,3 +99,90 @@ def test_misuse_is_explained(make_network, images, labels):
         eacp.Predictor(make_network(), "oracle")
     with pytest.raises(eacp.InputError, match="row of logits"):
         eacp.Predictor(nn.Identity(), "ecp2").calibrate(images, labels)
+
+
+def test_single_inputs_are_judged_with_the_window_before_them():
+    rng = np.random.default_rng(0)
+    logits = rng.normal(size=(700, 50)) * np.repeat([6, 2], [500, 200])[:, None]
+    labels, probabilities = (logits + rng.gumbel(size=logits.shape)).argmax(axis=1), softmax(logits, axis=1)
+    threshold = np.sort(probabilities[range(500), labels[:500]])[49]
+    predictor = eacp.Predictor(nn.Identity(), "ecp2", window=32).calibrate(logits[:500], labels[:500])
+    with pytest.warns(eacp.EacpWarning, match="needs 20 inputs") as caught:
+        masks = [predictor.predict(logits[row : row + 1]).mask for row in range(500, 700)]
+    assert len(caught) == 1
+    for row, mask in enumerate(masks, 500):
+        recent = probabilities[max(500, row - 31) : row + 1]
+        scale = np.quantile(entropy(recent, axis=1), 0.9) ** 2 if len(recent) >= 20 else 1
+        assert np.array_equal(mask, [probabilities[row] * scale >= threshold])
+
+    with pytest.raises(eacp.InputError, match="NaN"):
+        predictor.predict(np.full((1, 50), np.nan))
+    assert predictor.predict(logits[-1:]).mean_size > (probabilities[-1] >= threshold).sum()
+    predictor.reset()
+    predictor.predict(logits[600:])
+    wanted = np.quantile(entropy(probabilities[[*range(669, 700), 0]], axis=1), 0.9)
+    assert predictor.predict(logits[:1]).entropy_quantile == pytest.approx(wanted)
+
+
+def test_single_inputs_draw_their_own_lots():
+    logits = np.random.default_rng(0).normal(size=(200, 5))
+    predictor = eacp.Predictor(nn.Identity(), "aps", alpha=0.5).calibrate(logits, logits.argmax(axis=1))
+    assert {predictor.predict(logits[:1]).mean_size for _ in range(30)} == {0, 1}
+
+
+def test_a_small_call_is_not_adapted(make_network, images, labels):
+    adapting, frozen = (eacp.Predictor(make_network(), name).calibrate(images, labels) for name in ("eta", "splitcp"))
+    with pytest.warns(eacp.EacpWarning, match="run the frozen model"):
+        assert np.array_equal(adapting.predict(images[:19]).mask, frozen.predict(images[:19]).mask)
+
+
+def test_a_saved_calibration_knows_its_model_and_adapter(make_network, images, labels, tmp_path):
+    first = eacp.Predictor(make_network(), "bn+mass", adaptation={"blend": 0.5}).calibrate(images, labels)
+    first.calibration.save(tmp_path / "saved")
+    saved = eacp.load_calibration(tmp_path / "saved")
+    assert saved.model == "Sequential"
+    for method in ("bn+mass", "mass"):
+        fresh, loaded = (eacp.Predictor(make_network(), method, adaptation={"blend": 0.5}) for _ in range(2))
+        loaded.calibration = saved
+        assert np.array_equal(loaded.predict(images / 2).mask, fresh.calibrate(images, labels).predict(images / 2).mask)
+    with pytest.raises(eacp.InputError, match="other weights"):
+        eacp.Predictor(make_network(seed=1), "ecp2").calibration = saved
+    with pytest.raises(eacp.InputError, match=r"blend 0\.5, not 1"):
+        eacp.Predictor(make_network(), "bn+mass").calibration = saved
+    with pytest.warns(eacp.EacpWarning, match="made in fp32"):
+        eacp.Predictor(make_network(), "ecp2", precision="bf16").calibration = saved
+
+
+@pytest.mark.parametrize("method", ["auto", "eata+auto"])
+def test_a_saved_predictor_gives_the_same_sets(make_network, images, labels, tmp_path, method):
+    predictor = eacp.Predictor(make_network(), method, 0.2, batch_size=16, adaptation={"learning_rate": 0.01})
+    predictor.calibrate(images, labels).save(tmp_path / "saved", "demo:narrow")
+    assert {file.suffix for file in (tmp_path / "saved").iterdir()} == {".json", ".safetensors"}
+    assert np.array_equal(
+        *(each.predict(images / 2).mask for each in (predictor, eacp.load_predictor(tmp_path / "saved")))
+    )
+    with pytest.raises(eacp.InputError, match="exists already"):
+        predictor.save(tmp_path / "saved", "demo:narrow")
+
+
+def transformer():
+    transformers = pytest.importorskip("transformers")
+    config = transformers.ResNetConfig(embedding_size=4, hidden_sizes=[4], depths=[1], num_labels=10)
+    return transformers.ResNetForImageClassification(config)
+
+
+@pytest.mark.parametrize("build", [lambda: timm.create_model("test_resnet", num_classes=10), transformer, nn.Flatten])
+def test_usual_models_need_no_architecture(build, images, labels, tmp_path):
+    predictor = eacp.Predictor(build(), "aps").calibrate(images, labels)
+    predictor.save(tmp_path / "saved")
+    assert np.array_equal(eacp.load_predictor(tmp_path / "saved").predict(images).mask, predictor.predict(images).mask)
+
+
+@pytest.mark.parametrize(
+    ("architecture", "message"),
+    [(None, "Cannot rebuild"), ("demo:wide", "Cannot rebuild"), (lambda: 0, "cannot import")],
+)
+def test_a_model_that_could_not_be_loaded_is_not_saved(make_network, images, labels, tmp_path, architecture, message):
+    with pytest.raises(eacp.InputError, match=f"{message}.*architecture="):
+        eacp.Predictor(make_network(), "ecp2").calibrate(images, labels).save(tmp_path / "saved", architecture)
+    assert not list(tmp_path.iterdir())

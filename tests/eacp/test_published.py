@@ -9,7 +9,7 @@ from eacp.published import Published, published_for
 from eacp.published.figures import FIGURES, read_rows
 from eacp.results import Cell, Result
 
-TENT = {"tta_predict": "after_step", "tta_learning_rate": 0.00025, "tta_momentum": 0.9}
+TENT = {"tta_predict": "after_step", "tta_blend": 1, "tta_learning_rate": 0.00025, "tta_momentum": 0.9}
 ADAPTATION = {
     "none": {},
     "tent": TENT,
@@ -118,6 +118,7 @@ def test_iwildcam_carries_the_doubt_about_its_split():
         {"temperature": 0.9},
         {"tta_predict": "before_step"},
         {"tta_learning_rate": 0.001},
+        {"tta_blend": 0.25},
         {"tta_similarity_margin": 0.11},
         {"rule": "ecp3"},
         {"rule": "rc", "method": "splitcp"},

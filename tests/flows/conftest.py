@@ -1,3 +1,4 @@
+import logging
 import shutil
 import socket
 import subprocess
@@ -5,6 +6,7 @@ import sys
 
 import pytest
 from mlflow import MlflowClient
+from typer.testing import CliRunner
 
 
 @pytest.fixture
@@ -41,3 +43,17 @@ def closed_port():
     with socket.socket() as held:
         held.bind(("127.0.0.1", 0))
         yield held.getsockname()[1]
+
+
+@pytest.fixture
+def quick_eacp(monkeypatch):
+    """In this process, for the commands that start no server."""
+    from flows.cli import app
+    from flows.cli.reporting import QUIET_LIBRARIES
+
+    for name, value in QUIET_LIBRARIES.items():
+        monkeypatch.setenv(name, value)
+    monkeypatch.setattr(logging.getLogger(), "handlers", [])
+    for name in ("handlers", "propagate", "level"):
+        monkeypatch.setattr(logging.getLogger("eacp"), name, getattr(logging.getLogger("eacp"), name))
+    return lambda *arguments: CliRunner().invoke(app, list(map(str, arguments)))

@@ -9,7 +9,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import torch
 import yaml
 from PIL import Image
 
@@ -34,14 +33,13 @@ def test_a_good_run_prints_a_table_and_no_chatter(first_run):
     assert not {"mlruns", "mlflow.db", "mlartifacts"} & {path.name for path in folder.iterdir()}
 
 
-def test_the_figures_are_those_of_a_plain_loop(first_run, make_network):
+def test_the_figures_are_those_of_a_plain_loop(first_run, probabilities_of):
     folder = first_run[0]
 
     def true_and_all_probabilities(name):
-        pixels = np.stack([Image.open(path) for path in sorted((folder / name).glob("*.png"))])
-        probabilities = make_network()(torch.tensor(pixels).permute(0, 3, 1, 2) / 255).detach().double().softmax(1)
+        probabilities = probabilities_of(folder / name)
         labels = np.loadtxt(folder / name / "labels.csv", int, delimiter=",", skiprows=1, usecols=1)
-        return probabilities.numpy()[np.arange(len(labels)), labels], probabilities.numpy()
+        return probabilities[np.arange(len(labels)), labels], probabilities
 
     threshold = np.sort(true_and_all_probabilities("calibration")[0])[9]
     true, every = true_and_all_probabilities("fog/3")

@@ -38,6 +38,6 @@ def find_rule(name: str) -> Rule | LabelledRule:
         return RULES[key]
     if power := re.fullmatch(r"ecp(\d+(?:\.\d+)?)", key):
         return ecp_rule(float(power[1]))
-    if re.match(r"eacp\d|(bn|tent|eta|eata)\b|\w+\+", key):
+    if re.match(r"eacp\d|(bn|tent|eta|eata|guard)\b|\w+\+", key):
         raise InputError(f"'{name}' adapts the model, so it needs more than logits. Use eacp.Predictor.")
     raise InputError(f"Unknown rule '{name}'. " + suggest(key, RULES, f"Choose from {', '.join(RULES)}."))

@@ -1,17 +1,9 @@
-"""The recommended rule without labels: ``mass``, allowing for a model that is confidently wrong.
+"""The recommended rule without labels: ``mass``, with the probability inside the sets counted under class weights."""
 
-Such a model piles its predictions on a few classes. So the probability inside the sets is counted after reweighting the
-classes back towards their shares at calibration. A real change in the classes' shares piles predictions up as well,
-but leaves the model about as confident as it was, so the weights apply only as far as its confidence has changed.
-"""
-
-import math
 from functools import partial
 from typing import TYPE_CHECKING
 
-import numpy as np
-
-from eacp.conformal.arrays import Floats
+from eacp.conformal.balance import FULL_DISTANCE, class_weights
 from eacp.conformal.outputs import Outputs
 from eacp.conformal.rules.base import Rule, Threshold
 from eacp.conformal.rules.mass import threshold_holding
@@ -20,18 +12,12 @@ from eacp.conformal.rules.settings import RuleSettings
 if TYPE_CHECKING:
     from eacp.conformal.calibration import Calibration
 
-# The one fitted constant: the weights apply in full once the confidences are this far from calibration's.
-FULL_DISTANCE = 1 / 6
-BALANCING_STEPS, BALANCING_ENTRIES = 20, 2**22
-TINY = 1e-30
-
 
 def keep_balanced_mass(
     full_distance: float, calibration: "Calibration", outputs: Outputs, settings: RuleSettings
 ) -> Threshold:
     before, now = calibration._scores.confidence, outputs.summary.confidence
-    strength = min(1, _distance(before, now) / full_distance)
-    weights = _balancing_weights(calibration, outputs) ** strength if strength else None
+    weights = class_weights(calibration, outputs, full_distance)
 
     # An overconfident model left less than α outside its sets. That margin is given up as its doubt grows.
     outside, doubt_before, doubt_now = 1 - calibration._mass, max(1 - before.mean(), 0), 1 - now.mean()
@@ -40,43 +26,12 @@ def keep_balanced_mass(
     return Threshold(min(threshold_holding(1 - outside, outputs, weights), calibration.threshold))
 
 
-def _distance(first: Floats, second: Floats) -> float:
-    """Kolmogorov and Smirnov's, less what sampling alone would give."""
-    both = np.concatenate([first, second])
-    shares = [np.searchsorted(np.sort(values), both, side="right") / len(values) for values in (first, second)]
-    return max(0.0, float(np.abs(shares[0] - shares[1]).max()) - math.sqrt(1 / len(first) + 1 / len(second)))
-
-
-def _balancing_weights(calibration: "Calibration", outputs: Outputs) -> Floats:
-    """Sinkhorn's iteration, on a sample of the rows."""
-    sample = outputs.every(math.ceil(outputs.n_rows * outputs.n_classes / BALANCING_ENTRIES))
-    probabilities = np.concatenate([block.probabilities for block in sample.blocks()])
-    kept = probabilities.any(axis=0)  # a masked class has no share to restore
-    probabilities = probabilities[:, kept] + TINY
-    before, variance = (values[kept] for values in calibration._classes)
-    total = before.sum() + TINY
-    before, now = before / total, probabilities.mean(axis=0)
-
-    # With few rows for each class, most of the difference in shares is luck. Restore only the rest.
-    pooled = (before + now) / 2
-    luck = ((variance / total**2 / calibration.n + probabilities.var(axis=0) / sample.n_rows) / pooled).sum()
-    seen = ((before - now) ** 2 / pooled).sum()
-    target = now + (1 - luck / seen if seen > luck else 0) ** 2 * (before - now) + TINY
-
-    fitted = np.ones(len(target))
-    for _ in range(BALANCING_STEPS):
-        fitted = target / ((1 / (probabilities @ fitted)) @ probabilities)
-        fitted = np.maximum(fitted / fitted.max(), TINY)
-    weights = np.full(outputs.n_classes, np.median(fitted))
-    weights[kept] = fitted
-    return weights
-
-
 AUTO = Rule(
     "auto",
     "recommended without labels: mass, allowing for confident errors",
     partial(keep_balanced_mass, FULL_DISTANCE),
     compares_outputs=True,
+    pools_rows=True,
     estimate_is_circular=True,
     resolves_to="balanced-mass-1",
 )

@@ -24,6 +24,8 @@ class _Traits:
     uses_features: bool = False
     compares_outputs: bool = False
     """Whether it compares test with calibration outputs, which must then come through the same adapter."""
+    pools_rows: bool = False
+    """Whether a row's set depends on the other test rows."""
     estimate_is_circular: bool = False
     """Whether it chooses its threshold by the quantity from which coverage is estimated."""
     resolves_to: str | None = None

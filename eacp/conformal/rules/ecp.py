@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 def ecp_rule(power: float) -> Rule:
     summary = f"the threshold divided by the test entropies' quantile to the power {power:g}"
-    return Rule(f"ecp{power:g}", summary, partial(scale_threshold, power))
+    return Rule(f"ecp{power:g}", summary, partial(scale_threshold, power), pools_rows=True)
 
 
 def scale_threshold(power: float, calibration: "Calibration", outputs: Outputs, settings: RuleSettings) -> Threshold:

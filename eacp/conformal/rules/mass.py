@@ -59,5 +59,6 @@ MASS = Rule(
     "keeps the probability inside the sets as it was at calibration",
     keep_mass,
     compares_outputs=True,
+    pools_rows=True,
     estimate_is_circular=True,
 )

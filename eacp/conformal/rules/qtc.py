@@ -23,5 +23,9 @@ def shift_level(calibration: "Calibration", outputs: Outputs, settings: RuleSett
 
 
 QTC = Rule(
-    "qtc", "splitcp at the level that the test set's low confidence suggests", shift_level, compares_outputs=True
+    "qtc",
+    "splitcp at the level that the test set's low confidence suggests",
+    shift_level,
+    compares_outputs=True,
+    pools_rows=True,
 )

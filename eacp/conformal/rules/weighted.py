@@ -49,4 +49,5 @@ WCP = Rule(
     weigh,
     uses_features=True,
     compares_outputs=True,
+    pools_rows=True,
 )

@@ -25,6 +25,8 @@ class SavedOutputs:
     """Where each example stands in a table; empty for arrays."""
     class_names: list[str] | None
     """From columns that are named after classes."""
+    row_names: list[str] | None
+    """From a column of files or ids."""
 
 
 def holds_outputs(path: Path) -> bool:
@@ -36,4 +38,6 @@ def read_saved_outputs(path: Path, settings: TableSettings) -> SavedOutputs:
     read = read_arrays if path.suffix.lower() in ARRAY_SUFFIXES else read_output_table
     matrix = read(path, settings)
     values, are_probabilities, reason = interpret(path, matrix, settings.outputs)
-    return SavedOutputs(values, are_probabilities, reason, matrix.labels, matrix.row_numbers, matrix.class_names)
+    return SavedOutputs(
+        values, are_probabilities, reason, matrix.labels, matrix.row_numbers, matrix.class_names, matrix.row_names
+    )

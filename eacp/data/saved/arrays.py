@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from eacp.data.reading import TableSettings
-from eacp.data.saved.matrix import FEATURE_NAMES, Matrix, check_shape, only_one, preferred_names
+from eacp.data.saved.matrix import FEATURE_NAMES, Matrix, check_shape, find_row_names, only_one, preferred_names
 from eacp.data.tables import names
 from eacp.data.tables.labelling import choose_labels
 from eacp.data.tables.rows import Column, as_text, refusing_damage
@@ -85,7 +85,8 @@ def _choose(path: Path, arrays: dict[str, Stored], all_names: list[str], setting
     values = arrays[name].load()
     if values.dtype.kind not in "fiu":
         raise InputError(f"In {path}, '{name}' holds {values.dtype.name}, not real numbers. Save it as float32.")
-    return Matrix(values.astype(values.dtype.newbyteorder("="), copy=False), name, labels)
+    values = values.astype(values.dtype.newbyteorder("="), copy=False)
+    return Matrix(values, name, labels, row_names=find_row_names(columns, settings.file_column))
 
 
 def _from_one_hot(path: Path, name: str, labels: NDArray[Any]) -> list[str]:

@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 
 from eacp.data.limits import MOST_CLASSES, MOST_OUTPUT_VALUES, check_limit
 from eacp.data.tables import names
-from eacp.data.tables.rows import check_rows
+from eacp.data.tables.labelling import find_named
+from eacp.data.tables.rows import Column, check_rows
 from eacp.errors import InputError, list_some
 
 # In order of preference.
@@ -24,6 +25,14 @@ class Matrix:
     labels: list[str] | None
     row_numbers: list[int] = field(default_factory=list)
     class_names: list[str] | None = None
+    row_names: list[str] | None = None
+
+
+def find_row_names(columns: list[Column], wanted: str | None) -> list[str] | None:
+    """The column that says which image a row is of."""
+    usual = [column for name in names.FILES + names.IDS for column in columns if names.key(column.name) == name]
+    with_suffixes = [column for column in columns if any(map(names.has_image_suffix, column.cells[:9]))]
+    return next((column.cells for column in find_named(columns, wanted) + with_suffixes + usual), None)
 
 
 def check_shape(path: Path, shape: tuple[int, ...]) -> None:

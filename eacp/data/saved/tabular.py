@@ -9,7 +9,7 @@ from eacp.data.reading import TableSettings
 from eacp.data.saved.columns import find_layout, sums_to_one
 from eacp.data.saved.families import OUTPUT_NAMES, SURE_NAMES, Layout, is_summary
 from eacp.data.saved.heading import find_header
-from eacp.data.saved.matrix import Matrix
+from eacp.data.saved.matrix import Matrix, find_row_names
 from eacp.data.saved.numbers import is_fraction
 from eacp.data.saved.parquet import read_parquet
 from eacp.data.saved.text import read_rows
@@ -67,13 +67,14 @@ def read_output_table(path: Path, settings: TableSettings) -> Matrix:
     else:
         values, others, numbers = read_rows(path, rows, layout, others, len(columns))
     _refuse_total(path, others, numbers[-1])
+    row_names = find_row_names(others, settings.file_column)
     files = find_named(others, settings.file_column)
     others = [column for column in others if column not in files and not _has_images(column)]
     labels = choose_labels(path, others, settings.label_column, headed=headed)
     _refuse_unclear_start(path, layout, labels)
     if not headed and not settings.label_column and labels and set(map(whole_number, labels)) == {0}:
         raise InputError(f"{path} has a column of zeros, which could be a class or the labels. Add a header.")
-    return Matrix(values, layout.name, labels, numbers, layout.class_names)
+    return Matrix(values, layout.name, labels, numbers, layout.class_names, row_names)
 
 
 def open_table(path: Path, *, only_start: bool) -> tuple[bool, list[Column], Iterator[Row]]:

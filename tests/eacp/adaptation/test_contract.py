@@ -7,22 +7,25 @@ import pytest
 import torch
 
 import eacp
-from eacp.adaptation import ADAPTERS, make_adapter
+from eacp.adaptation import ADAPTERS, make_adapter, resolve_settings
 from eacp.adaptation.base import run_batch
 from eacp.adaptation.eata import estimate_fisher
+from eacp.adaptation.norms import use_batch_statistics
 from eacp.adaptation.settings import AdapterSettings
+from eacp.adaptation.signals import Signals, Verdict
 from eacp.conformal.rules import RULES
 from eacp.conformal.rules.base import Rule
 from eacp.models.hardware import Hardware
 from eacp.models.network import Network
 from eacp.store.states import read_state, write_state
 
+pytestmark = pytest.mark.filterwarnings("ignore:guard fell back")
 BATCHES = [torch.rand(rows, 3, 24, 48, generator=torch.Generator().manual_seed(rows)) for rows in (16, 15, 14, 1)]
 
 
 def fresh(name, model, **settings):
-    resolved = AdapterSettings(**{"learning_rate": 0.02} | settings).resolve(10, "default")
-    fisher = estimate_fisher(network(model), torch.cat(BATCHES)[: resolved.fisher_images].split(16))
+    resolved = resolve_settings(name, AdapterSettings(**{"learning_rate": 0.02} | settings), 10, "default")
+    fisher = estimate_fisher(network(model), torch.cat(BATCHES)[: resolved.fisher_images].split(16), resolved.blend)
     return make_adapter(name, network(model), resolved, fisher)
 
 
@@ -47,9 +50,11 @@ def test_a_restored_adapter_goes_on_exactly_as_the_original(name, make_network, 
 
 
 @pytest.mark.parametrize("name", ADAPTERS)
-def test_exactly_the_settings_in_its_cache_key_matter(name, make_network):
+def test_exactly_the_settings_in_its_cache_key_matter(name, make_network, monkeypatch):
+    monkeypatch.setattr(Signals, "judge", lambda *logits: Verdict.HELPS)  # or guard's own outputs stay hidden
     changes = {
         "predict": "before_step",
+        "blend": 0.5,
         "learning_rate": 0.01,
         "momentum": 0,
         "entropy_margin": 0.5,
@@ -122,3 +127,25 @@ def test_tent_descends_the_mean_entropy_with_momentum(make_network):
         optimiser.step()
         wanted.append(model(inputs))
     torch.testing.assert_close(run(fresh("tent", make_network()), BATCHES), torch.cat(wanted), atol=1e-3, rtol=0)
+
+
+@pytest.mark.parametrize("blend", [0, 0.25, 0.999999])
+@pytest.mark.parametrize("shape", [(9, 3), (9, 3, 5), (2, 3, 4, 5)])
+def test_blend_weighs_the_statistics_and_passes_gradients_through_them(blend, shape):
+    torch.manual_seed(0)
+    layer = (torch.nn.BatchNorm2d if len(shape) == 4 else torch.nn.BatchNorm1d)(3).eval()
+    stored = {name: torch.rand(3) + 0.5 for name in ("weight", "bias", "running_mean", "running_var")}
+    layer.load_state_dict(stored, strict=False)
+    inputs, direction = (3 * torch.randn(shape) + 2).requires_grad_(), torch.randn(shape)
+    values = inputs.movedim(1, -1).flatten(0, -2)
+    mean = (1 - blend) * stored["running_mean"] + blend * values.mean(0)
+    variance = (1 - blend) * stored["running_var"] + blend * values.var(0, correction=0)
+    wanted = ((inputs.movedim(1, -1) - mean) / (variance + 1e-5).sqrt() * stored["weight"] + stored["bias"]).movedim(
+        -1, 1
+    )
+
+    use_batch_statistics(layer, blend)
+    found = layer(inputs)
+    torch.testing.assert_close(found, wanted)
+    torch.testing.assert_close(*(torch.autograd.grad(each, inputs, direction) for each in (found, wanted)))
+    assert torch.equal(layer.running_mean, stored["running_mean"])

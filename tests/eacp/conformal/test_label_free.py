@@ -92,3 +92,10 @@ def test_auto_meets_its_goals_on_the_reference_logits(shared_data, model):
             ratios.append(auto.mean_size / oracle.mean_size)
     assert np.mean(gaps) <= 0.03
     assert np.exp(np.log(ratios).mean()) <= 1.25
+
+
+def test_the_estimate_allows_for_a_model_that_piles_its_predictions_up():
+    calibration, (logits, labels) = eacp.calibrate(*draw(0, 4000, scale=6)), draw(1, 4000, scale=1.5)
+    sets = calibration.predict(logits + np.array([4, 3, 0, 0, 0, 0, -1, -2]), "splitcp")
+    assert sets.coverage(labels) < 0.4
+    assert sets.estimated_coverage == pytest.approx(sets.coverage(labels), abs=0.05)

@@ -1,0 +1,56 @@
+"""Print, as Markdown, the monitor's false alarms and misses. docs/production.md has the method."""
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+
+import eacp
+import panels
+from eacp.conformal.outputs import as_outputs
+from eacp.conformal.shift import CLEAR_SHORTFALL, measure_shift
+
+ALPHA = 0.1
+LEVEL = 1 - ALPHA - CLEAR_SHORTFALL
+# A shift counts as one that must be caught if splitcp truly covers less than this on it.
+HARMFUL = 0.8
+SIZES, CLEAN_DRAWS, SHIFTED_DRAWS = (64, 256), 400, 40
+
+
+def rates(panel: panels.Panel) -> list[str]:
+    rng, calibration = np.random.default_rng(0), eacp.calibrate(*panel["calibration"], ALPHA)
+
+    def coverage(logits: np.ndarray, labels: np.ndarray) -> float:
+        return calibration.predict(logits, "splitcp").coverage(labels)
+
+    def warns(logits: np.ndarray) -> bool:
+        return measure_shift(calibration, as_outputs(logits, False)).estimated_coverage < LEVEL
+
+    def draws(data: panels.Labelled, size: int, count: int) -> list[bool]:
+        return [warns(data.logits[rng.integers(len(data.labels), size=size)]) for _ in range(count)]
+
+    harmful = [data for data in panel.values() if coverage(*data) < HARMFUL]
+    false_alarms = [draws(panel["clean"], size, CLEAN_DRAWS) for size in SIZES]
+    misses = [[not warned for data in harmful for warned in draws(data, size, SHIFTED_DRAWS)] for size in SIZES]
+
+    logits, labels = panel.get("caltech", panel["clean"])
+    by_class = np.lib.stride_tricks.sliding_window_view(np.argsort(labels, kind="stable"), SIZES[0])[::8]
+    in_runs = [warns(logits[rows]) for rows in by_class if coverage(logits[rows], labels[rows]) >= LEVEL]
+    return [f"{np.mean(each):.1%}" for each in (*false_alarms, in_runs, *misses)] + [str(len(harmful))]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path, help="the folder with the reference logits/ and photos/")
+    parser.add_argument("--no-photos", action="store_true", help="leave out the panels that run networks on photos")
+    arguments = parser.parse_args()
+    print(
+        "| Panel | false alarms, 64 | 256 | sorted by class | misses, 64 | 256 | harmful shifts |\n|---|" + "--:|" * 6
+    )
+    for name, (_, panel) in panels.gather(arguments.data, photos=not arguments.no_photos).items():
+        if not name.startswith("skewed") and "merged" not in name:
+            print(f"| {name} | {' | '.join(rates(panel))} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,28 @@
+"""What each set holds, as flat arrays."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from eacp.conformal.arrays import Ints
+from eacp.conformal.outputs import Outputs
+from eacp.conformal.sets import PredictionSets
+
+
+class Members(NamedTuple):
+    offsets: Ints
+    """Row r's members stand from offsets[r] up to offsets[r + 1], the likeliest first."""
+    indices: NDArray[np.int32]
+    probabilities: NDArray[np.float32]
+
+
+def members_of(sets: PredictionSets, outputs: Outputs) -> Members:
+    offsets = np.concatenate([[0], np.cumsum(sets.sizes)])
+    members = Members(offsets, np.empty(offsets[-1], np.int32), np.empty(offsets[-1], np.float32))
+    for stretch, probabilities, _ in outputs.blocks():
+        rows, classes = np.nonzero(np.unpackbits(sets._bits[stretch], axis=1))
+        values, place = probabilities[rows, classes], slice(offsets[stretch.start], offsets[stretch.stop])
+        order = np.lexsort((-values, rows))
+        members.indices[place], members.probabilities[place] = classes[order], values[order]
+    return members

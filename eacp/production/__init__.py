@@ -1,0 +1,1 @@
+"""One model and one method, put to work on unlabelled data."""

@@ -1,0 +1,83 @@
+"""Sets as a file: CSV, Parquet or JSON lines."""
+
+import csv
+import json
+import uuid
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from eacp.errors import EacpError, InputError
+
+ROWS_AT_ONCE = 1024
+SCHEMA = pa.schema(
+    {
+        "id": pa.string(),
+        "size": pa.int32(),
+        "classes": pa.list_(pa.string()),
+        "probabilities": pa.list_(pa.float32()),
+        "indices": pa.list_(pa.int32()),
+    }
+)
+FORMULA_STARTS = tuple("=+-@\t\r")
+
+
+def check_suffix(path: Path) -> None:
+    if path.suffix.lower() not in WRITERS:
+        raise InputError(f"--out: the ending of {path} names no format. Use .csv, .parquet or .jsonl.")
+
+
+def write_sets(path: Path, table: pa.Table, class_names: list[str]) -> None:
+    partial = path.with_name(f".{uuid.uuid4().hex}.partial")
+    try:
+        WRITERS[path.suffix.lower()](partial, _named(table, pa.array(class_names)))
+        partial.replace(path)
+    except OSError as error:
+        raise EacpError(f"Cannot write {path}: {error.strerror}. The outputs are cached, so run again.") from error
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def _named(table: pa.Table, names: pa.Array) -> Iterator[pa.Table]:
+    for batch in table.to_batches(ROWS_AT_ONCE):
+        indices = batch["indices"].cast(pa.list_(pa.int32())).take(pa.array(range(len(batch))))
+        classes = pa.ListArray.from_arrays(indices.offsets, names.take(indices.values))
+        yield pa.Table.from_batches([batch]).append_column("classes", classes).select(SCHEMA.names).cast(SCHEMA)
+
+
+def _rows(parts: Iterator[pa.Table]) -> Iterator[dict[str, Any]]:
+    for row in (row for part in parts for row in part.to_pylist()):
+        yield row | {"probabilities": [float(f"{value:.6g}") for value in row["probabilities"]]}
+
+
+def _write_parquet(path: Path, parts: Iterator[pa.Table]) -> None:
+    with pq.ParquetWriter(path, SCHEMA, compression="zstd") as writer:
+        for part in parts:
+            writer.write_table(part)
+
+
+def _write_json_lines(path: Path, parts: Iterator[pa.Table]) -> None:
+    with path.open("w", encoding="utf-8", newline="\n") as file:
+        file.writelines(json.dumps(row) + "\n" for row in _rows(parts))
+
+
+def _write_csv(path: Path, parts: Iterator[pa.Table]) -> None:
+    """A list is JSON in its cell, as names may hold any separator."""
+    with path.open("w", encoding="utf-8", newline="") as file:
+        writer = csv.writer(file)
+        writer.writerow(SCHEMA.names)
+        for name, *rest in map(dict.values, _rows(parts)):
+            # A spreadsheet would run it as a formula. This way it is still the same path.
+            inert = f"./{name}" if name.startswith(FORMULA_STARTS) else name
+            writer.writerow([inert, *(json.dumps(value, ensure_ascii=False) for value in rest)])
+
+
+WRITERS: dict[str, Callable[[Path, Iterator[pa.Table]], None]] = {
+    ".csv": _write_csv,
+    ".parquet": _write_parquet,
+    ".jsonl": _write_json_lines,
+    ".ndjson": _write_json_lines,
+}

@@ -1,0 +1,111 @@
+"""``eacp monitor``."""
+
+from typing import TYPE_CHECKING, Annotated
+
+from rich import box
+from rich.table import Table
+from typer import Argument, Context, Option
+
+from flows.cli import options
+from flows.cli.reporting import Verbose, output, reporting
+from flows.cli.settings import settings_from
+
+if TYPE_CHECKING:
+    from flows.monitor import Watch
+
+
+def monitor(
+    context: Context,
+    folder: Annotated[str, Argument(metavar="FOLDER", help="Where the images arrive.")],
+    model: Annotated[str, Option(metavar="M", help="See 'eacp ls models'.")],
+    calibration: options.CalibrationData,
+    method: options.Method = None,
+    alpha: options.Alpha = None,
+    level: Annotated[
+        float | None, Option(metavar="C", help="Warn below this estimated coverage. [default: 1 − α − 0.05]")
+    ] = None,
+    step_size: Annotated[int | None, Option(metavar="N", help="The most images in one step. [default: 256]")] = None,
+    labels: Annotated[
+        str | None, Option(metavar="FILE", help="A table of the labels so far. [default: FOLDER/labels.csv]")
+    ] = None,
+    name: Annotated[str | None, Option(metavar="TEXT", help="The MLflow experiment. [default: eacp monitor]")] = None,
+    plugin: options.Plugins = None,
+    seed: options.Seed = None,
+    device: options.Device = None,
+    precision: options.Precision = None,
+    batch_size: options.BatchSize = None,
+    blend: options.Blend = None,
+    file_column: options.FileColumn = None,
+    label_column: options.LabelColumn = None,
+    outputs: options.OutputsKind = None,
+    skip_unreadable: options.SkipUnreadable = False,
+    allow_chance: options.AllowChance = False,
+    verbose: Verbose = False,
+) -> None:
+    """Handle a folder's new images, and warn if coverage is probably slipping."""
+    with reporting(verbose):
+        from eacp.monitoring.settings import MonitorSettings
+
+        settings = settings_from(MonitorSettings, context.params)
+        settings.check()
+        from flows.monitor import UnloggedWatchError
+        from flows.monitor import monitor as monitor_flow
+        from tasks.orchestration import prefect_server
+
+        try:
+            with prefect_server():
+                _present(monitor_flow(settings))
+        except UnloggedWatchError as error:
+            _present(error.watch)
+            raise
+
+
+def _present(watch: "Watch") -> None:
+    from eacp.monitoring.steps import ESTIMATE
+    from tasks.tracking.store import how_to_open
+
+    if watch.new:
+        table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+        for heading in ("step", "new images", "set size", "entropy quantile", "splitcp's estimated coverage"):
+            table.add_column(heading, justify="right")
+        for number, _, metrics in watch.new:
+            figures = (metrics.get(name) for name in ("mean_size", "entropy_quantile", ESTIMATE))
+            table.add_row(
+                str(number), f"{metrics['n']:,.0f}", *("" if each is None else f"{each:.2f}" for each in figures)
+            )
+        output.print(table)
+    else:
+        output.print("No new images.")
+    output.print(_verdict(watch), style="bold red" if watch.announced else None, soft_wrap=True)
+
+    if count := sum(figures["n_labelled"] for figures in watch.labelled.values()):
+        ours, plain = (
+            sum(figures[name] * figures["n_labelled"] for figures in watch.labelled.values()) / count
+            for name in ("coverage", "splitcp_coverage")
+        )
+        output.print(
+            f"On the {count:,.0f} images with labels so far, the sets cover {ours:.2f}; splitcp's, {plain:.2f}."
+        )
+    output.print(f"\nThe sets are in {watch.record}", soft_wrap=True)
+    if watch.mlflow_run:
+        output.print("Follow it in MLflow:", style="bold")
+        for line in how_to_open(watch.mlflow_run.experiment_id):
+            output.print("  " + line, soft_wrap=True)
+
+
+def _verdict(watch: "Watch") -> str:
+    from eacp.monitoring.steps import ESTIMATE, is_low
+    from tasks.monitoring import LOW_COVERAGE_EVENT
+
+    if watch.announced:
+        lowest = min(step.metrics[ESTIMATE] for step in watch.announced)
+        return (
+            f"ALERT: splitcp's estimated coverage fell to {lowest:.2f}, below {watch.level:g}. "
+            f"Emitted the Prefect event {LOW_COVERAGE_EVENT}."
+        )
+    if watch.latest is None or ESTIMATE not in watch.latest.metrics:
+        return "Too few images so far to judge a shift."
+    figure = f"splitcp's estimated coverage is {watch.latest.metrics[ESTIMATE]:.2f}"
+    if is_low(watch.latest, watch.level):
+        return f"Still low: as of the last step, {figure}, under the level of {watch.level:g}."
+    return f"All quiet: {figure}, and the level is {watch.level:g}."

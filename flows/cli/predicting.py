@@ -1,0 +1,141 @@
+"""``eacp predict`` and ``eacp calibrate``. Neither starts Prefect."""
+
+import re
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Context, Option
+
+from eacp.errors import InputError, warn
+from flows.cli import options
+from flows.cli.reporting import Verbose, output, reporting
+from flows.cli.settings import settings_from
+from tasks.console import progress_bar
+
+if TYPE_CHECKING:
+    from eacp.production.calibrated import Calibrated
+    from eacp.production.predicting import Prediction
+
+
+def predict(
+    context: Context,
+    data: Annotated[str, Argument(metavar="DATA", help="A folder, an image, a manifest, or saved outputs.")],
+    out: Annotated[Path, Option(metavar="FILE", help="Where the sets go: .csv, .parquet or .jsonl.")],
+    calibration: options.CalibrationData,
+    model: options.Model = None,
+    method: options.Method = None,
+    alpha: options.Alpha = None,
+    plugin: options.Plugins = None,
+    seed: options.Seed = None,
+    device: options.Device = None,
+    precision: options.Precision = None,
+    batch_size: options.BatchSize = None,
+    blend: options.Blend = None,
+    file_column: options.FileColumn = None,
+    label_column: options.LabelColumn = None,
+    outputs: options.OutputsKind = None,
+    skip_unreadable: options.SkipUnreadable = False,
+    allow_chance: options.AllowChance = False,
+    verbose: Verbose = False,
+) -> None:
+    """Write a set of classes for each unlabelled image."""
+    with reporting(verbose):
+        from eacp.data.sources import DataSource
+        from eacp.data.tables.labelling import NO_COLUMN
+        from eacp.production.calibrated import calibrate_model, read_data
+        from eacp.production.predicting import predict_data
+        from eacp.production.settings import PredictionSettings
+        from eacp.production.writing import check_suffix, write_sets
+
+        settings = settings_from(PredictionSettings, context.params)
+        check_suffix(out)
+        _check_out(out, [data, settings.calibration])
+        # No column of this data need be taken for labels, so none is asked about.
+        tables = settings.tables.model_copy(update={"label_column": label_column or NO_COLUMN})
+        test = read_data(DataSource(data, for_prediction=True), settings.model_copy(update={"tables": tables}))
+        calibrated = calibrate_model(settings, [test], progress_bar)
+        prediction = predict_data(calibrated, test, progress_bar)
+        write_sets(out, prediction.table, calibrated.model.classes().short_names)
+        _present(prediction, calibrated, out)
+
+
+def calibrate(
+    context: Context,
+    calibration: Annotated[str, Argument(metavar="DATA", help="Labelled data without shift.")],
+    out: Annotated[Path | None, Option(metavar="FILE", help="The file to write, for --calibration.")] = None,
+    model: options.Model = None,
+    method: options.Method = None,
+    alpha: options.Alpha = None,
+    log_model: Annotated[str | None, Option(metavar="NAME", help="Register it, with the weights, in MLflow.")] = None,
+    plugin: options.Plugins = None,
+    seed: options.Seed = None,
+    device: options.Device = None,
+    precision: options.Precision = None,
+    batch_size: options.BatchSize = None,
+    blend: options.Blend = None,
+    file_column: options.FileColumn = None,
+    label_column: options.LabelColumn = None,
+    outputs: options.OutputsKind = None,
+    skip_unreadable: options.SkipUnreadable = False,
+    allow_chance: options.AllowChance = False,
+    verbose: Verbose = False,
+) -> None:
+    """Save a calibration as a small file, or as an MLflow model."""
+    with reporting(verbose):
+        from eacp.production.calibrated import calibrate_model
+        from eacp.production.settings import PredictionSettings
+
+        settings = settings_from(PredictionSettings, context.params)
+        if out is None and log_model is None:
+            raise InputError("There is nowhere to keep the calibration. Add --out FILE or --log-model NAME.")
+        if log_model is not None and not (model and re.fullmatch(r"\w[\w. -]*", log_model)):
+            raise InputError("--log-model needs a --model, and a name of letters, digits, spaces, dots and dashes.")
+        if out:
+            _check_out(out, [settings.calibration])
+        calibrated = calibrate_model(settings, [], progress_bar)
+        whole = calibrated.source.whole(calibrated.alpha)
+        output.print(f"Calibrated on {whole.n:,} examples, for {1 - whole.alpha:.4g} coverage.")
+        if out:
+            whole.save(out)
+            output.print(f"Use it with: --calibration {out}", soft_wrap=True)
+        if log_model:
+            from tasks.environment import configure
+
+            configure()
+            from tasks.addresses import without_secrets
+            from tasks.tracking.model import log_model as log
+            from tasks.tracking.store import tracking_uri
+
+            output.print(f"Logged as {log(calibrated, log_model)} in {without_secrets(tracking_uri())}", soft_wrap=True)
+
+
+def _check_out(out: Path, inputs: list[str]) -> None:
+    from eacp.data.folders import find_manifest
+    from eacp.data.names import parse_data
+
+    options.check_writable("--out", out)
+    for path in (Path(parse_data(name).base).expanduser() for name in inputs):
+        file = find_manifest(path) if path.is_dir() else path
+        if out.exists() and file and file.exists() and out.samefile(file):
+            raise InputError(f"--out: {out} is one of this command's inputs, and would be lost. Name another file.")
+
+
+def _present(prediction: "Prediction", calibrated: "Calibrated", out: Path) -> None:
+    from eacp.conformal.window import fewest_rows
+
+    sizes, shift, wanted = prediction.table["size"].to_numpy(), prediction.shift, calibrated.method.name
+    count = f"{len(sizes):,} {'set' if len(sizes) == 1 else 'sets'}"
+    if prediction.method != wanted:
+        warn(
+            f"Too few images for {wanted}: it needs {fewest_rows(calibrated.alpha)} to judge a shift, and has "
+            f"{len(sizes)}. The sets are plain {prediction.method}'s, which promise coverage only without shift."
+        )
+    lines = [
+        f"Wrote {count} to {out}, by {prediction.method}, aiming at {1 - calibrated.alpha:.4g} coverage.",
+        f"Mean size: {sizes.mean():.2f} of {calibrated.model.classes().count:,} classes"
+        + (f"; {(sizes == 0).sum():,} empty." if not sizes.all() else "."),
+        f"Shift: {shift.strength}. Plain splitcp would cover an estimated {shift.estimated_coverage:.2f} here."
+        if shift
+        else "Shift: too few images to tell.",
+    ]
+    output.print("\n".join(lines), soft_wrap=True)

@@ -1,0 +1,23 @@
+"""The settings that a command's flags stand for."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeVar
+
+if TYPE_CHECKING:
+    from eacp.production.settings import PredictionSettings
+
+Settings = TypeVar("Settings", bound="PredictionSettings")
+
+
+def settings_from(schema: type[Settings], flags: dict[str, Any]) -> Settings:
+    from eacp.data.reading import TableSettings
+    from eacp.models.allocator import keep_freed_memory
+    from eacp.plugins import add_files
+    from eacp.schemas import given, validate
+
+    keep_freed_memory()
+    add_files(map(Path, flags["plugin"] or ()))
+    values = {name: flags[name] for name in schema.model_fields if name in flags}
+    values["tables"] = {name: flags[name] for name in TableSettings.model_fields}
+    values["adaptation"] = {"blend": flags["blend"]}
+    return validate(schema, given(values))

@@ -1,0 +1,76 @@
+"""The flow that handles a folder's new images, and warns when coverage is probably slipping."""
+
+# ruff: noqa: E402
+from tasks.environment import configure
+
+configure()  # before Prefect and MLflow are imported, which is when they read their settings
+
+import logging
+from dataclasses import dataclass
+
+from prefect import flow
+
+from eacp.conformal.shift import CLEAR_SHORTFALL
+from eacp.monitoring.ledger import Step
+from eacp.monitoring.settings import MonitorSettings
+from eacp.monitoring.steps import ESTIMATE, is_low, ledger_for
+from eacp.results import shorten
+from tasks.monitoring import announce, find_new, handle, prepare, score
+from tasks.tracking.parent import ParentRun, TrackingError
+from tasks.tracking.series import log_series
+
+logger = logging.getLogger("eacp.flows")
+
+
+@dataclass(frozen=True)
+class Watch:
+    """What one run of a monitor found."""
+
+    new: list[Step]
+    latest: Step | None
+    announced: list[Step]
+    level: float
+    labelled: dict[int, dict[str, float]]
+    record: str
+    mlflow_run: ParentRun | None
+
+
+class UnloggedWatchError(TrackingError):
+    def __init__(self, message: str, watch: Watch) -> None:
+        super().__init__(message, watch)
+        self.watch = watch
+
+    def __str__(self) -> str:
+        return str(self.args[0])
+
+
+@flow(flow_run_name="{settings.folder}", persist_result=False)
+def monitor(settings: MonitorSettings) -> Watch:
+    """Make sets for the images that are new in a folder, log how far they have shifted, and warn below a level."""
+    settings.check()
+    title = f"{shorten(str(settings.path), 40)} | {settings.method} | {settings.model}"
+    calibrated = prepare(settings)
+    level = round(1 - calibrated.alpha - CLEAR_SHORTFALL, 10) if settings.level is None else settings.level
+    ledger = ledger_for(settings, calibrated)
+    with ledger.lock():
+        present, parts = find_new(settings, ledger)
+        new = [handle(calibrated, ledger, data) for data in parts]
+        steps = ledger.steps()
+        # Before the logging, which may fail; and with any step that a killed run left unannounced.
+        unjudged = sorted({step.number: step for step in [*ledger.unjudged(steps), *new]}.values())
+        if low := [step for step in unjudged if is_low(step, level)]:
+            lowest = min(step.metrics[ESTIMATE] for step in low)
+            logger.warning("Coverage is probably slipping: splitcp's is an estimated %.2f, below %g", lowest, level)
+            announce(settings, ledger, low, level)
+        if unjudged:
+            ledger.mark_judged(unjudged[-1].number)
+
+        labelled = score(settings, ledger, present, calibrated.model)
+        found = (new, steps[-1] if steps else None, low, level, labelled, str(ledger.folder))
+        params = settings.model_dump(include={"model", "calibration", "method"})
+        params |= {"folder": settings.path, "alpha": calibrated.alpha}
+        params["rule"] = calibrated.method.rule.resolves_to or calibrated.method.rule.name
+        try:
+            return Watch(*found, log_series(settings.name, title, ledger, params, level, labelled))
+        except TrackingError as error:
+            raise UnloggedWatchError(str(error), Watch(*found, None)) from error

@@ -1,0 +1,42 @@
+"""A calibrated predictor as an MLflow model."""
+
+import importlib.metadata
+import tempfile
+from pathlib import Path
+
+import mlflow
+from mlflow.models import ModelSignature
+from mlflow.types import ColSpec, Schema
+
+import eacp
+from eacp.predictor.serving import IMAGE_COLUMN
+from eacp.production.calibrated import Calibrated
+from eacp.production.exporting import save_predictor
+from tasks.tracking.parent import explaining_failures
+from tasks.tracking.store import connect, find_experiment, tracking_uri
+
+EXPERIMENT = "eacp models"
+
+
+def log_model(calibrated: Calibrated, name: str) -> str:
+    """Registers a new version under the name, and returns its URI."""
+    settings = calibrated.settings
+    params = {"model": settings.model, "calibration": settings.calibration, "method": settings.method}
+    with tempfile.TemporaryDirectory() as scratch:
+        save_predictor(calibrated, folder := Path(scratch, "predictor"))
+        with explaining_failures():
+            experiment_id = find_experiment(connect(), EXPERIMENT)
+            mlflow.set_tracking_uri(tracking_uri())
+            with mlflow.start_run(experiment_id=experiment_id, run_name=name):
+                mlflow.log_params(params | {"alpha": calibrated.alpha})
+                logged = mlflow.pyfunc.log_model(
+                    name="predictor",
+                    loader_module="eacp",
+                    data_path=str(folder),
+                    # The library travels with the model, so no index need have it, and its sets never change.
+                    code_paths=list(eacp.__path__),
+                    pip_requirements=[each for each in importlib.metadata.requires("eacp") or () if ";" not in each],
+                    signature=ModelSignature(Schema([ColSpec("binary", IMAGE_COLUMN)])),
+                    registered_model_name=name,
+                )
+    return f"models:/{name}/{logged.registered_model_version}"

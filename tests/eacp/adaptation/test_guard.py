@@ -1,0 +1,82 @@
+import pytest
+import torch
+from torch import nn
+
+import eacp
+from eacp.adaptation import make_adapter, resolve_settings
+from eacp.adaptation.base import run_batch
+from eacp.adaptation.settings import AdapterSettings
+from eacp.adaptation.signals import Signals, Verdict
+from eacp.models.hardware import Hardware
+from eacp.models.network import Network
+
+LOGITS = 3 * torch.randn(64, 10, generator=torch.Generator().manual_seed(0))
+ONE_CLASS = 20 * torch.eye(10)[0]
+
+
+@pytest.mark.parametrize(
+    ("adapted", "verdict"),
+    [
+        (LOGITS, Verdict.UNCLEAR),
+        (1.02 * LOGITS, Verdict.UNCLEAR),
+        (LOGITS.roll(1, dims=0), Verdict.UNCLEAR),
+        (2 * LOGITS, Verdict.HELPS),
+        (0.5 * LOGITS, Verdict.HURTS),
+        (LOGITS + ONE_CLASS, Verdict.HURTS),
+        (LOGITS * torch.nan, Verdict.HURTS),
+    ],
+    ids=["same", "barely surer", "as sure", "surer", "less sure", "collapsed", "overflowed"],
+)
+def test_verdicts(adapted, verdict):
+    assert Signals().judge(LOGITS, adapted) is verdict
+
+
+def test_a_verdict_needs_enough_images_and_follows_a_change():
+    signals = Signals()
+    verdicts = [signals.judge(rows, 2 * rows) for rows in LOGITS.split(4)]
+    assert (set(verdicts[:3]), verdicts[-1]) == ({Verdict.UNCLEAR}, Verdict.HELPS)
+    signals.judge(LOGITS, LOGITS * torch.nan)
+    assert [signals.judge(LOGITS, 0.5 * LOGITS) for _ in range(3)][-1] is Verdict.HURTS
+    assert [signals.judge(LOGITS, 2 * LOGITS) for _ in range(6)][-1] is Verdict.HELPS
+
+
+def task(rows=640):
+    """Each input is its class's logit plus noise, and the stored statistics are the clean data's."""
+    labels = torch.arange(10).repeat_interleave(rows // 10)
+    inputs = 4 * torch.eye(10)[labels] + torch.randn(rows, 10, generator=torch.Generator().manual_seed(1))
+    model = nn.BatchNorm1d(10).eval()
+    model.running_mean, model.running_var = inputs.mean(0), inputs.var(0)
+    nn.init.constant_(model.weight, 2)
+    return model, inputs, labels
+
+
+def test_it_keeps_the_frozen_accuracy_where_eta_loses_it_and_says_so():
+    model, inputs, labels = task()
+    in_class_order, frozen = list(inputs.split(64)), (model(inputs).argmax(1) == labels).float().mean().item()
+    eta, guard = (
+        eacp.Predictor(model, name, adaptation={"blend": 1, "entropy_margin": 2}).calibrate(inputs, labels)
+        for name in ("eta", "guard")
+    )
+    assert eta.predict(in_class_order).accuracy(labels) < 0.3
+    with pytest.warns(eacp.EacpWarning, match="fell back on the frozen model for 640 of 640 images"):
+        assert guard.predict(in_class_order).accuracy(labels) == pytest.approx(frozen)
+
+
+def test_it_adapts_where_that_helps():
+    model, inputs, labels = task()
+    faded = 0.2 * inputs + torch.linspace(0, 1.5, 10)
+    frozen, guard = (
+        eacp.Predictor(model, name, adaptation={"blend": 1}).calibrate(inputs, labels).predict(faded).accuracy(labels)
+        for name in ("splitcp", "guard")
+    )
+    assert frozen < 0.7 < 0.9 < guard
+
+
+def test_a_collapse_sends_the_weights_back_to_the_start():
+    model, inputs, _ = task()
+    settings = resolve_settings("guard", AdapterSettings(), 10, "default")
+    guard = make_adapter("guard", Network(task()[0], Hardware("cpu", "fp32", 0)), settings)
+    guard.network.model.bias.data += ONE_CLASS
+    torch.testing.assert_close(run_batch(guard, inputs[::10], learn=True).logits, model(inputs[::10]))
+    assert not guard.network.model.bias.any()
+    assert (guard.counts["hurt"], guard.counts["helped"]) == (64, 0)

@@ -1,0 +1,189 @@
+import io
+import shutil
+import threading
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from PIL import Image
+from scipy.stats import entropy
+
+import eacp
+from eacp.data.labels import Classes
+from eacp.monitoring import arrivals, ledger
+from eacp.monitoring.labelling import true_coverage
+from eacp.monitoring.settings import MonitorSettings
+from eacp.monitoring.steps import ESTIMATE, divide, is_low, ledger_for, take_step
+from eacp.production.calibrated import calibrate_model
+from eacp.progress import no_progress
+from eacp.store.entry import Entry
+
+
+class Monitor:
+    """The flow's work, without Prefect and MLflow."""
+
+    def __init__(self, **settings):
+        self.settings = MonitorSettings(precision="fp32", **settings)
+        self.calibrated = calibrate_model(self.settings, [], no_progress)
+        self.ledger = ledger_for(self.settings, self.calibrated)
+
+    def look(self):
+        return arrivals.find_arrivals("inbox", self.settings.path, self.ledger)
+
+    def run(self):
+        found = self.look()
+        parts = divide(found.present.take(found.new), self.settings.step_size)
+        return [take_step(self.calibrated, self.ledger, part, no_progress) for part in parts]
+
+    def coverage(self, classes=None):
+        classes = classes or self.calibrated.model.classes()
+        return true_coverage(self.ledger, self.look().present, None, self.settings.tables, classes)
+
+    def record(self):
+        return pd.read_parquet(self.ledger.folder)
+
+
+@pytest.fixture(autouse=True)
+def short_wait(monkeypatch):
+    monkeypatch.setattr(arrivals, "SETTLING_NANOSECONDS", 10**7)
+
+
+@pytest.fixture
+def inbox(tmp_path, make_photos):
+    return make_photos(tmp_path / "inbox", 50, seed=2, labelled=False)
+
+
+@pytest.fixture
+def monitor(inbox, model_name, fair_photos):
+    return Monitor(folder=str(inbox), model=model_name, calibration=str(fair_photos[0]), method="ecp2", step_size=32)
+
+
+def test_each_image_is_handled_once_wherever_it_moves(monitor, inbox):
+    assert [step.metrics["n"] for step in monitor.run()] == [25, 25]
+    assert monitor.run() == []
+    (inbox / "seen").mkdir()
+    (inbox / "000.png").rename(inbox / "seen" / "first.png")
+    (inbox / "001.png").unlink()
+    (inbox / "002.png").touch()
+    assert monitor.run() == []
+    shutil.copy(inbox / "003.png", inbox / "again.png")
+    Image.new("RGB", (48, 24)).save(inbox / "004.png")
+    monitor.run()
+    assert sorted(monitor.record()["id"]) == sorted([*(f"{row:03}.png" for row in range(50)), "004.png", "again.png"])
+    assert len(Entry.all()) == 1  # the calibration's
+
+
+@pytest.mark.parametrize("survives", ["write_state", "write_atomically"])
+def test_a_run_that_dies_while_committing_loses_and_doubles_nothing(monitor, monkeypatch, survives):
+    write = getattr(ledger, survives)
+
+    def write_and_die(*arguments):
+        write(*arguments)
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(ledger, survives, write_and_die)
+        with pytest.raises(KeyboardInterrupt):
+            monitor.run()
+    monitor.run()
+    assert sorted(monitor.record()["id"]) == [f"{row:03}.png" for row in range(50)]
+
+
+@pytest.mark.parametrize("kind", ["png", "jpeg"])
+@pytest.mark.parametrize(
+    "cut", [lambda b: b"", lambda b: b[: len(b) // 2], lambda b: b[:-2], lambda b: b[:-99] + bytes(99)]
+)
+def test_a_half_written_file_waits_until_it_is_whole(monitor, inbox, kind, cut):
+    Image.open(inbox / "000.png").rotate(9).save(content := io.BytesIO(), kind, quality=95)
+    (inbox / f"late.{kind}").write_bytes(cut(content.getvalue()))
+    assert (monitor.look().unfinished, len(monitor.look().new)) == ([f"late.{kind}"], 50)
+    (inbox / f"late.{kind}").write_bytes(content.getvalue())
+    assert len(monitor.look().new) == 51
+
+
+def test_a_file_that_is_growing_waits_and_an_abandoned_one_is_named(monitor, inbox, monkeypatch):
+    monkeypatch.setattr(arrivals, "SETTLING_NANOSECONDS", 10**9)
+    monkeypatch.setattr(arrivals, "ABANDONED_NANOSECONDS", 0)
+    (inbox / "broken.jpg").write_text("not a picture")
+    (inbox / "dangling.jpg").symlink_to("nowhere")
+    (inbox / "000.png").touch()
+    threading.Timer(0.5, (inbox / "000.png").touch).start()
+    assert monitor.look()[2:] == (["000.png"], ["broken.jpg"])
+
+
+def test_a_small_step_is_topped_up_with_the_images_before(monitor, inbox, make_photos, fair_photos, probabilities_of):
+    monitor.run()
+    late = probabilities_of(make_photos(inbox / "late", 3, seed=3, labelled=False))
+    (step,) = monitor.run()
+    quantile = np.quantile(entropy(np.concatenate([probabilities_of(inbox), late]), axis=1), 0.9)
+    assert step.metrics["entropy_quantile"] == pytest.approx(quantile, rel=1e-4)
+    wanted = late * max(1, quantile**2) >= fair_photos[1]
+    assert [sorted(row) for row in monitor.record()["indices"][-3:]] == [list(np.flatnonzero(row)) for row in wanted]
+
+
+def test_too_few_images_give_no_verdict(monitor, inbox, fade):
+    for path in sorted(fade(inbox).iterdir())[19:]:
+        path.unlink()
+    (step,) = monitor.run()
+    assert ESTIMATE not in step.metrics
+    assert not is_low(step, 1)
+
+
+def test_labels_count_as_they_turn_up(monitor, inbox, fair_photos, probabilities_of):
+    monitor.run()
+    assert monitor.coverage() == {}
+    (inbox / "labels.csv").write_text("file,label\n")
+    assert monitor.coverage() == {}
+    probabilities = probabilities_of(inbox)
+    best, worst = probabilities.argmax(axis=1), probabilities.argmin(axis=1)
+    rows = [(0, worst[0]), (1, best[1]), (2, worst[2]), (3, ""), (0, best[0]), (49, best[49]), (777, 1)]
+    (inbox / "labels.csv").write_text("file,label\n" + "".join(f"{row:03}.png,{label}\n" for row, label in rows))
+    (inbox / "001.png").unlink()
+    assert monitor.coverage() == {
+        0: {"n_labelled": 3, "coverage": 2 / 3, "splitcp_coverage": 2 / 3},
+        1: {"n_labelled": 1, "coverage": 1, "splitcp_coverage": 1},
+    }
+
+    (inbox / "labels.csv").unlink()
+    for row, name in ((4, "abcdefghij"[best[4]]), (5, "3"), (6, "north")):
+        (inbox / name).mkdir()
+        (inbox / f"{row:03}.png").rename(inbox / name / "moved.png")
+    assert monitor.coverage(Classes(10, list("abcdefghij"))) == {
+        0: dict.fromkeys(["n_labelled", "coverage", "splitcp_coverage"], 1)
+    }
+
+
+def test_the_record_follows_how_the_sets_are_made(monitor):
+    def key(**changes):
+        settings = monitor.settings.model_copy(update=changes)
+        return ledger_for(settings, replace(monitor.calibrated, settings=settings)).key
+
+    assert key(level=0.5, step_size=9, name="other", folder=monitor.settings.folder + "/") == monitor.ledger.key
+    assert len({key(), key(method="auto"), key(method="eacp2"), key(folder="elsewhere")}) == 4
+
+
+def test_a_damaged_step_is_named_and_can_be_redone(monitor):
+    monitor.run()
+    (monitor.ledger.folder / "step-000000.parquet").write_bytes(b"PAR1")
+    with pytest.raises(eacp.EacpError, match=r"step-000000\.parquet is damaged\. Delete it"):
+        monitor.run()
+    (monitor.ledger.folder / "step-000000.parquet").unlink()
+    assert [step.metrics["n"] for step in monitor.run()] == [25]
+
+
+@pytest.mark.slow
+def test_real_photos_are_quiet_until_they_are_corrupted(shared_data, tmp_path):
+    (tmp_path / "inbox").mkdir()
+    calibration, photos = (
+        shared_data / "logits/resnet18/calibration.npz",
+        sorted(shared_data.glob("photos/test/*.[jJ]*")),
+    )
+    monitor = Monitor(folder=str(tmp_path / "inbox"), model="timm:resnet18.a1_in1k", calibration=str(calibration))
+    for photo in photos[:64]:
+        shutil.copy(photo, tmp_path / "inbox")
+    assert [is_low(step, 0.85) for step in monitor.run()] == [False]
+    for photo in photos[64:128]:
+        picture = Image.open(photo).convert("RGB")
+        picture.reduce(6).resize(picture.size).save(tmp_path / "inbox" / photo.name)
+    assert [is_low(step, 0.85) for step in monitor.run()] == [True]
