@@ -26,6 +26,10 @@ class DownloadError(EacpError):
     """A download failed in a way that another try may cure."""
 
 
+class CacheError(EacpError):
+    """The cache cannot be read or written."""
+
+
 class EacpWarning(UserWarning):
     """The result stands, but may not be what was hoped for."""
 

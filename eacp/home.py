@@ -8,9 +8,5 @@ def home() -> Path:
     return Path(os.environ.get("EACP_HOME") or "~/.eacp").expanduser().absolute()
 
 
-def cache_folder() -> Path:
-    return home() / "cache"
-
-
 def data_folder() -> Path:
     return home() / "data"

@@ -1,15 +1,24 @@
 """YAML files checked against a schema, with errors that name the key and the remedy."""
 
+import re
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, TypeVar
 
 import yaml
-from pydantic import BaseModel, ConfigDict, StringConstraints, ValidationError, model_validator
+from pydantic import AfterValidator, BaseModel, ConfigDict, StringConstraints, ValidationError, model_validator
 
 from eacp.errors import InputError, suggest
 from eacp.textfiles import read_text
 
-Name = Annotated[str, StringConstraints(min_length=1)]
+
+def _refuse_address(name: str) -> str:
+    """Without quoting it, as it may hold a password."""
+    if re.search(r"[a-z0-9]://", name):
+        raise InputError("That is a web address, and eacp reads files. Download it, and name its path.")
+    return name
+
+
+Name = Annotated[str, StringConstraints(min_length=1), AfterValidator(_refuse_address)]
 
 
 class Schema(BaseModel):
@@ -39,7 +48,7 @@ def validate(schema: type[S], values: dict[str, Any], source: Path | None = None
         elif problem["type"] == "value_error":
             message = f"{key + ': ' if key else ''}{problem['ctx']['error']}"
         else:
-            message = f"{key}: {problem['msg']}, not {problem['input']!r}."
+            message = f"{key}: {problem['msg']}, not {re.sub(r'://.*', '://…', repr(problem['input']))}."
         raise InputError(f"{source}: {message}" if source else message) from error
 
 

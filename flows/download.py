@@ -1,22 +1,28 @@
 """The flow that downloads data sets ahead of an experiment."""
 
-# ruff: noqa: E402
-from tasks.environment import configure
+from flows.checked import checked_flow  # isort: skip
 
-configure()  # before Prefect is imported, which is when it reads its settings
+from typing import Annotated
 
-from prefect import flow
+from pydantic import Field
 
 from eacp.data.sources import DataSource, catalogue_sources
 from eacp.errors import EacpError
-from eacp.plugins import load_plugins
+from eacp.schemas import Name
 from tasks.downloads import download_archive, plan_downloads
 
+Names = Annotated[
+    list[Name],
+    Field(
+        min_length=1,
+        description="Such as imagenet-v2, imagenet-r, imagenet-a, imagenet-c/fog/*, iwildcam, rxrx1 or fmow.",
+    ),
+]
 
-@flow(persist_result=False)
-def download(names: list[str]) -> None:
-    """Download data sets of the catalogue, such as imagenet-r or imagenet-c/fog/*, unless they are here."""
-    load_plugins()
+
+@checked_flow()
+def download(names: Names) -> None:
+    """Download public data sets, unless they are here. A broken download resumes."""
     if failures := download_missing(catalogue_sources(names)):
         raise EacpError("\n".join(failures.values()))
 

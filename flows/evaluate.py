@@ -1,27 +1,75 @@
 """The flows that run experiments: fetch data, cache logits, calibrate, adapt, evaluate, log."""
 
-# ruff: noqa: E402
-from tasks.environment import configure
+from flows.checked import checked_flow  # isort: skip
 
-configure()  # before Prefect and MLflow are imported, which is when they read their settings
+from typing import Annotated
 
-from prefect import flow
+from pydantic import Field
 
-from eacp.errors import InputError
+from eacp.errors import EacpError, InputError
+from eacp.schemas import Name
+from flows.demo import demo_experiment
 from flows.experiment import Experiment
+from flows.experiment_file import load_experiments
 from flows.grid import run_grid
-from flows.outcome import Outcome
+from flows.outcome import IncompleteRunError, Outcome
+from flows.preflight import check_all
+from flows.presets import find_preset, presets
+
+Limit = Annotated[int | None, Field(ge=1, description="Use at most this many images of each data set, for a trial.")]
+PresetName = Annotated[
+    Name,
+    Field(
+        description="A table or figure of the paper. Most download many gigabytes; no-account needs no ImageNet.",
+        json_schema_extra={"enum": [*presets()]},
+    ),
+]
+FileName = Annotated[Name, Field(description="The path of a YAML file on the machine that runs the flows.")]
 
 
-@flow(flow_run_name="{experiment.title}", persist_result=False)
+@checked_flow("{experiment.title}")
 def evaluate(experiment: Experiment) -> Outcome:
     """Measure coverage and set size for every model, shift, method and α, and log them to MLflow."""
     return run_grid(experiment)
 
 
-@flow(flow_run_name="{experiment.title}", persist_result=False)
+@checked_flow("{experiment.title}")
 def stream(experiment: Experiment) -> Outcome:
-    """The same on data whose corruption follows a schedule, with rolling coverage and size as step metrics."""
+    """Measure rolling coverage and set size on data whose corruption follows a schedule."""
     if experiment.stream is None:
         raise InputError("The stream flow needs the experiment's 'stream'. Fill in its data, or use the evaluate flow.")
     return run_grid(experiment)
+
+
+@checked_flow("demo")
+def demo() -> Outcome:
+    """See it work on handwritten digits, in about a minute, with no download and no account."""
+    from eacp.demo import prepare_demo  # which loads torch
+
+    return run_grid(demo_experiment(prepare_demo()))
+
+
+@checked_flow("{name}")
+def preset(name: PresetName, limit: Limit = None) -> list[Outcome]:
+    """Reproduce a table or figure of the paper."""
+    return _in_turn(load_experiments(find_preset(name), {"limit": limit}))
+
+
+@checked_flow("{file}")
+def experiment_file(file: FileName, limit: Limit = None) -> list[Outcome]:
+    """Run an experiment file, as it is when the run starts."""
+    return _in_turn(load_experiments(file, {"limit": limit}))
+
+
+def _in_turn(experiments: list[Experiment]) -> list[Outcome]:
+    """Work that failed in one does not keep the next from running."""
+    check_all(experiments)
+    outcomes = []
+    for experiment in experiments:
+        try:
+            outcomes.append(run_grid(experiment))
+        except IncompleteRunError as error:
+            outcomes.append(error.outcome)
+    if problems := [problem for outcome in outcomes for problem in outcome.problems()]:
+        raise EacpError("\n".join(dict.fromkeys(problems)))
+    return outcomes

@@ -51,6 +51,10 @@ class Experiment(Schema):
         [], description="See 'eacp ls methods'. Empty: splitcp, ecp2, eacp2 and oracle."
     )
     alphas: Several[Alpha] = Field([0.1], min_length=1, description="Shares of misses allowed: 0.1 for 90% coverage.")
+    min_coverage: float | None = Field(
+        None, gt=0, le=1, description="The run fails if a coverage, or without labels its estimate, is below this."
+    )
+    min_coverage_methods: Several[MethodName] = Field([], description="The methods that must reach it. Empty: all.")
     studies: Several[StudyName] = Field([], description="Further arithmetic on the same logits, for the report.")
     repeats: int = Field(0, ge=0, description="Calibrate this often on random halves, for error bars.")
     examples: int = Field(4, ge=0, description="Images shown in the report, for each of up to three shifts.")

@@ -1,110 +1,83 @@
-"""The order of a flow's tasks, and what a failure of each costs."""
+"""The order of a flow's tasks."""
 
+from collections.abc import Iterator
+from dataclasses import asdict
+from functools import cache
 from itertools import product
 
 from eacp.adaptation import FROZEN
-from eacp.errors import InputError, explain
-from eacp.evaluation.calibrating import CalibrationPasses
-from eacp.evaluation.request import Request
 from eacp.findings import Findings
-from eacp.passes.plan import CachedPass, pass_title
-from eacp.store.index import deposit
+from eacp.passes.plan import pass_title
+from eacp.report.tables import main_tables
+from flows.contender import Contender
 from flows.experiment import Experiment
-from flows.inputs import Inputs, gather_inputs
-from flows.outcome import IncompleteRunError, Outcome, failed_results
-from flows.passes import calibrating_adapters, plan_pass
+from flows.inputs import gather_inputs
+from flows.outcome import IncompleteRunError, Outcome
+from flows.passes import calibrating_adapters
 from flows.preflight import preflight, refuse_unobtainable
-from tasks.compute import adapt, cache_logits, calibrate, evaluate_methods
-from tasks.tracking.log import log_results
+from tasks.dashboard import Meter, as_code, flow_run_address, show_link, show_markdown
+from tasks.tracking.inputs import describe_data
+from tasks.tracking.outbox import Outbox, deliver_late, open_outbox
 from tasks.tracking.parent import parent_run
-from tasks.tracking.summary import log_summary
-
-Calibrated = dict[str, CachedPass] | str
-"""A model's passes over the calibration data so far, by adapter; or why there are none."""
+from tasks.tracking.store import run_address
+from tasks.tracking.summary import REPORT_FILE
+from tasks.workers import Workers, open_workers, ray_address
 
 LOGGED = {"calibration", "seed", "limit", "device", "protocol", "precision", "repeats"}
 
 
 def run_grid(experiment: Experiment) -> Outcome:
-    experiment = preflight(experiment)
+    experiment = preflight(experiment, here=not ray_address())
     refuse_unobtainable(experiment)
-    groups = [(group, gather_inputs(group)) for group in experiment.groups]
+    with open_workers(experiment.device, experiment.precision, experiment.workers) as workers:
+        if workers.hardware:
+            experiment = experiment.model_copy(update=asdict(workers.hardware))
+        groups = [(group, gather_inputs(group)) for group in experiment.groups]
+        models = [Contender(name, group, inputs, workers) for group, inputs in groups for name in group.model_names]
+        data = [each for _, inputs in groups for each in inputs.data.values()]
 
-    params = experiment.model_dump(include=LOGGED)
-    with parent_run(experiment.name, experiment.title, params, experiment.model_dump(mode="json")) as parent:
-        outcome = Outcome(experiment, parent.experiment_id, parent.run_id)
-        # All models first, so that wrong labels stop the run before the long part.
-        models = [(*pair, model, _calibrate(*pair, model)) for pair in groups for model in pair[0].model_names]
-        for group, inputs, model, calibration in models:
-            for shift, adapter in product(group.shift_names, group.methods_by_adapter()):
-                findings = _evaluate(group, inputs, calibration, model, shift, adapter)
-                outcome.add(findings)
-                with outcome.surviving_logging_errors():
-                    log_results(pass_title(model, adapter, shift), parent, findings.results, params)
-        with outcome.surviving_logging_errors():
-            log_summary(
-                parent,
-                deposit(outcome.findings.to_json()),
-                [data for _, inputs in groups for data in inputs.data.values()],
-            )
-        if outcome.problems():
-            raise IncompleteRunError(outcome)
+        deliver_late()
+        about = (experiment.model_dump(include=LOGGED), experiment.model_dump(mode="json"), flow_run_address())
+        with parent_run(experiment.name, experiment.title, *about) as parent, open_outbox(parent) as outbox:
+            show_link("mlflow", "The runs, in MLflow", run_address(parent.experiment_id, parent.run_id))
+            outcome = Outcome(experiment, parent.experiment_id, parent.run_id)
+            outcome.parts += _run_passes(experiment, models, workers, outbox)
+
+            findings, skipped = outcome.findings, {each.name: each.images().skipped for each in data if each.n_skipped}
+            outcome.logging_error = outbox.finish(findings, skipped, failed=bool(outcome.problems()))
+            show_markdown("results", f"Results of {as_code(experiment.title)}", main_tables(findings.results))
+            report = run_address(parent.experiment_id, f"{parent.run_id}/artifacts/{REPORT_FILE}")
+            show_link("report", "The report, in MLflow", report)
+            if outcome.problems():
+                raise IncompleteRunError(outcome)
     return outcome
 
 
-def _calibrate(experiment: Experiment, inputs: Inputs, model: str) -> Calibrated:
-    if model in inputs.failures:
-        return inputs.failures[model]
-    if inputs.saved_calibration:
-        return {}
-    try:
-        cached = _cache(experiment, inputs, model, experiment.calibration, FROZEN)
-        calibrate(cached, experiment.alphas, experiment.allow_chance)
-    except InputError:
-        raise
-    except Exception as error:
-        return explain(error)
-    return {FROZEN: cached}
+def _run_passes(
+    experiment: Experiment, models: list[Contender], workers: Workers, outbox: Outbox
+) -> Iterator[Findings]:
+    # All frozen models first, so that wrong labels stop the run before the long part.
+    frozen = [(model, FROZEN) for model in models]
+    adapted = [(model, name) for model in models for name in calibrating_adapters(model.experiment) if name != FROZEN]
+    tests = [
+        (model, *pair)
+        for model in models
+        for pair in product(model.experiment.shift_names, model.experiment.methods_by_adapter())
+    ]
+    meter = Meter(f"All passes of {experiment.title}", len(frozen) + len(adapted) + len(tests))
+    meter.show()
+    for jobs in (frozen, adapted):
+        for _ in workers.map(lambda job: Contender.calibrate(*job), jobs):
+            meter.advance(1)
 
-
-def _evaluate(
-    experiment: Experiment, inputs: Inputs, calibration: Calibrated, model: str, shift: str, adapter: str
-) -> Findings:
-    """The findings of one pass, whose results carry the error if it failed."""
-    methods = experiment.methods_by_adapter()[adapter]
-    if isinstance(calibration, str):
-        failure = calibration
-    elif shift in inputs.failures:
-        failure = inputs.failures[shift]
-    else:
-        try:
-            calibrations = inputs.saved_calibration or _through(experiment, inputs, calibration, model, adapter)
-            examples = experiment.examples if _is_illustrated(experiment, model, shift) else 0
-            settings = experiment.rule_settings()
-            request = Request(methods, experiment.alphas, settings, experiment.repeats, experiment.studies, examples)
-            return evaluate_methods(_cache(experiment, inputs, model, shift, adapter), calibrations, request)
-        except Exception as error:
-            failure = explain(error)
-    # A pass made for the studies alone has no method to carry its error.
-    failed = failed_results(model, shift, inputs.data.get(shift), methods or ["splitcp"], experiment.alphas, failure)
-    return Findings(shift, failed)
-
-
-def _through(
-    experiment: Experiment, inputs: Inputs, passes: dict[str, CachedPass], model: str, adapter: str
-) -> CalibrationPasses:
-    if adapter in calibrating_adapters(experiment) and adapter not in passes:
-        passes[adapter] = _cache(experiment, inputs, model, experiment.calibration, adapter)
-    return CalibrationPasses(passes[FROZEN], passes.get(adapter))
-
-
-def _cache(experiment: Experiment, inputs: Inputs, model: str, data: str, adapter: str) -> CachedPass:
-    clean = inputs.data.get(experiment.calibration)
-    plan = plan_pass(experiment, inputs.models[model], inputs.data[data], adapter, clean)
-    return (cache_logits if plan.is_frozen else adapt)(plan, experiment.hardware)
-
-
-def _is_illustrated(experiment: Experiment, model: str, shift: str) -> bool:
-    """The first model, on the first, middle and last shift."""
-    shifts = experiment.shift_names
-    return model == experiment.model_names[0] and shift in (shifts[0], shifts[len(shifts) // 2], shifts[-1])
+    params, describe = experiment.model_dump(include=LOGGED), cache(describe_data)
+    for (model, shift, adapter), findings in zip(
+        tests, workers.map(lambda job: Contender.evaluate(*job), tests), strict=True
+    ):
+        used = {"evaluation": shift, "calibration": model.experiment.calibration}
+        inputs = {
+            context: describe(model.inputs.data[name]) for context, name in used.items() if name in model.inputs.data
+        }
+        outbox.add_pass(pass_title(model.name, adapter, shift), findings, params, inputs)
+        meter.advance(1)
+        yield findings

@@ -1,14 +1,9 @@
 """The flow that handles a folder's new images, and warns when coverage is probably slipping."""
 
-# ruff: noqa: E402
-from tasks.environment import configure
-
-configure()  # before Prefect and MLflow are imported, which is when they read their settings
+from flows.checked import checked_flow  # isort: skip
 
 import logging
 from dataclasses import dataclass
-
-from prefect import flow
 
 from eacp.conformal.shift import CLEAR_SHORTFALL
 from eacp.monitoring.ledger import Step
@@ -44,7 +39,7 @@ class UnloggedWatchError(TrackingError):
         return str(self.args[0])
 
 
-@flow(flow_run_name="{settings.folder}", persist_result=False)
+@checked_flow("{settings.folder}")
 def monitor(settings: MonitorSettings) -> Watch:
     """Make sets for the images that are new in a folder, log how far they have shifted, and warn below a level."""
     settings.check()

@@ -1,16 +1,15 @@
 """What a flow run found, and what it could not do."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from itertools import product
 
-from eacp.errors import EacpError, explain
+from eacp.errors import EacpError
 from eacp.evaluation.cells import blank_result
 from eacp.findings import Findings
 from eacp.references import DataRef
 from eacp.results import Cell, Result
 from flows.experiment import Experiment
+from flows.floor import shortfalls
 
 
 @dataclass
@@ -20,9 +19,6 @@ class Outcome:
     mlflow_run_id: str
     parts: list[Findings] = field(default_factory=list)
     logging_error: str | None = None
-
-    def add(self, findings: Findings) -> None:
-        self.parts.append(findings)
 
     @property
     def results(self) -> list[Result]:
@@ -40,17 +36,10 @@ class Outcome:
         joined = Findings.join(experiment.title, self.parts)
         return replace(joined, results=sorted(joined.results, key=lambda result: order.get(result.cell, len(order))))
 
-    @contextmanager
-    def surviving_logging_errors(self) -> Iterator[None]:
-        try:
-            yield
-        except Exception as error:
-            self.logging_error = explain(error)
-
     def problems(self) -> list[str]:
         """A line for each cause of failure, naming the cells that it cost."""
         methods_by_cause: dict[tuple[str, str, str], list[str]] = {}
-        for result in self.results:
+        for result in (results := self.results):
             if result.error:
                 cause = (result.cell.model, result.cell.shift, result.error)
                 methods_by_cause.setdefault(cause, []).append(result.cell.method)
@@ -58,7 +47,7 @@ class Outcome:
             f"{model} on {shift} ({', '.join(dict.fromkeys(methods))}): {' '.join(error.splitlines())}"
             for (model, shift, error), methods in methods_by_cause.items()
         ]
-        return lines + ([self.logging_error] if self.logging_error else [])
+        return lines + shortfalls(self.experiment, results) + ([self.logging_error] if self.logging_error else [])
 
 
 class IncompleteRunError(EacpError):

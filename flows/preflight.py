@@ -11,12 +11,24 @@ from eacp.models.cards import check_name
 from eacp.models.names import parse_model
 from flows.experiment import DEFAULT_BATCH_SIZE, Experiment
 from flows.sections import EcpSettings
+from tasks.workers import ray_address
 
 DEFAULT_METHODS = ["splitcp", "ecp2", "eacp2", "oracle"]
 
 
-def preflight(experiment: Experiment) -> Experiment:
-    """Check the experiment, the quickest checks first, and write out what it left to the machine and the protocol."""
+def check_all(experiments: list[Experiment]) -> None:
+    """Before the first of them starts."""
+    for experiment in experiments:
+        refuse_unobtainable(experiment)
+        preflight(experiment, here=not ray_address())
+
+
+def preflight(experiment: Experiment, *, here: bool = True) -> Experiment:
+    """Check the experiment, the quickest checks first, and write out what it left to the protocol.
+
+    Args:
+        here: Whether it runs on this machine, which then settles the device and precision too.
+    """
     groups = experiment.groups
     for group in groups:
         for source in group.sources:
@@ -27,12 +39,14 @@ def preflight(experiment: Experiment) -> Experiment:
         "methods": _choose_methods(experiment),
         "ecp": EcpSettings(beta=rules.beta, floor=rules.floor, quantile_over=rules.quantile_over),
     }
+    if unknown := [name for name in experiment.min_coverage_methods if name not in resolved["methods"]]:
+        raise InputError(f"min_coverage_methods names {unknown[0]}, which is not among the methods. Add it there.")
     for group in groups:
         resolved |= _check_saved_calibration(group.model_copy(update=resolved))
     specs = [parse_model(experiment.locate(name)) for group in groups for name in group.models]
     for spec in specs:
         check_name(spec)
-    if specs:
+    if specs and here:
         from eacp.models.devices import choose_hardware
 
         resolved |= asdict(choose_hardware(experiment.device, experiment.precision, experiment.workers))

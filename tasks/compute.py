@@ -14,7 +14,7 @@ from eacp.findings import Findings
 from eacp.models.hardware import Hardware
 from eacp.passes.caching import cache_pass
 from eacp.passes.plan import CachedPass, Pass
-from tasks.console import progress_bar
+from tasks.dashboard import progress_bar
 
 logger = logging.getLogger("eacp.tasks")
 

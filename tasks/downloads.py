@@ -9,7 +9,7 @@ from eacp.data.download.archive import Archive
 from eacp.data.download.fetching import fetch
 from eacp.data.download.space import check_space
 from eacp.data.sources import DataSource
-from tasks.console import download_bar
+from tasks.dashboard import download_bar
 
 
 @task(task_run_name="download: find what is missing", cache_policy=NO_CACHE)

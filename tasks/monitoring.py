@@ -18,7 +18,7 @@ from eacp.monitoring.settings import MonitorSettings
 from eacp.monitoring.steps import ESTIMATE, divide, take_step
 from eacp.production.calibrated import Calibrated, calibrate_model
 from eacp.references import DataRef, ModelRef
-from tasks.console import progress_bar
+from tasks.dashboard import progress_bar
 
 logger = logging.getLogger("eacp.tasks")
 

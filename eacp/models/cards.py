@@ -59,6 +59,8 @@ class ModelCard:
 
     def load(self) -> "nn.Module":
         files = [Path(file) for file in self.files]
+        if not (self.is_checkpoint or files[0].exists()):  # the card was made on another machine
+            files = find_source(self.source).fetch(self.architecture)
         model, _ = _load(self.source, self.architecture, files, self.is_checkpoint)
         if file_digests(files, files[0]) != self.digests:
             raise EacpError(f"{files[0]} changed during this run. Run again.")

@@ -6,7 +6,7 @@ from pydantic import Field
 
 from eacp.data.sources import DataSource
 from eacp.errors import InputError, suggest_path
-from eacp.models.names import parse_model
+from eacp.models.names import anchor_model, parse_model
 from eacp.production.settings import PredictionSettings
 from eacp.schemas import Name
 
@@ -26,6 +26,15 @@ class MonitorSettings(PredictionSettings):
     @property
     def path(self) -> Path:
         return Path(self.folder).expanduser().resolve()
+
+    def anchored(self) -> "MonitorSettings":
+        """The same from any working directory."""
+        paths = {"folder": str(self.path), "model": anchor_model(self.model, Path())}
+        if not DataSource(self.calibration).parsed.part:
+            paths["calibration"] = str(Path(self.calibration).expanduser().absolute())
+        if self.labels:
+            paths["labels"] = str(Path(self.labels).expanduser().absolute())
+        return self.model_copy(update=paths)
 
     def check(self) -> None:
         """Refuse what can be refused before a server starts."""

@@ -53,7 +53,7 @@ def take_step(calibrated: Calibrated, ledger: Ledger, data: DataRef, progress: P
     ledger.commit(step, table.append_column("splitcp", prediction.splitcp), window.held)
     # No later run will want these images together again.
     for cached in prediction.passes:
-        if cached.key and cached.rows_computed:
+        if cached.key and cached.is_new:
             Entry(cached.key).remove()
     return step
 

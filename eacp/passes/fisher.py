@@ -16,7 +16,7 @@ from eacp.store.states import State, read_state, write_state
 
 
 def find_fisher(plan: Pass, clean: ImageSet, hardware: Hardware, progress: Progress) -> State:
-    path = index_folder() / f"{plan.fisher_key(clean)}.safetensors"
+    path = index_folder(shared=True) / f"{plan.fisher_key(clean)}.safetensors"
     if (fisher := read_state(path)) is None:
         card, rows = plan.model.card(), plan.fisher_rows(clean)
         batches = load_batches(clean, plan.batches(rows), card.preprocessing, hardware)

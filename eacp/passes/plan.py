@@ -108,3 +108,5 @@ class CachedPass:
     counts: dict[str, int] = field(default_factory=dict, hash=False)
     rows_computed: int = 0
     """How many rows this run had to compute."""
+    is_new: bool = False
+    """Whether this run began the entry."""

@@ -3,9 +3,8 @@
 import json
 import logging
 import math
-import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -13,8 +12,8 @@ from typing import Any
 import pyarrow as pa
 from filelock import FileLock, Timeout
 
-from eacp.home import cache_folder
-from eacp.store.files import CacheError, write_atomically, writing
+from eacp.errors import CacheError
+from eacp.store.files import Place, cache_folder, local_folder, remove, write_atomically, writing
 from eacp.store.shards import FORMAT_VERSION, Matrix, read_matrix
 
 logger = logging.getLogger(__name__)
@@ -46,28 +45,38 @@ class Entry:
 
     @staticmethod
     def all() -> list["Entry"]:
-        return [Entry(folder.name) for folder in sorted(cache_folder().glob("outputs/*")) if folder.is_dir()]
+        keys = (folder.name for folder in (cache_folder() / "outputs").glob("*") if folder.is_dir())
+        return [*map(Entry, sorted(keys))]
 
     @property
-    def folder(self) -> Path:
+    def folder(self) -> Place:
         return cache_folder() / "outputs" / self.key
 
     # Parquet readers pass over names that start with an underscore, so the folder reads as one table.
     @property
-    def description_path(self) -> Path:
+    def description_path(self) -> Place:
         return self.folder / "_entry.json"
 
-    def state_path(self, index: int) -> Path:
+    @property
+    def manifest_path(self) -> Place:
+        return self.folder / "_manifest.json"
+
+    def state_path(self, index: int) -> Place:
         return self.folder / f"_state-{index:05}.safetensors"
 
-    def shard_path(self, index: int) -> Path:
+    def shard_path(self, index: int) -> Place:
         return self.folder / f"part-{index:05}.parquet"
 
     @contextmanager
     def lock(self, *, wait: bool = True) -> Iterator[None]:
-        """Keep other runs out. The system releases the lock if its holder dies."""
-        lock = FileLock(cache_folder() / "locks" / f"{self.key}.lock")
-        with writing(cache_folder() / "locks"):
+        """Keep other runs out. The system releases the lock if its holder dies.
+
+        S3 has no locks, so there this holds for one machine. Two that write one entry write the same rows.
+        """
+        root = cache_folder()
+        locks = (root if isinstance(root, Path) else local_folder()) / "locks"
+        lock = FileLock(locks / f"{self.key}.lock")
+        with writing(locks):
             try:
                 acquired = bool(lock.acquire(blocking=False))
             except Timeout:
@@ -96,19 +105,43 @@ class Entry:
     def describe(self, description: Description) -> None:
         """Write the description, whose time stamp also tells when the entry was last used."""
         if self.description() == description:
-            with writing(self.folder):
+            with suppress(OSError):  # another user's file, in a shared cache
                 self.description_path.touch()
         else:
             text = json.dumps({"version": FORMAT_VERSION, **asdict(description)}, indent=2)
             write_atomically(self.description_path, text.encode())
 
+    def commit(self, names: str, counts: dict[str, int]) -> None:
+        """On S3, write the manifest, which must come last. It vouches for the shards, so no run need fetch them whole.
+
+        Args:
+            names: A digest of the rows' ids and labels.
+        """
+        if not isinstance(self.folder, Path):
+            manifest = {"version": FORMAT_VERSION, "shards": self.shard_sizes(), "names": names, "counts": counts}
+            write_atomically(self.manifest_path, json.dumps(manifest, indent=2).encode())
+
+    def committed_counts(self, names: str, n_shards: int) -> dict[str, int] | None:
+        """The adapter's counts, if there is a manifest and the shards are still as it says."""
+        if not isinstance(self.folder, Path):
+            with suppress(OSError, ValueError, KeyError, TypeError):
+                manifest, sizes = json.loads(self.manifest_path.read_bytes()), self.shard_sizes()
+                if (manifest["names"], manifest["shards"], len(sizes)) == (names, sizes, n_shards):
+                    return dict(manifest["counts"])
+        return None
+
+    def shard_sizes(self) -> dict[str, int]:
+        return {path.name: path.stat().st_size for path in self.folder.glob("part-*.parquet")}
+
     def remove(self) -> None:
         with self.lock():
-            shutil.rmtree(self.folder, ignore_errors=True)
+            remove(self.folder)
 
     def matrices(self, column: str, n_shards: int) -> Iterator[Matrix]:
         for index in range(n_shards):
             try:
                 yield read_matrix(self.shard_path(index), column)
             except (OSError, pa.ArrowException) as error:
-                raise CacheError(f"{self.shard_path(index)} was lost during this run. Run again.") from error
+                with suppress(OSError, CacheError):
+                    remove(self.manifest_path)  # so that the next run checks every shard
+                raise CacheError(f"{self.shard_path(index)} is lost or damaged. Run again to remake it.") from error

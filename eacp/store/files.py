@@ -1,9 +1,10 @@
-"""Writes that happen whole or not at all, and the keys that name what is written."""
+"""Where the cache is, writes that happen whole or not at all, and the keys that name what is written."""
 
 import errno
 import hashlib
 import json
 import os
+import shutil
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -11,13 +12,23 @@ from pathlib import Path
 from typing import Any
 
 from eacp.errors import EacpError
+from eacp.home import home
+from eacp.store.objects import ObjectPath, open_bucket
 
+Place = Path | ObjectPath
+CACHE_VARIABLE = "EACP_CACHE"
 LEFTOVER_PATTERN = ".*.partial"
 MAKE_ROOM = "Free some space ('eacp cache prune' can) or set EACP_HOME to a larger disk, then run again"
 
 
-class CacheError(EacpError):
-    """The cache cannot be read or written."""
+def cache_folder() -> Place:
+    named = os.environ.get(CACHE_VARIABLE) or str(local_folder())
+    return open_bucket(named) if "://" in named else Path(named).expanduser().absolute()
+
+
+def local_folder() -> Path:
+    """For what holds on this machine only."""
+    return home() / "cache"
 
 
 def key_of(value: Any) -> str:
@@ -39,7 +50,18 @@ def writing(folder: Path) -> Iterator[None]:
         ) from error
 
 
-def write_atomically(path: Path, content: bytes | memoryview) -> None:
+def remove(place: Place) -> None:
+    with suppress(FileNotFoundError):
+        if isinstance(place, ObjectPath):
+            place.remove()
+        else:
+            shutil.rmtree(place) if place.is_dir() else place.unlink()
+
+
+def write_atomically(path: Place, content: bytes | memoryview) -> None:
+    if isinstance(path, ObjectPath):
+        path.write_bytes(content)
+        return
     partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
     try:
         with writing(path.parent):

@@ -11,21 +11,21 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from eacp.errors import InputError
-from eacp.home import cache_folder
-from eacp.store.files import CacheError, key_of, write_atomically
+from eacp.errors import CacheError, InputError
+from eacp.store.files import Place, cache_folder, key_of, local_folder, write_atomically
 
 INDEX_VERSION = 2
 # A file can change twice within one tick of its clock, so a time stamp this fresh proves nothing.
 SETTLING_NANOSECONDS = 2 * 10**9
 
 
-def index_folder() -> Path:
-    return cache_folder() / "index"
+def index_folder(*, shared: bool = False) -> Place:
+    """This machine's, or the one for all that use the cache. Without EACP_CACHE they are the same."""
+    return (cache_folder() if shared else local_folder()) / "index"
 
 
-def recall(key: str) -> Any:
-    path = index_folder() / f"{key}.json"
+def recall(key: str, *, shared: bool = False) -> Any:
+    path = index_folder(shared=shared) / f"{key}.json"
     with suppress(OSError, ValueError, KeyError, TypeError):
         stored = json.loads(path.read_bytes())
         if stored["version"] == INDEX_VERSION and stored["digest"] == key_of(stored["value"]):
@@ -33,9 +33,9 @@ def recall(key: str) -> Any:
     return None
 
 
-def remember(key: str, value: Any) -> None:
+def remember(key: str, value: Any, *, shared: bool = False) -> None:
     stored = {"version": INDEX_VERSION, "digest": key_of(value), "value": value}
-    write_atomically(index_folder() / f"{key}.json", json.dumps(stored).encode())
+    write_atomically(index_folder(shared=shared) / f"{key}.json", json.dumps(stored).encode())
 
 
 def deposit(value: Any) -> str:
@@ -43,13 +43,19 @@ def deposit(value: Any) -> str:
     key = key_of(value)
     if recall(key) is None:
         remember(key, value)
+    if cache_folder() != local_folder() and recall(key, shared=True) is None:
+        remember(key, value, shared=True)
     return key
 
 
 def withdraw(key: str) -> Any:
-    value = recall(key)
-    if value is None:
-        raise CacheError(f"{index_folder()} was cleared during this run. Run again: finished work is kept.")
+    if (value := recall(key)) is None:
+        if (value := recall(key, shared=True)) is None:
+            raise CacheError(
+                f"{index_folder(shared=True)} was cleared during this run, or is not shared with this machine. "
+                "Run again: finished work is kept."
+            )
+        remember(key, value)
     return value
 
 

@@ -1,9 +1,9 @@
-"""One Parquet file of outputs. It carries its own checksum, so that one rename commits it."""
+"""One Parquet file of outputs. It carries its own checksum, so that it is committed once it is there."""
 
 import hashlib
 import json
+from contextlib import nullcontext
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from numpy.typing import NDArray
 
-from eacp.store.files import write_atomically
+from eacp.store.files import Place, write_atomically
+from eacp.store.objects import ObjectPath
 
 FORMAT_VERSION = 1
 Matrix = NDArray[np.float32]
@@ -34,7 +35,7 @@ class Shard:
     """What the adapter had counted by the end of this shard."""
 
 
-def write_shard(path: Path, shard: Shard, logits: Matrix, features: Matrix) -> None:
+def write_shard(path: Place, shard: Shard, logits: Matrix, features: Matrix) -> None:
     table = pa.table(
         {
             "id": pa.array(shard.rows.ids, pa.string()),
@@ -47,7 +48,7 @@ def write_shard(path: Path, shard: Shard, logits: Matrix, features: Matrix) -> N
     about = {"version": FORMAT_VERSION, "counts": shard.counts, "file_sha256": "0" * CHECKSUM_LENGTH}
     sink = pa.BufferOutputStream()
     options = {"compression": "zstd", "use_dictionary": False, "write_statistics": ["label"], "store_schema": False}
-    with pq.ParquetWriter(sink, table.schema, **options) as writer:
+    with pq.ParquetWriter(sink, table.schema, write_page_checksum=True, **options) as writer:
         writer.write_table(table)
         writer.add_key_value_metadata({"eacp": json.dumps(about)})
     content = bytearray(sink.getvalue())
@@ -56,7 +57,7 @@ def write_shard(path: Path, shard: Shard, logits: Matrix, features: Matrix) -> N
     write_atomically(path, memoryview(content))
 
 
-def read_shard(path: Path) -> Shard | None:
+def read_shard(path: Place) -> Shard | None:
     """The shard, or None if it is missing or any byte of it is wrong."""
     try:
         content = path.read_bytes()
@@ -71,14 +72,15 @@ def read_shard(path: Path) -> Shard | None:
     return Shard(Rows(columns["id"], columns["sha256"], columns["label"]), counts)
 
 
-def read_matrix(path: Path, column: str) -> Matrix:
-    with pq.ParquetFile(path) as file:
+def read_matrix(path: Place, column: str) -> Matrix:
+    opening = path.open() if isinstance(path, ObjectPath) else nullcontext(path)
+    with opening as source, pq.ParquetFile(source, page_checksum_verification=True) as file:
         lists = file.read(columns=[column])[column]
     values: Matrix = lists.combine_chunks().flatten().to_numpy()
     return values.reshape(len(lists), len(values) // len(lists))
 
 
-def _checksum(path: Path, content: bytes | bytearray) -> tuple[slice, bytes]:
+def _checksum(path: Place, content: bytes | bytearray) -> tuple[slice, bytes]:
     """Where the checksum stands, and its value: that of every other byte, and of the file's place in the cache."""
     start = content.rfind(CHECKSUM_MARK) + len(CHECKSUM_MARK)
     slot = slice(start, start + CHECKSUM_LENGTH)

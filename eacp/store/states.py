@@ -1,23 +1,22 @@
 """An adapter's state, saved beside each shard so that a pass can resume there."""
 
 import hashlib
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import safetensors.numpy
 from numpy.typing import NDArray
 
-from eacp.store.files import write_atomically
+from eacp.store.files import Place, write_atomically
 
 State = dict[str, NDArray[Any]]
 
 
-def write_state(path: Path, state: State) -> None:
+def write_state(path: Place, state: State) -> None:
     write_atomically(path, safetensors.numpy.save(state | {"sha256": np.frombuffer(_digest(state), np.uint8)}))
 
 
-def read_state(path: Path) -> State | None:
+def read_state(path: Place) -> State | None:
     """The state, or None if it is missing or damaged."""
     try:
         state = safetensors.numpy.load(path.read_bytes())

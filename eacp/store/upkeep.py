@@ -1,6 +1,5 @@
 """Look over the cache, and remove what is damaged or no longer wanted."""
 
-import shutil
 import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -11,7 +10,7 @@ from typing import Literal
 from filelock import Timeout
 
 from eacp.store.entry import Description, Entry, NewerFormatError
-from eacp.store.files import LEFTOVER_PATTERN
+from eacp.store.files import LEFTOVER_PATTERN, Place, remove
 from eacp.store.index import index_folder
 from eacp.store.shards import read_shard
 from eacp.store.states import read_state
@@ -32,7 +31,7 @@ class Overview:
 
 @dataclass(frozen=True)
 class Removal:
-    path: Path
+    path: Place
     size: int
 
 
@@ -41,16 +40,17 @@ def survey() -> list[Overview]:
     return sorted(map(_overview, Entry.all()), key=lambda overview: overview.last_used)
 
 
-def damaged_files(overview: Overview) -> list[Path]:
+def damaged_files(overview: Overview) -> list[Place]:
     """Read all that the entry holds, and name the files that fail their digests."""
     entry = overview.entry
     if overview.status == "newer format":
         return []
-    return [
+    damaged = [
         *([entry.description_path] if overview.description is None else []),
-        *(path for path in sorted(entry.folder.glob("part-*.parquet")) if read_shard(path) is None),
-        *(path for path in sorted(entry.folder.glob("_state-*")) if read_state(path) is None),
+        *(path for path in entry.folder.glob("part-*.parquet") if read_shard(path) is None),
+        *(path for path in entry.folder.glob("_state-*") if read_state(path) is None),
     ]
+    return sorted(damaged, key=str)
 
 
 def prune(unwanted: Callable[[Overview], bool], *, dry_run: bool = False) -> Iterator[Removal]:
@@ -63,7 +63,7 @@ def prune(unwanted: Callable[[Overview], bool], *, dry_run: bool = False) -> Ite
             else:
                 paths = [*damaged_files(overview), *entry.folder.glob(LEFTOVER_PATTERN)]
             yield from (_remove(path, dry_run) for path in paths)
-    for path in index_folder().glob("*"):
+    for path in (path for folder in {index_folder(), index_folder(shared=True)} for path in folder.glob("*")):
         if path.stat().st_mtime < time.time() - INDEX_SECONDS:
             yield _remove(path, dry_run)
 
@@ -77,7 +77,7 @@ def _overview(entry: Entry) -> Overview:
     else:
         if description is None:
             status = "damaged"
-        elif all(entry.shard_path(index).exists() for index in range(description.n_shards)):
+        elif _is_complete(entry, description):
             status = "complete"
         else:
             status = "unfinished"
@@ -85,15 +85,21 @@ def _overview(entry: Entry) -> Overview:
     return Overview(entry, description, status, _size(entry.folder), stamped.stat().st_mtime)
 
 
-def _size(path: Path) -> int:
+def _is_complete(entry: Entry, description: Description) -> bool:
+    present = {path.name for path in entry.folder.glob("*")}
+    wanted = {entry.shard_path(index).name for index in range(description.n_shards)}
+    return wanted <= present and (isinstance(entry.folder, Path) or entry.manifest_path.name in present)
+
+
+def _size(path: Place) -> int:
     try:
-        return sum(map(_size, path.iterdir())) if path.is_dir() else path.stat().st_size
+        return sum(map(_size, path.glob("*"))) if path.is_dir() else path.stat().st_size
     except FileNotFoundError:  # a running pass has just renamed it
         return 0
 
 
-def _remove(path: Path, dry_run: bool) -> Removal:
+def _remove(path: Place, dry_run: bool) -> Removal:
     removal = Removal(path, _size(path))
     if not dry_run:
-        shutil.rmtree(path) if path.is_dir() else path.unlink()
+        remove(path)
     return removal

@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from eacp import __version__
-from flows.cli import cache, downloading, listing, monitoring, predicting, report, running
+from flows.cli import cache, downloading, listing, monitoring, predicting, report, running, scheduling, serving
 
 app = typer.Typer(
     help="Prediction sets that adapt to distribution shift without labels. Start with: eacp demo",
@@ -21,6 +21,8 @@ app.command()(report.report)
 app.command()(predicting.calibrate)
 app.command()(predicting.predict)
 app.command()(monitoring.monitor)
+app.command()(serving.up)
+app.command()(scheduling.schedule)
 app.command()(downloading.download)
 app.command()(listing.ls)
 app.add_typer(cache.app, name="cache")

@@ -6,8 +6,10 @@ from rich import box
 from rich.table import Table
 from typer import Argument, Context, Option
 
+from eacp.errors import InputError
 from flows.cli import options
 from flows.cli.reporting import Verbose, output, reporting
+from flows.cli.scheduling import add_schedule
 from flows.cli.settings import settings_from
 
 if TYPE_CHECKING:
@@ -29,6 +31,9 @@ def monitor(
         str | None, Option(metavar="FILE", help="A table of the labels so far. [default: FOLDER/labels.csv]")
     ] = None,
     name: Annotated[str | None, Option(metavar="TEXT", help="The MLflow experiment. [default: eacp monitor]")] = None,
+    cron: options.Cron = None,
+    timezone: options.Timezone = None,
+    schedule_name: options.ScheduleName = None,
     plugin: options.Plugins = None,
     seed: options.Seed = None,
     device: options.Device = None,
@@ -48,6 +53,14 @@ def monitor(
 
         settings = settings_from(MonitorSettings, context.params)
         settings.check()
+        if cron:
+            from flows.timing import parse_timing
+
+            parameters = {"settings": settings.anchored().model_dump(mode="json", exclude_defaults=True)}
+            add_schedule("monitor", schedule_name or settings.path.name, parameters, parse_timing(cron, timezone))
+            return
+        if timezone or schedule_name:
+            raise InputError("--timezone and --schedule-name go with --cron. Add that, or leave them out.")
         from flows.monitor import UnloggedWatchError
         from flows.monitor import monitor as monitor_flow
         from tasks.orchestration import prefect_server

@@ -21,6 +21,7 @@ def run(
     shift: options.Shifts = None,
     method: options.Methods = None,
     alpha: options.Alphas = None,
+    min_coverage: options.MinCoverage = None,
     stream: options.Stream = None,
     schedule: options.Schedules = None,
     corruption: options.Corruptions = None,
@@ -53,6 +54,7 @@ def run(
         "methods": method,
         "alphas": alpha,
         "stream": {"data": stream, "schedules": schedule, "corruptions": corruption, "batches": batches},
+        "min_coverage": min_coverage,
         "studies": study,
         "repeats": repeats,
         "seed": seed,
@@ -99,11 +101,9 @@ def demo(json_file: options.JsonFile = None, verbose: Verbose = False) -> None:
 def _evaluate(experiments: list["Experiment"], json_file: Path | None) -> list["Outcome"]:
     """Bad input ends them all, but work that failed in one does not keep the next from running."""
     from eacp.models.allocator import keep_freed_memory
-    from flows.preflight import preflight, refuse_unobtainable
+    from flows.preflight import check_all
 
-    for experiment in experiments:
-        refuse_unobtainable(experiment)
-        preflight(experiment)
+    check_all(experiments)
     keep_freed_memory()
 
     from flows.evaluate import evaluate, stream

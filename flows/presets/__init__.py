@@ -17,6 +17,13 @@ def summary_of(preset: Path) -> str:
     return preset.read_text(encoding="utf-8").partition("\n")[0].lstrip("# ").rstrip(".")
 
 
+def find_preset(name: str) -> Path:
+    if name.lower() not in (known := presets()):
+        hint = suggest(name, known, "See 'eacp ls presets'.")
+        raise InputError(f"There is no preset {name}. {hint}")
+    return known[name.lower()]
+
+
 def find_file(name: str, folder: Path) -> Path:
     """The user's file if there is one of that name, or else the preset."""
     path, known = folder / Path(name).expanduser(), presets()

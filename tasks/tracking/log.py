@@ -5,19 +5,19 @@ from typing import Any
 
 from mlflow import MlflowClient
 from mlflow.entities import Metric, Run, RunTag
-from prefect import task
-from prefect.cache_policies import NO_CACHE
 
 from eacp.results import Result
 from eacp.store.files import key_of
+from tasks.tracking.inputs import Described, as_inputs
 from tasks.tracking.parent import PARENT_TAG, ParentRun, as_params, explaining_failures
 from tasks.tracking.store import connect
 
 CELL_TAG, BATCH_TAG = "eacp.cell", "eacp.batch"
 
 
-@task(task_run_name="log: {subject}", cache_policy=NO_CACHE, retries=2, retry_delay_seconds=[1, 4])
-def log_results(subject: str, parent: ParentRun, results: list[Result], shared_params: dict[str, Any]) -> None:
+def log_results(
+    subject: str, parent: ParentRun, results: list[Result], shared_params: dict[str, Any], inputs: dict[str, Described]
+) -> None:
     with explaining_failures():
         client = connect()
         ours = {PARENT_TAG: parent.run_id, BATCH_TAG: key_of(subject)}
@@ -27,10 +27,11 @@ def log_results(subject: str, parent: ParentRun, results: list[Result], shared_p
             cell = key_of(asdict(result.cell))
             run = begun.get(cell) or client.create_run(
                 parent.experiment_id,
-                tags=ours | {CELL_TAG: cell, "mlflow.source.name": "eacp"},
+                tags=ours | {CELL_TAG: cell} | parent.shared_tags(),
                 run_name=str(result.cell),
             )
-            if run.info.status == "RUNNING":
+            if run.info.status != "FINISHED":
+                client.log_inputs(run.info.run_id, as_inputs(inputs))
                 _fill(client, run, result, shared_params)
 
 

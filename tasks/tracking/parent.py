@@ -47,6 +47,16 @@ class TrackingError(EacpError):
 class ParentRun:
     experiment_id: str
     run_id: str
+    flow_run: str | None = None
+    """The address of the flow run's page."""
+
+    def shared_tags(self) -> dict[str, str]:
+        return {"mlflow.source.name": "eacp"} | link_back(self.flow_run)
+
+
+def link_back(flow_run: str | None) -> dict[str, str]:
+    """The tag that MLflow shows as a run's description."""
+    return {"mlflow.note.content": f"[The flow run, in Prefect]({flow_run})"} if flow_run else {}
 
 
 @contextmanager
@@ -56,13 +66,17 @@ def explaining_failures(action: str = "log to") -> Iterator[None]:
     except EacpError:
         raise
     except Exception as error:  # MLflow passes on the errors of whichever store it uses
-        message = f"Cannot {action} MLflow at {tracking_uri()} ({explain(error)[:160]})."
-        raise TrackingError(without_secrets(message) + " Check it and run again: cached outputs are kept.") from error
+        uri = tracking_uri()
+        message = f"Cannot {action} MLflow at {without_secrets(uri)} ({without_secrets(explain(error))[:160]})."
+        # A traceback shows the cause, which may quote the address whole.
+        raise TrackingError(f"{message} Check that it is running.") from (
+            error if uri == without_secrets(uri) else None
+        )
 
 
 @contextmanager
 def parent_run(
-    experiment_name: str, run_name: str, params: dict[str, Any], resolved: dict[str, Any]
+    experiment_name: str, run_name: str, params: dict[str, Any], resolved: dict[str, Any], flow_run: str | None = None
 ) -> Iterator[ParentRun]:
     """Ends as FINISHED, FAILED on an error, or KILLED on an interrupt. The next run ends it after a kill -9."""
     token = uuid.uuid4().hex
@@ -70,10 +84,10 @@ def parent_run(
         with explaining_failures():
             client = connect()
             experiment_id = find_experiment(client, experiment_name)
-            _end_abandoned_runs(client)
-            tags = {OWNER_TAG: _owner(), LOCK_TAG: token, "mlflow.source.name": "eacp"}
+            end_abandoned_runs(client)
+            tags = {OWNER_TAG: _owner(), LOCK_TAG: token, "mlflow.source.name": "eacp"} | link_back(flow_run)
             run = client.create_run(experiment_id, tags=tags, run_name=run_name)
-        parent, status = ParentRun(experiment_id, run.info.run_id), "KILLED"
+        parent, status = ParentRun(experiment_id, run.info.run_id, flow_run), "KILLED"
         try:
             with explaining_failures():
                 client.log_batch(parent.run_id, params=as_params(params))
@@ -103,7 +117,7 @@ def _end(client: MlflowClient, run: Run, status: str) -> None:
     client.set_terminated(run.info.run_id, status)
 
 
-def _end_abandoned_runs(client: MlflowClient) -> None:
+def end_abandoned_runs(client: MlflowClient) -> None:
     experiments = [experiment.experiment_id for experiment in client.search_experiments()]
     for run in client.search_runs(experiments, f"tags.`{OWNER_TAG}` = '{_owner()}' and attributes.status = 'RUNNING'"):
         with suppress(Timeout), _alive(run.data.tags[LOCK_TAG]):

@@ -9,8 +9,9 @@ from prefect import task
 from prefect.cache_policies import NO_CACHE
 
 from eacp.monitoring.ledger import Ledger
-from tasks.tracking.parent import ParentRun, as_params, explaining_failures
-from tasks.tracking.store import connect, find_experiment
+from tasks.dashboard import flow_run_address, show_link
+from tasks.tracking.parent import ParentRun, as_params, explaining_failures, link_back
+from tasks.tracking.store import connect, find_experiment, run_address
 
 MONITOR_TAG = "eacp.monitor"
 
@@ -44,7 +45,10 @@ def log_series(
         missing = [point for point in points if logged.get((point.key, point.step)) != point.value]
         missing += [Metric("level", level, point.timestamp, point.step) for point in missing if point.key == "n"]
         client.log_batch(run_id, missing, [] if run.data.params else as_params(params))
+        for name, value in link_back(flow_run_address()).items():
+            client.set_tag(run_id, name, value)
         client.set_terminated(run_id)
+    show_link("mlflow", "The monitor's run, in MLflow", run_address(experiment_id, run_id))
     return ParentRun(experiment_id, run_id)
 
 

@@ -16,6 +16,7 @@ from eacp.errors import InputError
 from eacp.home import home
 from eacp.store.files import writing
 from tasks.addresses import command_for, without_secrets
+from tasks.services.status import MLFLOW_PORT, Status, is_up
 
 
 def tracking_uri() -> str:
@@ -52,19 +53,22 @@ def find_experiment(client: MlflowClient, name: str) -> str:
 def how_to_open(experiment_id: str) -> list[str]:
     """The command that serves the UI, if one is needed, and the address of the runs."""
     uri = without_secrets(tracking_uri())
-    # Left to itself, the UI opens on its pages for language models.
-    page = ui_address(f"experiments/{experiment_id}/runs?workflowType=machine_learning")
-    if uri.startswith("http"):
+    page = run_address(experiment_id)
+    if uri.startswith("http") or is_up():
         return [page]
     store = shlex.quote(uri) if uri == tracking_uri() else '"$MLFLOW_TRACKING_URI"'
-    command = f"{command_for('mlflow')} ui --backend-store-uri {store}"
+    port = Status.last().mlflow.rpartition(":")[2]
+    command = f"{command_for('mlflow')} ui --backend-store-uri {store}" + f" --port {port}" * (port != str(MLFLOW_PORT))
     quiet = f"MLFLOW_DISABLE_TELEMETRY={os.environ.get('MLFLOW_DISABLE_TELEMETRY', 'true')}"
-    return [f"{quiet} {command}", f"then open {page}"]
+    return [f"{quiet} {command}", f"(or, with Prefect's dashboard too: {command_for('eacp')} up)", f"then open {page}"]
 
 
-def ui_address(page: str) -> str:
+def run_address(experiment_id: str, place: str = "") -> str:
+    """The page of an experiment's runs, or one below it."""
     uri = without_secrets(tracking_uri())
-    return f"{uri.rstrip('/') if uri.startswith('http') else 'http://127.0.0.1:5000'}/#/{page}"
+    # Left to itself, the UI opens on its pages for language models.
+    page = f"experiments/{experiment_id}/runs/{place}".rstrip("/") + "?workflowType=machine_learning"
+    return f"{uri.rstrip('/') if uri.startswith('http') else Status.last().mlflow}/#/{page}"
 
 
 def _sqlite_uri(path: Path) -> str:

@@ -6,31 +6,22 @@ from pathlib import Path
 
 from mlflow import MlflowClient
 from mlflow.entities import Run
-from prefect import task
-from prefect.artifacts import create_link_artifact
-from prefect.cache_policies import NO_CACHE
 
 from eacp.errors import InputError
 from eacp.findings import Findings
-from eacp.references import DataRef
 from eacp.report.figures import coverage_against_size
 from eacp.report.page import render_page
 from eacp.report.tables import to_csv
-from eacp.store.index import withdraw
 from tasks.tracking.parent import PARENT_TAG, ParentRun, explaining_failures
-from tasks.tracking.store import connect, ui_address
+from tasks.tracking.store import connect
 
 FINDINGS_FILE, REPORT_FILE, REPORT_TAG = "results.json", "report.html", "eacp.report"
 
 
-@task(task_run_name="log: tables and report", cache_policy=NO_CACHE, retries=2, retry_delay_seconds=[1, 4])
-def log_summary(parent: ParentRun, findings_key: str, data: list[DataRef]) -> None:
-    text = withdraw(findings_key)
-    findings = Findings.from_json(text, "this run")
-    skipped = {images.name: images.images().skipped for images in data if images.n_skipped}
+def log_summary(parent: ParentRun, findings: Findings, skipped: dict[str, list[str]]) -> None:
     with explaining_failures():
         client = connect()
-        client.log_text(parent.run_id, text, FINDINGS_FILE)
+        client.log_text(parent.run_id, findings.to_json(), FINDINGS_FILE)
         client.set_tag(parent.run_id, REPORT_TAG, REPORT_FILE)
         client.log_text(parent.run_id, to_csv(findings.results), "results.csv")
         if skipped:
@@ -40,12 +31,6 @@ def log_summary(parent: ParentRun, findings_key: str, data: list[DataRef]) -> No
         client.log_text(parent.run_id, page, REPORT_FILE)
         if figure is not None:
             client.log_figure(parent.run_id, figure, "coverage_against_size.png")
-    create_link_artifact(
-        ui_address(f"experiments/{parent.experiment_id}/runs/{parent.run_id}/artifacts/{REPORT_FILE}"),
-        link_text="The report, in MLflow",
-        key="report",
-        description=f"If the MLflow UI is not running: `eacp report {parent.run_id}`",
-    )
 
 
 def read_findings(run_id: str | None) -> Findings:

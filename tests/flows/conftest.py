@@ -49,7 +49,7 @@ def closed_port():
 def quick_eacp(monkeypatch):
     """In this process, for the commands that start no server."""
     from flows.cli import app
-    from flows.cli.reporting import QUIET_LIBRARIES
+    from tasks.messages import QUIET_LIBRARIES
 
     for name, value in QUIET_LIBRARIES.items():
         monkeypatch.setenv(name, value)

@@ -29,9 +29,9 @@ def test_logging_again_after_a_failure_makes_no_duplicate(client, monkeypatch):
         with monkeypatch.context() as patch:
             patch.setattr(MlflowClient, "set_terminated", lambda *_: 1 / 0)
             with pytest.raises(EacpError, match="Cannot log to MLflow"):
-                log_results.fn("it's on fog", parent, RESULTS, {})
+                log_results("it's on fog", parent, RESULTS, {}, {})
         for _ in range(2):
-            log_results.fn("it's on fog", parent, RESULTS, {})
+            log_results("it's on fog", parent, RESULTS, {}, {})
     assert [run.info.status for run in runs(client)] == ["FINISHED"] * 3
     assert sorted(len(client.get_metric_history(run.info.run_id, "coverage")) for run in runs(client)) == [0, 1, 1]
 

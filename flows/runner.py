@@ -1,0 +1,81 @@
+"""The runner of ``eacp up``, as a script.
+
+It runs the flows that it holds itself. A deployment's entry point, pull steps and job variables can be changed by
+anyone who reaches the dashboard, so they are never read.
+"""
+
+# ruff: noqa: E402
+from eacp.launch import pin_packages
+
+pin_packages()  # out here, as each flow run's process starts by importing this file
+
+import argparse
+import asyncio
+from pathlib import Path
+from uuid import UUID
+
+from flows.deployments import FLOWS, OURS, options_for  # isort: skip
+from prefect import get_client
+from prefect.client.schemas.filters import FlowRunFilter, FlowRunFilterState, FlowRunFilterStateType
+from prefect.client.schemas.objects import StateType
+from prefect.runner import Runner
+from prefect.states import Crashed
+
+from tasks.tracking.outbox import deliver_late
+
+POLL_SECONDS = 2
+UNDER_WAY = [StateType.PENDING, StateType.RUNNING, StateType.CANCELLING]
+
+
+async def serve(ready: Path, *, alone: bool) -> None:
+    runner = Runner("eacp", query_seconds=POLL_SECONDS, prefetch_seconds=0, limit=None, pause_on_shutdown=False)
+    held = await _take_on_new(runner, set())
+    async with get_client() as client:
+        names = {deployment.name for deployment in await client.read_deployments(deployment_filter=OURS)}
+    for name in FLOWS.keys() - names:
+        held.add(await runner.aadd_flow(FLOWS[name], **options_for(name, None)))
+    if alone:
+        await _end_orphans()
+    ready.touch()
+    watching = asyncio.create_task(_watch(runner, held))
+    await runner.start()
+    watching.cancel()
+
+
+async def _watch(runner: Runner, held: set[UUID]) -> None:
+    await asyncio.to_thread(deliver_late)
+    while True:
+        await asyncio.sleep(POLL_SECONDS)
+        try:
+            held |= await _take_on_new(runner, held)
+        except Exception as error:  # the server may be starting again
+            print(f"Cannot look for new schedules: {error!r}", flush=True)
+
+
+async def _take_on_new(runner: Runner, held: set[UUID]) -> set[UUID]:
+    added = set()
+    async with get_client() as client:
+        for deployment in await client.read_deployments(deployment_filter=OURS):
+            if deployment.id not in held and not deployment.work_pool_name:
+                if flow := FLOWS.get((await client.read_flow(deployment.flow_id)).name):
+                    await runner.aadd_flow(flow, **options_for(deployment.name, deployment))
+                added.add(deployment.id)
+    return added
+
+
+async def _end_orphans() -> None:
+    """Runs that died with an earlier runner would hold their deployments' slots."""
+    under_way = FlowRunFilter(state=FlowRunFilterState(type=FlowRunFilterStateType(any_=UNDER_WAY)))
+    async with get_client() as client:
+        for run in await client.read_flow_runs(deployment_filter=OURS, flow_run_filter=under_way):
+            if not run.work_pool_name:
+                message = "Its runner stopped. Run it again: finished work is kept."
+                await client.set_flow_run_state(run.id, Crashed(message=message), force=True)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("ready", type=Path, help="a file to make once the deployments are there")
+    parser.add_argument("--alone", action="store_true", help="no other runner serves them")
+    arguments = parser.parse_args()
+    asyncio.run(serve(arguments.ready, alone=arguments.alone))
