@@ -16,6 +16,7 @@ from pydantic import create_model
 from eacp.models.allocator import keep_freed_memory
 from eacp.plugins import load_plugins
 from eacp.schemas import Schema, validate
+from flows.form import without_blanks
 from tasks.dashboard import send_logs
 from tasks.messages import log_warnings
 
@@ -31,7 +32,7 @@ class CheckedFlow(Flow[Parameters, Returned]):
             name: (each.annotation, ... if each.default is each.empty else each.default)
             for name, each in inspect.signature(self.fn).parameters.items()
         }
-        return dict(validate(create_model("Parameters", __base__=Schema, **fields), parameters))
+        return dict(validate(create_model("Parameters", __base__=Schema, **fields), without_blanks(parameters)))
 
 
 def checked_flow(

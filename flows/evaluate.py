@@ -11,12 +11,15 @@ from eacp.schemas import Name
 from flows.demo import demo_experiment
 from flows.experiment import Experiment
 from flows.experiment_file import load_experiments
+from flows.form import Form
 from flows.grid import run_grid
 from flows.outcome import IncompleteRunError, Outcome
 from flows.preflight import check_all
 from flows.presets import find_preset, presets
 
-Limit = Annotated[int | None, Field(ge=1, description="Use at most this many images of each data set, for a trial.")]
+Limit = Annotated[
+    int | None, Field(ge=1, description="Use at most this many images of each data set, for a trial."), Form()
+]
 PresetName = Annotated[
     Name,
     Field(
@@ -28,13 +31,13 @@ FileName = Annotated[Name, Field(description="The path of a YAML file on the mac
 
 
 @checked_flow("{experiment.title}")
-def evaluate(experiment: Experiment) -> Outcome:
+def evaluate(experiment: Annotated[Experiment, Form(hidden=("stream",), required=("shifts",))]) -> Outcome:
     """Measure coverage and set size for every model, shift, method and α, and log them to MLflow."""
     return run_grid(experiment)
 
 
 @checked_flow("{experiment.title}")
-def stream(experiment: Experiment) -> Outcome:
+def stream(experiment: Annotated[Experiment, Form(hidden=("shifts", "also"), required=("stream",))]) -> Outcome:
     """Measure rolling coverage and set size on data whose corruption follows a schedule."""
     if experiment.stream is None:
         raise InputError("The stream flow needs the experiment's 'stream'. Fill in its data, or use the evaluate flow.")

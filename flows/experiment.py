@@ -43,12 +43,14 @@ class Experiment(Schema):
         [], description="Such as timm:resnet18.a1_in1k; see 'eacp ls models'. Saved outputs need none."
     )
     calibration: OneDataName = Field(
-        description="Labelled data without shift, all of which calibrates; or a file from 'eacp calibrate'."
+        description="Labelled data without shift, such as a folder's path; or a file from 'eacp calibrate'."
     )
-    shifts: DataNames = Field([], description="Test data, with or without labels, such as imagenet-c/fog/*.")
-    stream: StreamSettings | None = Field(None, description="In place of shifts: data that changes as it arrives.")
+    shifts: DataNames = Field(
+        [], description="Test data, with or without labels: a folder's path, FOLDER@fog:3, or imagenet-c/fog/*."
+    )
+    stream: StreamSettings | None = Field(None, description="Test data that changes as it arrives.")
     methods: Several[MethodName] = Field(
-        [], description="See 'eacp ls methods'. Empty: splitcp, ecp2, eacp2 and oracle."
+        [], description="A rule, or adapter+rule. We recommend auto. Empty: splitcp, ecp2, eacp2 and oracle."
     )
     alphas: Several[Alpha] = Field([0.1], min_length=1, description="Shares of misses allowed: 0.1 for 90% coverage.")
     min_coverage: float | None = Field(

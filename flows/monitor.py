@@ -4,12 +4,14 @@ from flows.checked import checked_flow  # isort: skip
 
 import logging
 from dataclasses import dataclass
+from typing import Annotated
 
 from eacp.conformal.shift import CLEAR_SHORTFALL
 from eacp.monitoring.ledger import Step
 from eacp.monitoring.settings import MonitorSettings
 from eacp.monitoring.steps import ESTIMATE, is_low, ledger_for
 from eacp.results import shorten
+from flows.form import Form
 from tasks.monitoring import announce, find_new, handle, prepare, score
 from tasks.tracking.parent import ParentRun, TrackingError
 from tasks.tracking.series import log_series
@@ -40,7 +42,7 @@ class UnloggedWatchError(TrackingError):
 
 
 @checked_flow("{settings.folder}")
-def monitor(settings: MonitorSettings) -> Watch:
+def monitor(settings: Annotated[MonitorSettings, Form()]) -> Watch:
     """Make sets for the images that are new in a folder, log how far they have shifted, and warn below a level."""
     settings.check()
     title = f"{shorten(str(settings.path), 40)} | {settings.method} | {settings.model}"

@@ -21,6 +21,7 @@ from prefect.client.schemas.objects import StateType
 from prefect.runner import Runner
 from prefect.states import Crashed
 
+from eacp.plugins import load_plugins
 from tasks.tracking.outbox import deliver_late
 
 POLL_SECONDS = 2
@@ -78,4 +79,5 @@ if __name__ == "__main__":
     parser.add_argument("ready", type=Path, help="a file to make once the deployments are there")
     parser.add_argument("--alone", action="store_true", help="no other runner serves them")
     arguments = parser.parse_args()
+    load_plugins()  # whose methods the forms offer
     asyncio.run(serve(arguments.ready, alone=arguments.alone))

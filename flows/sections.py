@@ -67,6 +67,6 @@ class StreamSettings(Schema):
 class Group(Schema):
     """Further models, with data of their own."""
 
-    models: Several[Name] = Field(min_length=1)
-    calibration: OneDataName
-    shifts: DataNames = Field(min_length=1)
+    models: Several[Name] = Field(min_length=1, description="Such as wilds:fmow.")
+    calibration: OneDataName = Field(description="Their labelled data without shift.")
+    shifts: DataNames = Field(min_length=1, description="Their test data.")

@@ -1,0 +1,81 @@
+"""A flow's parameters as a form in Prefect's dashboard, and what that form sends back."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from pydantic import GetJsonSchemaHandler
+
+from eacp.adaptation import ADAPTERS, FROZEN
+from eacp.conformal.rules import RULES
+from eacp.data.corruptions import CORRUPTIONS
+from eacp.data.schedules import MIXED
+from eacp.methods import PAPER_NAMES, parse_method
+
+TITLES = {
+    "alpha": "α",
+    "alphas": "α",
+    "also": "Further models",
+    "calibration": "Calibration data",
+    "ecp": "ECP",
+    "k_reg": "Free ranks",
+    "min_coverage": "Floor for coverage",
+    "min_coverage_methods": "Methods held to the floor",
+    "raps": "RAPS",
+    "rc": "RC",
+}
+
+
+@dataclass(frozen=True)
+class Form:
+    """Annotates a parameter: plain titles, a list for each choice, and an empty box in place of a choice of types."""
+
+    hidden: tuple[str, ...] = ()
+    required: tuple[str, ...] = ()
+
+    def __get_pydantic_json_schema__(self, core: Any, handler: GetJsonSchemaHandler) -> dict[str, Any]:
+        schema = handler(core)
+        section = handler.resolve_ref_schema(schema)
+        if fields := section.get("properties"):
+            section["required"] += [key for key in self.required if key not in section["required"]]
+            first = {key: fields[key] for key in ("folder", "model", "models") if key in fields}
+            section["properties"] = {key: field for key, field in (first | fields).items() if key not in self.hidden}
+        _shape(schema, handler, _choices())
+        return schema
+
+
+def _shape(field: dict[str, Any], handler: GetJsonSchemaHandler, choices: dict[str, list[str]]) -> None:
+    kinds = [kind for kind in field.get("anyOf", ()) if kind.get("type") != "null"]
+    # A switch cannot be left empty.
+    if len(kinds) == 1 and kinds[0].get("type") != "boolean":
+        del field["anyOf"]
+        field.pop("default", None)
+        field.update(kinds[0] | field)
+    for key, inner in handler.resolve_ref_schema(field.get("items", field)).get("properties", {}).items():
+        _shape(inner, handler, choices)
+        inner["title"] = handler.resolve_ref_schema(inner)["title"] = TITLES.get(
+            key, key.replace("_", " ").capitalize()
+        )
+        if key in choices:
+            inner.get("items", inner)["enum"] = choices[key]
+
+
+def without_blanks(value: Any) -> Any:
+    """A box that was cleared stands for the default."""
+    if isinstance(value, dict):
+        return {key: without_blanks(each) for key, each in value.items() if each is not None and each != ""}
+    if isinstance(value, list):
+        return [without_blanks(each) for each in value if each is not None and each != ""]
+    return value
+
+
+def _choices() -> dict[str, list[str]]:
+    """The JSON tab takes any other, such as ecp1.5."""
+    adapters = [name for name in ADAPTERS if name != FROZEN]
+    pairs = [f"{adapter}+{rule}" for adapter in adapters for rule in RULES if rule != "splitcp"]
+    methods = [*RULES, *PAPER_NAMES, *adapters, *pairs]
+    return {
+        "methods": methods,
+        "min_coverage_methods": methods,
+        "method": [name for name in methods if not parse_method(name).sees_labels],
+        "corruptions": [MIXED, *CORRUPTIONS],
+    }
