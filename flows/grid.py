@@ -19,7 +19,7 @@ from tasks.dashboard import Meter, as_code, flow_run_address, show_link, show_ma
 from tasks.tracking.inputs import describe_data
 from tasks.tracking.outbox import Outbox, deliver_late, open_outbox
 from tasks.tracking.parent import parent_run
-from tasks.tracking.store import run_address
+from tasks.tracking.store import results_address, run_address
 from tasks.tracking.summary import REPORT_FILE
 from tasks.workers import Workers, open_workers, ray_address
 
@@ -39,7 +39,8 @@ def run_grid(experiment: Experiment) -> Outcome:
         deliver_late()
         about = (experiment.model_dump(include=LOGGED), experiment.model_dump(mode="json"), flow_run_address())
         with parent_run(experiment.name, experiment.title, *about) as parent, open_outbox(parent) as outbox:
-            show_link("mlflow", "The runs, in MLflow", run_address(parent.experiment_id, parent.run_id))
+            show_link("mlflow", "This run, in MLflow", run_address(parent.experiment_id, parent.run_id))
+            show_link("compare", "All results, in MLflow", results_address(parent.experiment_id))
             outcome = Outcome(experiment, parent.experiment_id, parent.run_id)
             outcome.parts += _run_passes(experiment, models, workers, outbox)
 

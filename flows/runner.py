@@ -22,7 +22,7 @@ from prefect.runner import Runner
 from prefect.states import Crashed
 
 from eacp.plugins import load_plugins
-from tasks.tracking.outbox import deliver_late
+from tasks.tracking.outbox import catch_up
 
 POLL_SECONDS = 2
 UNDER_WAY = [StateType.PENDING, StateType.RUNNING, StateType.CANCELLING]
@@ -44,7 +44,7 @@ async def serve(ready: Path, *, alone: bool) -> None:
 
 
 async def _watch(runner: Runner, held: set[UUID]) -> None:
-    await asyncio.to_thread(deliver_late)
+    await asyncio.to_thread(catch_up)
     while True:
         await asyncio.sleep(POLL_SECONDS)
         try:

@@ -42,11 +42,13 @@ class Meter:
 
     def show(self) -> None:
         percent = round(min(100, 100 * self._done / self._total), 1)
+        # The dashboard's card shows the description alone.
+        description = f"{percent:.0f}%: {as_code(self._title)}"
         with _if_possible():
             if self._artifact:
-                update_progress_artifact(self._artifact, percent)
+                update_progress_artifact(self._artifact, percent, description)
             else:
-                self._artifact = create_progress_artifact(percent, description=as_code(self._title))  # type: ignore[assignment]
+                self._artifact = create_progress_artifact(percent, description=description)  # type: ignore[assignment]
         self._shown = time.monotonic()
 
 

@@ -29,6 +29,17 @@ PATIENCE_SECONDS = 30
 
 @contextmanager
 def prefect_server() -> Iterator[None]:
+    try:
+        with _any_server():
+            yield
+    except httpx.TransportError as error:
+        raise EacpError(
+            "The Prefect server stopped answering. Run again: finished work is kept, and its results are in MLflow."
+        ) from error
+
+
+@contextmanager
+def _any_server() -> Iterator[None]:
     if get_current_settings().api.url:
         check_server()
         yield

@@ -1,8 +1,12 @@
 import json
 import os
+import shutil
+import socket
 import subprocess
 import sys
+import sysconfig
 import tempfile
+import venv
 from pathlib import Path
 
 import numpy as np
@@ -29,7 +33,7 @@ settings.load_profile("seeded")
 
 def pytest_collection_modifyitems(items):
     """Slow tests first, so that no worker is left alone with one at the end."""
-    items.sort(key=lambda item: item.get_closest_marker("slow") is None)
+    items.sort(key=lambda item: not (item.get_closest_marker("slow") or item.get_closest_marker("system")))
 
 
 @pytest.fixture(scope="session")
@@ -58,6 +62,8 @@ def home(tmp_path, monkeypatch):
         "PREFECT_API_URL",
         "PREFECT_PROFILE",
         "PREFECT_HOME",
+        "EACP_CACHE",
+        "EACP_RAY",
         "EACP_DATA",
         "EACP_MIRROR",
         "EACP_PLUGINS",
@@ -164,6 +170,40 @@ def first_run(tmp_path_factory, make_photos, make_network):
 def used_home(first_run):
     """Its databases are worth copying: making them takes half a minute."""
     return first_run[0] / "home"
+
+
+@pytest.fixture(scope="session")
+def installed(tmp_path_factory):
+    """The eacp command of a wheel, built and installed in an environment of its own."""
+    folder, root = tmp_path_factory.mktemp("installed"), Path(__file__).parent.parent
+    subprocess.run([sys.executable, "-m", "build", "--outdir", folder, root], check=True, capture_output=True)
+    venv.create(folder / "venv")
+    pip = [sys.executable, "-m", "pip", "--python", folder / "venv" / "bin" / "python"]
+    subprocess.run([*pip, "install", "--no-deps", *folder.glob("*.whl")], check=True)
+    # Borrow the dependencies. The checkout stays out of sight, as .pth files do not nest.
+    (next(folder.glob("venv/lib/*/site-packages")) / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
+    return folder / "venv" / "bin" / "eacp"
+
+
+@pytest.fixture
+def browser():
+    """Chromium, which can reach nothing but loopback."""
+    from playwright.sync_api import sync_playwright
+
+    with sync_playwright() as playwright:
+        executable = shutil.which("chromium") or playwright.chromium.executable_path
+        if not Path(executable).exists():
+            pytest.skip("needs chromium on PATH, or `playwright install chromium`")
+        rules = "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"
+        yield playwright.chromium.launch(executable_path=executable, args=[rules])
+
+
+@pytest.fixture
+def closed_port():
+    """A loopback port that is ours, and refuses every connection."""
+    with socket.socket() as held:
+        held.bind(("127.0.0.1", 0))
+        yield held.getsockname()[1]
 
 
 @pytest.fixture(scope="session")

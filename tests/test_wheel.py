@@ -1,9 +1,6 @@
 import json
 import re
 import subprocess
-import sys
-import sysconfig
-import venv
 from pathlib import Path
 
 import pytest
@@ -12,19 +9,14 @@ ROOT = Path(__file__).parent.parent
 
 
 @pytest.mark.slow
-def test_an_installed_wheel_runs_the_demo_beside_a_users_own_modules(tmp_path, monkeypatch):
-    subprocess.run([sys.executable, "-m", "build", "--outdir", tmp_path, ROOT], check=True, capture_output=True)
-    venv.create(tmp_path / "venv", with_pip=True)
-    programs = tmp_path / "venv" / "bin"
-    subprocess.run([programs / "pip", "install", "--no-deps", *tmp_path.glob("*.whl")], check=True)
-    # Borrow the dependencies. The checkout stays out of sight, as .pth files do not nest.
-    (next(tmp_path.glob("venv/lib/*/site-packages")) / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
+@pytest.mark.xdist_group("installed")
+def test_an_installed_wheel_runs_the_demo_beside_a_users_own_modules(tmp_path, monkeypatch, installed):
     (tmp_path / "flows").mkdir()
     for file in ("tasks.py", "flows/__init__.py"):
         (tmp_path / file).write_text("raise SystemExit('the wrong module was imported')")
     monkeypatch.setenv("PYTHONPATH", str(tmp_path))
 
-    run = subprocess.run([programs / "eacp", "demo", "--json", "rows"], cwd=tmp_path, capture_output=True, text=True)
+    run = subprocess.run([installed, "demo", "--json", "rows"], cwd=tmp_path, capture_output=True, text=True)
     assert run.returncode == 0, run.stderr
     assert not re.search("warning|traceback|error", run.stderr, re.IGNORECASE)
     rows = json.loads((tmp_path / "rows").read_text())

@@ -75,7 +75,7 @@ def monitor(
 
 def _present(watch: "Watch") -> None:
     from eacp.monitoring.steps import ESTIMATE
-    from tasks.tracking.store import how_to_open
+    from tasks.tracking.store import how_to_open, run_address
 
     if watch.new:
         table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
@@ -102,7 +102,7 @@ def _present(watch: "Watch") -> None:
     output.print(f"\nThe sets are in {watch.record}", soft_wrap=True)
     if watch.mlflow_run:
         output.print("Follow it in MLflow:", style="bold")
-        for line in how_to_open(watch.mlflow_run.experiment_id):
+        for line in how_to_open(run_address(watch.mlflow_run.experiment_id, watch.mlflow_run.run_id)):
             output.print("  " + line, soft_wrap=True)
 
 

@@ -130,7 +130,7 @@ def _evaluate(experiments: list["Experiment"], json_file: Path | None) -> list["
 
 def _present(outcome: "Outcome") -> None:
     from eacp.report.tables import terminal_studies, terminal_tables
-    from tasks.tracking.store import how_to_open
+    from tasks.tracking.store import how_to_open, results_address
 
     findings = outcome.findings
     for part in (*terminal_tables(findings.results, output.width), *terminal_studies(findings, output.width)):
@@ -138,5 +138,5 @@ def _present(outcome: "Outcome") -> None:
     output.print("\nRead the report, with its figures:", style="bold")
     output.print(f"  {command_for('eacp')} report {outcome.mlflow_run_id[:8]}", soft_wrap=True)
     output.print("Compare the runs in MLflow:", style="bold")
-    for line in how_to_open(outcome.mlflow_experiment_id):
+    for line in how_to_open(results_address(outcome.mlflow_experiment_id)):
         output.print("  " + line, soft_wrap=True)

@@ -6,6 +6,7 @@ from typing import Any
 from mlflow import MlflowClient
 from mlflow.entities import Metric, Run, RunTag
 
+from eacp.report.palette import style_of
 from eacp.results import Result
 from eacp.store.files import key_of
 from tasks.tracking.inputs import Described, as_inputs
@@ -46,7 +47,11 @@ def _fill(client: MlflowClient, run: Run, result: Result, shared_params: dict[st
         if name != "images"
         for images, value in zip(result.series["images"], values, strict=True)
     ]
-    tags = {"cache_key": result.cache_key, "error": result.error}
+    tags = {
+        "cache_key": result.cache_key,
+        "error": result.error,
+        "mlflow.runColor": style_of(result.cell.method).colour,
+    }
     client.log_batch(
         run_id,
         # With the run's own start as their time, metrics that are sent twice are stored once.

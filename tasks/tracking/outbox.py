@@ -20,7 +20,7 @@ from eacp.store.files import key_of, remove, write_atomically
 from tasks.addresses import without_secrets
 from tasks.tracking.inputs import Described
 from tasks.tracking.log import log_results
-from tasks.tracking.parent import ParentRun, TrackingError, explaining_failures
+from tasks.tracking.parent import ParentRun, TrackingError, end_abandoned_runs, explaining_failures
 from tasks.tracking.store import connect, tracking_uri
 from tasks.tracking.summary import log_summary
 
@@ -71,6 +71,16 @@ def log(subject: str, path: Path) -> None:
 def open_outbox(parent: ParentRun) -> Iterator[Outbox]:
     with _claimed(folder := _folder() / parent.run_id):
         yield Outbox(parent, folder)
+
+
+def catch_up() -> None:
+    """Do what the next run would: end the runs whose processes died, and log what they left."""
+    try:
+        with explaining_failures():
+            end_abandoned_runs(connect())
+    except TrackingError as error:
+        logger.warning("%s", error)
+    deliver_late()
 
 
 def deliver_late() -> None:

@@ -20,6 +20,7 @@ from eacp.home import home
 from eacp.store.files import key_of, writing
 from tasks.addresses import without_secrets
 from tasks.tracking.store import connect, find_experiment, tracking_uri
+from tasks.tracking.views import view_tags
 
 logger = logging.getLogger("eacp.tasks")
 
@@ -83,7 +84,7 @@ def parent_run(
     with _alive(token):
         with explaining_failures():
             client = connect()
-            experiment_id = find_experiment(client, experiment_name)
+            experiment_id = find_experiment(client, experiment_name, view_tags())
             end_abandoned_runs(client)
             tags = {OWNER_TAG: _owner(), LOCK_TAG: token, "mlflow.source.name": "eacp"} | link_back(flow_run)
             run = client.create_run(experiment_id, tags=tags, run_name=run_name)

@@ -17,6 +17,7 @@ from eacp.home import home
 from eacp.store.files import writing
 from tasks.addresses import command_for, without_secrets
 from tasks.services.status import MLFLOW_PORT, Status, is_up
+from tasks.tracking.views import RESULTS_VIEW
 
 
 def tracking_uri() -> str:
@@ -32,8 +33,8 @@ def connect() -> MlflowClient:
     return MlflowClient(tracking_uri())
 
 
-def find_experiment(client: MlflowClient, name: str) -> str:
-    """The id of the MLflow experiment with this name, which is made if need be."""
+def find_experiment(client: MlflowClient, name: str, tags: dict[str, str] | None = None) -> str:
+    """The id of the MLflow experiment with this name, which is made, and given the tags, if need be."""
     if client.get_experiment_by_name(name) is None:
         # Without a server to keep them, artifacts would go to ./mlruns, wherever that is.
         is_database = tracking_uri().startswith(("sqlite", "postgresql", "mysql", "mssql"))
@@ -47,13 +48,14 @@ def find_experiment(client: MlflowClient, name: str) -> str:
     experiment = client.get_experiment_by_name(name)
     if experiment is None or experiment.lifecycle_stage == LifecycleStage.DELETED:
         raise InputError(f"The MLflow experiment '{name}' was deleted. Restore it, or choose another --name.")
+    for key in (tags or {}).keys() - experiment.tags.keys():
+        client.set_experiment_tag(experiment.experiment_id, key, (tags or {})[key])
     return str(experiment.experiment_id)
 
 
-def how_to_open(experiment_id: str) -> list[str]:
-    """The command that serves the UI, if one is needed, and the address of the runs."""
+def how_to_open(page: str) -> list[str]:
+    """The command that serves the UI, if one is needed, and the address of the page."""
     uri = without_secrets(tracking_uri())
-    page = run_address(experiment_id)
     if uri.startswith("http") or is_up():
         return [page]
     store = shlex.quote(uri) if uri == tracking_uri() else '"$MLFLOW_TRACKING_URI"'
@@ -69,6 +71,10 @@ def run_address(experiment_id: str, place: str = "") -> str:
     # Left to itself, the UI opens on its pages for language models.
     page = f"experiments/{experiment_id}/runs/{place}".rstrip("/") + "?workflowType=machine_learning"
     return f"{uri.rstrip('/') if uri.startswith('http') else Status.last().mlflow}/#/{page}"
+
+
+def results_address(experiment_id: str) -> str:
+    return f"{run_address(experiment_id)}&viewStateShareKey={RESULTS_VIEW}"
 
 
 def _sqlite_uri(path: Path) -> str:

@@ -1,6 +1,5 @@
 import logging
 import shutil
-import socket
 import subprocess
 import sys
 
@@ -35,14 +34,6 @@ def mlflow_runs(home):
         return sorted(runs, key=lambda run: "mlflow.parentRunId" in run.data.tags)
 
     return search
-
-
-@pytest.fixture
-def closed_port():
-    """A loopback port that is ours, and refuses every connection."""
-    with socket.socket() as held:
-        held.bind(("127.0.0.1", 0))
-        yield held.getsockname()[1]
 
 
 @pytest.fixture

@@ -1,9 +1,6 @@
-import shutil
 from html.parser import HTMLParser
-from pathlib import Path
 
 import pytest
-from playwright.sync_api import sync_playwright
 
 from eacp.findings import Findings
 from eacp.report import page
@@ -41,15 +38,7 @@ def html(everything):
     return render_page(everything)
 
 
-@pytest.fixture
-def browser():
-    with sync_playwright() as playwright:
-        executable = shutil.which("chromium") or playwright.chromium.executable_path
-        if not Path(executable).exists():
-            pytest.skip("needs chromium on PATH, or `playwright install chromium`")
-        yield playwright.chromium.launch(executable_path=executable)
-
-
+@pytest.mark.system
 def test_a_browser_shows_it_all_from_the_one_file(html, browser, tmp_path):
     file = tmp_path / "report.html"
     file.write_text(html, encoding="utf-8")
