@@ -1,9 +1,9 @@
 PYTHON ?= python3
-TESTS ?= not slow
+TESTS ?= not slow and not system
 BIN := .venv/bin
-PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadgroup
 
-.PHONY: install demo test test-slow lint constraints
+.PHONY: install demo test test-slow test-system lint constraints
 
 install: .venv/.installed
 
@@ -21,6 +21,9 @@ test: install
 
 test-slow: install
 	$(PYTEST) -m slow
+
+test-system: install
+	$(PYTEST) -m system
 
 lint: install
 	$(BIN)/ruff check .

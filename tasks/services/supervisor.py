@@ -28,7 +28,10 @@ def supervise(prefect: Listener, mlflow: Listener, runner_script: Path, on_ready
     """Until interrupted. A server that the user has named is used in place of ours."""
     settings, store = get_current_settings(), tracking_uri()
     own_prefect, own_mlflow = not settings.api.url, not store.startswith(("http", "databricks"))
-    _check(prefect if own_prefect else None, mlflow if own_mlflow else None)
+    check_listeners(prefect if own_prefect else None, mlflow if own_mlflow else None)
+    cache_folder()
+    if not own_prefect:
+        check_server()
     status = Status(
         prefect.outside if own_prefect else without_secrets(str(settings.ui_url)),
         mlflow.outside if own_mlflow else without_secrets(store).rstrip("/"),
@@ -67,12 +70,9 @@ def supervise(prefect: Listener, mlflow: Listener, runner_script: Path, on_ready
                 service.keep_running()
 
 
-def _check(prefect: Listener | None, mlflow: Listener | None) -> None:
+def check_listeners(prefect: Listener | None, mlflow: Listener | None) -> None:
     if prefect and prefect == mlflow:
         raise InputError(f"Both servers were given port {prefect.port}. Give each its own.")
-    cache_folder()
-    if prefect is None:
-        check_server()
     for listener, name, secret in ((prefect, "Prefect", PREFECT_PASSWORD), (mlflow, "MLflow", MLFLOW_SECRET)):
         if listener:
             listener.check_free(f"--{name.lower()}-port")

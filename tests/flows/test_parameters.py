@@ -1,0 +1,71 @@
+import json
+import pickle
+from pathlib import Path
+
+import pytest
+
+from eacp import InputError
+from eacp.models.cards import make_card
+from eacp.models.names import parse_model
+from flows.deployments import FLOWS
+from flows.preflight import preflight
+
+SOUND = {"calibration": "a", "shifts": ["b"]}
+
+
+@pytest.mark.parametrize("flow", FLOWS.values(), ids=FLOWS)
+def test_every_box_of_a_form_has_a_title_and_a_description(flow):
+    schema = flow.parameters.model_dump_for_openapi()
+    assert flow.description
+    for section in (schema, *schema["definitions"].values()):
+        for key, field in section.get("properties", {}).items():
+            assert "_" not in field.get("title", ""), key
+            assert field.get("description") or "$ref" in json.dumps(field), key
+
+
+def test_closed_sets_are_choices():
+    fields = FLOWS["evaluate"].parameters.definitions["Experiment"]["properties"]
+    assert {"ecp2", "eacp2", "guard+auto"} < set(fields["methods"]["items"]["enum"])
+    assert "table1" in FLOWS["preset"].parameters.properties["name"]["enum"]
+
+
+def test_cleared_boxes_stand_for_the_defaults():
+    typed = SOUND | {"name": "", "limit": None, "shifts": ["b", ""]}
+    experiment = FLOWS["evaluate"].validate_parameters({"experiment": typed})["experiment"]
+    assert (experiment.name, experiment.shifts) == ("eacp", ["b"])
+
+
+@pytest.mark.parametrize(
+    "typed",
+    [
+        {"plugins": ["{script}"]},
+        {"methods": ["{script}"]},
+        {"models": ["{script}"]},
+        {"calibration": {"$ref": {"block_document_id": "0"}}},
+        {"calibration": "{pickled}", "shifts": ["{pickled}"]},
+        {"models": ["demo:narrow@{pickled}"]},
+    ],
+)
+def test_no_parameter_runs_a_files_code(typed, tmp_path, make_photos, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for name in "ab":
+        make_photos(tmp_path / name, 2)
+
+    class Marking:
+        def __reduce__(self):
+            return Path.touch, (tmp_path / "ran",)
+
+    Path("mine.py").write_text("open('ran', 'w')")
+    Path("mine.pt").write_bytes(pickle.dumps(Marking(), protocol=2))
+    text = json.dumps(SOUND | typed).replace("{script}", "mine.py").replace("{pickled}", "mine.pt")
+
+    def start():
+        experiment = preflight(FLOWS["evaluate"].validate_parameters({"experiment": json.loads(text)})["experiment"])
+        for source in experiment.sources:
+            source.read(experiment.tables)
+        for name in experiment.models:
+            make_card(parse_model(name))
+
+    with pytest.raises(InputError):
+        start()
+    assert not Path("ran").exists()

@@ -1,0 +1,153 @@
+"""`eacp up` on PostgreSQL. One experiment runs in a work pool, and again on two Ray nodes with its cache on S3."""
+
+import json
+import os
+import shutil
+import signal
+import subprocess
+import tempfile
+from contextlib import ExitStack, suppress
+from pathlib import Path
+
+import psutil
+import psycopg
+import pytest
+from safetensors.torch import save_file
+
+from object_store import object_store
+from processes import BIN, free_port, running
+from served import Served, wait_for
+
+pytestmark = [pytest.mark.system, pytest.mark.xdist_group("team")]
+
+PASSWORD = "secret-of-the-database"
+DEPLOYMENTS = Path(__file__).parents[2] / "deployments"
+
+
+@pytest.fixture(scope="module")
+def database():
+    """The address of a PostgreSQL server, with no scheme."""
+    found = [*Path("/usr/lib/postgresql").glob("*/bin/initdb"), *filter(None, [shutil.which("initdb")])]
+    if not found:
+        pytest.skip("needs PostgreSQL's initdb")
+    programs, port = Path(found[0]).parent, free_port()
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        folder.chmod(0o777)
+        (folder / "password").write_text(PASSWORD)
+        options = {"user": "nobody" if os.geteuid() == 0 else None, "cwd": folder}  # it refuses to run as root
+        create = [programs / "initdb", "data", "--username=eacp", "--pwfile=password", "--auth=scram-sha-256"]
+        subprocess.run([*create, "--no-sync", "--encoding=UTF8"], check=True, capture_output=True, **options)
+        serve = [programs / "postgres", "-D", "data", "-F", "-h", "127.0.0.1", "-p", str(port), "-k", ""]
+        with subprocess.Popen(serve, stderr=subprocess.DEVNULL, **options) as server:
+            try:
+                wait_for(lambda: not subprocess.call([programs / "pg_isready", "-qh127.0.0.1", f"-p{port}"]))
+                address = f"eacp:{PASSWORD}@127.0.0.1:{port}"
+                with psycopg.connect(f"postgresql://{address}/postgres", autocommit=True) as connection:
+                    for each in ("prefect", "mlflow"):
+                        connection.execute(f"create database {each}")
+                yield address
+            finally:
+                server.send_signal(signal.SIGQUIT)
+
+
+@pytest.fixture(scope="module")
+def up(database, tmp_path_factory, make_photos, make_network):
+    served = Served(BIN / "eacp", folder := tmp_path_factory.mktemp("team"))
+    save_file(make_network().state_dict(), folder / "net.safetensors")
+    make_photos(folder / "calibration", 99, seed=1)
+    make_photos(folder / "fog" / "3", 600, seed=2)  # three shards
+    changes = {"methods": ["splitcp", "ecp2", "tent+ecp2", "eacp2"], "adaptation": {"learning_rate": 0.01}}
+    (folder / "experiment.yaml").write_text(json.dumps(served.experiment("pool") | changes))
+    served.environment |= {
+        "PREFECT_SERVER_DATABASE_CONNECTION_URL": f"postgresql+asyncpg://{database}/prefect",
+        "MLFLOW_TRACKING_URI": f"postgresql+psycopg://{database}/mlflow",
+    }
+    try:
+        assert served.start() == [served.prefect, served.mlflow]
+        yield served
+    finally:
+        served.stop()
+
+
+@pytest.fixture(scope="module")
+def pool_run(up):
+    """By the commands in the docs."""
+    variables = {"PREFECT_API_URL": f"{up.prefect}/api", "PREFECT_HOME": str(up.folder / "client"), "DO_NOT_TRACK": "1"}
+    options = {"env": up.environment | variables, "cwd": up.folder}
+    file = shutil.copy(DEPLOYMENTS / "prefect.yaml", up.folder)
+    worker = [BIN / "prefect", "worker", "start", "--pool", "eacp", "--type", "process"]
+    with running(worker, up.folder / "worker.log", **options) as wait_until:
+        wait_until(lambda: up.api("work_pools/filter", {}))
+        deploy = [BIN / "prefect", "--no-prompt", "deploy", "--all", "--prefect-file", file]
+        deployed = subprocess.run(deploy, capture_output=True, text=True, **options)
+        assert deployed.returncode == 0, deployed.stdout + deployed.stderr
+        run = up.submit("nightly-pool", file=str(up.folder / "experiment.yaml"))
+        up.final_state(run)
+    return run
+
+
+@pytest.fixture
+def ray_nodes(up, tmp_path):
+    """The S3 server, and the environment for a run."""
+    # Without this file, Ray asks the clouds' metadata addresses where it is running.
+    (tmp_path / "ray_bootstrap_config.yaml").write_text("{}")
+    port = free_port()
+    with ExitStack() as stack:
+        store, scratch = stack.enter_context(object_store()), stack.enter_context(tempfile.TemporaryDirectory())
+        on_loopback = {"RAY_USAGE_STATS_ENABLED": "0", "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
+        variables = store.environment | on_loopback | {"HOME": str(tmp_path)}
+        head = ["--head", f"--port={port}", "--include-dashboard=false", f"--temp-dir={scratch}"]
+        for number, role in enumerate([head, [f"--address=127.0.0.1:{port}"]]):
+            command = [BIN / "ray", "start", "--block", "--num-cpus=1", "--object-store-memory=100000000", *role]
+            # A home each, as on separate machines.
+            environment = up.environment | variables | {"EACP_HOME": str(tmp_path / f"node-{number}")}
+            log = tmp_path / f"node-{number}.log"
+            wait_until = stack.enter_context(running(command, log, env=environment | {"PYTHONUNBUFFERED": "1"}))
+            wait_until(lambda log=log: "Ray runtime started" in log.read_text())
+        yield store, variables | {"EACP_RAY": f"127.0.0.1:{port}", "EACP_CACHE": f"s3://{store.new_bucket()}/cache"}
+
+
+def figures(up, name):
+    return {run.data.params["method"]: run.data.metrics for run in up.tracked(name) if run.data.metrics}
+
+
+def test_a_process_worker_runs_the_pools_deployments(up, pool_run, database):
+    assert up.final_state(pool_run)["type"] == "COMPLETED", up.logs(pool_run)
+    assert len(figures(up, "pool")) == 4
+    pooled = [each for each in up.api("deployments/filter", {}) if each["work_pool_name"]]
+    assert len(pooled) == 7
+    assert not any(schedule["active"] for each in pooled for schedule in each["schedules"])
+    for name, table, count in (("prefect", "flow_run", 1), ("mlflow", "runs", 5)):
+        with psycopg.connect(f"postgresql://{database}/{name}") as connection:
+            assert connection.execute(f"select count(*) from {table}").fetchone() == (count,)
+
+
+def test_ray_and_s3_give_the_same_figures_though_a_worker_is_killed(up, pool_run, ray_nodes):
+    store, variables = ray_nodes
+    killed = []
+
+    def kill_the_first_adapter_in_its_second_shard(method, path):
+        if killed or method == "GET" or "_state-00001" not in path:
+            return False
+        for process in psutil.Process().children(recursive=True):
+            with suppress(psutil.Error):
+                if process.cmdline()[0].startswith("ray::adapt"):
+                    killed.append(path.rpartition("/")[0])
+                    process.kill()
+        return True
+
+    store.refuses = kill_the_first_adapter_in_its_second_shard
+    run = up.eacp("run", "experiment.yaml", "--name=cluster", **variables)
+    assert run.returncode == 0, run.stderr
+    assert "Running on Ray: 2 passes at a time" in run.stderr
+    local = figures(up, "pool")
+    assert figures(up, "cluster") == {method: pytest.approx(metrics, rel=1e-5) for method, metrics in local.items()}
+
+    written = [path for method, path in store.requests if method == "PUT" and path.startswith(killed[0])]
+    assert written.count(f"{killed[0]}/part-00000.parquet") == 1, "the pass did not resume"
+    assert written[-1].endswith("_manifest.json")
+
+    told = [run.stdout, run.stderr, *map(str, up.tracked("cluster")), json.dumps(up.api("logs/filter", {}))]
+    told += [file.read_text(errors="replace") for file in up.home.glob("[lm]*/**/*") if file.is_file()]
+    assert not any("secret-of-the" in text for text in told)
