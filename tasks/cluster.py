@@ -126,6 +126,10 @@ def _session(address: str) -> Iterator[None]:
             runtime_env={"env_vars": variables, "worker_process_setup_hook": HOOK},
             logging_level=logging.ERROR,
         )
+    except ray.exceptions.AuthenticationError:
+        raise EacpError(
+            f"Ray at {without_secrets(address)} refused us. Set RAY_AUTH_TOKEN to the cluster's token."
+        ) from None
     except (OSError, ValueError, RuntimeError) as error:
         raise EacpError(
             f"Cannot reach Ray at {without_secrets(address)} ({without_secrets(explain(error))[:160]}). "

@@ -229,11 +229,11 @@ def fair_photos(tmp_path, make_photos, probabilities_of):
 
 @pytest.fixture(scope="session")
 def fade():
-    """Drains the contrast from a folder's pictures."""
+    """Dims a folder's pictures, which makes that network less sure."""
 
     def change(folder):
         for path in folder.glob("*.png"):
-            Image.open(path).point(lambda value: 110 + value // 7).save(path)
+            Image.open(path).point(lambda value: 30 + value // 7).save(path)
         return folder
 
     return change

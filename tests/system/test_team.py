@@ -2,11 +2,13 @@
 
 import json
 import os
+import re
 import shutil
 import signal
 import subprocess
+import sys
 import tempfile
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 from pathlib import Path
 
 import psutil
@@ -22,6 +24,17 @@ pytestmark = [pytest.mark.system, pytest.mark.xdist_group("team")]
 
 PASSWORD = "secret-of-the-database"
 DEPLOYMENTS = Path(__file__).parents[2] / "deployments"
+TWO_NODES = """
+import os, signal
+from ray.cluster_utils import Cluster
+
+cluster = Cluster(enable_token_auth=True)
+for name in ("first", "second"):
+    os.environ["EACP_HOME"] = os.path.abspath(name)  # a home each, as on separate machines
+    cluster.add_node(num_cpus=1, object_store_memory=10**8, include_dashboard=False)
+print("ready at", cluster.address, flush=True)
+signal.pause()
+"""
 
 
 @pytest.fixture(scope="module")
@@ -92,20 +105,13 @@ def ray_nodes(up, tmp_path):
     """The S3 server, and the environment for a run."""
     # Without this file, Ray asks the clouds' metadata addresses where it is running.
     (tmp_path / "ray_bootstrap_config.yaml").write_text("{}")
-    port = free_port()
-    with ExitStack() as stack:
-        store, scratch = stack.enter_context(object_store()), stack.enter_context(tempfile.TemporaryDirectory())
-        on_loopback = {"RAY_USAGE_STATS_ENABLED": "0", "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
-        variables = store.environment | on_loopback | {"HOME": str(tmp_path)}
-        head = ["--head", f"--port={port}", "--include-dashboard=false", f"--temp-dir={scratch}"]
-        for number, role in enumerate([head, [f"--address=127.0.0.1:{port}"]]):
-            command = [BIN / "ray", "start", "--block", "--num-cpus=1", "--object-store-memory=100000000", *role]
-            # A home each, as on separate machines.
-            environment = up.environment | variables | {"EACP_HOME": str(tmp_path / f"node-{number}")}
-            log = tmp_path / f"node-{number}.log"
-            wait_until = stack.enter_context(running(command, log, env=environment | {"PYTHONUNBUFFERED": "1"}))
-            wait_until(lambda log=log: "Ray runtime started" in log.read_text())
-        yield store, variables | {"EACP_RAY": f"127.0.0.1:{port}", "EACP_CACHE": f"s3://{store.new_bucket()}/cache"}
+    with object_store() as store, tempfile.TemporaryDirectory() as scratch:
+        on_loopback = {"RAY_USAGE_STATS_ENABLED": "0", "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0", "RAY_TMPDIR": scratch}
+        variables = store.environment | on_loopback | {"HOME": str(tmp_path), "RAY_AUTH_TOKEN": "secret-of-the-cluster"}
+        command, log = [sys.executable, "-c", TWO_NODES], tmp_path / "ray.log"
+        with running(command, log, env=up.environment | variables, cwd=tmp_path) as wait_until:
+            address = wait_until(lambda: re.search(r"ready at (\S+)\n", log.read_text()))[1]
+            yield store, variables | {"EACP_RAY": address, "EACP_CACHE": f"s3://{store.new_bucket()}/cache"}
 
 
 def figures(up, name):

@@ -87,13 +87,12 @@ def test_from_the_form_to_a_comparison_and_back(up, tab):
 
     for method in ("splitcp", "ecp2"):
         tab.get_by_role("row").filter(has_text=f"{method} | fog/3").get_by_role("checkbox").check()
-    with tab.expect_popup() as opened:
-        tab.get_by_role("button", name="Compare", exact=True).click()
-    compared = opened.value
-    expect(compared.get_by_text("Comparing 2 Runs").first).to_be_visible()
-    sizes = compared.get_by_role("row").filter(has_text="mean_size").get_by_role("cell").all_inner_texts()
+    tab.get_by_role("button", name="Compare", exact=True).click()
+    expect(tab.get_by_text("Comparing 2 Runs").first).to_be_visible()
+    sizes = tab.get_by_role("row").filter(has_text="mean_size").get_by_role("cell").all_inner_texts()
     assert sorted(map(float, sizes)) == pytest.approx([rows[m]["mean_size"] for m in ("splitcp", "ecp2")], abs=0.001)
 
+    tab.go_back()
     tab.get_by_role("link", name=re.compile(r"^ecp2 \|")).click()
     expect(tab.get_by_text(re.compile(r"fog/3 \(\w{8}\)"))).to_be_visible()
     expect(tab.get_by_role("link", name="The flow run, in Prefect")).to_have_attribute(
@@ -123,8 +122,9 @@ def test_runs_do_not_pile_up_and_one_can_be_cancelled(up, tab):
     with up.held_run("cancelled") as run:
         assert up.final_state(up.submit("evaluate", experiment=up.experiment("second")))["type"] == "CANCELLED"
         tab.goto(f"{up.prefect}/v2/runs/flow-run/{run}")
-        tab.get_by_role("button", name="Cancel").click()
-        tab.get_by_role("alertdialog").get_by_role("button", name=re.compile("Confirm|Cancel Flow Run", re.I)).click()
+        tab.get_by_role("button", name="Open menu").first.click()
+        tab.get_by_role("menuitem", name="Cancel").click()
+        tab.get_by_role("button", name="Cancel Flow Run").click()
         assert up.final_state(run)["type"] == "CANCELLED"
         wait_for(lambda: [each.info.status for each in up.tracked("cancelled")] == ["KILLED"], 60)
     assert up.eacp("cache", "verify").returncode == 0
