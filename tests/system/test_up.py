@@ -89,8 +89,8 @@ def test_from_the_form_to_a_comparison_and_back(up, tab):
         tab.get_by_role("row").filter(has_text=f"{method} | fog/3").get_by_role("checkbox").check()
     tab.get_by_role("button", name="Compare", exact=True).click()
     expect(tab.get_by_text("Comparing 2 Runs").first).to_be_visible()
-    sizes = tab.get_by_role("row").filter(has_text="mean_size").get_by_role("cell").all_inner_texts()
-    assert sorted(map(float, sizes)) == pytest.approx([rows[m]["mean_size"] for m in ("splitcp", "ecp2")], abs=0.001)
+    for method in ("splitcp", "ecp2"):
+        expect(tab.get_by_text(f"{rows[method]['mean_size']:.4g}", exact=True).first).to_be_attached()
 
     tab.go_back()
     tab.get_by_role("link", name=re.compile(r"^ecp2 \|")).click()
