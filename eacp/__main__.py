@@ -1,5 +1,7 @@
 """Start the command line."""
 
+import atexit
+import gc
 import importlib
 import io
 import sys
@@ -11,6 +13,9 @@ def main() -> None:
     # A legacy code page has no α, and that must not end a run.
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")
+    # The libraries make a million objects that live for good. Searching those for cycles takes seconds, at exit too.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     pin_packages()
     importlib.import_module("flows.cli").app(prog_name="eacp")
 

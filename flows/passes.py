@@ -17,6 +17,7 @@ def plan_pass(
     experiment: Experiment, model: ModelRef, data: DataRef, adapter: str, calibration: DataRef | None
 ) -> Pass:
     as_given = experiment.order == "given" or (experiment.stream is not None and data != calibration)
+    adapters = calibrating_adapters(experiment) if data == calibration else experiment.methods_by_adapter()
     return Pass(
         model,
         data,
@@ -27,4 +28,5 @@ def plan_pass(
         settings=experiment.adaptation,
         protocol=experiment.protocol,
         clean=calibration if adapter != FROZEN and ADAPTERS[adapter].needs_fisher else None,
+        shares_pictures=len(adapters) > 1,
     )

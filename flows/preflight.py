@@ -8,6 +8,7 @@ from eacp.errors import InputError
 from eacp.evaluation.saved_calibration import REMEDY
 from eacp.methods import parse_method
 from eacp.models.cards import check_name
+from eacp.models.devices import choose_hardware
 from eacp.models.names import parse_model
 from flows.experiment import DEFAULT_BATCH_SIZE, Experiment
 from flows.sections import EcpSettings
@@ -47,8 +48,6 @@ def preflight(experiment: Experiment, *, here: bool = True) -> Experiment:
     for spec in specs:
         check_name(spec)
     if specs and here:
-        from eacp.models.devices import choose_hardware
-
         resolved |= asdict(choose_hardware(experiment.device, experiment.precision, experiment.workers))
     return experiment.model_copy(update=resolved)
 

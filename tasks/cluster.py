@@ -22,6 +22,7 @@ from prefect_ray.context import remote_options
 
 from eacp.errors import EacpError, InputError, explain
 from eacp.models.allocator import keep_freed_memory
+from eacp.models.devices import choose_hardware
 from eacp.models.hardware import Hardware
 from eacp.plugins import FILES_VARIABLE, load_plugins
 from eacp.store.files import CACHE_VARIABLE, cache_folder
@@ -102,8 +103,6 @@ def connect(address: str, device: str, precision: str, decoders: int | None) -> 
 
 @task(task_run_name="find the workers' hardware", cache_policy=NO_CACHE)
 def find_hardware(device: str, precision: str, decoders: int | None) -> Hardware:
-    from eacp.models.devices import choose_hardware
-
     return choose_hardware(device, precision, decoders)
 
 

@@ -4,6 +4,7 @@ Tied to that pipe, it outlives a Ctrl-C long enough to record it, and never outl
 """
 
 import asyncio
+import gc
 import os
 import socket
 import sys
@@ -11,10 +12,11 @@ import threading
 
 import uvicorn
 from filelock import FileLock
-from prefect.server.api.server import create_app
 
 
 async def serve(lock_path: str) -> None:
+    from prefect.server.api.server import create_app
+
     listener = socket.create_server(("127.0.0.1", 0))
     server = uvicorn.Server(uvicorn.Config(create_app(ephemeral=True, final=True), log_level="error"))
     # Two servers that migrate one new database at once break it.
@@ -34,4 +36,6 @@ async def serve(lock_path: str) -> None:
 
 
 if __name__ == "__main__":
+    gc.set_threshold(100_000)  # as in eacp.__main__
     asyncio.run(serve(sys.argv[1]))
+    os._exit(0)  # all is stored, and the run is waiting

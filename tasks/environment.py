@@ -38,6 +38,11 @@ def configure() -> None:
         pass  # made now, so that a home that cannot be written gets our message and not Prefect's
 
 
+def names_a_prefect_server() -> bool:
+    """As far as can be told without Prefect, which reads further files."""
+    return bool(os.environ.get("PREFECT_API_URL") or _active_profile().get("PREFECT_API_URL"))
+
+
 def _active_profile() -> dict[str, object]:
     # Prefect itself reports a file that it cannot read.
     with suppress(OSError, KeyError, tomllib.TOMLDecodeError):

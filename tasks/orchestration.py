@@ -1,12 +1,8 @@
 """Give a flow a Prefect server: the user's if one is set, that of ``eacp up``, or else a quiet one of its own."""
 
-import logging
 import os
-import subprocess
-import sys
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
-from pathlib import Path
+from contextlib import ExitStack, contextmanager
 from urllib.parse import urlsplit
 
 import httpx
@@ -16,21 +12,16 @@ from prefect.exceptions import PrefectHTTPStatusError
 from prefect.logging.handlers import APILogWorker
 from prefect.settings import PREFECT_API_URL, PREFECT_UI_URL, get_current_settings, temporary_settings
 
-from eacp.data.download.disk import free_bytes, require_space
 from eacp.errors import EacpError
-from eacp.home import home
 from tasks.addresses import without_secrets
+from tasks.embedded import PATIENCE_SECONDS, EmbeddedServer
 from tasks.services.status import Status, is_up
-
-logger = logging.getLogger("eacp.tasks")
-
-PATIENCE_SECONDS = 30
 
 
 @contextmanager
-def prefect_server() -> Iterator[None]:
+def prefect_server(started: EmbeddedServer | None = None) -> Iterator[None]:
     try:
-        with _any_server():
+        with _any_server(started):
             yield
     except httpx.TransportError as error:
         raise EacpError(
@@ -39,16 +30,17 @@ def prefect_server() -> Iterator[None]:
 
 
 @contextmanager
-def _any_server() -> Iterator[None]:
+def _any_server(started: EmbeddedServer | None) -> Iterator[None]:
     if get_current_settings().api.url:
         check_server()
         yield
         return
     status = Status.last()
     with ExitStack() as stack:
-        url = (
-            status.api if status.api and is_up() and _admits_us(status.api) else stack.enter_context(_embedded_server())
-        )
+        if status.api and is_up() and _admits_us(status.api):
+            url = status.api
+        else:
+            url = stack.enter_context(_embedded_server(started or EmbeddedServer()))
         stack.enter_context(temporary_settings({PREFECT_API_URL: url, PREFECT_UI_URL: status.prefect}))
         try:
             yield
@@ -90,30 +82,11 @@ def _admits_us(url: str) -> bool:
 
 
 @contextmanager
-def _embedded_server() -> Iterator[str]:
-    folder = home() / "prefect"
-    require_space("keep a record of this run", 0, folder, free_bytes(folder))
-    if not (folder / "server.log").exists():
-        logger.info("Setting up Prefect and MLflow in %s (first run only)", home())
+def _embedded_server(server: EmbeddedServer) -> Iterator[str]:
     bypass_proxy("http://127.0.0.1")
-    with (folder / "server.log").open("wb") as log:
-        server = subprocess.Popen(
-            [sys.executable, "-P", Path(__file__).with_name("embedded_server.py"), folder / "start.lock"],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            stderr=log,
-            text=True,
-            start_new_session=True,
-        )
-    advice = f"Check that the disk that holds {home()} is not full; the server's log is {log.name}"
     try:
-        port = next((line.split()[1] for line in server.stdout or () if line.startswith("port ")), None)
-        if port is None:
-            raise EacpError(f"Prefect's embedded server did not start. {advice}")
-        yield f"http://127.0.0.1:{port}/api"
+        yield server.wait_for_address()
     except PrefectHTTPStatusError as error:
-        raise EacpError(f"Prefect's embedded server answered {error.response.status_code}. {advice}") from error
+        raise EacpError(f"Prefect's embedded server answered {error.response.status_code}. {server.advice}") from error
     finally:
-        with suppress(subprocess.TimeoutExpired):
-            server.communicate(timeout=PATIENCE_SECONDS)
-        server.kill()
+        server.stop()

@@ -14,7 +14,7 @@ from eacp.conformal.estimate import mass_inside
 from eacp.conformal.evidence import ClassShares, Evidence, Scores
 from eacp.conformal.features import check_features
 from eacp.conformal.origin import Origin
-from eacp.conformal.outputs import Outputs, as_outputs
+from eacp.conformal.outputs import Block, Outputs, as_outputs
 from eacp.conformal.quantile import conformal_threshold
 from eacp.conformal.rules import find_rule
 from eacp.conformal.rules.base import LabelledRule, Rule, Selector, Threshold
@@ -163,11 +163,13 @@ def calibrate_on(evidence: Evidence, alpha: float) -> Calibration:
 def _calibrate(evidence: Evidence, alpha: float) -> Calibration:
     outputs, scores = evidence.outputs, evidence.scores
     splitcp = Threshold(conformal_threshold(scores.probability, alpha))
-    masses = np.zeros(2)
-    for block in outputs.blocks():
+    temperature = evidence.temperature
+
+    def masses(block: Block) -> tuple[float, float]:
         mask = splitcp(block)
-        masses += block.probabilities[mask].sum(), mass_inside(block, mask, evidence.temperature)
-    mass, scaled_mass = masses / outputs.n_rows
+        return block.probabilities[mask].sum(), mass_inside(block, mask, temperature)
+
+    mass, scaled_mass = np.sum([*outputs.map(masses)], axis=0) / outputs.n_rows
     return Calibration(
         threshold=float(splitcp.value),
         alpha=alpha,
@@ -175,7 +177,7 @@ def _calibrate(evidence: Evidence, alpha: float) -> Calibration:
         n_classes=outputs.n_classes,
         _probabilities=outputs.are_probabilities,
         _high_entropy=float(np.quantile(outputs.summary.entropy, 1 - alpha / 2)),
-        _temperature=evidence.temperature,
+        _temperature=temperature,
         _coverage_offset=float((scores.probability >= splitcp.value).mean() - scaled_mass),
         _mass=float(mass),
         _scores=scores,
@@ -211,12 +213,14 @@ def predict_sets(
     select = fit_rule(calibration, outputs, rule, settings, labels)
     bits = np.empty((outputs.n_rows, math.ceil(outputs.n_classes / 8)), np.uint8)
     # A run of one easy class makes a model surer. That costs auto only larger sets, but here it is a false alarm.
-    mass, weights = 0.0, None if rule.estimate_is_circular else class_weights(calibration, outputs, if_surer=False)
-    for block in outputs.blocks():
+    weights = None if rule.estimate_is_circular else class_weights(calibration, outputs, if_surer=False)
+
+    def fill(block: Block) -> float:
         mask = outputs.restrict(select(block))
         bits[block.rows] = np.packbits(mask, axis=1)
-        mass += 0 if rule.estimate_is_circular else mass_inside(block, mask, calibration._temperature, weights)
-    estimate = float(np.clip(mass / outputs.n_rows + calibration._coverage_offset, 0, 1))
+        return 0 if rule.estimate_is_circular else mass_inside(block, mask, calibration._temperature, weights)
+
+    estimate = float(np.clip(sum(outputs.map(fill)) / outputs.n_rows + calibration._coverage_offset, 0, 1))
     return PredictionSets(
         bits,
         outputs.n_classes,

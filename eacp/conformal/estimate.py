@@ -21,14 +21,15 @@ def fit_temperature(outputs: Outputs, labels: Ints) -> float:
 
     def slope(log_temperature: float) -> float:
         """The loss's derivative in 1/T, which falls as T rises."""
-        total = 0.0
-        for block in sample.blocks():
+
+        def of(block: Block) -> float:
             scaled = _scale(block, math.exp(log_temperature))
             expected = np.einsum("ij,ij->i", scaled, block.log_probabilities)
             observed = pick(block.log_probabilities, sample_labels[block.rows])
             # No temperature helps a row whose true class is masked.
-            total += float((expected - observed)[observed > LOG_ZERO].sum())
-        return total
+            return float((expected - observed)[observed > LOG_ZERO].sum())
+
+        return sum(sample.map(of))
 
     low, high = math.log(COLDEST), math.log(HOTTEST)
     if slope(low) <= 0:
@@ -40,10 +41,14 @@ def fit_temperature(outputs: Outputs, labels: Ints) -> float:
 
 def mass_inside(block: Block, mask: Mask, temperature: float, class_weights: Floats | None = None) -> float:
     """The scaled probability inside the sets, summed over the block's rows."""
+    # Single precision is four times as quick, and the estimate is good to two digits at best.
+    scaled = block.log_probabilities.astype(np.float32)
     if class_weights is not None:
-        logits = block.log_probabilities + np.log(class_weights)
-        block = block._replace(log_probabilities=logits - logits.max(axis=1, keepdims=True))
-    return float(_scale(block, temperature)[mask].sum())
+        scaled += np.log(class_weights).astype(np.float32)
+    scaled -= scaled.max(axis=1, keepdims=True)
+    # Below this, results are denormal, which is slow.
+    np.exp(np.maximum(scaled / np.float32(temperature), -80, out=scaled), out=scaled)
+    return float((np.einsum("ij,ij->i", scaled, mask) / scaled.sum(axis=1)).sum(dtype=np.float64))
 
 
 def _scale(block: Block, temperature: float) -> Floats:

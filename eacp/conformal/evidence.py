@@ -8,7 +8,7 @@ import numpy as np
 
 from eacp.conformal.arrays import Floats, Ints
 from eacp.conformal.estimate import fit_temperature
-from eacp.conformal.outputs import Outputs, pick
+from eacp.conformal.outputs import Block, Outputs, RowSummary, pick
 
 
 class Scores(NamedTuple):
@@ -35,26 +35,39 @@ class Evidence:
     outputs: Outputs
     labels: Ints
 
-    @cached_property
+    @property
     def scores(self) -> Scores:
-        scores = Scores(*np.empty((len(Scores._fields), self.outputs.n_rows)))
-        classes = np.arange(self.outputs.n_classes)
-        for rows, probabilities, _ in self.outputs.blocks():
-            labels = self.labels[rows]
-            true = scores.probability[rows] = pick(probabilities, labels)
-            above = (probabilities > true[:, None]) | ((probabilities == true[:, None]) & (classes < labels[:, None]))
-            scores.mass_above[rows] = probabilities.sum(axis=1, where=above)
-            scores.rank[rows] = 1 + np.count_nonzero(above, axis=1)
-            scores.confidence[rows] = probabilities.max(axis=1)
-        return scores
+        return self._survey[0]
+
+    @property
+    def class_shares(self) -> ClassShares:
+        return self._survey[1]
 
     @cached_property
-    def class_shares(self) -> ClassShares:
-        moments = np.zeros((2, self.outputs.n_classes))
-        for _, probabilities, _ in self.outputs.blocks():
-            moments += probabilities.sum(axis=0), np.einsum("ij,ij->j", probabilities, probabilities)
+    def _survey(self) -> tuple[Scores, ClassShares]:
+        """In one reading, which gives the outputs their summary too."""
+        summaries, columns, moments = [], [], np.zeros((2, self.outputs.n_classes))
+        for summary, standing, sums in self.outputs.map(self._survey_block):
+            summaries.append(summary)
+            columns.append(standing)
+            moments += sums
+        self.outputs.summary = RowSummary.join(summaries)
         mean, square = moments / self.outputs.n_rows
-        return ClassShares(mean, np.maximum(square - mean**2, 0))
+        return Scores(*np.concatenate(columns, axis=1)), ClassShares(mean, np.maximum(square - mean**2, 0))
+
+    def _survey_block(self, block: Block) -> tuple[RowSummary, Floats, Floats]:
+        probabilities, labels, summary = block.probabilities, self.labels[block.rows], RowSummary.of(block)
+        true = pick(probabilities, labels)
+        earlier = np.arange(self.outputs.n_classes) < labels[:, None]
+        above = (probabilities > true[:, None]) | ((probabilities == true[:, None]) & earlier)
+        standing = [
+            true,
+            probabilities.sum(axis=1, where=above),
+            1 + np.count_nonzero(above, axis=1),
+            summary.confidence,
+        ]
+        sums = [probabilities.sum(axis=0), np.einsum("ij,ij->j", probabilities, probabilities)]
+        return summary, np.array(standing), np.array(sums)
 
     @cached_property
     def temperature(self) -> float:

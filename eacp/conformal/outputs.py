@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from eacp.conformal.arrays import Floats, Ints, Mask, is_tensor, to_numpy
+from eacp.conformal.threads import in_order, thread_count
 from eacp.errors import InputError, warn
 
 # 2 MB of float64: a block and its temporaries stay in the processor's cache.
@@ -31,6 +32,16 @@ class RowSummary(NamedTuple):
     confidence: Floats
     predicted: Ints
 
+    @staticmethod
+    def of(block: Block) -> "RowSummary":
+        predicted = block.probabilities.argmax(axis=1)
+        entropy = np.abs(np.einsum("ij,ij->i", block.probabilities, block.log_probabilities))
+        return RowSummary(entropy, pick(block.probabilities, predicted), predicted)
+
+    @staticmethod
+    def join(parts: Iterable["RowSummary"]) -> "RowSummary":
+        return RowSummary(*map(np.concatenate, zip(*parts, strict=True)))
+
 
 @dataclass(eq=False)
 class Outputs:
@@ -51,24 +62,26 @@ class Outputs:
     _memo: dict[Hashable, Any] = field(default_factory=dict, init=False)
 
     def blocks(self) -> Iterator[Block]:
+        return self.map(lambda block: block)
+
+    def map(self, work: Callable[[Block], T]) -> Iterator[T]:
+        """In the blocks' order, though several may be worked on at once."""
         normalise = _from_probabilities if self.are_probabilities else _from_logits
-        for rows, values in self._slices():
-            yield normalise(rows, np.array(to_numpy(values, "outputs"), dtype=np.float64, order="C"))
+        threads = thread_count() if self.n_rows * self.n_classes > 2 * BLOCK_ENTRIES else 1
+        slices = ((rows, to_numpy(values, "outputs")) for rows, values in self._slices())
+        return in_order(
+            lambda each: work(normalise(each[0], np.array(each[1], np.float64, order="C"))), slices, threads
+        )
 
     @cached_property
     def summary(self) -> RowSummary:
-        summary = RowSummary(np.empty(self.n_rows), np.empty(self.n_rows), np.empty(self.n_rows, np.int64))
-        for rows, probabilities, log_probabilities in self.blocks():
-            summary.entropy[rows] = np.abs(np.einsum("ij,ij->i", probabilities, log_probabilities))
-            summary.confidence[rows] = probabilities.max(axis=1)
-            summary.predicted[rows] = probabilities.argmax(axis=1)
-        return summary
+        return RowSummary.join(self.map(RowSummary.of))
 
     def arrival_order(self) -> Ints:
         return np.arange(self.n_rows) if self.arrival is None else self.arrival
 
     def probability_of(self, labels: Ints) -> Floats:
-        return np.concatenate([pick(block.probabilities, labels[block.rows]) for block in self.blocks()])
+        return np.concatenate([*self.map(lambda block: pick(block.probabilities, labels[block.rows]))])
 
     def features(self) -> Any:
         return self.read_features and self.read_features()

@@ -1,17 +1,16 @@
 """All that a run needs to know of a model without loading it."""
 
 import importlib
-import importlib.metadata
 from dataclasses import asdict, dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
 
 from eacp.data.labels import Classes
-from eacp.errors import EacpError, InputError, explain
+from eacp.errors import EacpError, InputError, explain, require_package
 from eacp.models.names import ModelSpec
 from eacp.models.preprocessing import Preprocessing
-from eacp.models.sources import Source
+from eacp.models.sources import PACKAGES, UNCHANGING, Source
 from eacp.schemas import validate
 from eacp.store.files import key_of
 from eacp.store.index import file_digests, recall, remember
@@ -67,37 +66,47 @@ class ModelCard:
         return model
 
 
-def check_name(spec: ModelSpec) -> None:
-    """Refuse an architecture that its source does not know, before anything is downloaded."""
-    find_source(spec.source).resolve(spec.architecture)
+def check_name(spec: ModelSpec) -> str:
+    """The architecture's full name. One that its source does not know is refused, before anything is downloaded."""
+    return str(
+        recall(_key("architecture", spec, spec.architecture)) or find_source(spec.source).resolve(spec.architecture)
+    )
 
 
 def make_card(spec: ModelSpec) -> ModelCard:
-    """Download the weights if need be, and describe them. They are loaded only the first time they are seen."""
-    source = find_source(spec.source)
-    architecture = source.resolve(spec.architecture)
+    """Download the weights if need be, and describe them. Only the first time are they, or their library, loaded."""
+    architecture = check_name(spec)
+    files = _files_at_hand(spec, architecture) if spec.source in UNCHANGING else None
     if spec.checkpoint:
-        return _card(spec, architecture, [spec.checkpoint])
-    files = source.fetch(architecture)
-    remember(_files_key(spec, architecture), [*map(str, files)])
+        files = [spec.checkpoint]
+    elif not files:
+        files = find_source(spec.source).fetch(architecture)
+        remember(_key("model files", spec, architecture), [*map(str, files)])
+    if recall(key := _key("architecture", spec, spec.architecture)) is None:
+        remember(key, architecture)
     return _card(spec, architecture, files)
 
 
 def card_at_hand(spec: ModelSpec) -> ModelCard | None:
     """The card, if it is known to need no download."""
-    architecture = find_source(spec.source).resolve(spec.architecture)
-    files = [spec.checkpoint] if spec.checkpoint else [*map(Path, recall(_files_key(spec, architecture)) or ())]
-    return _card(spec, architecture, files) if files and all(file.exists() for file in files) else None
+    files = _files_at_hand(spec, architecture := check_name(spec))
+    return _card(spec, architecture, files) if files else None
 
 
-def _files_key(spec: ModelSpec, architecture: str) -> str:
-    return key_of(["model files", spec.source, architecture])
+def _files_at_hand(spec: ModelSpec, architecture: str) -> list[Path] | None:
+    files = (
+        [spec.checkpoint] if spec.checkpoint else [*map(Path, recall(_key("model files", spec, architecture)) or ())]
+    )
+    return files if files and all(file.exists() for file in files) else None
+
+
+def _key(kind: str, spec: ModelSpec, *details: Any) -> str:
+    return key_of([kind, spec.source, require_package(PACKAGES[spec.source]), *details])
 
 
 def _card(spec: ModelSpec, architecture: str, files: list[Path]) -> ModelCard:
-    source = find_source(spec.source)
     digests = file_digests(files, files[0])
-    key = key_of(["model", architecture, [*map(str, files)], digests, importlib.metadata.version(source.PACKAGE)])
+    key = _key("model", spec, architecture, [*map(str, files)], digests)
     if stored := recall(key):
         card = ModelCard.from_json(stored)
     else:

@@ -12,12 +12,29 @@ from eacp.errors import EacpError
 from eacp.models.hardware import Hardware
 from eacp.models.pictures import read_picture
 from eacp.models.preprocessing import Preprocessing
+from eacp.models.spool import Spool, spool_for
 
 
 def load_batches(
+    images: ImageSet,
+    batches: list[list[int]],
+    preprocessing: Preprocessing,
+    hardware: Hardware,
+    *,
+    shared: bool = False,
+) -> Iterator[Tensor]:
+    """The model's input for each list of rows. Pictures that are shared with another pass are decoded once."""
+    decoded = _decode(images, batches, preprocessing, hardware)
+    if shared and (spool := spool_for(images, preprocessing)):
+        decoded = _through(spool, [[images.content(row) for row in rows] for rows in batches], decoded)
+    for pixels in decoded:
+        # Bytes cross to the device, a quarter the size of the floats made from them there.
+        yield to_inputs(pixels.to(hardware.device, non_blocking=hardware.is_cuda), preprocessing)
+
+
+def _decode(
     images: ImageSet, batches: list[list[int]], preprocessing: Preprocessing, hardware: Hardware
 ) -> Iterator[Tensor]:
-    """The model's input for each list of rows."""
     loader = DataLoader(
         _Batches(images, batches, preprocessing),
         batch_size=None,
@@ -27,8 +44,18 @@ def load_batches(
     for pixels in loader:
         if isinstance(pixels, EacpError):
             raise pixels
-        # Bytes cross to the device, a quarter the size of the floats made from them there.
-        yield to_inputs(pixels.to(hardware.device, non_blocking=hardware.is_cuda), preprocessing)
+        yield pixels
+
+
+def _through(spool: Spool, batches: list[list[str]], decoded: Iterator[Tensor]) -> Iterator[Tensor]:
+    if all(map(spool.holds, batches)):
+        yield from (torch.from_numpy(spool.read(contents)) for contents in batches)
+        return
+    fits = spool.has_room(sum(map(len, batches)))
+    for contents, pixels in zip(batches, decoded, strict=True):
+        if fits:
+            spool.add(contents, pixels.numpy())
+        yield pixels
 
 
 def to_inputs(pixels: Tensor, preprocessing: Preprocessing) -> Tensor:

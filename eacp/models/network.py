@@ -1,19 +1,23 @@
 """A model on its device: batches in, logits and penultimate features out."""
 
 import logging
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from eacp.errors import EacpError, InputError
-from eacp.models.devices import DTYPES
+from eacp.errors import EacpError
 from eacp.models.hardware import Hardware
 from eacp.models.layers import classifier_layer
+from eacp.models.logits import find_logits
 
 logger = logging.getLogger(__name__)
+
+DTYPES = {"fp32": torch.float32, "bf16": torch.bfloat16, "fp16": torch.float16}
+# A CPU is quickest on batches whose activations stay in its caches: 8 images of 224 × 224 in fp32.
+CPU_BATCH_BYTES = 8 * 3 * 224 * 224 * 4
 
 
 class Forward(NamedTuple):
@@ -52,7 +56,7 @@ class Network:
             # For this call only, so that copies of the model carry no hook.
             nullcontext() if self._head is None else self._head.register_forward_pre_hook(self._keep_features),
         ):
-            logits = _find_logits(self.forward(inputs), len(inputs))
+            logits = find_logits(self.forward(inputs), len(inputs))
         if self._kept is not None:
             logits = torch.full_like(logits, -torch.inf).index_copy(1, self._kept, logits[:, self._kept])
         features, self._features = self._features, None
@@ -63,8 +67,10 @@ class Network:
     @torch.no_grad()
     def predict_frozen(self, inputs: Tensor) -> Forward:
         """Run a model whose rows do not affect each other, halving the batch until it fits in memory."""
+        row_bytes = max(1, inputs[:1].numel()) * DTYPES[self.hardware.precision].itemsize
+        best = max(1, CPU_BATCH_BYTES // row_bytes) if self.device.type == "cpu" else len(inputs)
         while True:
-            rows = min(len(inputs), self._most_rows or len(inputs))
+            rows = min(len(inputs), self._most_rows or best)
             try:
                 logits, features = zip(*map(self, inputs.split(rows)), strict=True)
                 return Forward(torch.cat(logits), torch.cat(features))
@@ -104,24 +110,3 @@ def _is_out_of_memory(error: BaseException) -> bool:
     # Only CUDA has an error type for it.
     is_typed = isinstance(error, torch.OutOfMemoryError | MemoryError)
     return is_typed or any(words in str(error) for words in ("out of memory", "can't allocate memory"))
-
-
-def _find_logits(output: Any, n_rows: int) -> Tensor:
-    if isinstance(output, Mapping):
-        output = output.get("logits")
-    elif hasattr(output, "logits"):
-        output = output.logits
-    elif isinstance(output, tuple | list) and output:
-        output = output[0]
-    # Some models squeeze a batch of one, or leave a 1 × 1 map.
-    if isinstance(output, Tensor) and output.ndim == 1 and n_rows == 1:
-        output = output[None]
-    if (
-        not isinstance(output, Tensor)
-        or output.ndim < 2
-        or output.shape[:2].numel() != output.numel()
-        or len(output) != n_rows
-    ):
-        found = f"shape {tuple(output.shape)}" if isinstance(output, Tensor) else "no tensor named 'logits'"
-        raise InputError(f"The model returned {found} for {n_rows} inputs. It must return a row of logits for each.")
-    return output.flatten(1)

@@ -35,6 +35,8 @@ class Pass:
     protocol: ProtocolName = "default"
     clean: DataRef | None = None
     """The data without shift from which the adapter takes its Fisher information, if it needs that."""
+    shares_pictures: bool = False
+    """Whether another pass over the same images comes just before or after."""
 
     def __str__(self) -> str:
         if self.data.is_saved:

@@ -4,13 +4,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-from eacp.adaptation import make_adapter
+from eacp.adaptation import ADAPTERS, make_adapter
 from eacp.adaptation.base import Adapter, run_batch
 from eacp.data.imageset import ImageSet
 from eacp.errors import EacpError
 from eacp.models.hardware import Hardware
 from eacp.models.loading import load_batches
 from eacp.models.network import Network
+from eacp.models.tuning import tuned
 from eacp.passes.classes import kept_indices
 from eacp.passes.fisher import find_fisher
 from eacp.passes.plan import Pass
@@ -34,17 +35,18 @@ class Runner:
         card = plan.model.card()
         fisher = find_fisher(plan, plan.clean.images(), hardware, progress) if plan.clean else None
         self.plan, self.images = plan, images
+        model = card.load()
+        if plan.is_frozen or not ADAPTERS[plan.adapter].code_digest:  # a plug-in gets the model as it is
+            model = tuned(model, card.preprocessing.size, hardware.device, frozen=plan.is_frozen)
         # A frozen model's logits are stored whole, and masked when they are read.
-        self.network = Network(
-            card.load(), hardware, kept=None if plan.is_frozen else kept_indices(images, card.classes)
-        )
+        self.network = Network(model, hardware, kept=None if plan.is_frozen else kept_indices(images, card.classes))
         self.adapter: Adapter | None = None
         if not plan.is_frozen:
             self.adapter = make_adapter(plan.adapter, self.network, plan.resolved_settings(images), fisher)
             if state is not None:
                 self.adapter.restore(state)
         batches = [batch for rows in stretches for batch in plan.batches(rows)]
-        self.inputs = load_batches(images, batches, card.preprocessing, hardware)
+        self.inputs = load_batches(images, batches, card.preprocessing, hardware, shared=plan.shares_pictures)
 
     @property
     def counts(self) -> dict[str, int]:

@@ -12,6 +12,7 @@ from eacp.errors import InputError
 from eacp.evaluation.calibrating import CalibrationPasses, calibrate_pass
 from eacp.evaluation.saved_calibration import SavedCalibration
 from eacp.methods import Method, parse_method
+from eacp.models.devices import choose_hardware
 from eacp.models.hardware import Hardware
 from eacp.models.names import parse_model
 from eacp.passes.caching import cache_pass
@@ -109,8 +110,4 @@ def _fetch(settings: PredictionSettings) -> ModelRef | None:
 
 
 def _hardware(settings: PredictionSettings) -> Hardware:
-    if not settings.model:
-        return Hardware("cpu", "fp32", 0)
-    from eacp.models.devices import choose_hardware  # which loads torch
-
-    return choose_hardware(settings.device, settings.precision)
+    return choose_hardware(settings.device, settings.precision) if settings.model else Hardware("cpu", "fp32", 0)

@@ -5,6 +5,7 @@ from typing import Annotated
 from typer import Argument
 
 from flows.cli.reporting import Verbose, output, reporting
+from flows.cli.starting import server_for
 
 
 def download(
@@ -19,10 +20,9 @@ def download(
         load_plugins()
         sources = catalogue_sources(names)
         if list(filter(None, (source.download() for source in sources))):
-            from flows.download import download as download_flow
-            from tasks.orchestration import prefect_server
+            with server_for("flows.download"):
+                from flows.download import download as download_flow
 
-            with prefect_server():
                 download_flow(names)
         for part in filter(None, (source.parsed.part for source in sources)):
             output.print(f"{part}: {find_copy(part)}", soft_wrap=True)

@@ -11,6 +11,7 @@ from flows.cli import options
 from flows.cli.reporting import Verbose, output, reporting
 from flows.cli.scheduling import add_schedule
 from flows.cli.settings import settings_from
+from flows.cli.starting import server_for
 
 if TYPE_CHECKING:
     from flows.monitor import Watch
@@ -61,16 +62,15 @@ def monitor(
             return
         if timezone or schedule_name:
             raise InputError("--timezone and --schedule-name go with --cron. Add that, or leave them out.")
-        from flows.monitor import UnloggedWatchError
-        from flows.monitor import monitor as monitor_flow
-        from tasks.orchestration import prefect_server
+        with server_for("flows.monitor"):
+            from flows.monitor import UnloggedWatchError
+            from flows.monitor import monitor as monitor_flow
 
-        try:
-            with prefect_server():
+            try:
                 _present(monitor_flow(settings))
-        except UnloggedWatchError as error:
-            _present(error.watch)
-            raise
+            except UnloggedWatchError as error:
+                _present(error.watch)
+                raise
 
 
 def _present(watch: "Watch") -> None:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 from eacp.errors import EacpError
 from flows.cli import options
 from flows.cli.reporting import Verbose, output, reporting
+from flows.cli.starting import server_for
 from tasks.addresses import command_for
 
 if TYPE_CHECKING:
@@ -106,12 +107,11 @@ def _evaluate(experiments: list["Experiment"], json_file: Path | None) -> list["
     check_all(experiments)
     keep_freed_memory()
 
-    from flows.evaluate import evaluate, stream
-    from flows.outcome import IncompleteRunError
-    from tasks.orchestration import prefect_server
-
     outcomes = []
-    with prefect_server():
+    with server_for("flows.evaluate"):
+        from flows.evaluate import evaluate, stream
+        from flows.outcome import IncompleteRunError
+
         for experiment in experiments:
             try:
                 outcomes.append((stream if experiment.stream else evaluate)(experiment))

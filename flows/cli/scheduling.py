@@ -10,6 +10,7 @@ from typer import Argument, Option
 from eacp.errors import InputError
 from flows.cli import options
 from flows.cli.reporting import Verbose, output, reporting
+from flows.cli.starting import server_for
 from tasks.addresses import command_for
 
 if TYPE_CHECKING:
@@ -44,11 +45,11 @@ def schedule(
 
 
 def add_schedule(flow: str, name: str, parameters: dict[str, Any], timing: "Timing") -> None:
-    from flows.schedules import set_schedule
-    from tasks.orchestration import prefect_server
     from tasks.services.status import is_up
 
-    with prefect_server():
+    with server_for("flows.schedules"):
+        from flows.schedules import set_schedule
+
         name = set_schedule(flow, name, parameters, timing)
     output.print(f"Scheduled '{name}'. Its next run is at {timing.next_time():%Y-%m-%d %H:%M} in {timing.zone}.")
     if not is_up():
@@ -56,10 +57,9 @@ def add_schedule(flow: str, name: str, parameters: dict[str, Any], timing: "Timi
 
 
 def _remove_and_list(name: str | None) -> None:
-    from flows.schedules import list_schedules, remove_schedule
-    from tasks.orchestration import prefect_server
+    with server_for("flows.schedules"):
+        from flows.schedules import list_schedules, remove_schedule
 
-    with prefect_server():
         if name:
             remove_schedule(name)
             output.print(f"Removed '{name}'.")

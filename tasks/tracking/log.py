@@ -1,19 +1,21 @@
 """A child run for each cell. Logging can be repeated without making a duplicate."""
 
-from dataclasses import asdict
+import logging
 from typing import Any
 
 from mlflow import MlflowClient
-from mlflow.entities import Metric, Run, RunTag
+from mlflow.entities import Run
 
-from eacp.report.palette import style_of
 from eacp.results import Result
 from eacp.store.files import key_of
+from tasks.tracking.child import BREAKDOWN_FILE, CELL_TAG, Child
 from tasks.tracking.inputs import Described, as_inputs
-from tasks.tracking.parent import PARENT_TAG, ParentRun, as_params, explaining_failures
-from tasks.tracking.store import connect
+from tasks.tracking.parent import PARENT_TAG, ParentRun, explaining_failures
+from tasks.tracking.store import connect, is_database
 
-CELL_TAG, BATCH_TAG = "eacp.cell", "eacp.batch"
+logger = logging.getLogger("eacp.tasks")
+
+BATCH_TAG = "eacp.batch"
 
 
 def log_results(
@@ -23,42 +25,33 @@ def log_results(
         client = connect()
         ours = {PARENT_TAG: parent.run_id, BATCH_TAG: key_of(subject)}
         query = " and ".join(f"tags.`{name}` = '{value}'" for name, value in ours.items())
-        begun = {run.data.tags[CELL_TAG]: run for run in client.search_runs([parent.experiment_id], query)}
-        for result in results:
-            cell = key_of(asdict(result.cell))
-            run = begun.get(cell) or client.create_run(
-                parent.experiment_id,
-                tags=ours | {CELL_TAG: cell} | parent.shared_tags(),
-                run_name=str(result.cell),
-            )
+        found = client.search_runs([parent.experiment_id], query, max_results=50_000)
+        begun = {run.data.tags[CELL_TAG]: run for run in found}
+        children = [Child(result, shared_params, ours | parent.shared_tags()) for result in results]
+        for number, child in enumerate(children):
+            run = begun.get(child.key) or client.create_run(parent.experiment_id, tags=child.tags())
             if run.info.status != "FINISHED":
-                client.log_inputs(run.info.run_id, as_inputs(inputs))
-                _fill(client, run, result, shared_params)
+                _fill(client, run, child, inputs)
+            if number == 0 and not begun and is_database() and _logged_in_bulk(client, run, children[1:]):
+                return
 
 
-def _fill(client: MlflowClient, run: Run, result: Result, shared_params: dict[str, Any]) -> None:
+def _fill(client: MlflowClient, run: Run, child: Child, inputs: dict[str, Described]) -> None:
     run_id = run.info.run_id
-    params = shared_params | result.settings | result.description() | {"corruption": result.corruption or "none"}
-    # The compare view starts out with the metric that was logged first.
-    metrics = sorted(result.metrics.items(), key=lambda metric: metric[0] != "coverage")
-    points = [(name, value, 0) for name, value in metrics] + [
-        (f"rolling_{name}", value, int(images))
-        for name, values in result.series.items()
-        if name != "images"
-        for images, value in zip(result.series["images"], values, strict=True)
-    ]
-    tags = {
-        "cache_key": result.cache_key,
-        "error": result.error,
-        "mlflow.runColor": style_of(result.cell.method).colour,
-    }
-    client.log_batch(
-        run_id,
-        # With the run's own start as their time, metrics that are sent twice are stored once.
-        metrics=[Metric(name, value, run.info.start_time, step) for name, value, step in points],
-        params=as_params(params),
-        tags=[RunTag(name, value) for name, value in tags.items() if value],
-    )
-    if result.breakdown:
-        client.log_dict(run_id, result.breakdown, "coverage.json")
-    client.set_terminated(run_id, "FAILED" if result.error else "FINISHED")
+    client.log_inputs(run_id, as_inputs(inputs))
+    client.log_batch(run_id, child.metrics(run.info.start_time), child.params())
+    if child.result.breakdown:
+        client.log_dict(run_id, child.result.breakdown, BREAKDOWN_FILE)
+    client.set_terminated(run_id, child.status)
+
+
+def _logged_in_bulk(client: MlflowClient, first: Run, rest: list[Child]) -> bool:
+    """It leans on MLflow's insides. If those change, the slow and public way still works."""
+    try:
+        from tasks.tracking.bulk import insert_siblings
+
+        insert_siblings(client, first.info.run_id, rest)
+    except Exception:
+        logger.debug("Logging cell by cell", exc_info=True)
+        return False
+    return True

@@ -26,6 +26,11 @@ def tracking_uri() -> str:
     return _sqlite_uri(home() / "mlflow.db")
 
 
+def is_database() -> bool:
+    """As against a server."""
+    return tracking_uri().startswith(("sqlite", "postgresql", "mysql", "mssql"))
+
+
 def connect() -> MlflowClient:
     database = home() / "mlflow.db"
     if tracking_uri() == _sqlite_uri(database) and not database.exists():
@@ -37,8 +42,7 @@ def find_experiment(client: MlflowClient, name: str, tags: dict[str, str] | None
     """The id of the MLflow experiment with this name, which is made, and given the tags, if need be."""
     if client.get_experiment_by_name(name) is None:
         # Without a server to keep them, artifacts would go to ./mlruns, wherever that is.
-        is_database = tracking_uri().startswith(("sqlite", "postgresql", "mysql", "mssql"))
-        artifacts = (home() / "mlartifacts").as_uri() if is_database else None
+        artifacts = (home() / "mlartifacts").as_uri() if is_database() else None
         try:
             # The tag tells the UI that these are runs with metrics, not traces.
             client.create_experiment(name, artifacts, {"mlflow.experimentKind": "custom_model_development"})

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from eacp.conformal.calibration import Calibration
 
 Selector = Callable[[Block], Mask]
+"""It may be called for several blocks at once."""
 
 # Equal probabilities can differ in their last bits, as the softmax sums the classes in another order.
 TIE_TOLERANCE = 1e-13

@@ -9,11 +9,13 @@ from eacp.models.preprocessing import Preprocessing
 if TYPE_CHECKING:
     from torch import nn
 
+# For each source, the distribution whose upgrade could change what a name means, or its description.
+PACKAGES = {"timm": "timm", "torchvision": "torchvision", "hf": "transformers", "wilds": "torchvision", "demo": "torch"}
+# These publish new weights under a new name, so files that were fetched once need not be asked for again.
+UNCHANGING = ("timm", "torchvision")
+
 
 class Source(Protocol):
-    PACKAGE: str
-    """The distribution whose upgrade could change a description."""
-
     def resolve(self, name: str) -> str:
         """The architecture's full name, or an error that offers the nearest."""
 

@@ -9,7 +9,6 @@ from eacp.data.labels import Classes
 from eacp.errors import InputError, check_choice
 from eacp.models.preprocessing import Preprocessing
 
-PACKAGE = "torch"
 WIDTHS = {"narrow": 8, "wide": 16}
 HEIGHT, WIDTH = 24, 48
 

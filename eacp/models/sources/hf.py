@@ -17,13 +17,12 @@ from eacp.errors import InputError, explain, list_some, require_package
 from eacp.models.preprocessing import Preprocessing
 from eacp.models.sources.hub import downloading
 
-PACKAGE = "transformers"
 CONFIGS = ["config.json", "preprocessor_config.json"]
 WEIGHTS = ("model*.safetensors*", "pytorch_model*.bin*")
 
 
 def resolve(name: str) -> str:
-    require_package(PACKAGE)
+    require_package("transformers")
     return name
 
 

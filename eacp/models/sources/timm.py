@@ -14,7 +14,6 @@ from eacp.models.preprocessing import Preprocessing
 from eacp.models.sources.hub import downloading
 from eacp.models.sources.torchvision import download_weights
 
-PACKAGE = "timm"
 WEIGHTS_FILE = "model.safetensors"
 
 

@@ -12,8 +12,6 @@ from eacp.data.labels import Classes
 from eacp.errors import DownloadError, InputError, explain, suggest
 from eacp.models.preprocessing import Preprocessing
 
-PACKAGE = "torchvision"
-
 
 def resolve(name: str) -> str:
     architecture, _, tag = name.partition(".")

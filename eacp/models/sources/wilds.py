@@ -17,7 +17,6 @@ from eacp.models.checkpoints import load_checkpoint
 from eacp.models.preprocessing import Preprocessing
 from eacp.models.sources import torchvision
 
-PACKAGE = "torchvision"
 IMAGENET_STATISTICS: dict[str, Any] = {"mean": (0.485, 0.456, 0.406), "std": (0.229, 0.224, 0.225)}
 # The statistics of each image and channel make a fixed mean and deviation idle.
 OWN_STATISTICS: dict[str, Any] = {"mean": (0, 0, 0), "std": (1, 1, 1), "standardise": True}
