@@ -1,9 +1,10 @@
 PYTHON ?= python3
 TESTS ?= not slow and not system
+BENCH ?= whole_process frozen core orchestration growth million precision
 BIN := .venv/bin
 PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadgroup
 
-.PHONY: install demo test test-slow test-system lint constraints
+.PHONY: install demo test test-slow test-system lint bench constraints
 
 install: .venv/.installed
 
@@ -30,6 +31,13 @@ lint: install
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+bench: install .venv/rivals
+	@set -e; for name in measuring $(BENCH); do PYTHONPATH=.venv/rivals $(BIN)/python benchmarks/speed/$$name.py; echo; done
+
+# Kept apart, and without their dependencies: .venv has those that the benchmark uses.
+.venv/rivals: | install
+	$(BIN)/python -m pip install --quiet --no-deps --target $@ mapie==1.6.0 torchcp==1.2.1
 
 # Pins what .venv holds now. torch picks its own GPU libraries, which differ between platforms.
 constraints:

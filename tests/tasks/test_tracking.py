@@ -1,4 +1,8 @@
+import json
+import math
 import shutil
+from pathlib import Path
+from unittest.mock import patch
 
 import pytest
 from mlflow import MlflowClient
@@ -26,14 +30,53 @@ def runs(client):
 
 def test_logging_again_after_a_failure_makes_no_duplicate(client, monkeypatch):
     with parent_run("trial", "parent", {}, {}) as parent:
-        with monkeypatch.context() as patch:
-            patch.setattr(MlflowClient, "set_terminated", lambda *_: 1 / 0)
+        with monkeypatch.context() as broken:
+            broken.setattr(MlflowClient, "set_terminated", lambda *_: 1 / 0)
             with pytest.raises(EacpError, match="Cannot log to MLflow"):
                 log_results("it's on fog", parent, RESULTS, {}, {})
         for _ in range(2):
             log_results("it's on fog", parent, RESULTS, {}, {})
     assert [run.info.status for run in runs(client)] == ["FINISHED"] * 3
     assert sorted(len(client.get_metric_history(run.info.run_id, "coverage")) for run in runs(client)) == [0, 1, 1]
+
+
+def test_logging_in_bulk_stores_what_mlflows_client_would(client, monkeypatch):
+    series = {"images": [64, 128], "coverage": [0.7, 0.6]}
+    results = [
+        *RESULTS,
+        Result(Cell("m", "s", "aps", 0.1), metrics={"a": math.inf, "n": 3}, series=series, breakdown={"by": {"1": 1}}),
+        Result(Cell("m", "s", "raps", 0.1), error="long " * 2000),
+    ]
+    data = {"evaluation": {"name": "fog", "digest": "1", "source_type": "local", "source": "{}"}}
+
+    def logged():
+        with (
+            parent_run("trial", "parent", {}, {}) as parent,
+            patch.object(MlflowClient, "create_run", autospec=True, side_effect=MlflowClient.create_run) as created,
+        ):
+            log_results("pass", parent, results, {"seed": 0}, data)
+        children = [run for run in runs(client) if run.data.tags.pop("mlflow.parentRunId", None) == parent.run_id]
+        return created.call_count, [
+            (
+                (
+                    run.info.run_name,
+                    run.info.status,
+                    run.info.user_id,
+                    run.data.to_dictionary(),
+                    run.inputs.to_dictionary(),
+                ),
+                [(each.step, each.value) for each in client.get_metric_history(run.info.run_id, "rolling_coverage")],
+                [
+                    json.loads(Path(client.download_artifacts(run.info.run_id, each.path)).read_text())
+                    for each in client.list_artifacts(run.info.run_id)
+                ],
+            )
+            for run in children
+        ]
+
+    calls, in_bulk = logged()
+    monkeypatch.delattr("tasks.tracking.bulk.models.SqlInputTag")  # as a later MLflow might
+    assert (calls, (4, in_bulk)) == (1, logged())
 
 
 @pytest.mark.parametrize(("error", "status"), [(RuntimeError, "FAILED"), (KeyboardInterrupt, "KILLED")])

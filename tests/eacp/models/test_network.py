@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import pytest
 import torch
 from torch import nn
@@ -62,6 +65,11 @@ def test_auto_follows_the_hardware(monkeypatch, cuda, mps, capabilities, wanted)
     monkeypatch.setattr(torch.cpu, "get_capabilities", lambda: capabilities)
     hardware = choose_hardware()
     assert (hardware.device, hardware.precision) == wanted
+
+
+def test_without_torch_the_same_hardware_is_chosen():
+    code = "from eacp.models.devices import choose_hardware; print(choose_hardware())"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == str(choose_hardware())
 
 
 def test_an_absent_device_is_refused():

@@ -8,6 +8,8 @@ import signal
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from unittest.mock import Mock
 
 import duckdb
 import numpy as np
@@ -19,6 +21,7 @@ from PIL import Image
 from safetensors.torch import save_file
 
 from eacp import EacpError
+from eacp.models import pictures, spool
 from eacp.models.hardware import Hardware
 from eacp.passes.caching import cache_pass
 from eacp.store import upkeep
@@ -57,6 +60,18 @@ def test_each_row_holds_its_images_outputs(plan, photos, make_network, workers):
     with torch.no_grad():
         np.testing.assert_allclose(np.stack(rows.logits), make_network()(inputs), atol=1e-4)
         np.testing.assert_allclose(np.stack(rows.features), make_network()[:-1](inputs), atol=1e-4)
+
+
+@pytest.mark.parametrize(("share_of_disk", "decodings"), [(0.25, 49), (0, 98)])
+def test_two_passes_decode_each_image_once_if_there_is_room(plan, monkeypatch, share_of_disk, decodings):
+    wanted = logits(alone := run(plan("eta")))
+    Entry(alone.key).remove()
+    spool._latest.cache_clear()
+    monkeypatch.setattr(spool, "MOST_OF_FREE_DISK", share_of_disk)
+    monkeypatch.setattr(pictures, "decode", decode := Mock(wraps=pictures.decode))
+    _, adapted = (run(replace(plan(adapter), shares_pictures=True)) for adapter in ("none", "eta"))
+    assert decode.call_count == decodings
+    assert np.array_equal(logits(adapted), wanted)
 
 
 def test_other_tools_read_an_entry(plan):
