@@ -16,6 +16,7 @@ from eacp.conformal.rules import RULES
 from eacp.conformal.rules.auto import AUTO, keep_balanced_mass
 from eacp.conformal.rules.base import Rule
 from eacp.conformal.rules.settings import RuleSettings
+from eacp.models.allocator import keep_freed_memory
 
 ALPHAS = (0.05, 0.1, 0.2)
 # rc and wcp are made for features, which the panels lack.
@@ -83,6 +84,7 @@ def main() -> None:
     if not (arguments.data / "logits").is_dir():
         parser.error(f"{arguments.data} has no folder logits/")
 
+    keep_freed_memory()
     found = panels.gather(arguments.data, photos=not arguments.no_photos)
     results = pd.DataFrame([row for name, (model, panel) in found.items() for row in measure(name, model, panel)])
     results["group"] = results.panel.where(~results.panel.str.startswith("skewed"), "skewed class shares")

@@ -60,7 +60,7 @@ def insert_siblings(client: MlflowClient, first_id: str, children: list[Child]) 
 
 
 def _data(store: Any, child: Child, start: int) -> dict[Any, list[Row]]:
-    tags = [RunTag(*tag) for tag in child.tags().items()]
+    tags = [RunTag(*tag) for tag in child.first_tags().items()] + child.later_tags()
     metrics, params, tags = _validate_batch_log_data(child.metrics(start), child.params(), tags)
     points = [
         {"key": each.key, "value": store.sanitize_metric_value(each.value)[1], "is_nan": math.isnan(each.value)}

@@ -3,7 +3,7 @@
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from mlflow.entities import Metric, Param
+from mlflow.entities import Metric, Param, RunTag
 
 from eacp.report.palette import style_of
 from eacp.results import Result
@@ -31,11 +31,14 @@ class Child:
     def status(self) -> str:
         return "FAILED" if self.result.error else "FINISHED"
 
-    def tags(self) -> dict[str, str]:
-        result = self.result
-        own = {CELL_TAG: self.key, "cache_key": result.cache_key, "error": result.error}
-        own |= {"mlflow.runName": self.name, "mlflow.runColor": style_of(result.cell.method).colour}
-        return self.shared_tags | {name: value for name, value in own.items() if value}
+    def first_tags(self) -> dict[str, str]:
+        colour = style_of(self.result.cell.method).colour
+        return self.shared_tags | {CELL_TAG: self.key, "mlflow.runName": self.name, "mlflow.runColor": colour}
+
+    def later_tags(self) -> list[RunTag]:
+        """MLflow cuts these short if need be."""
+        tags = {"cache_key": self.result.cache_key, "error": self.result.error}
+        return [RunTag(name, value) for name, value in tags.items() if value]
 
     def params(self) -> list[Param]:
         result = self.result

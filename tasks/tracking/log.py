@@ -29,7 +29,7 @@ def log_results(
         begun = {run.data.tags[CELL_TAG]: run for run in found}
         children = [Child(result, shared_params, ours | parent.shared_tags()) for result in results]
         for number, child in enumerate(children):
-            run = begun.get(child.key) or client.create_run(parent.experiment_id, tags=child.tags())
+            run = begun.get(child.key) or client.create_run(parent.experiment_id, tags=child.first_tags())
             if run.info.status != "FINISHED":
                 _fill(client, run, child, inputs)
             if number == 0 and not begun and is_database() and _logged_in_bulk(client, run, children[1:]):
@@ -39,7 +39,7 @@ def log_results(
 def _fill(client: MlflowClient, run: Run, child: Child, inputs: dict[str, Described]) -> None:
     run_id = run.info.run_id
     client.log_inputs(run_id, as_inputs(inputs))
-    client.log_batch(run_id, child.metrics(run.info.start_time), child.params())
+    client.log_batch(run_id, child.metrics(run.info.start_time), child.params(), child.later_tags())
     if child.result.breakdown:
         client.log_dict(run_id, child.result.breakdown, BREAKDOWN_FILE)
     client.set_terminated(run_id, child.status)
