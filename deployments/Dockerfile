@@ -11,7 +11,7 @@ COPY pyproject.toml constraints.txt README.md LICENSE ./
 COPY eacp eacp
 COPY tasks tasks
 COPY flows flows
-RUN pip install --no-cache-dir --constraint constraints.txt '.[auth,corruptions,hf,postgres,ray]'
+RUN pip install --no-cache-dir --constraint constraints.txt '.[auth,corruptions,hf,postgres,ray,wilds]'
 
 RUN useradd --create-home eacp
 USER eacp

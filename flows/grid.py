@@ -17,9 +17,9 @@ from flows.passes import calibrating_adapters
 from flows.preflight import preflight, refuse_unobtainable
 from tasks.dashboard import Meter, as_code, flow_run_address, show_link, show_markdown
 from tasks.tracking.inputs import describe_data
+from tasks.tracking.links import results_address, run_address
 from tasks.tracking.outbox import Outbox, deliver_late, open_outbox
 from tasks.tracking.parent import parent_run
-from tasks.tracking.store import results_address, run_address
 from tasks.tracking.summary import REPORT_FILE
 from tasks.workers import Workers, open_workers, ray_address
 

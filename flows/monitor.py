@@ -13,7 +13,8 @@ from eacp.monitoring.steps import ESTIMATE, is_low, ledger_for
 from eacp.results import shorten
 from flows.form import Form
 from tasks.monitoring import announce, find_new, handle, prepare, score
-from tasks.tracking.parent import ParentRun, TrackingError
+from tasks.tracking.failures import TrackingError
+from tasks.tracking.parent import ParentRun
 from tasks.tracking.series import log_series
 
 logger = logging.getLogger("eacp.flows")

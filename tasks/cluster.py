@@ -75,6 +75,8 @@ class Cluster(Workers):
 
 @contextmanager
 def connect(address: str, device: str, precision: str, decoders: int | None) -> Iterator[Cluster]:
+    if device.lower().startswith("cuda:"):
+        raise InputError(f"Ray gives each pass a GPU of its own choice, so it cannot heed {device}. Use --device cuda.")
     with _session(address), RayTaskRunner() as runner:
         alive = [node for node in ray.nodes() if node["Alive"]]
         _check_prefect_in_reach({node["NodeManagerHostname"] for node in alive})

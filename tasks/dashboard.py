@@ -88,7 +88,7 @@ def as_code(text: str) -> str:
 def flow_run_address() -> str | None:
     """This flow run's page. A run with a server of its own has its page under 'eacp up'."""
     settings = get_current_settings()
-    dashboard = settings.ui_url if settings.api.url and settings.ui_url else Status.last().prefect
+    dashboard = settings.ui_url if settings.api.url and settings.ui_url else Status.last().own_prefect
     run_id = runtime.flow_run.id
     return run_id and f"{without_secrets(dashboard).rstrip('/')}/runs/flow-run/{run_id}"
 

@@ -41,7 +41,7 @@ def _any_server(started: EmbeddedServer | None) -> Iterator[None]:
             url = status.api
         else:
             url = stack.enter_context(_embedded_server(started or EmbeddedServer()))
-        stack.enter_context(temporary_settings({PREFECT_API_URL: url, PREFECT_UI_URL: status.prefect}))
+        stack.enter_context(temporary_settings({PREFECT_API_URL: url, PREFECT_UI_URL: status.own_prefect}))
         try:
             yield
         finally:

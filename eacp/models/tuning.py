@@ -22,13 +22,14 @@ TOLERANCE = 1e-4
 def tuned(model: nn.Module, size: tuple[int, int], device: str, *, frozen: bool) -> nn.Module:
     """With its channels last and, if frozen, its batch norms folded into the convolutions before them.
 
-    No one can tell from outside what a model's code assumes, so each change is kept only if a trial image bears it out.
+    No one can tell from outside what a model's code assumes, so each change is kept only if trial images bear it out.
     """
     if sum(isinstance(layer, nn.Conv2d) for layer in model.modules()) < 2:
         return model
-    trial = torch.randn(1, 3, *size, generator=torch.Generator().manual_seed(0))
+    # Two, as a batch of one fits any layout.
+    trial = torch.randn(2, 3, *size, generator=torch.Generator().manual_seed(0))
     output, pairs = _trace(model.eval(), trial)
-    wanted = find_logits(output, 1)
+    wanted = find_logits(output, len(trial))
     # Apple's GPUs gain nothing from the layout, and some of their gradients fail in it.
     changes = [(True, True), (False, True), (True, False)] if device != "mps" else [(True, False)]
     for fold, reorder in changes:
@@ -36,11 +37,20 @@ def tuned(model: nn.Module, size: tuple[int, int], device: str, *, frozen: bool)
             continue
         try:
             changed = _changed(model, pairs if fold else [], reorder)
-            if (find_logits(changed(trial), 1) - wanted).abs().max() <= TOLERANCE * wanted.abs().max():
+            if (_try(changed, trial, backward=not frozen) - wanted).abs().max() <= TOLERANCE * wanted.abs().max():
                 return changed
         except Exception:  # the model's code is not ours
             logger.debug("The model does not run with fold=%s, channels last=%s", fold, reorder, exc_info=True)
     return model
+
+
+def _try(model: nn.Module, trial: Tensor, *, backward: bool) -> Tensor:
+    with torch.set_grad_enabled(backward):
+        inputs = trial.clone().requires_grad_(backward)
+        logits = find_logits(model(inputs), len(trial))
+        if backward:
+            torch.autograd.grad(logits.sum(), inputs)
+    return logits
 
 
 def _trace(model: nn.Module, trial: Tensor) -> tuple[Any, list[tuple[str, str]]]:

@@ -1,6 +1,7 @@
 """Labels that turn up after their images, and the coverage that they show."""
 
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 
 from eacp.data.folders import find_manifest
@@ -51,11 +52,11 @@ def _from_table(table: Path, folder: Path, settings: TableSettings) -> ImageSet:
 
 
 def _from_subfolders(present: ImageSet, classes: Classes) -> ImageSet:
-    """Only subfolders that are named after a class. A number is as likely a day or a camera."""
-    labels = [name.partition("/")[0] if "/" in name else "" for name in present.ids]
+    """The nearest folder that is named after a class. A number is as likely a day or a camera."""
 
+    @cache
     def is_class(label: str) -> bool:
         return whole_number(label) is None and len(classes.matches(label, numbers_are_names=False)) == 1
 
-    known = set(filter(is_class, set(labels) - {""}))
-    return replace(present, labels=labels).take([row for row, label in enumerate(labels) if label in known])
+    labels = [next(filter(is_class, reversed(name.split("/")[:-1])), "") for name in present.ids]
+    return replace(present, labels=labels).take([row for row, label in enumerate(labels) if label])

@@ -12,6 +12,7 @@ from eacp.data.imageset import ImageSet
 from eacp.evaluation.saved_calibration import SavedCalibration
 from eacp.monitoring.ledger import Ledger, Step
 from eacp.monitoring.settings import MonitorSettings
+from eacp.passes.classes import label_indices
 from eacp.production.calibrated import Calibrated
 from eacp.production.predicting import predict_data
 from eacp.progress import Progress
@@ -25,12 +26,13 @@ WINDOW_ROWS = 64
 
 
 def ledger_for(settings: MonitorSettings, calibrated: Calibrated) -> Ledger:
-    """One record for each folder and way of making sets. The level, labels and hardware may change within it."""
+    """One record for each folder and way of making sets. The level, late labels and hardware may change within it."""
     source, method, card = calibrated.source, calibrated.method, calibrated.model.card()
     if isinstance(source, SavedCalibration):
         calibration = key_of(source.whole()._scores.probability.tolist())
     else:
-        calibration = key_of(sorted(source.frozen.plan.data.listing().digests))
+        listing = source.frozen.plan.data.listing()
+        calibration = key_of(sorted(zip(listing.digests, label_indices(listing, card.classes) or (), strict=True)))
     adapter = describe_adapter(method.adapter, settings.adaptation, card.classes.count, "default", settings.batch_size)
     model = [card.fingerprint, card.preprocessing.model_dump(mode="json", exclude_defaults=True)]
     return Ledger(key_of([str(settings.path), model, calibration, adapter, method.rule.name, calibrated.alpha]))

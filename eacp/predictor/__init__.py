@@ -235,6 +235,8 @@ def load_predictor(folder: str | os.PathLike[str], *, device: str | torch.device
     """Read a folder that ``Predictor.save`` wrote. It imports the function that builds the model, if it names one."""
     saved = read_predictor(Path(folder))
     predictor = Predictor(saved.model, alpha=saved.calibration.alpha, device=device, **saved.options)
+    if saved.options["precision"] == "bf16" and choose_hardware(str(device)).precision != "bf16":
+        warn(f"This predictor was saved in bf16, which {device} here lacks, so it will be slow. Save it in fp32.")
     predictor.calibration, predictor._live.fisher = saved.calibration, saved.fisher
     return predictor
 

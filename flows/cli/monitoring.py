@@ -75,7 +75,7 @@ def monitor(
 
 def _present(watch: "Watch") -> None:
     from eacp.monitoring.steps import ESTIMATE
-    from tasks.tracking.store import how_to_open, run_address
+    from tasks.tracking.links import how_to_open, run_address
 
     if watch.new:
         table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)

@@ -130,7 +130,7 @@ def _evaluate(experiments: list["Experiment"], json_file: Path | None) -> list["
 
 def _present(outcome: "Outcome") -> None:
     from eacp.report.tables import terminal_studies, terminal_tables
-    from tasks.tracking.store import how_to_open, results_address
+    from tasks.tracking.links import how_to_open, results_address
 
     findings = outcome.findings
     for part in (*terminal_tables(findings.results, output.width), *terminal_studies(findings, output.width)):

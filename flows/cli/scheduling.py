@@ -1,5 +1,6 @@
 """``eacp schedule``."""
 
+import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -45,6 +46,7 @@ def schedule(
 
 
 def add_schedule(flow: str, name: str, parameters: dict[str, Any], timing: "Timing") -> None:
+    from eacp.plugins import FILES_VARIABLE
     from tasks.services.status import is_up
 
     with server_for("flows.schedules"):
@@ -52,6 +54,8 @@ def add_schedule(flow: str, name: str, parameters: dict[str, Any], timing: "Timi
 
         name = set_schedule(flow, name, parameters, timing)
     output.print(f"Scheduled '{name}'. Its next run is at {timing.next_time():%Y-%m-%d %H:%M} in {timing.zone}.")
+    if os.environ.get(FILES_VARIABLE):
+        output.print("Its runs have only the plug-ins that 'eacp up' was given, so give it these too.", style="bold")
     if not is_up():
         output.print(f"It runs only while this does: {command_for('eacp')} up", style="bold")
 

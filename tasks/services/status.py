@@ -18,13 +18,23 @@ class Status:
     mlflow: str = f"http://{LOOPBACK}:{MLFLOW_PORT}"
     api: str | None = None
     """Where this machine reaches the Prefect server, if that is ours."""
+    serves_mlflow: bool = True
+
+    @property
+    def own_prefect(self) -> str:
+        """Where this home's own database is shown, though the last start may have used another's server."""
+        return self.prefect if self.api else Status.prefect
+
+    @property
+    def own_mlflow(self) -> str:
+        return self.mlflow if self.serves_mlflow else Status.mlflow
 
     @staticmethod
     def last() -> "Status":
         """As of the last start, which is the best guess for the next."""
         try:
             stored = json.loads((home() / "up.json").read_bytes())
-            return Status(stored["prefect"], stored["mlflow"], stored["api"])
+            return Status(stored["prefect"], stored["mlflow"], stored["api"], stored["serves_mlflow"])
         except (OSError, ValueError, KeyError, TypeError):
             return Status()
 

@@ -18,7 +18,7 @@ from tasks.orchestration import bypass_proxy, check_server
 from tasks.services.servers import MLFLOW_SECRET, PREFECT_PASSWORD, Listener, mlflow_service, prefect_service
 from tasks.services.service import Service
 from tasks.services.status import Status
-from tasks.tracking.parent import explaining_failures
+from tasks.tracking.failures import explaining_failures
 from tasks.tracking.store import connect, tracking_uri
 
 logger = logging.getLogger("eacp.tasks")
@@ -36,6 +36,7 @@ def supervise(prefect: Listener, mlflow: Listener, runner_script: Path, on_ready
         prefect.outside if own_prefect else without_secrets(str(settings.ui_url)),
         mlflow.outside if own_mlflow else without_secrets(store).rstrip("/"),
         f"{prefect.inside}/api" if own_prefect else None,
+        own_mlflow,
     )
     status.save()
     bypass_proxy(prefect.inside)

@@ -9,8 +9,9 @@ from mlflow.entities import Run
 from eacp.results import Result
 from eacp.store.files import key_of
 from tasks.tracking.child import BREAKDOWN_FILE, CELL_TAG, Child
+from tasks.tracking.failures import explaining_failures
 from tasks.tracking.inputs import Described, as_inputs
-from tasks.tracking.parent import PARENT_TAG, ParentRun, explaining_failures
+from tasks.tracking.parent import PARENT_TAG, ParentRun
 from tasks.tracking.store import connect, is_database
 
 logger = logging.getLogger("eacp.tasks")

@@ -9,10 +9,11 @@ from mlflow.models import ModelSignature
 from mlflow.types import ColSpec, Schema
 
 import eacp
+from eacp.models.sources import PACKAGES
 from eacp.predictor.serving import IMAGE_COLUMN
 from eacp.production.calibrated import Calibrated
 from eacp.production.exporting import save_predictor
-from tasks.tracking.parent import explaining_failures
+from tasks.tracking.failures import explaining_failures
 from tasks.tracking.store import connect, find_experiment, tracking_uri
 
 EXPERIMENT = "eacp models"
@@ -35,8 +36,14 @@ def log_model(calibrated: Calibrated, name: str) -> str:
                     data_path=str(folder),
                     # The library travels with the model, so no index need have it, and its sets never change.
                     code_paths=list(eacp.__path__),
-                    pip_requirements=[each for each in importlib.metadata.requires("eacp") or () if ";" not in each],
+                    pip_requirements=_requirements(calibrated.model.card().source),
                     signature=ModelSignature(Schema([ColSpec("binary", IMAGE_COLUMN)])),
                     registered_model_name=name,
                 )
     return f"models:/{name}/{logged.registered_model_version}"
+
+
+def _requirements(source: str) -> list[str]:
+    """Ours, and of the extras only the one that builds this model."""
+    listed = importlib.metadata.requires("eacp") or ()
+    return [each.partition(";")[0] for each in listed if ";" not in each or each.startswith(PACKAGES[source])]

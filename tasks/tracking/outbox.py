@@ -18,9 +18,10 @@ from eacp.findings import Findings
 from eacp.home import home
 from eacp.store.files import key_of, remove, write_atomically
 from tasks.addresses import without_secrets
+from tasks.tracking.failures import TrackingError, explaining_failures
 from tasks.tracking.inputs import Described
 from tasks.tracking.log import log_results
-from tasks.tracking.parent import ParentRun, TrackingError, end_abandoned_runs, explaining_failures
+from tasks.tracking.parent import ParentRun, end_abandoned_runs
 from tasks.tracking.store import connect, tracking_uri
 from tasks.tracking.summary import log_summary
 

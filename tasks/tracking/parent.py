@@ -15,11 +15,10 @@ from filelock import FileLock, Timeout
 from mlflow import MlflowClient
 from mlflow.entities import Param, Run
 
-from eacp.errors import EacpError, explain
 from eacp.home import home
 from eacp.store.files import key_of, writing
-from tasks.addresses import without_secrets
-from tasks.tracking.store import connect, find_experiment, tracking_uri
+from tasks.tracking.failures import explaining_failures
+from tasks.tracking.store import connect, find_experiment
 from tasks.tracking.views import view_tags
 
 logger = logging.getLogger("eacp.tasks")
@@ -40,10 +39,6 @@ PACKAGES = (
 PARENT_TAG, OWNER_TAG, LOCK_TAG = "mlflow.parentRunId", "eacp.owner", "eacp.lock"
 
 
-class TrackingError(EacpError):
-    """MLflow could not be reached, or refused a request."""
-
-
 @dataclass(frozen=True)
 class ParentRun:
     experiment_id: str
@@ -58,21 +53,6 @@ class ParentRun:
 def link_back(flow_run: str | None) -> dict[str, str]:
     """The tag that MLflow shows as a run's description."""
     return {"mlflow.note.content": f"[The flow run, in Prefect]({flow_run})"} if flow_run else {}
-
-
-@contextmanager
-def explaining_failures(action: str = "log to") -> Iterator[None]:
-    try:
-        yield
-    except EacpError:
-        raise
-    except Exception as error:  # MLflow passes on the errors of whichever store it uses
-        uri = tracking_uri()
-        message = f"Cannot {action} MLflow at {without_secrets(uri)} ({without_secrets(explain(error))[:160]})."
-        # A traceback shows the cause, which may quote the address whole.
-        raise TrackingError(f"{message} Check that it is running.") from (
-            error if uri == without_secrets(uri) else None
-        )
 
 
 @contextmanager

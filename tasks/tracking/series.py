@@ -10,8 +10,10 @@ from prefect.cache_policies import NO_CACHE
 
 from eacp.monitoring.ledger import Ledger
 from tasks.dashboard import flow_run_address, show_link
-from tasks.tracking.parent import ParentRun, as_params, explaining_failures, link_back
-from tasks.tracking.store import connect, find_experiment, run_address
+from tasks.tracking.failures import explaining_failures
+from tasks.tracking.links import run_address
+from tasks.tracking.parent import ParentRun, as_params, link_back
+from tasks.tracking.store import connect, find_experiment
 
 MONITOR_TAG = "eacp.monitor"
 

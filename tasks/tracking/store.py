@@ -1,7 +1,6 @@
-"""Which MLflow store to use, and how to open its UI."""
+"""Which MLflow store to use."""
 
 import os
-import shlex
 from pathlib import Path
 
 import mlflow
@@ -15,9 +14,6 @@ from sqlalchemy import create_engine
 from eacp.errors import InputError
 from eacp.home import home
 from eacp.store.files import writing
-from tasks.addresses import command_for, without_secrets
-from tasks.services.status import MLFLOW_PORT, Status, is_up
-from tasks.tracking.views import RESULTS_VIEW
 
 
 def tracking_uri() -> str:
@@ -55,30 +51,6 @@ def find_experiment(client: MlflowClient, name: str, tags: dict[str, str] | None
     for key in (tags or {}).keys() - experiment.tags.keys():
         client.set_experiment_tag(experiment.experiment_id, key, (tags or {})[key])
     return str(experiment.experiment_id)
-
-
-def how_to_open(page: str) -> list[str]:
-    """The command that serves the UI, if one is needed, and the address of the page."""
-    uri = without_secrets(tracking_uri())
-    if uri.startswith("http") or is_up():
-        return [page]
-    store = shlex.quote(uri) if uri == tracking_uri() else '"$MLFLOW_TRACKING_URI"'
-    port = Status.last().mlflow.rpartition(":")[2]
-    command = f"{command_for('mlflow')} ui --backend-store-uri {store}" + f" --port {port}" * (port != str(MLFLOW_PORT))
-    quiet = f"MLFLOW_DISABLE_TELEMETRY={os.environ.get('MLFLOW_DISABLE_TELEMETRY', 'true')}"
-    return [f"{quiet} {command}", f"(or, with Prefect's dashboard too: {command_for('eacp')} up)", f"then open {page}"]
-
-
-def run_address(experiment_id: str, place: str = "") -> str:
-    """The page of an experiment's runs, or one below it."""
-    uri = without_secrets(tracking_uri())
-    # Left to itself, the UI opens on its pages for language models.
-    page = f"experiments/{experiment_id}/runs/{place}".rstrip("/") + "?workflowType=machine_learning"
-    return f"{uri.rstrip('/') if uri.startswith('http') else Status.last().mlflow}/#/{page}"
-
-
-def results_address(experiment_id: str) -> str:
-    return f"{run_address(experiment_id)}&viewStateShareKey={RESULTS_VIEW}"
 
 
 def _sqlite_uri(path: Path) -> str:

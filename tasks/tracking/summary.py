@@ -12,7 +12,8 @@ from eacp.findings import Findings
 from eacp.report.figures import coverage_against_size
 from eacp.report.page import render_page
 from eacp.report.tables import to_csv
-from tasks.tracking.parent import PARENT_TAG, ParentRun, explaining_failures
+from tasks.tracking.failures import explaining_failures
+from tasks.tracking.parent import PARENT_TAG, ParentRun
 from tasks.tracking.store import connect
 
 FINDINGS_FILE, REPORT_FILE, REPORT_TAG = "results.json", "report.html", "eacp.report"

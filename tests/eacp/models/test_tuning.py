@@ -23,6 +23,7 @@ def pooled(maps):
 WIRINGS = {
     "plain": (lambda net, x: pooled(net.norm(net.second(x))), 0),
     "viewed": (lambda net, x: net.norm(net.second(x)).view(len(x), -1), 0),
+    "regrouped": (lambda net, x: pooled(net.norm(net.second(x)).view(2 * len(x), 2, 6, 6)).view(len(x), 4), 0),
     "a second reader": (lambda net, x: pooled(net.norm(x) + net.second(x)), 1),
     "changed in place": (lambda net, x: pooled(net.norm(net.second(x).relu_())), 1),
     "norm used twice": (lambda net, x: pooled(net.norm(net.second(net.norm(x)))), 1),

@@ -146,21 +146,24 @@ def test_labels_count_as_they_turn_up(monitor, inbox, fair_photos, probabilities
     }
 
     (inbox / "labels.csv").unlink()
-    for row, name in ((4, "abcdefghij"[best[4]]), (5, "3"), (6, "north")):
-        (inbox / name).mkdir()
+    for row, name in ((4, "abcdefghij"[best[4]]), (5, "3"), (6, "north"), (7, f"may/{'abcdefghij'[best[7]]}/2")):
+        (inbox / name).mkdir(parents=True)
         (inbox / f"{row:03}.png").rename(inbox / name / "moved.png")
     assert monitor.coverage(Classes(10, list("abcdefghij"))) == {
-        0: dict.fromkeys(["n_labelled", "coverage", "splitcp_coverage"], 1)
+        0: {"n_labelled": 2, "coverage": 1, "splitcp_coverage": 1}
     }
 
 
-def test_the_record_follows_how_the_sets_are_made(monitor):
+def test_the_record_follows_how_the_sets_are_made(monitor, fair_photos):
     def key(**changes):
         settings = monitor.settings.model_copy(update=changes)
         return ledger_for(settings, replace(monitor.calibrated, settings=settings)).key
 
     assert key(level=0.5, step_size=9, name="other", folder=monitor.settings.folder + "/") == monitor.ledger.key
     assert len({key(), key(method="auto"), key(method="eacp2"), key(folder="elsewhere")}) == 4
+    header, first, *rest = (table := fair_photos[0] / "labels.csv").read_text().splitlines()
+    table.write_text("\n".join([header, f"000.png,{(int(first[-1]) + 1) % 10}", *rest]))
+    assert Monitor(**monitor.settings.model_dump(exclude={"precision"})).ledger.key != monitor.ledger.key
 
 
 def test_a_damaged_step_is_named_and_can_be_redone(monitor):
