@@ -2,7 +2,7 @@ PYTHON ?= python3
 TESTS ?= not slow and not system
 BENCH ?= whole_process frozen core orchestration growth million precision
 BIN := .venv/bin
-PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadgroup
+PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
 .PHONY: install demo test test-slow test-system lint bench constraints
 
@@ -24,7 +24,7 @@ test-slow: install
 	$(PYTEST) -m slow
 
 test-system: install
-	$(PYTEST) -m system
+	$(PYTEST) --numprocesses 1 -m system
 
 lint: install
 	$(BIN)/ruff check .

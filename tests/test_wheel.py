@@ -9,7 +9,6 @@ ROOT = Path(__file__).parent.parent
 
 
 @pytest.mark.slow
-@pytest.mark.xdist_group("installed")
 def test_an_installed_wheel_runs_the_demo_beside_a_users_own_modules(tmp_path, monkeypatch, installed):
     (tmp_path / "flows").mkdir()
     for file in ("tasks.py", "flows/__init__.py"):

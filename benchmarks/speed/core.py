@@ -21,7 +21,7 @@ def with_eacp(score: str) -> Sets:
     import eacp
 
     rule = {"lac": "splitcp", "aps": "aps"}[score]
-    return lambda logits, labels, test: eacp.calibrate(logits, labels, ALPHA).predict(test, rule, randomise=False).mask
+    return lambda logits, labels, test: eacp.calibrate(logits, labels, ALPHA).predict(test, rule).mask
 
 
 def with_mapie(score: str) -> Sets:
@@ -57,7 +57,7 @@ def with_torchcp(score: str) -> Sets:
     from torchcp.classification.score import APS, LAC
 
     def make_sets(logits: np.ndarray, labels: np.ndarray, test: np.ndarray) -> np.ndarray:
-        predictor = SplitPredictor(LAC() if score == "lac" else APS(randomized=False), alpha=ALPHA, device="cpu")
+        predictor = SplitPredictor(LAC() if score == "lac" else APS(), alpha=ALPHA, device="cpu")
         predictor.calculate_threshold(torch.from_numpy(logits), torch.from_numpy(labels))
         return predictor.predict_with_logits(torch.from_numpy(test)).numpy()
 
@@ -86,14 +86,15 @@ def main() -> None:
         for score in ("lac", "aps"):
             costs = alternate({name: partial(self_timed, __file__, name, score, folder) for name in LIBRARIES})
             for name, cost in costs.items():
-                same = (np.load(folder / f"{name}.npy") == np.load(folder / "eacp.npy")).all(axis=1).mean()
+                apart = np.bitwise_count(np.load(folder / f"{name}.npy") ^ np.load(folder / "eacp.npy")).sum(axis=1)
+                agreement = [f"{(apart <= most).mean():.2%}" for most in (0, 1)]
                 figures = [
                     f"{cost.seconds:.2f}",
                     f"{cost.seconds / costs['eacp'].seconds:.2f}",
                     f"{cost.megabytes:.0f}",
                 ]
-                rows.append([f"{score.upper()}, {name}", *figures, *cost.output.split()[:2], f"{same:.2%}"])
-    show(["", "seconds", "over eacp's", "peak MB", "coverage", "size", "sets as eacp's"], *rows)
+                rows.append([f"{score.upper()}, {name}", *figures, *cost.output.split()[:2], *agreement])
+    show(["", "seconds", "over eacp's", "peak MB", "coverage", "size", "sets as eacp's", "within a class"], *rows)
     print("Goal: 3 for the faster rival, in less memory. The logits themselves take 400 MB.")
 
 

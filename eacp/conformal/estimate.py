@@ -17,7 +17,7 @@ def fit_temperature(outputs: Outputs, labels: Ints) -> float:
     from scipy.optimize import brentq  # half a second that `import eacp` should not pay
 
     step = math.ceil(outputs.n_rows / FIT_ROWS)
-    sample, sample_labels = outputs.every(step), labels[::step]
+    sample, sample_labels = list(outputs.every(step).blocks()), labels[::step]
 
     def slope(log_temperature: float) -> float:
         """The loss's derivative in 1/T, which falls as T rises."""
@@ -29,7 +29,7 @@ def fit_temperature(outputs: Outputs, labels: Ints) -> float:
             # No temperature helps a row whose true class is masked.
             return float((expected - observed)[observed > LOG_ZERO].sum())
 
-        return sum(sample.map(of))
+        return sum(map(of, sample))
 
     low, high = math.log(COLDEST), math.log(HOTTEST)
     if slope(low) <= 0:

@@ -62,7 +62,7 @@ class Evidence:
         above = (probabilities > true[:, None]) | ((probabilities == true[:, None]) & earlier)
         standing = [
             true,
-            probabilities.sum(axis=1, where=above),
+            np.einsum("ij,ij->i", probabilities, above),
             1 + np.count_nonzero(above, axis=1),
             summary.confidence,
         ]

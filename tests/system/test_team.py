@@ -20,7 +20,7 @@ from object_store import object_store
 from processes import BIN, free_port, running
 from served import Served, wait_for
 
-pytestmark = [pytest.mark.system, pytest.mark.xdist_group("team")]
+pytestmark = pytest.mark.system
 
 PASSWORD = "secret-of-the-database"
 DEPLOYMENTS = Path(__file__).parents[2] / "deployments"

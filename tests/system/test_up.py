@@ -16,7 +16,7 @@ from playwright.sync_api import expect
 from processes import free_port
 from served import Served, wait_for
 
-pytestmark = [pytest.mark.system, pytest.mark.xdist_group("installed")]
+pytestmark = pytest.mark.system
 
 FLOWS = ["demo", "download", "evaluate", "experiment-file", "monitor", "preset", "stream"]
 PATIENCE_MS = 90_000
