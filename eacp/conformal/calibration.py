@@ -10,11 +10,12 @@ import numpy as np
 
 from eacp.conformal.arrays import check_alpha, check_labels
 from eacp.conformal.balance import class_weights
+from eacp.conformal.blocks import Block
 from eacp.conformal.estimate import mass_inside
 from eacp.conformal.evidence import ClassShares, Evidence, Scores
 from eacp.conformal.features import check_features
 from eacp.conformal.origin import Origin
-from eacp.conformal.outputs import Block, Outputs, as_outputs
+from eacp.conformal.outputs import Outputs, as_outputs
 from eacp.conformal.quantile import conformal_threshold
 from eacp.conformal.rules import find_rule
 from eacp.conformal.rules.base import LabelledRule, Rule, Selector, Threshold
@@ -167,7 +168,8 @@ def _calibrate(evidence: Evidence, alpha: float) -> Calibration:
 
     def masses(block: Block) -> tuple[float, float]:
         mask = splitcp(block)
-        return block.probabilities[mask].sum(), mass_inside(block, mask, temperature)
+        inside = block.probabilities_at(*np.divmod(np.flatnonzero(mask), outputs.n_classes))
+        return inside.sum(), mass_inside(block, mask, temperature)
 
     mass, scaled_mass = np.sum([*outputs.map(masses)], axis=0) / outputs.n_rows
     return Calibration(

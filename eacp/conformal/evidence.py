@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from eacp.conformal.arrays import Floats, Ints
+from eacp.conformal.blocks import Block, RowSummary, pick
 from eacp.conformal.estimate import fit_temperature
-from eacp.conformal.outputs import Block, Outputs, RowSummary, pick
+from eacp.conformal.outputs import Outputs
 
 
 class Scores(NamedTuple):

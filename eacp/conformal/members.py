@@ -20,9 +20,10 @@ class Members(NamedTuple):
 def members_of(sets: PredictionSets, outputs: Outputs) -> Members:
     offsets = np.concatenate([[0], np.cumsum(sets.sizes)])
     members = Members(offsets, np.empty(offsets[-1], np.int32), np.empty(offsets[-1], np.float32))
-    for stretch, probabilities, _ in outputs.blocks():
+    for block in outputs.map(lambda block: block):
+        stretch = block.rows
         rows, classes = np.nonzero(np.unpackbits(sets._bits[stretch], axis=1))
-        values, place = probabilities[rows, classes], slice(offsets[stretch.start], offsets[stretch.stop])
+        values, place = block.probabilities_at(rows, classes), slice(offsets[stretch.start], offsets[stretch.stop])
         order = np.lexsort((-values, rows))
         members.indices[place], members.probabilities[place] = classes[order], values[order]
     return members

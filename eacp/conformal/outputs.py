@@ -3,44 +3,19 @@
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
 from eacp.conformal.arrays import Floats, Ints, Mask, is_tensor, to_numpy
+from eacp.conformal.blocks import Block, RowSummary, from_logits, from_probabilities, look_like_probabilities
 from eacp.conformal.threads import in_order, thread_count
 from eacp.errors import InputError, warn
 
 # 2 MB of float64: a block and its temporaries stay in the processor's cache.
 BLOCK_ENTRIES = 2**18
-# Stands in for log 0, so that p·log p is 0 and not NaN.
-LOG_ZERO = -1e30
-# Probabilities that were stored in half precision, or rounded, do not sum to exactly 1.
-SUM_TOLERANCE = 0.02
 
 T = TypeVar("T")
-
-
-class Block(NamedTuple):
-    rows: slice
-    probabilities: Floats
-    log_probabilities: Floats
-
-
-class RowSummary(NamedTuple):
-    entropy: Floats
-    confidence: Floats
-    predicted: Ints
-
-    @staticmethod
-    def of(block: Block) -> "RowSummary":
-        predicted = block.probabilities.argmax(axis=1)
-        entropy = np.abs(np.einsum("ij,ij->i", block.probabilities, block.log_probabilities))
-        return RowSummary(entropy, pick(block.probabilities, predicted), predicted)
-
-    @staticmethod
-    def join(parts: Iterable["RowSummary"]) -> "RowSummary":
-        return RowSummary(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 @dataclass(eq=False)
@@ -61,17 +36,18 @@ class Outputs:
     """The same rows before any temperature, which changes no feature."""
     _memo: dict[Hashable, Any] = field(default_factory=dict, init=False)
 
+    def __post_init__(self) -> None:
+        self._totals = np.zeros((self.n_rows, 1))
+
     def blocks(self) -> Iterator[Block]:
-        return self.map(lambda block: block)
+        """With their probabilities worked out ahead."""
+        return (block for block, _ in self.map(lambda block: (block, block.probabilities)))
 
     def map(self, work: Callable[[Block], T]) -> Iterator[T]:
         """In the blocks' order, though several may be worked on at once."""
-        normalise = _from_probabilities if self.are_probabilities else _from_logits
         threads = thread_count() if self.n_rows * self.n_classes > 2 * BLOCK_ENTRIES else 1
         slices = ((rows, to_numpy(values, "outputs")) for rows, values in self._slices())
-        return in_order(
-            lambda each: work(normalise(each[0], np.array(each[1], np.float64, order="C"))), slices, threads
-        )
+        return in_order(lambda each: work(self._block(*each)), slices, threads)
 
     @cached_property
     def summary(self) -> RowSummary:
@@ -81,7 +57,7 @@ class Outputs:
         return np.arange(self.n_rows) if self.arrival is None else self.arrival
 
     def probability_of(self, labels: Ints) -> Floats:
-        return np.concatenate([*self.map(lambda block: pick(block.probabilities, labels[block.rows]))])
+        return np.concatenate([*self.map(lambda block: block.probability_of(labels[block.rows]))])
 
     def features(self) -> Any:
         return self.read_features and self.read_features()
@@ -116,7 +92,7 @@ class Outputs:
         """With the logits divided by the temperature."""
 
         def read_chunks() -> Iterator[Floats]:
-            return (block.log_probabilities / temperature for block in self.blocks())
+            return self.map(lambda block: block.log_probabilities / temperature)
 
         return (
             self if temperature == 1 else replace(self, read_chunks=read_chunks, are_probabilities=False, unscaled=self)
@@ -127,6 +103,10 @@ class Outputs:
         chunks = [np.array(to_numpy(values[-rows.start % step :: step], "outputs")) for rows, values in self._slices()]
         return Outputs(lambda: chunks, sum(map(len, chunks)), self.n_classes, self.are_probabilities)
 
+    def _block(self, rows: slice, values: Any) -> Block:
+        copy = np.array(values, np.float64, order="C")
+        return from_probabilities(rows, copy) if self.are_probabilities else from_logits(rows, copy, self._totals[rows])
+
     def _slices(self) -> Iterator[tuple[slice, Any]]:
         block_rows = max(1, BLOCK_ENTRIES // self.n_classes)
         done = 0
@@ -135,11 +115,6 @@ class Outputs:
                 values = chunk[start : start + block_rows]
                 yield slice(done, done + len(values)), values
                 done += len(values)
-
-
-def pick(matrix: Floats, columns: Ints) -> Floats:
-    """One entry from each row."""
-    return matrix[np.arange(len(columns)), columns]
 
 
 def as_outputs(values: Any, probabilities: bool | None, *, single_row_ok: bool = False) -> Outputs:
@@ -160,50 +135,3 @@ def as_outputs(values: Any, probabilities: bool | None, *, single_row_ok: bool =
             "Pass probabilities=True, or probabilities=False if they are logits."
         )
     return Outputs([matrix].copy, matrix.shape[0], matrix.shape[1], bool(probabilities))
-
-
-def look_like_probabilities(values: Any) -> bool:
-    return bool(_are_distributions(values).all())
-
-
-def _are_distributions(values: Any) -> Any:
-    with np.errstate(invalid="ignore", over="ignore"):
-        return (values.min(axis=1) >= 0) & (np.abs(values.sum(axis=1, dtype=np.float64) - 1) <= SUM_TOLERANCE)
-
-
-def _from_logits(rows: slice, logits: Floats) -> Block:
-    logits -= _finite_maximum(rows, logits)
-    probabilities = np.exp(logits)
-    total = probabilities.sum(axis=1, keepdims=True)
-    probabilities /= total
-    logits -= np.log(total)
-    return Block(rows, probabilities, np.maximum(logits, LOG_ZERO, out=logits))
-
-
-def _from_probabilities(rows: slice, probabilities: Floats) -> Block:
-    _finite_maximum(rows, probabilities)
-    valid = _are_distributions(probabilities)
-    if not valid.all():
-        row = int(valid.argmin())
-        raise InputError(
-            f"Row {rows.start + row} does not hold probabilities: its least entry is "
-            f"{probabilities[row].min():.3g} and it sums to {probabilities[row].sum():.3g}. "
-            "If these are logits, pass probabilities=False."
-        )
-    logs = np.log(probabilities, out=np.full_like(probabilities, LOG_ZERO), where=probabilities > 0)
-    return Block(rows, probabilities, logs)
-
-
-def _finite_maximum(rows: slice, values: Floats) -> Floats:
-    """Each row's maximum, which also betrays NaN, +inf and a row with every class masked."""
-    maximum: Floats = values.max(axis=1, keepdims=True)
-    finite = np.isfinite(maximum[:, 0])
-    if finite.all():
-        return maximum
-    row = int(finite.argmin())
-    if maximum[row, 0] == -np.inf:
-        raise InputError(f"Row {rows.start + row} masks every class with -inf. Leave at least one class.")
-    raise InputError(
-        f"Row {rows.start + row} of the outputs holds {'NaN' if np.isnan(maximum[row, 0]) else '+inf'}. "
-        "Drop the row, or compute it again in fp32: half precision can overflow."
-    )

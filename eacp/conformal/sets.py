@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from eacp.conformal import metrics
 from eacp.conformal.arrays import Ints, Mask, check_labels
-from eacp.conformal.outputs import RowSummary
+from eacp.conformal.blocks import RowSummary
 
 
 class PredictionSets:

@@ -5,7 +5,8 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 from eacp.conformal.arrays import Floats, Ints, Mask
-from eacp.conformal.outputs import Block, Outputs
+from eacp.conformal.blocks import Block
+from eacp.conformal.outputs import Outputs
 from eacp.conformal.rules.settings import RuleSettings
 
 if TYPE_CHECKING:
@@ -61,4 +62,4 @@ class Threshold:
 
     def __call__(self, block: Block) -> Mask:
         value = self.value if isinstance(self.value, float) else self.value[block.rows, None]
-        return block.probabilities >= value * (1 - TIE_TOLERANCE)
+        return block.reaching(value * (1 - TIE_TOLERANCE))

@@ -14,7 +14,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from eacp.conformal.arrays import Floats, Mask
-from eacp.conformal.outputs import Block, Outputs, pick
+from eacp.conformal.blocks import Block, pick
+from eacp.conformal.outputs import Outputs
 from eacp.conformal.quantile import conformal_threshold
 from eacp.conformal.rules.base import TIE_TOLERANCE, Rule
 from eacp.conformal.rules.settings import RuleSettings

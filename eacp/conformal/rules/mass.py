@@ -30,8 +30,8 @@ def threshold_holding(level: float, outputs: Outputs, class_weights: Floats | No
     """
 
     def entries() -> Iterator[tuple[Floats, Floats, Ints]]:
-        for _, probabilities, _ in outputs.blocks():
-            masses = probabilities
+        for block in outputs.blocks():
+            masses = probabilities = block.probabilities
             if class_weights is not None:
                 masses = probabilities * class_weights
                 masses /= masses.sum(axis=1, keepdims=True)

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from eacp.conformal.outputs import SUM_TOLERANCE
+from eacp.conformal.blocks import SUM_TOLERANCE
 from eacp.data.reading import TableSettings
 from eacp.data.saved.families import SURE_NAMES, Layout, find_families, has_fractions, is_summary
 from eacp.data.saved.matrix import only_one, preferred_names

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from eacp.conformal.outputs import SUM_TOLERANCE
+from eacp.conformal.blocks import SUM_TOLERANCE
 from eacp.data.saved.matrix import Matrix
 from eacp.data.tables import names
 from eacp.errors import InputError, list_some

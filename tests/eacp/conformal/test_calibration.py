@@ -88,6 +88,16 @@ def test_ties_survive_a_reordering_of_the_classes():
     assert np.array_equal(calibration.predict(shuffled, "splitcp").mask, shuffled >= row[0])
 
 
+@given(st.floats(0, 760), st.floats(0, 5), st.booleans())
+def test_a_tie_is_inside_however_small_its_probability(depth, second, probabilities):
+    row = np.array([0, -second, -depth - 5, -depth - 5 - 1e-9]) + 3.3
+    rows = np.tile(softmax(row) if probabilities else row, (9, 1))
+    sets = eacp.calibrate(rows, [2] * 9, probabilities=probabilities).predict(rows, "splitcp")
+    assert sets[0][:3] == [0, 1, 2]
+    # Further down, float64 cannot tell the last two classes apart.
+    assert depth > 700 or 3 not in sets[0]
+
+
 def test_huge_logits_do_not_overflow():
     calibration = eacp.calibrate([[1e4, 1e4, -1e4]] * 20, [0] * 20)
     sets = calibration.predict([[-1e4, 1e4, -1e4], [-1e4, -1e4, -1e4]], "splitcp")
