@@ -1,9 +1,9 @@
-import json
 import subprocess
 import sys
 from pathlib import Path
 
 import httpx
+import pandas as pd
 import pytest
 
 from eacp.store.entry import Entry
@@ -63,5 +63,5 @@ def test_four_runs_at_once_share_one_home(workplace, mlflow_runs, home):
     assert [run.returncode for run in runs] == [0] * 4, messages
     assert (messages.count("images/s"), "locked" in messages) == (5, False), "each pass runs once"
     assert [run.info.status for run in mlflow_runs("crowd")] == ["FINISHED"] * 4 * 9
-    wanted = [pytest.approx(row, rel=1e-4) for row in json.loads(Path("rows.json").read_text())]
-    assert all(json.loads(Path(f"{number}.json").read_text()) == wanted for number in range(4))
+    for number in range(4):
+        pd.testing.assert_frame_equal(pd.read_json(f"{number}.json"), pd.read_json("rows.json"), rtol=1e-4)

@@ -28,7 +28,7 @@ def test_a_stream_logs_step_metrics_and_its_report_can_be_had_again(workplace, e
     assert max(history("rolling_mean_size").values()) == row["lss"]
     with closing(sqlite3.connect(home / "prefect" / "prefect.db")) as database:
         assert ("stream",) in database.execute("select name from flow").fetchall()
-        links = [link for (link,) in database.execute("select data from artifact")]
+        links = [link for (link,) in database.execute("select cast(data as text) from artifact")]
     assert any(f"{parent.info.run_id}/artifacts/report.html" in link for link in links)
 
     assert eacp("report", "--export", "files").returncode == 0
