@@ -101,7 +101,8 @@ class Outputs:
     def every(self, step: int) -> "Outputs":
         """Rows 0, step, 2·step and so on, in memory."""
         chunks = [np.array(to_numpy(values[-rows.start % step :: step], "outputs")) for rows, values in self._slices()]
-        return Outputs(lambda: chunks, sum(map(len, chunks)), self.n_classes, self.are_probabilities)
+        sample = np.concatenate(chunks)
+        return Outputs([sample].copy, len(sample), self.n_classes, self.are_probabilities)
 
     def _block(self, rows: slice, values: Any) -> Block:
         copy = np.array(values, np.float64, order="C")
