@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from eacp.conformal.arrays import Floats, Mask
+from eacp.conformal.arrays import Floats, Ints, Mask
 from eacp.conformal.blocks import Block, pick
 from eacp.conformal.outputs import Outputs
 from eacp.conformal.quantile import conformal_threshold
@@ -23,27 +23,39 @@ from eacp.conformal.rules.settings import RuleSettings
 if TYPE_CHECKING:
     from eacp.conformal.calibration import Calibration
 
+# Most sets end within so many classes, and then the others need no sorting.
+HEAD = 64
+
 
 @dataclass(frozen=True)
 class TopClasses:
     bound: float
     uniforms: Floats | None = None
-    rank_penalties: Floats | float = 0.0
+    rank_penalties: Floats | None = None
 
     def __call__(self, block: Block) -> Mask:
-        falling = np.sort(block.probabilities, axis=1)[:, ::-1]
-        scores = np.zeros(falling.shape)
-        np.cumsum(falling[:, :-1], axis=1, out=scores[:, 1:])
-        if self.uniforms is not None:
-            scores += self.uniforms[block.rows, None] * falling
-        sizes = np.count_nonzero(scores <= self.bound + TIE_TOLERANCE - self.rank_penalties, axis=1)
-        last = np.where(sizes > 0, pick(falling, sizes - 1), np.inf)[:, None]
+        probabilities = block.probabilities
+        uniforms = np.zeros(len(probabilities)) if self.uniforms is None else self.uniforms[block.rows]
+        many = probabilities.shape[1] > 4 * HEAD
+        sizes, last = self._cut(np.partition(probabilities, -HEAD)[:, -HEAD:] if many else probabilities, uniforms)
+        if many and (longer := sizes == HEAD).any():
+            sizes[longer], last[longer] = self._cut(probabilities[longer], uniforms[longer])
         # Sorting values is far quicker than sorting indices; classes tied for the last places enter by index.
-        mask: Mask = block.probabilities >= last
+        mask: Mask = probabilities >= last[:, None]
         for row in np.flatnonzero(np.count_nonzero(mask, axis=1) > sizes):
-            tied = np.flatnonzero(block.probabilities[row] == last[row])
+            tied = np.flatnonzero(probabilities[row] == last[row])
             mask[row, tied[sizes[row] - mask[row].sum() :]] = False
         return mask
+
+    def _cut(self, likeliest: Floats, uniforms: Floats) -> tuple[Ints, Floats]:
+        """How many of these classes each row takes, and the probability of the last."""
+        falling = np.sort(likeliest, axis=1)[:, ::-1]
+        scores = np.zeros(falling.shape)
+        np.cumsum(falling[:, :-1], axis=1, out=scores[:, 1:])
+        scores += uniforms[:, None] * falling
+        penalties = 0 if self.rank_penalties is None else self.rank_penalties[: falling.shape[1]]
+        sizes = np.count_nonzero(scores <= self.bound + TIE_TOLERANCE - penalties, axis=1)
+        return sizes, np.where(sizes > 0, pick(falling, sizes - 1), np.inf)
 
 
 def trust_the_model(calibration: "Calibration", outputs: Outputs, settings: RuleSettings) -> TopClasses:

@@ -41,6 +41,16 @@ def test_cumulative_rules_without_lots_follow_their_definition_through_ties(seed
     assert np.array_equal(sets.mask, wanted)
 
 
+@given(st.integers(0, 10**6), st.sampled_from([0.03, 0.1, 0.3]))
+def test_short_and_long_sets_among_many_tied_classes_follow_the_definition(seed, alpha):
+    rng = np.random.default_rng(seed)
+    logits = np.round(rng.standard_normal((40, 400)) * np.linspace(0.5, 5, 40)[:, None])
+    order = np.argsort(-logits, axis=1, kind="stable")
+    falling = np.take_along_axis(softmax(logits, axis=1), order, axis=1)
+    wanted = np.take_along_axis(falling.cumsum(axis=1) - falling <= 1 - alpha, order.argsort(axis=1), axis=1)
+    assert np.array_equal(eacp.calibrate(logits, order[:, 0], alpha).predict(logits, "naive").mask, wanted)
+
+
 def test_aps_covers_sure_and_unsure_rows_alike_even_one_at_a_time():
     rng = np.random.default_rng(0)
     calibration = eacp.calibrate(*draw(rng, 20_000))
