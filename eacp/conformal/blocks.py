@@ -40,7 +40,8 @@ class Block:
 
     def probabilities_at(self, rows: Ints, classes: Ints) -> Floats:
         if self._probabilities is None:
-            return np.exp(self.logits[rows, classes]) / self.totals[rows, 0]
+            chosen: Floats = np.exp(self.logits[rows, classes]) / self.totals[rows, 0]
+            return chosen
         return self._probabilities[rows, classes]
 
     def probability_of(self, labels: Ints) -> Floats:
