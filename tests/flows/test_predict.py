@@ -14,6 +14,8 @@ from scipy.stats import entropy
 from eacp import calibrate, load_calibration
 
 NAMES = ["=1+1", 'say "cat", twice', "naïve", *"defghij"]
+# For comparisons to the last digits, where the hardware would choose bf16.
+EXACT = ["--model", "net.yaml", "--precision", "fp32"]
 
 
 @pytest.fixture(autouse=True)
@@ -37,7 +39,7 @@ def read(path):
 def test_each_image_gets_the_set_of_the_formula(quick_eacp, folder, fair_photos, probabilities_of, out, monkeypatch):
     monkeypatch.setattr("eacp.production.writing.ROWS_AT_ONCE", 16)
     (folder / "new" / "labels.csv").write_text("file,label\n000.png,no such class\n")
-    run = quick_eacp("predict", "new", "--model", "net.yaml", "--calibration", "fair", "--method", "ecp2", "--out", out)
+    run = quick_eacp("predict", "new", *EXACT, "--calibration", "fair", "--method", "ecp2", "--out", out)
     assert run.exit_code == 0, run.stderr
     probabilities = probabilities_of(folder / "new")
     masks = probabilities * max(1, np.quantile(entropy(probabilities, axis=1), 0.9) ** 2) >= fair_photos[1]
@@ -52,7 +54,7 @@ def test_each_image_gets_the_set_of_the_formula(quick_eacp, folder, fair_photos,
 
 def test_too_few_images_get_splitcp_and_are_told(quick_eacp, folder, fair_photos, probabilities_of):
     shutil.copy("new/000.png", "=one.png")
-    flags = ["--model", "net.yaml", "--calibration", "fair", "--out", "sets.csv"]
+    flags = [*EXACT, "--calibration", "fair", "--out", "sets.csv"]
     for method in ("auto", "eacp2"):
         run = quick_eacp("predict", "=one.png", *flags, "--method", method)
         assert f"Too few images for {method}: it needs 20" in run.stderr
@@ -80,7 +82,7 @@ def test_saved_outputs_need_no_model_and_keep_their_names(quick_eacp, folder):
 
 @pytest.mark.parametrize("method", ["auto", "bn+auto"])
 def test_a_calibration_file_stands_for_its_data(quick_eacp, folder, fair_photos, method):
-    flags = ["--model", "net.yaml", "--blend", 0.5]
+    flags = [*EXACT, "--blend", 0.5]
     assert quick_eacp("calibrate", "fair", *flags, "--method", "bn+auto", "--out", "saved.json").exit_code == 0
     assert load_calibration("saved.json").threshold == pytest.approx(fair_photos[1], rel=1e-4)
     for name in ("fair", "saved.json"):
@@ -114,7 +116,7 @@ def test_what_does_not_belong_together_is_refused(quick_eacp, folder, make_netwo
 
 
 def test_run_takes_a_calibration_file_and_its_alpha(workplace, quick_eacp, eacp, probabilities_of):
-    quick_eacp("calibrate", "fair", "--model", "net.yaml", "--alpha", 0.2, "--out", "saved.json")
+    quick_eacp("calibrate", "fair", *EXACT, "--alpha", 0.2, "--out", "saved.json")
     flags = ["run", "experiment.yaml", "--calibration", "saved.json"]
     assert "8 results from 4 passes" in quick_eacp(*flags, "--dry-run").stdout
     assert "Repeats and studies need more" in quick_eacp(*flags, "--repeats", 2).stderr
@@ -133,8 +135,8 @@ print(json.dumps(model.predict(images)["classes"].tolist()))
 
 
 def test_a_logged_model_loads_in_a_fresh_process_without_its_files(workplace, quick_eacp, eacp, home, monkeypatch):
-    quick_eacp("predict", "new", "--model", "net.yaml", "--calibration", "fair", "--out", "sets.csv")
-    run = eacp("calibrate", "fair", "--model", "net.yaml", "--log-model", "sorter")
+    quick_eacp("predict", "new", *EXACT, "--calibration", "fair", "--out", "sets.csv")
+    run = eacp("calibrate", "fair", *EXACT, "--log-model", "sorter")
     assert "Logged as models:/sorter/1" in run.stdout, run.stderr
     assert not {".pkl", ".pt", ".pth"} & {path.suffix for path in (home / "mlartifacts").rglob("*")}
     (workplace / "weights.safetensors").unlink()
