@@ -73,6 +73,7 @@ def up(database, tmp_path_factory, make_photos, make_network):
     changes = {"methods": ["splitcp", "ecp2", "tent+ecp2", "eacp2"], "adaptation": {"learning_rate": 0.01}}
     (folder / "experiment.yaml").write_text(json.dumps(served.experiment("pool") | changes))
     served.environment |= {
+        "OMP_NUM_THREADS": "1",  # as on the Ray nodes: another count rounds differently, and adapting amplifies that
         "PREFECT_SERVER_DATABASE_CONNECTION_URL": f"postgresql+asyncpg://{database}/prefect",
         "MLFLOW_TRACKING_URI": f"postgresql+psycopg://{database}/mlflow",
     }
