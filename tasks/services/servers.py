@@ -6,6 +6,7 @@ import os
 import socket
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 
 import httpx
 
@@ -70,8 +71,7 @@ def prefect_service(listener: Listener) -> Service:
         "PREFECT_SERVER_CONCURRENCY_LEASE_STORAGE": "prefect.server.concurrency.lease_storage.filesystem",
     }
     (home() / "prefect" / "ui").mkdir(exist_ok=True)
-    arguments = ["-m", "uvicorn", "--factory", "prefect.server.api.server:create_app", "--no-access-log"]
-    arguments += ["--host", listener.host, "--port", str(listener.port), "--timeout-graceful-shutdown", "3"]
+    arguments = [str(Path(__file__).with_name("prefect_server.py")), listener.host, str(listener.port)]
     return Service("Prefect server", arguments, _unless_set(defaults), partial(_answers, listener, "api/ready"), home())
 
 

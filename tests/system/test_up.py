@@ -5,7 +5,9 @@ import queue
 import re
 import shutil
 import socket
+import sqlite3
 import threading
+from contextlib import closing
 from http.server import BaseHTTPRequestHandler, HTTPServer
 
 import httpx
@@ -58,6 +60,19 @@ def test_a_busy_port_is_named(up, tmp_path):
     other = up.eacp("up", *ports, EACP_HOME=str(tmp_path))
     assert other.returncode == 2
     assert other.stderr == f"error: Port {up.ports[1]} is in use. Stop what uses it, or choose another --mlflow-port.\n"
+
+
+def test_a_run_submitted_while_another_writes_is_made_once(up):
+    submit = f"deployments/{dict(up.deployments())['demo']}/create_flow_run"
+    with closing(sqlite3.connect(up.home / "prefect" / "prefect.db", timeout=60, check_same_thread=False)) as other:
+        other.execute("begin immediate")
+        (release := threading.Timer(2, other.rollback)).start()
+        try:
+            run = up.api(submit, {"name": "patient", "state": {"type": "CANCELLED"}})  # so that no runner takes it
+        finally:
+            release.join()
+    named = up.api("flow_runs/filter", {"flow_runs": {"name": {"any_": ["patient"]}}})
+    assert [each["id"] for each in named] == [run["id"]]
 
 
 def test_from_the_form_to_a_comparison_and_back(up, tab):
@@ -139,7 +154,7 @@ def test_a_killed_runner_is_replaced_and_its_run_ended(up):
 
 def test_a_run_outlives_a_restart_of_the_prefect_server(up):
     with up.held_run("restarted") as run:
-        up.kill("prefect.server")
+        up.kill("prefect_server.py")
     assert up.final_state(run)["type"] == "COMPLETED"
     assert [each.info.status for each in up.tracked("restarted")] == ["FINISHED"] * 2
 
