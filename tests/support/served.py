@@ -81,9 +81,17 @@ class Served:
     def descendants(self):
         return psutil.Process(self.process.pid).children(recursive=True)
 
+    def ask_each(self, question):
+        """Passes over the processes that end meanwhile."""
+        answers = {}
+        for process in self.descendants():
+            with suppress(psutil.NoSuchProcess):
+                answers[process] = question(process)
+        return answers
+
     def kill(self, part):
         """The process whose command has this in it, and not its tether."""
-        commands = {process: " ".join(process.cmdline()) for process in self.descendants()}
+        commands = self.ask_each(lambda process: " ".join(process.cmdline()))
         next(process for process, command in commands.items() if part in command and "tether" not in command).kill()
 
     @contextmanager

@@ -46,8 +46,8 @@ def test_it_holds_earlier_runs_and_schedules_nothing(up):
     assert sorted(name for name, _ in up.deployments()) == FLOWS
     assert [run["state_type"] for run in up.api("flow_runs/filter", {})] == ["COMPLETED"]
     assert len(up.tracked("eacp")) == 9
-    listening = (c.laddr.ip for p in up.descendants() for c in p.net_connections() if c.status == "LISTEN")
-    assert set(listening) == {"127.0.0.1"}
+    sockets = up.ask_each(psutil.Process.net_connections).values()
+    assert {each.laddr.ip for held in sockets for each in held if each.status == "LISTEN"} == {"127.0.0.1"}
 
 
 def test_a_second_start_points_to_the_first(up):
