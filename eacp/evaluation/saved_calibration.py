@@ -62,8 +62,8 @@ class SavedCalibration:
         radius: float | None = None,
     ) -> None:
         for method in methods:
-            needs_features = method.rule.uses_features and (method.rule.name != "rc" or radius is None)
-            if needs_features or (method.adapter != FROZEN and ADAPTERS[method.adapter].needs_fisher):
+            needs_outputs = method.rule.needs_calibration_outputs and (method.rule.name != "rc" or radius is None)
+            if needs_outputs or (method.adapter != FROZEN and ADAPTERS[method.adapter].needs_fisher):
                 raise InputError(f"{method.name} needs more of the calibration data than {self.name} holds. {REMEDY}")
             if method.adapts_on_calibration:
                 adapter = describe_adapter(method.adapter, settings, self.whole().n_classes, protocol, batch_size)

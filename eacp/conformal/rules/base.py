@@ -24,6 +24,8 @@ class _Traits:
     calibrated: bool = True
     """Whether its sets depend on the calibration."""
     uses_features: bool = False
+    needs_calibration_outputs: bool = False
+    """Whether it reads the calibration rows themselves, which a saved calibration lacks."""
     compares_outputs: bool = False
     """Whether it compares test with calibration outputs, which must then come through the same adapter."""
     pools_rows: bool = False

@@ -54,8 +54,15 @@ def rule_from(name: str, summary: str, function: Callable[..., Any]) -> Rule | L
 
     kind = LabelledRule if "labels" in wanted else Rule
     compares = not set(wanted).isdisjoint(OF_CALIBRATION)
-    calibrated = compares or "threshold" in wanted
-    return kind(name, summary, fit, calibrated=calibrated, uses_features=uses_features, compares_outputs=compares)
+    return kind(
+        name,
+        summary,
+        fit,
+        calibrated=compares or "threshold" in wanted,
+        uses_features=uses_features,
+        needs_calibration_outputs=compares,
+        compares_outputs=compares,
+    )
 
 
 def _whole(outputs: Outputs) -> Floats:

@@ -65,4 +65,10 @@ def highest_covering_ranks(ranks: Ints, alpha: float) -> Ints:
     return low
 
 
-RC = Rule("rc", "splitcp at a raised level, for any shift within a radius", raise_level, uses_features=True)
+RC = Rule(
+    "rc",
+    "splitcp at a raised level, for any shift within a radius",
+    raise_level,
+    uses_features=True,
+    needs_calibration_outputs=True,  # unless it is given a radius
+)

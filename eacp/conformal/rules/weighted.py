@@ -48,6 +48,7 @@ WCP = Rule(
     "calibration rows weighted by their likeness to the test features",
     weigh,
     uses_features=True,
+    needs_calibration_outputs=True,
     compares_outputs=True,
     pools_rows=True,
 )
