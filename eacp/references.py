@@ -2,8 +2,8 @@
 
 from dataclasses import asdict, dataclass
 
+from eacp.conformal.classes import Classes
 from eacp.data.imageset import ImageSet
-from eacp.data.labels import Classes
 from eacp.data.savedset import SavedSet
 from eacp.models.cards import ModelCard, make_card
 from eacp.models.names import parse_model

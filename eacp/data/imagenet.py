@@ -4,9 +4,9 @@ import importlib.metadata
 from functools import cache
 from pathlib import Path
 
+from eacp.conformal.classes import Classes
 from eacp.data.images import find_images
 from eacp.data.imageset import ImageSet
-from eacp.data.labels import Classes
 from eacp.errors import InputError
 
 

@@ -8,8 +8,8 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from eacp.conformal.classes import Classes
 from eacp.data.imagenet import imagenet_classes
-from eacp.data.labels import Classes
 from eacp.data.listing import Listing
 from eacp.data.reading import TableSettings
 from eacp.data.saved import read_saved_outputs

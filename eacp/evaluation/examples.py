@@ -6,9 +6,9 @@ import io
 import numpy as np
 
 from eacp.conformal.arrays import Floats
+from eacp.conformal.classes import Classes
 from eacp.conformal.sets import PredictionSets
 from eacp.data.imageset import ImageSet
-from eacp.data.labels import Classes
 from eacp.findings import Example, ExampleSet
 from eacp.models.pictures import read_picture
 from eacp.passes.opening import Opened

@@ -9,11 +9,11 @@ from pathlib import Path
 from eacp.adaptation import ADAPTERS, FROZEN, describe_adapter
 from eacp.adaptation.settings import AdapterSettings
 from eacp.conformal.calibration import Calibration, load_calibration
+from eacp.conformal.classes import Classes
 from eacp.conformal.origin import Origin
 from eacp.conformal.rules.settings import ProtocolName
 from eacp.conformal.saving import from_json, to_json
 from eacp.data.imagenet import classes_named, imagenet_classes
-from eacp.data.labels import Classes
 from eacp.errors import InputError
 from eacp.methods import Method
 from eacp.references import ModelRef

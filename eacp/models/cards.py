@@ -6,7 +6,7 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
 
-from eacp.data.labels import Classes
+from eacp.conformal.classes import Classes
 from eacp.errors import EacpError, InputError, explain, require_package
 from eacp.models.names import ModelSpec
 from eacp.models.preprocessing import Preprocessing

@@ -4,9 +4,10 @@ from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
+from eacp.conformal.classes import Classes, whole_number
 from eacp.data.folders import find_manifest
 from eacp.data.imageset import ImageSet
-from eacp.data.labels import Classes, class_indices, whole_number
+from eacp.data.labels import class_indices
 from eacp.data.manifests import NoRowsError, read_manifest
 from eacp.data.reading import TableSettings
 from eacp.monitoring.ledger import Ledger

@@ -1,9 +1,10 @@
 """Whether a model and the data go together, settled before any network runs."""
 
 from eacp.adaptation import ADAPTERS
+from eacp.conformal.classes import Classes
 from eacp.data.corruptions import SMALLEST_SIDE
 from eacp.data.imageset import ImageSet
-from eacp.data.labels import Classes, class_indices
+from eacp.data.labels import class_indices
 from eacp.data.listing import Listing
 from eacp.data.savedset import SavedSet
 from eacp.errors import InputError, warn

@@ -1,6 +1,7 @@
 """A listing's labels and classes, as columns of the outputs."""
 
-from eacp.data.labels import Classes, class_indices
+from eacp.conformal.classes import Classes
+from eacp.data.labels import class_indices
 from eacp.data.listing import Listing
 from eacp.data.savedset import SavedSet
 from eacp.errors import InputError, list_some

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from itertools import chain, islice
 from pathlib import Path
 
-from eacp.data.labels import whole_number
+from eacp.conformal.classes import whole_number
 from eacp.data.reading import TableSettings
 from eacp.data.saved.columns import find_layout, sums_to_one
 from eacp.data.saved.families import OUTPUT_NAMES, SURE_NAMES, Layout, is_summary

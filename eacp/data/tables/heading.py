@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-from eacp.data.labels import whole_number
+from eacp.conformal.classes import whole_number
 from eacp.data.reading import TableSettings
 from eacp.data.tables import names
 from eacp.data.tables.finder import ImageFinder

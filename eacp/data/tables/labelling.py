@@ -4,7 +4,7 @@ import difflib
 import re
 from pathlib import Path
 
-from eacp.data.labels import whole_number
+from eacp.conformal.classes import whole_number
 from eacp.data.tables import names
 from eacp.data.tables.names import key
 from eacp.data.tables.rows import Column

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import TYPE_CHECKING, Protocol
 
-from eacp.data.labels import Classes
+from eacp.conformal.classes import Classes
 from eacp.models.preprocessing import Preprocessing
 
 if TYPE_CHECKING:

@@ -11,8 +11,8 @@ from huggingface_hub import snapshot_download, try_to_load_from_cache
 from PIL import Image
 from torch import nn
 
+from eacp.conformal.classes import Classes
 from eacp.data.imagenet import imagenet_classes
-from eacp.data.labels import Classes
 from eacp.errors import InputError, explain, list_some, require_package
 from eacp.models.preprocessing import Preprocessing
 from eacp.models.sources.hub import downloading

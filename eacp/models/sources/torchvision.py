@@ -7,8 +7,8 @@ import torch
 from torch import nn
 from torchvision import models
 
+from eacp.conformal.classes import Classes
 from eacp.data.imagenet import imagenet_classes
-from eacp.data.labels import Classes
 from eacp.errors import DownloadError, InputError, explain, suggest
 from eacp.models.preprocessing import Preprocessing
 

@@ -7,9 +7,9 @@ from urllib.parse import quote
 
 from torch import nn
 
+from eacp.conformal.classes import Classes
 from eacp.data.download.archive import Archive
 from eacp.data.download.fetching import fetch as download
-from eacp.data.labels import Classes
 from eacp.data.wilds import N_CLASSES, bundle_url
 from eacp.errors import InputError, check_choice
 from eacp.home import data_folder

@@ -1,8 +1,9 @@
 import pytest
 
 from eacp import InputError
+from eacp.conformal.classes import Classes
 from eacp.data.imagenet import imagenet_classes
-from eacp.data.labels import Classes, class_indices
+from eacp.data.labels import class_indices
 from eacp.data.listing import Listing
 
 

@@ -10,7 +10,7 @@ from PIL import Image
 from scipy.stats import entropy
 
 import eacp
-from eacp.data.labels import Classes
+from eacp.conformal.classes import Classes
 from eacp.monitoring import arrivals, ledger
 from eacp.monitoring.labelling import true_coverage
 from eacp.monitoring.settings import MonitorSettings
