@@ -7,9 +7,11 @@ from dataclasses import dataclass
 from typing import Annotated
 
 from eacp.conformal.shift import CLEAR_SHORTFALL
+from eacp.monitoring.labelling import Labelled
 from eacp.monitoring.ledger import Step
 from eacp.monitoring.settings import MonitorSettings
-from eacp.monitoring.steps import ESTIMATE, is_low, ledger_for
+from eacp.monitoring.steps import ledger_for
+from eacp.monitoring.verdict import Verdict, judge
 from eacp.results import shorten
 from flows.form import Form
 from tasks.monitoring import announce, find_new, handle, prepare, score
@@ -30,6 +32,8 @@ class Watch:
     level: float
     labelled: dict[int, dict[str, float]]
     record: str
+    verdict: Verdict
+    labels: Labelled
     mlflow_run: ParentRun | None
 
 
@@ -51,24 +55,34 @@ def monitor(settings: Annotated[MonitorSettings, Form()]) -> Watch:
     level = round(1 - calibrated.alpha - CLEAR_SHORTFALL, 10) if settings.level is None else settings.level
     ledger = ledger_for(settings, calibrated)
     with ledger.lock():
-        present, parts = find_new(settings, ledger)
-        new = [handle(calibrated, ledger, data) for data in parts]
-        steps = ledger.steps()
+        new = [handle(calibrated, ledger, data) for data in find_new(settings, ledger)]
+        steps, labels = ledger.steps(), score(settings, ledger, calibrated.model)
         # Before the logging, which may fail; and with any step that a killed run left unannounced.
         unjudged = sorted({step.number: step for step in [*ledger.unjudged(steps), *new]}.values())
-        if low := [step for step in unjudged if is_low(step, level)]:
-            lowest = min(step.metrics[ESTIMATE] for step in low)
-            logger.warning("Coverage is probably slipping: splitcp's is an estimated %.2f, below %g", lowest, level)
-            announce(settings, ledger, low, level)
+        verdict = judge(steps, unjudged, labels, ledger.measured_low(), level)
+        if verdict.announced:
+            logger.warning("Coverage is probably slipping: %s", verdict.message.removeprefix("ALERT: "))
+            announce(settings, ledger, verdict, level)
+        if verdict.measured:
+            ledger.mark_measured_low(verdict.measured)
         if unjudged:
             ledger.mark_judged(unjudged[-1].number)
 
-        labelled = score(settings, ledger, present, calibrated.model)
-        found = (new, steps[-1] if steps else None, low, level, labelled, str(ledger.folder))
+        labelled = {number: tally.metrics() for number, tally in labels.tallies.items()}
+        found = (
+            new,
+            steps[-1] if steps else None,
+            verdict.announced,
+            level,
+            labelled,
+            str(ledger.folder),
+            verdict,
+            labels,
+        )
         params = settings.model_dump(include={"model", "calibration", "method"})
         params |= {"folder": settings.path, "alpha": calibrated.alpha}
         params["rule"] = calibrated.method.rule.resolves_to or calibrated.method.rule.name
         try:
-            return Watch(*found, log_series(settings.name, title, ledger, params, level, labelled))
+            return Watch(*found, log_series(settings.name, title, ledger, params, level, labelled, verdict))
         except TrackingError as error:
             raise UnloggedWatchError(str(error), Watch(*found, None)) from error

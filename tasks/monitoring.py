@@ -3,19 +3,19 @@
 import asyncio
 import logging
 import uuid
-from pathlib import Path
 
 from prefect import runtime, task
 from prefect.cache_policies import NO_CACHE
 from prefect.events import Event
 from prefect.events.clients import get_events_client
 
-from eacp.errors import InputError, list_some, warn
+from eacp.errors import list_some, warn
 from eacp.monitoring.arrivals import find_arrivals
-from eacp.monitoring.labelling import true_coverage
+from eacp.monitoring.labelling import Labelled, Tally, count_labels
 from eacp.monitoring.ledger import Ledger, Step
 from eacp.monitoring.settings import MonitorSettings
 from eacp.monitoring.steps import ESTIMATE, divide, take_step
+from eacp.monitoring.verdict import Verdict
 from eacp.production.calibrated import Calibrated, calibrate_model
 from eacp.references import DataRef, ModelRef
 from tasks.dashboard import progress_bar
@@ -31,14 +31,14 @@ def prepare(settings: MonitorSettings) -> Calibrated:
 
 
 @task(task_run_name="find new images: {settings.folder}", cache_policy=NO_CACHE)
-def find_new(settings: MonitorSettings, ledger: Ledger) -> tuple[DataRef, list[DataRef]]:
-    """All that is there, and the new images of each step."""
+def find_new(settings: MonitorSettings, ledger: Ledger) -> list[DataRef]:
+    """The new images of each step. A reference is stored, so there is none to all that the folder holds."""
     present, new, unfinished, unreadable = find_arrivals(settings.folder, settings.path, ledger)
     if unfinished:
         logger.info("Left for the next run, as they seem to be still being written: %s", list_some(unfinished))
     if unreadable:
         warn(f"Passed over, as they cannot be read: {list_some(unreadable)}. Replace or remove them.")
-    return DataRef.of(present), divide(present.take(new), settings.step_size)
+    return divide(present.take(new), settings.step_size)
 
 
 @task(task_run_name="predict: new images of {data.name}", cache_policy=NO_CACHE)
@@ -47,21 +47,19 @@ def handle(calibrated: Calibrated, ledger: Ledger, data: DataRef) -> Step:
 
 
 @task(task_run_name="read labels: {settings.folder}", cache_policy=NO_CACHE)
-def score(settings: MonitorSettings, ledger: Ledger, present: DataRef, model: ModelRef) -> dict[int, dict[str, float]]:
-    """A fault in the labels must not silence the warning, which needs none."""
-    table = Path(settings.labels).expanduser() if settings.labels else None
-    try:
-        return true_coverage(ledger, present.images(), table, settings.tables, model.classes())
-    except InputError as error:
-        warn(f"The labels were not used. {error}")
-        return {}
+def score(settings: MonitorSettings, ledger: Ledger, model: ModelRef) -> Labelled:
+    return count_labels(settings, ledger, model.classes())
 
 
 @task(task_run_name="warn: {settings.folder}", cache_policy=NO_CACHE, retries=2, retry_delay_seconds=[1, 4])
-def announce(settings: MonitorSettings, ledger: Ledger, low: list[Step], level: float) -> None:
-    """One event for all these steps. Its id follows from the last, so one that is sent twice counts once."""
+def announce(settings: MonitorSettings, ledger: Ledger, verdict: Verdict, level: float) -> None:
+    """One event for all its steps. Its id follows from them, so one that is sent twice counts once."""
+    low = verdict.announced
+    estimates = [round(step.metrics[ESTIMATE], 4) for step in low if ESTIMATE in step.metrics]
+    measured = Tally.pool(verdict.measured).metrics() if verdict.measured else {}
+    cause = "/".join(map(str, [ledger.key, low[-1].number, low[-1].time, *verdict.measured]))
     event = Event(
-        id=uuid.uuid5(uuid.NAMESPACE_URL, f"eacp/{ledger.key}/{low[-1].number}/{low[-1].time}"),
+        id=uuid.uuid5(uuid.NAMESPACE_URL, f"eacp/{cause}"),
         event=LOW_COVERAGE_EVENT,
         resource={"prefect.resource.id": f"eacp.monitor.{ledger.key}", "prefect.resource.name": settings.folder[-400:]},
         related=[
@@ -70,7 +68,10 @@ def announce(settings: MonitorSettings, ledger: Ledger, low: list[Step], level: 
         payload={
             "folder": str(settings.path),
             "model": settings.model,
-            "estimated_coverage": round(min(step.metrics[ESTIMATE] for step in low), 4),
+            "basis": verdict.basis,
+            "message": verdict.message,
+            "estimated_coverage": min(estimates, default=None),
+            **{name: round(value, 4) for name, value in measured.items()},
             "level": level,
             "images": int(sum(step.metrics["n"] for step in low)),
         },

@@ -32,7 +32,7 @@ def find_arrivals(name: str, folder: Path, ledger: Ledger) -> Arrivals:
     stamps = _stamps(folder, find_images(folder))
     changing = _still_changing(folder, stamps)
     resting = sorted(stamps.keys() - changing, key=lambda file: (stamps[file][0], file))
-    digests = _digests(folder, resting)
+    digests = readable_digests(folder, resting)
     present = ImageSet(name, str(folder), list(digests), labels=None, digests=list(digests.values()))
 
     unseen = _unseen(present, ledger)
@@ -62,13 +62,12 @@ def _still_changing(folder: Path, stamps: dict[str, list[int]]) -> set[str]:
     return {file for file in fresh if later.get(file) != stamps[file]}
 
 
-def _digests(folder: Path, files: list[str]) -> dict[str, str]:
-    """Of those that can be opened."""
+def readable_digests(folder: Path, files: list[str]) -> dict[str, str]:
     try:
         return dict(zip(files, file_digests([folder / file for file in files], folder), strict=True))
     except InputError:
         middle = len(files) // 2
-        return _digests(folder, files[:middle]) | _digests(folder, files[middle:]) if middle else {}
+        return readable_digests(folder, files[:middle]) | readable_digests(folder, files[middle:]) if middle else {}
 
 
 def _unseen(present: ImageSet, ledger: Ledger) -> list[int]:

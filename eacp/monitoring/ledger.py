@@ -2,7 +2,7 @@
 
 import json
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -92,6 +92,17 @@ class Ledger:
 
     def mark_judged(self, number: int) -> None:
         write_atomically(self.folder / "_judged", str(number).encode())
+
+    def measured_low(self) -> set[int]:
+        """The steps for which labels have raised an alert. If the note is lost, they raise it once more."""
+        try:
+            return set(json.loads((self.folder / "_measured_low.json").read_bytes())["steps"])
+        except (OSError, ValueError, KeyError, TypeError):
+            return set()
+
+    def mark_measured_low(self, numbers: Iterable[int]) -> None:
+        note = {"version": FORMAT_VERSION, "steps": sorted(self.measured_low().union(numbers))}
+        write_atomically(self.folder / "_measured_low.json", json.dumps(note).encode())
 
     def _step_path(self, number: int) -> Path:
         return self.folder / f"step-{number:06}.parquet"

@@ -17,7 +17,7 @@ class MonitorSettings(PredictionSettings):
     folder: Name = Field(description="Where the images arrive, at any depth.")
     model: Name = Field(description="Such as timm:resnet18.a1_in1k; see 'eacp ls models'.")
     level: float | None = Field(
-        None, ge=0, le=1, description="Warn when splitcp's estimated coverage is below this. Empty: 1 − α − 0.05."
+        None, ge=0, le=1, description="Warn when coverage, measured or estimated, is below this. Empty: 1 − α − 0.05."
     )
     step_size: int = Field(256, ge=1, description="The most images that make one point in MLflow.")
     labels: Name | None = Field(None, description="A table of the labels so far. Empty: the folder's labels.csv.")

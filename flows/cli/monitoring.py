@@ -25,7 +25,7 @@ def monitor(
     method: options.Method = None,
     alpha: options.Alpha = None,
     level: Annotated[
-        float | None, Option(metavar="C", help="Warn below this estimated coverage. [default: 1 − α − 0.05]")
+        float | None, Option(metavar="C", help="Warn below this coverage. [default: 1 − α − 0.05]")
     ] = None,
     step_size: Annotated[int | None, Option(metavar="N", help="The most images in one step. [default: 256]")] = None,
     labels: Annotated[
@@ -74,7 +74,9 @@ def monitor(
 
 
 def _present(watch: "Watch") -> None:
+    from eacp.monitoring.labelling import Tally
     from eacp.monitoring.steps import ESTIMATE
+    from tasks.monitoring import LOW_COVERAGE_EVENT
     from tasks.tracking.links import how_to_open, run_address
 
     if watch.new:
@@ -89,36 +91,16 @@ def _present(watch: "Watch") -> None:
         output.print(table)
     else:
         output.print("No new images.")
-    output.print(_verdict(watch), style="bold red" if watch.announced else None, soft_wrap=True)
-
-    if count := sum(figures["n_labelled"] for figures in watch.labelled.values()):
-        ours, plain = (
-            sum(figures[name] * figures["n_labelled"] for figures in watch.labelled.values()) / count
-            for name in ("coverage", "splitcp_coverage")
-        )
+    emitted = f" Emitted the Prefect event {LOW_COVERAGE_EVENT}." if watch.announced else ""
+    output.print(watch.verdict.message + emitted, style="bold red" if emitted else None, soft_wrap=True)
+    if not watch.labels.tallies:
         output.print(
-            f"On the {count:,.0f} images with labels so far, the sets cover {ours:.2f}; splitcp's, {plain:.2f}."
+            "No label counts so far, so coverage is only an estimate, from the model's own doubt.", soft_wrap=True
         )
+    elif (so_far := Tally.pool(watch.labels.tallies).describe()) not in watch.verdict.message:
+        output.print(f"Over all steps, {so_far}", soft_wrap=True)
     output.print(f"\nThe sets are in {watch.record}", soft_wrap=True)
     if watch.mlflow_run:
         output.print("Follow it in MLflow:", style="bold")
         for line in how_to_open(run_address(watch.mlflow_run.experiment_id, watch.mlflow_run.run_id)):
             output.print("  " + line, soft_wrap=True)
-
-
-def _verdict(watch: "Watch") -> str:
-    from eacp.monitoring.steps import ESTIMATE, is_low
-    from tasks.monitoring import LOW_COVERAGE_EVENT
-
-    if watch.announced:
-        lowest = min(step.metrics[ESTIMATE] for step in watch.announced)
-        return (
-            f"ALERT: splitcp's estimated coverage fell to {lowest:.2f}, below {watch.level:g}. "
-            f"Emitted the Prefect event {LOW_COVERAGE_EVENT}."
-        )
-    if watch.latest is None or ESTIMATE not in watch.latest.metrics:
-        return "Too few images so far to judge a shift."
-    figure = f"splitcp's estimated coverage is {watch.latest.metrics[ESTIMATE]:.2f}"
-    if is_low(watch.latest, watch.level):
-        return f"Still low: as of the last step, {figure}, under the level of {watch.level:g}."
-    return f"All quiet: {figure}, and the level is {watch.level:g}."

@@ -9,6 +9,7 @@ from prefect import task
 from prefect.cache_policies import NO_CACHE
 
 from eacp.monitoring.ledger import Ledger
+from eacp.monitoring.verdict import Verdict
 from tasks.dashboard import flow_run_address, show_link
 from tasks.tracking.failures import explaining_failures
 from tasks.tracking.links import run_address
@@ -26,6 +27,7 @@ def log_series(
     params: dict[str, Any],
     level: float,
     labelled: dict[int, dict[str, float]],
+    verdict: Verdict,
 ) -> ParentRun:
     steps, now = ledger.steps(), int(time.time() * 1000)
     points = [
@@ -47,7 +49,8 @@ def log_series(
         missing = [point for point in points if logged.get((point.key, point.step)) != point.value]
         missing += [Metric("level", level, point.timestamp, point.step) for point in missing if point.key == "n"]
         client.log_batch(run_id, missing, [] if run.data.params else as_params(params))
-        for name, value in link_back(flow_run_address()).items():
+        said = {"eacp.status": verdict.status, "eacp.basis": verdict.basis, "eacp.verdict": verdict.message}
+        for name, value in (link_back(flow_run_address()) | said).items():
             client.set_tag(run_id, name, value)
         client.set_terminated(run_id)
     show_link("mlflow", "The monitor's run, in MLflow", run_address(experiment_id, run_id))

@@ -11,6 +11,46 @@ import pytest
 from mlflow import MlflowClient
 
 
+def events(home):
+    with closing(sqlite3.connect(home / "prefect" / "prefect.db")) as database:
+        return [json.loads(row[0]) for row in database.execute("select payload from events where event like 'eacp%'")]
+
+
+@pytest.mark.slow
+def test_late_labels_outrank_a_quiet_estimate_and_a_run_stores_only_what_is_new(
+    workplace, eacp, home, mlflow_runs, fair_photos, make_photos, probabilities_of
+):
+    def run(*more):
+        done = eacp("monitor", "inbox", "--model=demo:narrow@net.safetensors", "--calibration=fair", *more)
+        assert done.returncode == 0, done.stderr
+        return done
+
+    def stored():
+        """But for the databases, whose pages come and go, and which get no file's name."""
+        return sum(path.stat().st_size for path in home.rglob("*") if path.is_file() and ".db" not in path.name)
+
+    clean = probabilities_of(make_photos(workplace / "inbox" / "monday", 1000, seed=5, labelled=False))
+    (workplace / "inbox" / "labels.csv").write_text("file,label\nIMG_1.png,1\n")
+    done = run("--step-size=1000")
+    assert ("Unsure" in done.stdout, "No row of labels.csv matches" in done.stderr, events(home)) == (True, True, [])
+
+    before = stored()
+    make_photos(workplace / "inbox" / "tuesday", 1, seed=6, labelled=False)
+    labels = [*clean[:23].argmax(axis=1), *clean[23:50].argmin(axis=1)]
+    rows = "".join(f"monday/{row:03}.png,{label}\n" for row, label in enumerate(labels))
+    (workplace / "inbox" / "labels.csv").write_text("file,label\n" + rows)
+    assert "ALERT: measured from 50 labels, the sets cover 0.46" in run().stdout
+    assert stored() - before < 15_000  # the folder's digests alone take 64,000 bytes
+    assert not any(b"monday/999" in path.read_bytes() for path in home.rglob("*.db*"))
+
+    assert "Still low: measured from 50 labels" in run().stdout
+    ((event,), (logged,)) = events(home), mlflow_runs("eacp monitor")
+    assert (event["basis"], event["coverage"], event["n_labelled"]) == ("labels", 0.46, 50)
+    assert event["estimated_coverage"] > 0.85
+    assert (logged.data.tags["eacp.status"], logged.data.tags["eacp.basis"]) == ("low", "labels")
+    assert logged.data.metrics["coverage"] == 0.46
+
+
 @pytest.mark.slow
 def test_a_monitor_is_quiet_then_warns_once_through_a_kill_and_an_outage(
     workplace, eacp, home, mlflow_runs, fair_photos, make_photos, fade, probabilities_of, closed_port, monkeypatch
@@ -26,15 +66,9 @@ def test_a_monitor_is_quiet_then_warns_once_through_a_kill_and_an_outage(
         "64",
     ]
 
-    def events():
-        with closing(sqlite3.connect(home / "prefect" / "prefect.db")) as database:
-            return [
-                json.loads(row[0]) for row in database.execute("select payload from events where event like 'eacp%'")
-            ]
-
     clean = probabilities_of(make_photos(workplace / "inbox" / "monday", 64, seed=5, labelled=False))
     run = eacp(*arguments)
-    assert (run.returncode, "All quiet" in run.stdout, events()) == (0, True, []), run.stderr
+    assert (run.returncode, "All quiet" in run.stdout, events(home)) == (0, True, []), run.stderr
 
     fade(make_photos(workplace / "inbox" / "tuesday", 640, seed=6, labelled=False))
     (record,) = (home / "monitors").iterdir()
@@ -51,11 +85,11 @@ def test_a_monitor_is_quiet_then_warns_once_through_a_kill_and_an_outage(
     assert (run.returncode, "ALERT" in run.stdout) == (1, True), run.stderr
     assert "Cannot log to MLflow" in run.stderr.splitlines()[-1]
 
-    labels = "".join(f"monday/{row:03}.png,0\n" for row in range(64))
+    labels = "".join(f"monday/{row:03}.png,{label}\n" for row, label in enumerate(clean.argmax(axis=1)))
     (workplace / "inbox" / "labels.csv").write_text("file,label\n" + labels)
     run = eacp(*arguments)
     assert (run.returncode, "No new images.\nStill low" in run.stdout) == (0, True), run.stderr
-    ((event,), names) = events(), pd.read_parquet(record)["id"]
+    ((event,), names) = events(home), pd.read_parquet(record)["id"]
     assert (event["images"], event["level"], len(names), names.is_unique) == (640, 0.85, 704, True)
 
     (logged,) = mlflow_runs("eacp monitor")
@@ -67,7 +101,7 @@ def test_a_monitor_is_quiet_then_warns_once_through_a_kill_and_an_outage(
     assert logged.info.status == "FINISHED"
     assert history("n") == [(step, 64) for step in range(11)]
     assert [value < 0.85 for _, value in history("estimated_splitcp_coverage")] == [False] + [True] * 10
-    assert history("splitcp_coverage") == [(0, (clean[:, 0] >= fair_photos[1]).mean())]
+    assert history("splitcp_coverage") == [(0, (clean.max(axis=1) >= fair_photos[1]).mean())]
 
 
 def test_a_missing_folder_is_refused_before_a_server_starts(quick_eacp, fair_photos, model_name, home):

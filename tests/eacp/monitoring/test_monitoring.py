@@ -12,7 +12,7 @@ from scipy.stats import entropy
 import eacp
 from eacp.conformal.classes import Classes
 from eacp.monitoring import arrivals, ledger
-from eacp.monitoring.labelling import true_coverage
+from eacp.monitoring.labelling import count_labels
 from eacp.monitoring.settings import MonitorSettings
 from eacp.monitoring.steps import ESTIMATE, divide, is_low, ledger_for, take_step
 from eacp.production.calibrated import calibrate_model
@@ -38,7 +38,7 @@ class Monitor:
 
     def coverage(self, classes=None):
         classes = classes or self.calibrated.model.classes()
-        return true_coverage(self.ledger, self.look().present, None, self.settings.tables, classes)
+        return count_labels(self.settings, self.ledger, classes).tallies
 
     def record(self):
         return pd.read_parquet(self.ledger.folder)
@@ -140,18 +140,41 @@ def test_labels_count_as_they_turn_up(monitor, inbox, fair_photos, probabilities
     rows = [(0, worst[0]), (1, best[1]), (2, worst[2]), (3, ""), (0, best[0]), (49, best[49]), (777, 1)]
     (inbox / "labels.csv").write_text("file,label\n" + "".join(f"{row:03}.png,{label}\n" for row, label in rows))
     (inbox / "001.png").unlink()
-    assert monitor.coverage() == {
-        0: {"n_labelled": 3, "coverage": 2 / 3, "splitcp_coverage": 2 / 3},
-        1: {"n_labelled": 1, "coverage": 1, "splitcp_coverage": 1},
-    }
+    with pytest.warns(eacp.EacpWarning, match=r"1 of the 6 labels in labels.csv matches no image .* row 8 \('777"):
+        assert monitor.coverage() == {0: (3, 2, 2), 1: (1, 1, 1)}
 
     (inbox / "labels.csv").unlink()
     for row, name in ((4, "abcdefghij"[best[4]]), (5, "3"), (6, "north"), (7, f"may/{'abcdefghij'[best[7]]}/2")):
         (inbox / name).mkdir(parents=True)
         (inbox / f"{row:03}.png").rename(inbox / name / "moved.png")
-    assert monitor.coverage(Classes(10, list("abcdefghij"))) == {
-        0: {"n_labelled": 2, "coverage": 1, "splitcp_coverage": 1}
-    }
+    assert monitor.coverage(Classes(10, list("abcdefghij"))) == {0: (2, 2, 2)}
+
+
+@pytest.mark.parametrize(
+    ("table", "message"),
+    [
+        ("file,label\nIMG_1.png,1\nIMG_2.png,2", "No row of labels.csv matches an image"),
+        ("file\nmay/000.png", "has no labels"),
+        ("file,label\nmay/000.png,cat", "'cat' is no class"),
+        ("file,label\nfirst.png,1", r"several files fit row 2 \(june/first.png or may/first.png"),
+    ],
+)
+def test_labels_that_cannot_count_are_named(monitor, inbox, table, message):
+    for row, month in enumerate(("may", "june")):
+        (inbox / month).mkdir()
+        (inbox / f"{row:03}.png").rename(inbox / month / "first.png")
+    monitor.run()
+    (inbox / "labels.csv").write_text(table)
+    with pytest.warns(eacp.EacpWarning, match=message):
+        assert monitor.coverage() == {}
+
+
+def test_copies_keep_their_own_labels(monitor, inbox, probabilities_of):
+    first = probabilities_of(inbox)[0]
+    shutil.copy(inbox / "000.png", inbox / "copy.png")
+    monitor.run()
+    (inbox / "labels.csv").write_text(f"file,label\n000.png,{first.argmax()}\ncopy.png,{first.argmin()}")
+    assert monitor.coverage() == {0: (1, 1, 1), 1: (1, 0, 0)}
 
 
 def test_the_record_follows_how_the_sets_are_made(monitor, fair_photos):
