@@ -1,7 +1,11 @@
 """What eacp raises and warns, and how it words a mistake."""
 
 import difflib
+import errno
 import importlib.metadata
+import os
+import re
+import stat
 import traceback
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
@@ -9,9 +13,17 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+# C0 but the tab and the line end, C1, what changes the direction of text or breaks its line, and undecodable bytes.
+CONTROLS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u061c\u200e\u200f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
+LONGEST_WORD, LONGEST_LINE, MOST_LINES = 400, 1600, 60
+NOT_FILES = {stat.S_IFIFO: "a pipe", stat.S_IFCHR: "a device", stat.S_IFBLK: "a device", stat.S_IFSOCK: "a socket"}
+
 
 class EacpError(Exception):
     """Base of every error that eacp raises on purpose."""
+
+    def __str__(self) -> str:
+        return _presentable(super().__str__())
 
 
 class InputError(EacpError, ValueError):
@@ -35,7 +47,25 @@ class EacpWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    warnings.warn(message, EacpWarning, stacklevel=3)
+    warnings.warn(_presentable(message), EacpWarning, stacklevel=3)
+
+
+def printable(text: str) -> str:
+    """With every character that a terminal would obey spelled out, as Python writes it."""
+    return CONTROLS.sub(lambda found: ascii(found[0])[1:-1], text)
+
+
+def _presentable(message: str) -> str:
+    """A message quotes the user's values, which may be of any length and hold anything."""
+
+    def abridge(text: str, most: int) -> str:
+        return text if len(text) <= most else f"{text[: most // 4]}…{text[-most // 4 :]}"
+
+    lines = printable(message).split("\n")
+    if len(lines) > MOST_LINES:
+        lines = [*lines[: MOST_LINES // 4], "…", *lines[-MOST_LINES // 4 :]]
+    lines = [" ".join(abridge(word, LONGEST_WORD) for word in line.split(" ")) for line in lines]
+    return "\n".join(abridge(line, LONGEST_LINE) for line in lines)
 
 
 def suggest(name: str, known: Iterable[str], otherwise: str = "") -> str:
@@ -46,10 +76,30 @@ def suggest(name: str, known: Iterable[str], otherwise: str = "") -> str:
 
 
 def suggest_path(missing: Path) -> str:
-    """The same for the first part of a path that does not exist."""
-    while not missing.parent.exists():
+    """The same for the first part of a path that does not exist, or else what stands in its place."""
+    while not os.path.exists(missing.parent):  # noqa: PTH110 (Path's raises on a long name)
         missing = missing.parent
-    return suggest(missing.name, (path.name for path in missing.parent.glob("*")), "Check the path.")
+    if obstacle := find_obstacle(missing):
+        return obstacle
+    others = (path.name for path in missing.parent.glob("*") if path.name != missing.name)
+    return suggest(missing.name, others, "Check the path.")
+
+
+def find_obstacle(path: Path) -> str | None:
+    """The cause and the remedy, if something is there that is neither a file nor a folder."""
+    try:
+        kind = NOT_FILES.get(stat.S_IFMT(path.stat().st_mode))
+    except ValueError:
+        return f"The name {path} holds a character that no file's name can. Correct it."
+    except OSError as error:
+        if error.errno == errno.ENAMETOOLONG:
+            return f"The name {path} is too long for a file. Correct it."
+        if not os.path.islink(path):  # noqa: PTH114 (Path's raises in a closed folder)
+            return None
+        if error.errno == errno.ELOOP:
+            return f"{path} is a link that leads back to itself, in a loop. Point it at the real file."
+        return f"{path} is a broken link to {path.readlink()} ({error.strerror}). Point it at the real file."
+    return kind and f"{path} is {kind}, not a regular file. Save what it gives to a file, and name that."
 
 
 def check_choice(what: str, value: Any, choices: Sequence[str]) -> None:
@@ -88,5 +138,5 @@ def explain(error: BaseException) -> str:
     """One line for the user: our own message, or the kind and first line of a foreign error."""
     if isinstance(error, EacpError):
         return str(error)
-    first_line = str(error).strip().partition("\n")[0]
+    first_line = _presentable(str(error).strip().partition("\n")[0])
     return f"{type(error).__name__}: {first_line}" if first_line else type(error).__name__

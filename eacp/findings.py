@@ -6,6 +6,7 @@ from typing import Any
 
 from eacp.errors import InputError
 from eacp.results import Cell, Result
+from eacp.textfiles import decode_json
 
 FORMAT_NAME, FORMAT_VERSION = "eacp results", 1
 
@@ -65,7 +66,7 @@ class Findings:
         if text.lstrip().startswith("["):
             raise InputError(f"{source} holds the rows of --json, which are too few facts for a report. Name the run.")
         try:
-            stored = json.loads(text)
+            stored, _ = decode_json(json.JSONDecoder(), text.lstrip())
             if stored["version"] <= FORMAT_VERSION:
                 results = [Result(**row | {"cell": Cell(**row["cell"])}) for row in stored["results"]]
                 examples = [
@@ -73,6 +74,6 @@ class Findings:
                     for row in stored["examples"]
                 ]
                 return Findings(stored["title"], results, stored["studies"], examples, stored["parameters"])
-        except (ValueError, KeyError, TypeError) as error:
+        except (ValueError, KeyError, TypeError, AttributeError) as error:
             raise InputError(f"The results of {source} are damaged. Run it again: cached outputs are kept.") from error
         raise InputError(f"{source} was made by a newer eacp (format {stored['version']}). Upgrade eacp to read it.")

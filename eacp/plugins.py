@@ -61,7 +61,7 @@ def add_files(files: Iterable[Path]) -> None:
 def load_plugins() -> None:
     _load_entry_points()
     for file in filter(None, os.environ.get(FILES_VARIABLE, "").split(os.pathsep)):
-        _load_file(Path(file).expanduser().resolve())
+        _load_file(Path(os.path.realpath(Path(file).expanduser())))  # resolve raises on a loop of links
 
 
 def _registrar(name: str, registry: dict[str, Any], make: Callable[..., Any]) -> Callable[[Function], Function]:

@@ -1,6 +1,7 @@
 """YAML files checked against a schema, with errors that name the key and the remedy."""
 
 import re
+import reprlib
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, TypeVar
 
@@ -8,7 +9,11 @@ import yaml
 from pydantic import AfterValidator, BaseModel, ConfigDict, StringConstraints, ValidationError, model_validator
 
 from eacp.errors import InputError, suggest
-from eacp.textfiles import read_text
+from eacp.textfiles import MOST_DEPTH, read_short_text
+
+MOST_YAML_BYTES, MOST_VALUES = 2**22, 120_000
+# What aliases may add to a file, in characters. A value counts for some more than it has.
+MOST_REPEATED, VALUE_WEIGHT = 250_000, 10
 
 
 def _refuse_address(name: str) -> str:
@@ -37,6 +42,17 @@ class Schema(BaseModel):
 S = TypeVar("S", bound=Schema)
 
 
+class _Brief(reprlib.Repr):
+    """The start of a value, however large it is."""
+
+    def repr_str(self, x: str, level: int) -> str:
+        # Not its end, which without the start of an address could show a password.
+        return repr(x if len(x) <= 60 else x[:60] + "…")
+
+    def repr(self, x: Any) -> str:
+        return self.repr1(x, 2)[:200]
+
+
 def validate(schema: type[S], values: dict[str, Any], source: Path | None = None) -> S:
     try:
         return schema.model_validate(values)
@@ -48,7 +64,7 @@ def validate(schema: type[S], values: dict[str, Any], source: Path | None = None
         elif problem["type"] == "value_error":
             message = f"{key + ': ' if key else ''}{problem['ctx']['error']}"
         else:
-            message = f"{key}: {problem['msg']}, not {re.sub(r'://.*', '://…', repr(problem['input']))}."
+            message = f"{key}: {problem['msg']}, not {re.sub(r'://.*', '://…', _Brief().repr(problem['input']))}."
         raise InputError(f"{source}: {message}" if source else message) from error
 
 
@@ -66,18 +82,68 @@ class _TextLoader(yaml.SafeLoader):
         for first, resolvers in yaml.SafeLoader.yaml_implicit_resolvers.items()
     }
 
-    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> Any:
-        seen = []
-        for key, _ in node.value:
-            if key.value in seen:
-                raise yaml.MarkedYAMLError(problem=f"'{key.value}' appears twice", problem_mark=key.start_mark)
-            seen.append(key.value)
-        return super().construct_mapping(node, deep)
+    def __init__(self, text: str) -> None:
+        super().__init__(text)
+        self._depth, self._repeated = 0, 0
+        self._extents: dict[yaml.Node, tuple[int, int]] = {}
+        """The size and depth of each finished node, with its aliases written out."""
+
+    def compose_node(self, parent: Any, index: Any) -> Any:
+        """Measures as it reads, as a few lines of aliases or merge keys can stand for billions of values."""
+        event = self.peek_event()  # type: ignore[no-untyped-call]
+        self._depth += 1
+        too_deep = f"this is nested more than {MOST_DEPTH} deep"
+        if self._depth > MOST_DEPTH:
+            raise _fault(too_deep, event)
+        if len(self._extents) > MOST_VALUES:
+            raise _fault(f"it holds over {MOST_VALUES:,} values, too many to be settings", event)
+        node: Any = super().compose_node(parent, index)
+        self._depth -= 1
+        if not isinstance(event, yaml.AliasEvent):
+            self._extents[node] = self._measure(node)
+            return node
+        if node not in self._extents:
+            raise _fault(f"the alias *{event.anchor} stands inside its own anchor, so it is recursive", event)
+        size, depth = self._extents[node]
+        self._repeated += size
+        if self._repeated > MOST_REPEATED:
+            raise _fault("its aliases repeat so much that it is too large to be settings", event)
+        if self._depth + depth > MOST_DEPTH:
+            raise _fault(too_deep, event)
+        return node
+
+    def _measure(self, node: yaml.Node) -> tuple[int, int]:
+        if isinstance(node, yaml.ScalarNode):
+            return VALUE_WEIGHT + len(node.value), 1
+        children = node.value
+        if isinstance(node, yaml.MappingNode):
+            _refuse_repeated_keys(node)
+            children = [child for pair in children for child in pair]
+        extents = [self._extents[child] for child in children]
+        return VALUE_WEIGHT + sum(size for size, _ in extents), 1 + max((depth for _, depth in extents), default=0)
+
+    def construct_object(self, node: yaml.Node, deep: bool = False) -> Any:
+        try:
+            return super().construct_object(node, deep)
+        except (ValueError, LookupError, AttributeError) as error:
+            raise _fault(f"the value does not fit its tag !!{node.tag.rpartition(':')[2]}", node) from error
+
+
+def _refuse_repeated_keys(mapping: yaml.MappingNode) -> None:
+    seen = set()
+    for key in (key for key, _ in mapping.value if isinstance(key, yaml.ScalarNode)):
+        if key.value in seen:
+            raise _fault(f"'{key.value}' appears twice", key)
+        seen.add(key.value)
+
+
+def _fault(problem: str, place: Any) -> yaml.MarkedYAMLError:
+    return yaml.MarkedYAMLError(problem=problem, problem_mark=place.start_mark)
 
 
 def read_yaml(path: Path) -> dict[str, Any]:
     try:
-        values = yaml.load(read_text(path), _TextLoader)
+        values = yaml.load(read_short_text(path, MOST_YAML_BYTES, may_be_pipe=True), _TextLoader)
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
         raise InputError(f"{path}{line}: {error.problem}. Correct the YAML there.") from error

@@ -1,5 +1,7 @@
 """Experiments from a file or a preset, and the flags that override it."""
 
+from collections import Counter
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -9,11 +11,14 @@ from eacp.data.streams import place_of
 from eacp.errors import InputError
 from eacp.models.names import anchor_model
 from eacp.schemas import Name, Schema, given, read_yaml, validate
+from eacp.textfiles import MOST_DEPTH
 from flows.experiment import Experiment
 from flows.presets import find_file
 from flows.sections import Several
 
 SUBJECTS = ("models", "calibration", "shifts", "stream")
+# Two lists may share a file, but a few levels of that stand for millions of runs.
+MOST_VISITS = 16
 Settings = dict[str, Any]
 
 
@@ -23,16 +28,36 @@ class Collection(Schema):
     include: Several[Name]
 
 
-def load_experiments(named: str | Path | None, flags: Settings, inside: tuple[Path, ...] = ()) -> list[Experiment]:
-    """Paths in a file start from its folder, and paths in flags from the working directory."""
-    file = find_file(str(named), inside[-1].parent if inside else Path()) if named else None
-    in_file = read_yaml(file) if file else {}
-    if file is None or "include" not in in_file:
-        return [_load(file, in_file, given(flags))]
-    if file.resolve() in inside:
+def load_experiments(named: str | Path | None, flags: Settings, read: list[Path] | None = None) -> list[Experiment]:
+    """Paths in a file start from its folder, and paths in flags from the working directory.
+
+    Args:
+        read: Receives the files that were read, the included ones too.
+    """
+    if not named:
+        return [_load(None, {}, given(flags))]
+    visits: Counter[Path] = Counter()
+    files = list(_follow_includes(str(named), (), visits))
+    if read is not None:
+        read.extend(visits)
+    return [_load(file, in_file, given(flags)) for file, in_file in files]
+
+
+def _follow_includes(name: str, inside: tuple[Path, ...], visits: Counter[Path]) -> Iterator[tuple[Path, Settings]]:
+    file = find_file(name, inside[-1].parent if inside else Path())
+    if (real := file.resolve()) in inside:
         raise InputError(f"{file} includes itself. Remove it from 'include'.")
-    names = validate(Collection, in_file, file).include
-    return [each for name in names for each in load_experiments(name, flags, (*inside, file.resolve()))]
+    if len(inside) > MOST_DEPTH:
+        raise InputError(f"The includes of {inside[0]} are nested more than {MOST_DEPTH} deep. List them in one file.")
+    visits[real] += 1
+    if visits[real] > MOST_VISITS:
+        raise InputError(f"{inside[0]} includes {file} more than {MOST_VISITS} times. Include each file once.")
+    in_file = read_yaml(file)
+    if "include" not in in_file:
+        yield file, in_file
+        return
+    for included in validate(Collection, in_file, file).include:
+        yield from _follow_includes(included, (*inside, real), visits)
 
 
 def _load(file: Path | None, in_file: Settings, flags: Settings) -> Experiment:

@@ -5,7 +5,7 @@ import os
 import warnings
 from typing import Any
 
-from eacp.errors import EacpWarning
+from eacp.errors import EacpWarning, printable
 from tasks.console import messages
 
 QUIET_LIBRARIES = {
@@ -25,11 +25,16 @@ class _Messages(logging.Handler):
         messages.print(prefix + self.format(record), style=style, soft_wrap=not messages.is_terminal)
 
 
+class _Printable(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        return printable(super().format(record))
+
+
 def set_up_messages(verbose: bool) -> None:
     """Ours go to standard error, and other libraries' only if verbose."""
     # Prefect leaves the root logger alone once it has a handler with a format.
     others = logging.StreamHandler()
-    others.setFormatter(logging.Formatter("%(name)s: %(message)s"))
+    others.setFormatter(_Printable("%(name)s: %(message)s"))
     others.setLevel(logging.INFO if verbose else logging.CRITICAL + 1)
     logging.getLogger().handlers = [others]
     logger.handlers, logger.propagate = [_Messages()], False

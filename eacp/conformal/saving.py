@@ -22,7 +22,7 @@ MOST_BYTES_TO_NAME = 2**24
 
 
 def write_calibration(path: str | os.PathLike[str], calibration: "Calibration") -> None:
-    partial = Path(f"{os.fspath(path)}.partial")
+    partial = Path(path).parent / f".{os.urandom(16).hex()}.partial"  # a name that no file of the user's has
     try:
         partial.write_text(json.dumps(to_json(calibration)) + "\n", encoding="utf-8")
         partial.replace(path)

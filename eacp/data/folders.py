@@ -17,7 +17,7 @@ from eacp.errors import InputError
 
 logger = logging.getLogger(__name__)
 
-MANIFESTS = tuple(f"labels.{suffix}" for suffix in ("csv", "tsv", "xlsx", "parquet", "jsonl"))
+MANIFESTS = tuple(f"labels.{suffix}" for suffix in ("csv", "tsv", "xlsx", "parquet", "jsonl", "csv.gz"))
 SPLITS = {"train", "training", "val", "valid", "validation", "test"}
 CLASS_CODE = re.compile(r"n?\d+")
 # As in 3/n01440764/a.JPEG, where 3 is a severity and not class 3.

@@ -9,7 +9,7 @@ from eacp.data.catalogue.copies import find_copy, needed_download
 from eacp.data.catalogue.entry import Part
 from eacp.data.corruptions import library
 from eacp.data.download.archive import Archive
-from eacp.data.folders import read_folder
+from eacp.data.folders import find_manifest, read_folder
 from eacp.data.images import SUFFIXES
 from eacp.data.imageset import ImageSet
 from eacp.data.limits import MOST_ROWS, check_limit
@@ -18,8 +18,11 @@ from eacp.data.names import UNLABELLED, DataName, expand, parse_data
 from eacp.data.reading import TableSettings
 from eacp.data.saved import holds_outputs
 from eacp.data.savedset import SavedSet, list_saved
-from eacp.data.validation.hub import holds_images, read_parquet_images
+from eacp.data.tables.heading import refuse_empty
+from eacp.data.validation import KAGGLE_TABLE, locate_validation
+from eacp.data.validation.hub import holds_images, parquet_files, read_parquet_images
 from eacp.errors import EacpError, InputError, require_package, suggest, suggest_path, warn
+from eacp.textfiles import refuse_obstacle
 
 
 @dataclass(frozen=True)
@@ -48,6 +51,8 @@ class DataSource:
         if self.calibration_file():
             raise InputError(f"{self.name} is a saved calibration, not data. Pass it as --calibration.")
         is_saved = self.is_saved()  # which also refuses a path that is not there
+        if not (is_saved or self.parsed.part) and (path := self._path()).is_file() and not _is_pictures(path):
+            refuse_empty(path)
         if self.parsed.corruption:
             if is_saved:
                 raise InputError(f"{self.name}: saved outputs hold no images to corrupt. Name the images instead.")
@@ -61,7 +66,10 @@ class DataSource:
 
     def calibration_file(self) -> Path | None:
         path = Path(self.location or self.parsed.base).expanduser()
-        if self.parsed.part or not is_calibration_file(path):
+        if self.parsed.part:
+            return None
+        refuse_obstacle(path)
+        if not is_calibration_file(path):
             return None
         if self.parsed.view or self.parsed.corruption:
             raise InputError(f"{self.name}: a saved calibration has no rows to choose or corrupt. Name it alone.")
@@ -71,7 +79,24 @@ class DataSource:
         if self.parsed.part:
             return False
         path = self._path()
-        return path.is_file() and path.suffix.lower() not in SUFFIXES and not holds_images(path) and holds_outputs(path)
+        return path.is_file() and not _is_pictures(path) and holds_outputs(path)
+
+    def files(self) -> list[Path]:
+        """Those that it may read, but for the images that they list."""
+        part = self.parsed.part
+        path = find_copy(part, self.location) if part else Path(self.location or self.parsed.base).expanduser()
+        if path is None or not path.is_dir():
+            return [path] if path else []
+        published = [path / KAGGLE_TABLE, path / "metadata.csv"] if part or locate_validation(path) else []
+        return [*filter(None, [find_manifest(path)]), *published, *parquet_files(path)]
+
+    def image_files(self, settings: TableSettings) -> list[Path]:
+        """The images that are here already."""
+        is_absent = self.parsed.part and not find_copy(self.parsed.part, self.location)
+        if is_absent or self.calibration_file() or self.is_saved():
+            return []
+        images = self.list_images(settings)
+        return [images.path(row) for row in range(len(images))]
 
     def read(self, settings: TableSettings) -> ImageSet | SavedSet:
         if not self.is_saved():
@@ -111,13 +136,18 @@ class DataSource:
     def _path(self) -> Path:
         base = self.parsed.base
         path = Path(self.location or base).expanduser()
+        refuse_obstacle(path)
         if not path.exists():
             hint = suggest(base.partition("/")[0], CATALOGUE) if not Path(base.partition("/")[0]).exists() else ""
             raise InputError(f"There is no folder, file or data set {path}. {hint or suggest_path(path)}")
-        refused = {".zip", ".tar", ".tgz", *(() if self.for_prediction else SUFFIXES)}
+        refused = {".tar", ".tgz", *(() if self.for_prediction else SUFFIXES)}
         if path.is_file() and path.suffix.lower() in refused:
             raise InputError(f"{path} is one image or an archive. Name a folder of images, or a table that lists them.")
         return path
+
+
+def _is_pictures(file: Path) -> bool:
+    return file.suffix.lower() in SUFFIXES or holds_images(file)
 
 
 def catalogue_sources(names: list[str]) -> list[DataSource]:

@@ -1,6 +1,5 @@
 """Sets as a file: CSV, Parquet or JSON lines."""
 
-import csv
 import json
 import uuid
 from collections.abc import Callable, Iterator
@@ -10,6 +9,7 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from eacp.data.tables.writing import csv_line, inert_names, inert_path
 from eacp.errors import EacpError, InputError
 
 ROWS_AT_ONCE = 1024
@@ -22,7 +22,6 @@ SCHEMA = pa.schema(
         "indices": pa.list_(pa.int32()),
     }
 )
-FORMULA_STARTS = tuple("=+-@\t\r")
 
 
 def check_suffix(path: Path) -> None:
@@ -67,12 +66,9 @@ def _write_json_lines(path: Path, parts: Iterator[pa.Table]) -> None:
 def _write_csv(path: Path, parts: Iterator[pa.Table]) -> None:
     """A list is JSON in its cell, as names may hold any separator."""
     with path.open("w", encoding="utf-8", newline="") as file:
-        writer = csv.writer(file)
-        writer.writerow(SCHEMA.names)
-        for name, *rest in map(dict.values, _rows(parts)):
-            # A spreadsheet would run it as a formula. This way it is still the same path.
-            inert = f"./{name}" if name.startswith(FORMULA_STARTS) else name
-            writer.writerow([inert, *(json.dumps(value, ensure_ascii=False) for value in rest)])
+        file.write(csv_line(SCHEMA.names, "\r\n"))
+        for name, size, classes, *numbers in map(dict.values, _rows(parts)):
+            file.write(csv_line([inert_path(name), size, inert_names(classes), *map(json.dumps, numbers)], "\r\n"))
 
 
 WRITERS: dict[str, Callable[[Path, Iterator[pa.Table]], None]] = {

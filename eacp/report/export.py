@@ -2,12 +2,15 @@
 
 import itertools
 import re
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from pathlib import Path
 
 from eacp.errors import InputError
 from eacp.findings import Findings
 from eacp.report.contents import sections_of
 from eacp.report.tables.formats import as_csv, as_latex, as_markdown, to_csv
+from eacp.report.tables.table import Table
 
 PRINT_DPI = 200
 LONGEST_NAME = 90
@@ -15,18 +18,32 @@ LONGEST_NAME = 90
 
 def write_files(findings: Findings, folder: Path) -> list[Path]:
     """Every table as CSV, Markdown and LaTeX, and every figure as PNG and PDF. Files of the same name are replaced."""
+    return [
+        _write(folder / name, content)
+        for names, make in _exports(findings)
+        for name, content in zip(names, make(), strict=True)
+    ]
+
+
+def file_names(findings: Findings) -> list[str]:
+    return [name for names, _ in _exports(findings) for name in names]
+
+
+def _exports(findings: Findings) -> Iterator[tuple[list[str], Callable[[], Iterable[bytes]]]]:
+    """The names of some files, and what makes their contents."""
     sections = sections_of(findings)
-    paths = [_write(folder / "results.csv", to_csv(findings.results).encode())]
+    yield ["results.csv"], lambda: [to_csv(findings.results).encode()]
     taken: set[str] = set()
     for table in (table for section in sections for table in section.tables):
         stem = _free_name(f"table {table.name}", taken)
-        for suffix, convert in (("csv", as_csv), ("md", as_markdown), ("tex", as_latex)):
-            paths.append(_write(folder / f"{stem}.{suffix}", convert(table).encode()))
+        yield [f"{stem}.csv", f"{stem}.md", f"{stem}.tex"], partial(_in_each_format, table)
     for chart in (chart for section in sections for chart in section.charts):
         stem = _free_name(f"figure {chart.name}", taken)
-        for suffix, content in zip(("png", "pdf"), chart.render("png", "pdf", dpi=PRINT_DPI), strict=True):
-            paths.append(_write(folder / f"{stem}.{suffix}", content))
-    return paths
+        yield [f"{stem}.png", f"{stem}.pdf"], partial(chart.render, "png", "pdf", dpi=PRINT_DPI)
+
+
+def _in_each_format(table: Table) -> list[bytes]:
+    return [convert(table).encode() for convert in (as_csv, as_markdown, as_latex)]
 
 
 def _free_name(wanted: str, taken: set[str]) -> str:

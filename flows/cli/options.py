@@ -1,12 +1,9 @@
 """The flags of the commands that run models."""
 
-import os
 from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Argument, Option
-
-from eacp.errors import InputError
 
 
 def _option(metavar: str, text: str, *names: str) -> Any:
@@ -52,10 +49,3 @@ Model = Annotated[str | None, _option("M", "See 'eacp ls models'. Saved outputs 
 Method = Annotated[str | None, _option("NAME", "See 'eacp ls methods'. [default: auto]")]
 Alpha = Annotated[str | None, _option("A", "The share of misses allowed. [default: the saved calibration's, or 0.1]")]
 JsonFile = Annotated[Path | None, _option("FILE", "Also write the results here, as JSON.", "--json")]
-
-
-def check_writable(flag: str, path: Path | None) -> None:
-    if path and (
-        path.is_dir() or not path.parent.is_dir() or not os.access(path if path.exists() else path.parent, os.W_OK)
-    ):
-        raise InputError(f"{flag}: cannot write {path}. Name a file in a folder that exists and can be written to.")

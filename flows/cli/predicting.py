@@ -8,6 +8,7 @@ from typer import Argument, Context, Option
 
 from eacp.errors import InputError, warn
 from flows.cli import options
+from flows.cli.overwriting import Data, check_output
 from flows.cli.reporting import Verbose, output, reporting
 from flows.cli.settings import settings_from
 from tasks.console import progress_bar
@@ -15,6 +16,7 @@ from tasks.console import progress_bar
 if TYPE_CHECKING:
     from eacp.production.calibrated import Calibrated
     from eacp.production.predicting import Prediction
+    from eacp.production.settings import PredictionSettings
 
 
 def predict(
@@ -49,10 +51,11 @@ def predict(
 
         settings = settings_from(PredictionSettings, context.params)
         check_suffix(out)
-        _check_out(out, [data, settings.calibration])
         # No column of this data need be taken for labels, so none is asked about.
         tables = settings.tables.model_copy(update={"label_column": label_column or NO_COLUMN})
-        test = read_data(DataSource(data, for_prediction=True), settings.model_copy(update={"tables": tables}))
+        source = DataSource(data, for_prediction=True)
+        _check_out(out, settings, (source, tables))
+        test = read_data(source, settings.model_copy(update={"tables": tables}))
         calibrated = calibrate_model(settings, [test], progress_bar)
         prediction = predict_data(calibrated, test, progress_bar)
         write_sets(out, prediction.table, calibrated.model.classes().short_names)
@@ -90,8 +93,7 @@ def calibrate(
             raise InputError("There is nowhere to keep the calibration. Add --out FILE or --log-model NAME.")
         if log_model is not None and not (model and re.fullmatch(r"\w[\w. -]*", log_model)):
             raise InputError("--log-model needs a --model, and a name of letters, digits, spaces, dots and dashes.")
-        if out:
-            _check_out(out, [settings.calibration])
+        _check_out(out, settings)
         calibrated = calibrate_model(settings, [], progress_bar)
         whole = calibrated.source.whole(calibrated.alpha)
         output.print(f"Calibrated on {whole.n:,} examples, for {1 - whole.alpha:.4g} coverage.")
@@ -109,15 +111,11 @@ def calibrate(
             output.print(f"Logged as {log(calibrated, log_model)} in {without_secrets(tracking_uri())}", soft_wrap=True)
 
 
-def _check_out(out: Path, inputs: list[str]) -> None:
-    from eacp.data.folders import find_manifest
-    from eacp.data.names import parse_data
+def _check_out(out: Path | None, settings: "PredictionSettings", *tests: Data) -> None:
+    from eacp.data.sources import DataSource
 
-    options.check_writable("--out", out)
-    for path in (Path(parse_data(name).base).expanduser() for name in inputs):
-        file = find_manifest(path) if path.is_dir() else path
-        if out.exists() and file and file.exists() and out.samefile(file):
-            raise InputError(f"--out: {out} is one of this command's inputs, and would be lost. Name another file.")
+    data = [*tests, (DataSource(settings.calibration), settings.tables)]
+    check_output("--out", out, data=data, models=filter(None, [settings.model]))
 
 
 def _present(prediction: "Prediction", calibrated: "Calibrated", out: Path) -> None:

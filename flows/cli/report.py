@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option
 
 from eacp.errors import InputError
-from flows.cli.options import check_writable
+from eacp.home import home
+from flows.cli.overwriting import check_output
 from flows.cli.reporting import Verbose, output, reporting
 
 if TYPE_CHECKING:
@@ -26,11 +27,15 @@ def report(
 ) -> None:
     """Write a run's tables, figures and examples as one HTML file."""
     with reporting(verbose):
-        check_writable("--out", out)
+        inputs = [Path(run)] if run and Path(run).is_file() else [*home().glob("mlartifacts/*/artifacts/results.json")]
+        check_output("--out", out, files=inputs, may_be_stream=True)
         findings = _find(run)
-        from eacp.report.export import write_files
+        from eacp.report.export import file_names, write_files
         from eacp.report.page import render_page
 
+        if export and export.is_dir():
+            for name in file_names(findings):
+                check_output("--export", export / name, files=inputs)
         out.write_text(render_page(findings), encoding="utf-8")
         output.print(f"{findings.title}: {out.absolute().as_uri()}", soft_wrap=True)
         if export:
@@ -45,8 +50,10 @@ def report(
 
 def _find(run: str | None) -> "Findings":
     from eacp.findings import Findings
-    from eacp.textfiles import read_text
+    from eacp.textfiles import read_text, refuse_obstacle
 
+    if run:
+        refuse_obstacle(Path(run))
     if run and Path(run).is_file():
         return Findings.from_json(read_text(Path(run)), run)
     from tasks.environment import configure

@@ -1,5 +1,6 @@
 """What every command shows of messages, warnings and errors, and how it exits."""
 
+import errno
 import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -29,7 +30,9 @@ def reporting(verbose: bool) -> Iterator[None]:
         raise typer.Exit(INTERRUPTED) from None
     except Exception as error:
         if verbose:
-            traceback.print_exception(error)
+            messages.print("".join(traceback.format_exception(error)), end="", soft_wrap=True)
+        if isinstance(error, OSError) and error.errno == errno.ENAMETOOLONG:
+            error = InputError(f"The name {error.filename} is too long for a file. Correct it.")
         expected = verbose or isinstance(error, EacpError)
         hint = "" if expected else " (--verbose shows the traceback)"
         messages.print(f"error: {explain(error)}{hint}", style="red", soft_wrap=not messages.is_terminal)

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 from eacp.errors import EacpError
 from flows.cli import options
+from flows.cli.overwriting import check_output
 from flows.cli.reporting import Verbose, output, reporting
 from flows.cli.starting import server_for
 from tasks.addresses import command_for
@@ -75,8 +76,9 @@ def run(
         from flows.experiment_file import load_experiments
 
         add_files(plugin or [])
-        experiments = load_experiments(file, flags)
-        options.check_writable("--json", json_file)
+        files: list[Path] = []
+        experiments = load_experiments(file, flags, files)
+        _check_json(json_file, experiments, files)
         if dry_run:
             from flows.cli.planning import show_plan
 
@@ -88,15 +90,29 @@ def run(
 def demo(json_file: options.JsonFile = None, verbose: Verbose = False) -> None:
     """See it work on handwritten digits, with no download and no account."""
     with reporting(verbose):
-        options.check_writable("--json", json_file)
+        _check_json(json_file, [], [])
         from eacp.demo import prepare_demo
         from flows.demo import demo_experiment, describe_findings
 
-        (outcome,) = _evaluate([demo_experiment(prepare_demo())], json_file)
+        experiment = demo_experiment(prepare_demo())
+        _check_json(json_file, [experiment], [])
+        (outcome,) = _evaluate([experiment], json_file)
         output.print("\n" + describe_findings(outcome.results), width=min(output.width, 100))
         output.print("\nNext, try your own images, in a subfolder for each class:", style="bold")
         flags = "--model timm:resnet18.a1_in1k --calibration FOLDER --shift FOLDER"
         output.print(f"  {command_for('eacp')} run {flags}", soft_wrap=True)
+
+
+def _check_json(json_file: Path | None, experiments: list["Experiment"], files: list[Path]) -> None:
+    groups = [group for experiment in experiments for group in experiment.groups]
+    data = (
+        (piece, group.tables)
+        for group in groups
+        for source in (group.calibration_source, *group.test_sources)
+        for piece in source.pieces
+    )
+    models = (group.locate(name) for group in groups for name in group.models)
+    check_output("--json", json_file, files=files, data=data, models=models, may_be_stream=True)
 
 
 def _evaluate(experiments: list["Experiment"], json_file: Path | None) -> list["Outcome"]:

@@ -33,5 +33,6 @@ def find_file(name: str, folder: Path) -> Path:
         return known[name.lower()]
     if path.is_dir():
         raise InputError(f"{path} is a folder, not an experiment file. Each shift needs its own --shift.")
-    hint = suggest_path(path) if path.suffix or "/" in name else suggest(name, known, "See 'eacp ls presets'.")
+    is_path = path.suffix or "/" in name or path.is_symlink()
+    hint = suggest_path(path) if is_path else suggest(name, known, "See 'eacp ls presets'.")
     raise InputError(f"There is no experiment file or preset {name}. {hint}")

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from itertools import chain, islice
 from pathlib import Path
 
+from eacp.data.tables.comments import split_words, without_comments
 from eacp.data.tables.names import IMAGE_SUFFIX, has_image_suffix
 from eacp.data.tables.rows import Row, Table
 from eacp.errors import InputError
@@ -21,6 +22,7 @@ def read_delimited(path: Path, text: str, split_spaced: Callable[[str], list[str
     if declared:
         text = "\n" * declared[0].count("\n") + text[declared.end() :]
     delimiter = declared[1] if declared else _find_delimiter(text)
+    text = without_comments(path, text, delimiter)
     rows: Iterator[Row]
     if delimiter == " ":
         rows = (Row(number, _tidy(split_spaced(line.strip()))) for number, line in enumerate(_lines(text), 1))
@@ -30,7 +32,10 @@ def read_delimited(path: Path, text: str, split_spaced: Callable[[str], list[str
 
 
 def split_at_spaces(line: str) -> list[str]:
-    cells = [quoted or plain for quoted, plain in re.findall(r'"([^"]*)"|(\S+)', line)] if '"' in line else line.split()
+    if '"' in line:
+        cells = [quoted or plain for quoted, plain in re.findall(r'"([^"]*)"|(\S+)', line)]
+    else:
+        cells = split_words(line)
     return cells[1:] if cells[:1] == ["#"] and not IMAGE_IN_LINE.search(line) else cells  # as NumPy marks a header
 
 
@@ -40,9 +45,12 @@ def _lines(text: str) -> Iterator[str]:
 
 def _find_delimiter(text: str) -> str:
     lines = list(islice((line for line in _lines(text) if line.strip(DELIMITERS + " \n")), SAMPLE_LINES))
+    if not lines:
+        return max(DELIMITERS, key=text.count)
     with_image = [line for line in lines if IMAGE_IN_LINE.search(line)]
     # Titles stand at the top, and may hold any character.
-    witnesses = with_image or lines[len(lines) // 2 :]
+    uncommented = [line for line in lines if not line.startswith("# ")] or lines
+    witnesses = with_image or uncommented[len(uncommented) // 2 :]
 
     def support(delimiter: str) -> tuple[int, int]:
         split = [cells for line in witnesses if len(cells := _split(line, delimiter)) > 1]

@@ -8,13 +8,13 @@ from typing import Any
 
 from eacp.data.tables.delimited import read_delimited, split_at_spaces
 from eacp.data.tables.rows import Row, Table, as_text, check_rows, refusing_damage
-from eacp.data.tables.workbooks import read_workbook
+from eacp.data.tables.workbooks import is_workbook, read_workbook
 from eacp.errors import InputError
-from eacp.textfiles import read_bytes, read_text
+from eacp.textfiles import as_seen, decode_json, read_bytes, read_content, read_text
 
 SAMPLE_ROWS = 100
 SAMPLE_BYTES = 2**22
-WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+JSON_NAME = re.compile(r"\.(jsonl|ndjson|json)(\.(gz|bz2|xz|zip))?$", re.IGNORECASE)
 
 
 def is_parquet(path: Path) -> bool:
@@ -26,15 +26,15 @@ def read_table(
 ) -> Table:
     if is_parquet(path):
         return _read_parquet(path, only_start)
-    if read_bytes(path, 4) in WORKBOOK_MARKS:
+    if is_workbook(path):
         return read_workbook(path)
     text = read_text(path, SAMPLE_BYTES if only_start else -1)
     is_list = bool(re.match(r'\s*\[\s*\{\s*"', text))
-    if only_start and path.stat().st_size > SAMPLE_BYTES:
+    if only_start and len(read_content(path, SAMPLE_BYTES + 1)) > SAMPLE_BYTES:
         text = read_text(path) if is_list else text.rpartition("\n")[0]
     text = text.rstrip("\x1a")  # the end mark that DOS's copy appends
     check_rows(text.count("\n") - 1, path)
-    if is_list or re.match(r'\s*\{\s*"', text) or path.suffix.lower() in (".jsonl", ".ndjson", ".json"):
+    if is_list or re.match(r'\s*\{\s*"', text) or JSON_NAME.search(path.name):
         return _read_records(path, text, is_list)
     return read_delimited(path, text, split_spaced)
 
@@ -57,7 +57,7 @@ def _read_records(path: Path, text: str, is_list: bool) -> Table:
     for number, record in _parse_json(path, text, is_list):
         if not isinstance(record, dict):
             raise InputError(f'{path}, row {number} is not a JSON object. Write each as {{"file": ..., "label": ...}}.')
-        cells = {names.setdefault(name.strip().casefold(), name.strip()): value for name, value in record.items()}
+        cells = {names.setdefault(as_seen(name).casefold(), as_seen(name)): value for name, value in record.items()}
         records.append((number, cells))
     header = list(names.values())
     rows = (Row(number, [as_text(cells.get(name)) for name in header]) for number, cells in records)
@@ -71,8 +71,8 @@ def _parse_json(path: Path, text: str, is_list: bool) -> Iterator[tuple[int, Any
     while (gap := between.match(text, end)) and (start := gap.end()) < len(text):
         number, counted = number + text.count("\n", counted, start), start
         try:
-            record, end = decoder.raw_decode(text, start)
-        except (ValueError, RecursionError) as error:
+            record, end = decode_json(decoder, text, start)
+        except ValueError as error:
             cause = getattr(error, "msg", error)
             raise InputError(f"{path}, row {number} is not valid JSON ({cause}). Correct or remove it.") from error
         yield number, record

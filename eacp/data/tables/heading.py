@@ -1,19 +1,43 @@
 """Tell a manifest's header from the titles above it and the data below it."""
 
 import re
+from itertools import islice
 from pathlib import Path
 
 from eacp.conformal.classes import whole_number
 from eacp.data.reading import TableSettings
 from eacp.data.tables import names
 from eacp.data.tables.finder import ImageFinder
-from eacp.data.tables.formats import SAMPLE_ROWS
+from eacp.data.tables.formats import SAMPLE_ROWS, read_table
 from eacp.data.tables.names import has_image_suffix, key
 from eacp.data.tables.rows import Row
 from eacp.errors import InputError
 
+MOST_HEADING_ROWS = 3
 # An extension, a folder, or the serial number of an image or a WordNet id.
 FILE_LIKE = re.compile(r"^\S+\.[A-Za-z]\w{1,3}$|^\S+[/\\]\S+$|^\S*\d{3}\S*$")
+
+
+def refuse_empty(path: Path) -> None:
+    """Without rows, nothing tells whether a table was meant to list images or outputs."""
+    table = read_table(path, only_start=True)
+    rows = list(islice(table.rows, MOST_HEADING_ROWS + 1))
+    if not rows and not table.header:
+        raise InputError(f"{path} is empty. Save it again, with a row for each example.")
+    cells = [cell for row in rows for cell in row.cells]
+    if rows:
+        if table.header or len(rows) > MOST_HEADING_ROWS or any(map(has_image_suffix, cells)):
+            return
+        is_usual = any(key(cell) in names.FILES + names.IDS + names.LABELS for cell in rows[-1].cells)
+        if not (is_usual or len(rows) == 1) or any(re.fullmatch(r"-?\d*\.\d+(e.+)?", cell) for cell in cells):
+            return
+        if any(ImageFinder(path.absolute().parent).find_all(cells)):
+            return
+        if not is_usual:
+            raise InputError(
+                f"{path} has no rows, only a line that is a header or names a missing image. Add the rows."
+            )
+    raise InputError(f"{path} has only a header, and no rows. Save it again, with a row for each example.")
 
 
 def split_header(

@@ -9,6 +9,7 @@ from eacp.data.tables import names
 from eacp.data.tables.names import key
 from eacp.data.tables.rows import Column
 from eacp.errors import InputError, list_some
+from eacp.textfiles import as_seen
 
 NO_COLUMN = "none"
 WORDNET_ID = re.compile(r"n\d{8}")
@@ -40,7 +41,7 @@ def choose_labels(path: Path, columns: list[Column], wanted: str | None, *, head
             refuse_near_miss(path, [column for column in columns if column not in candidates], wanted, "--label-column")
     if candidates:
         labels = _one_of(path, candidates).cells
-        return labels if any(labels) else None
+        return [*map(as_seen, labels)] if any(labels) else None
     if wanted == NO_COLUMN:
         return None
     if not headed:
@@ -88,7 +89,7 @@ def _by_position(path: Path, columns: list[Column]) -> list[str] | None:
     starts_with_index = bool(columns) and columns[0].position == 0 and _counts_rows(columns[0])
     rest = columns[1:] if starts_with_index else columns
     if len(rest) == 1:
-        return rest[0].cells
+        return [*map(as_seen, rest[0].cells)]
     if not columns:
         return None
     raise InputError(

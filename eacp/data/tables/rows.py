@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from eacp.data.limits import MOST_ROWS, check_limit
 from eacp.errors import EacpError, InputError, explain
+from eacp.textfiles import as_seen
 
 
 class Row(NamedTuple):
@@ -40,7 +41,7 @@ class Table:
 
 
 def to_columns(header: Sequence[str], rows: Sequence[Row]) -> list[Column]:
-    return [Column(index, name, [row.cell(index) for row in rows]) for index, name in enumerate(header)]
+    return [Column(index, as_seen(name), [row.cell(index) for row in rows]) for index, name in enumerate(header)]
 
 
 def positions(count: int) -> list[str]:

@@ -8,9 +8,18 @@ from eacp.data.limits import check_limit
 from eacp.data.tables.names import FILES, IDS, LABELS, has_image_suffix, key
 from eacp.data.tables.rows import Row, Table, as_text, refusing_damage
 from eacp.errors import InputError, list_some
+from eacp.textfiles import ZIP_MARK, check_growth, read_bytes
 
 MOST_CELLS = 50_000_000
 USUAL_NAMES = frozenset(FILES + IDS + LABELS)
+
+
+def is_workbook(path: Path) -> bool:
+    """As against text, which may be zipped too."""
+    if (start := read_bytes(path, 4)) != ZIP_MARK:
+        return start == b"\xd0\xcf\x11\xe0"
+    with refusing_damage(path, "a spreadsheet or a zip archive"), zipfile.ZipFile(path) as archive:
+        return any(name.startswith("xl/") or name in ("[Content_Types].xml", "mimetype") for name in archive.namelist())
 
 
 def read_workbook(path: Path) -> Table:
@@ -42,6 +51,7 @@ def _check_extent(path: Path) -> None:
     if not zipfile.is_zipfile(path):
         return
     with zipfile.ZipFile(path) as archive:
+        check_growth(path, sum(member.file_size for member in archive.infolist()))
         for member in archive.namelist():
             with archive.open(member) as content:
                 corner = re.search(rb'<dimension ref="(?:\w+:)?([A-Z]+)(\d+)"', content.read(4096))

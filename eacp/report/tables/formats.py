@@ -1,11 +1,10 @@
 """Tables as CSV, Markdown and LaTeX, in each of which a name stays text."""
 
-import csv
-import io
 import re
 from collections.abc import Iterable
 from typing import Any
 
+from eacp.data.tables.writing import csv_line, inert_text
 from eacp.report.marks import Mark
 from eacp.report.tables.table import Entry, Table
 from eacp.results import Result
@@ -81,14 +80,9 @@ def _notes(entry: Entry) -> list[str]:
 
 
 def _csv(lines: Iterable[Iterable[Any]]) -> str:
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(map(_inert, line) for line in lines)
-    return text.getvalue()
-
-
-def _inert(value: Any) -> Any:
-    """Keep a spreadsheet from running a name as a formula."""
-    return f"'{value}" if isinstance(value, str) and value.startswith(tuple("=+-@\t\r")) else value
+    return "".join(
+        csv_line((inert_text(cell) if isinstance(cell, str) else cell for cell in line), "\n") for line in lines
+    )
 
 
 def _markdown(text: str) -> str:

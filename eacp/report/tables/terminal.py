@@ -7,6 +7,7 @@ from rich.console import RenderableType
 from rich.table import Column, Table
 from rich.text import Text
 
+from eacp.errors import printable
 from eacp.published import Published, published_for
 from eacp.report.grouping import grouped, having, is_stream
 from eacp.report.marks import SPREAD_NOTE, Mark, falls_short, is_estimated, published_note, target_text
@@ -45,7 +46,7 @@ def _notes(results: list[Result]) -> Iterator[str]:
 
 
 def _table(results: list[Result], width: int) -> Table:
-    shifts = grouped(results, lambda result: result.cell.shift)
+    shifts = grouped(results, lambda result: printable(result.cell.shift))
     lines = {shift: [line for result in of_shift for line in _lines(result)] for shift, of_shift in shifts.items()}
     on_stream = is_stream(results[0])
     middle = ["set size", "LCE", "LSS"] if on_stream else ["95% interval", "set size"]
