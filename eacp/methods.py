@@ -22,8 +22,12 @@ class Method:
         return isinstance(self.rule, LabelledRule)
 
     @property
+    def needs_fisher(self) -> bool:
+        return self.adapter != FROZEN and ADAPTERS[self.adapter].needs_fisher
+
+    @property
     def adapts_on_calibration(self) -> bool:
-        return self.adapter != FROZEN and (self.rule.compares_outputs or ADAPTERS[self.adapter].needs_fisher)
+        return self.needs_fisher or (self.adapter != FROZEN and self.rule.compares_outputs)
 
 
 def parse_method(typed: str) -> Method:

@@ -1,8 +1,31 @@
 """An experiment's least acceptable coverage."""
 
-from eacp.errors import list_some
+from eacp.errors import InputError, list_some
+from eacp.methods import parse_method
+from eacp.passes.classes import label_indices
+from eacp.references import DataRef, ModelRef
 from eacp.results import Result
 from flows.experiment import Experiment
+
+
+def refuse_unknowable_floor(experiment: Experiment, shifts: list[DataRef], model: ModelRef | None) -> None:
+    """Without labels, only an estimate can be held to the floor, and some rules have none."""
+    if experiment.min_coverage is None:
+        return
+    listings = (shift.listing() for shift in shifts)
+    unlabelled = [
+        each.name for each in listings if not (label_indices(each, model.classes()) if model else each.labels)
+    ]
+    held = [*map(parse_method, experiment.min_coverage_methods or experiment.methods)]
+    blind = [method.name for method in held if method.rule.estimate_is_circular]
+    if len(unlabelled) == len(experiment.shift_names) and all(method.sees_labels for method in held):
+        blind = [method.name for method in held]
+    if unlabelled and blind:
+        raise InputError(
+            f"--min-coverage cannot be checked: there are no labels for {list_some(unlabelled, 3)}, and no estimate of "
+            f"coverage for {list_some(blind, 3)}. Add labels, or hold only methods such as splitcp to it, with "
+            "--method or min_coverage_methods."
+        )
 
 
 def shortfalls(experiment: Experiment, results: list[Result]) -> list[str]:

@@ -11,7 +11,7 @@ from eacp.data.savedset import SavedSet
 from eacp.data.selection import choose_rows, narrow
 from eacp.data.sources import DataSource
 from eacp.data.streams import StreamSource
-from eacp.errors import InputError, NeedsAccountError
+from eacp.errors import NeedsAccountError
 from eacp.models.cards import card_at_hand
 from eacp.models.names import parse_model
 from eacp.passes.caching import share_cached
@@ -50,8 +50,6 @@ class Forecast:
         if [piece for piece in source.pieces if not self._is_here(piece)]:
             return None
         listing = source.read(experiment.tables)
-        if source.name == experiment.calibration and not listing.labels:
-            raise InputError(f"{source.name} has no labels, but calibration needs them. Name labelled data.")
         count = len(narrow(listing, experiment.limit, experiment.seed))
         state = (
             f"{count:,} {'rows' if source.is_saved() else 'images'}, {'with' if listing.labels else 'without'} labels"

@@ -7,6 +7,7 @@ from eacp.evaluation.saved_calibration import SavedCalibration
 from eacp.references import NO_MODEL, DataRef, ModelRef
 from flows.download import download_missing
 from flows.experiment import Experiment
+from flows.floor import refuse_unknowable_floor
 from tasks.inputs import check_labels, check_overlap, fetch_data, fetch_model, fingerprint
 
 
@@ -48,6 +49,7 @@ def gather_inputs(experiment: Experiment) -> Inputs:
         if saved:
             saved.check_model(model, experiment.precision)
         check_labels(model, data.get(experiment.calibration), [data[name] for name in shifts], adapters)
+        refuse_unknowable_floor(experiment, [data[name] for name in shifts], model)
 
     choices = (experiment.limit, experiment.seed, experiment.skip_unreadable, experiment.mask_classes)
     data = {name: fingerprint(listed, *choices) for name, listed in data.items()}

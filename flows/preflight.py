@@ -10,6 +10,7 @@ from eacp.methods import parse_method
 from eacp.models.cards import check_name
 from eacp.models.devices import choose_hardware
 from eacp.models.names import parse_model
+from flows.at_hand import check_at_hand
 from flows.experiment import DEFAULT_BATCH_SIZE, Experiment
 from flows.sections import EcpSettings
 from tasks.workers import ray_address
@@ -17,11 +18,11 @@ from tasks.workers import ray_address
 DEFAULT_METHODS = ["splitcp", "ecp2", "eacp2", "oracle"]
 
 
-def check_all(experiments: list[Experiment]) -> None:
+def check_all(experiments: list[Experiment], *, for_later: bool = False) -> None:
     """Before the first of them starts."""
     for experiment in experiments:
         refuse_unobtainable(experiment)
-        preflight(experiment, here=not ray_address())
+        check_at_hand(preflight(experiment, here=not ray_address()), for_later=for_later)
 
 
 def preflight(experiment: Experiment, *, here: bool = True) -> Experiment:

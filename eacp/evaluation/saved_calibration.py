@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
 
-from eacp.adaptation import ADAPTERS, FROZEN, describe_adapter
+from eacp.adaptation import FROZEN, describe_adapter
 from eacp.adaptation.settings import AdapterSettings
 from eacp.conformal.calibration import Calibration, load_calibration
 from eacp.conformal.classes import Classes
@@ -63,7 +63,7 @@ class SavedCalibration:
     ) -> None:
         for method in methods:
             needs_outputs = method.rule.needs_calibration_outputs and (method.rule.name != "rc" or radius is None)
-            if needs_outputs or (method.adapter != FROZEN and ADAPTERS[method.adapter].needs_fisher):
+            if needs_outputs or method.needs_fisher:
                 raise InputError(f"{method.name} needs more of the calibration data than {self.name} holds. {REMEDY}")
             if method.adapts_on_calibration:
                 adapter = describe_adapter(method.adapter, settings, self.whole().n_classes, protocol, batch_size)
@@ -79,6 +79,15 @@ class SavedCalibration:
             )
         if model.card_key and not calibration._origin.fingerprint:
             logger.info("%s was made from logits alone, so it is taken on trust to be %s's", self.name, model.name)
+
+
+def refuse_unsavable(method: Method, *, as_file: bool) -> None:
+    """A saved predictor keeps an adapter's Fisher information, which a calibration file does not."""
+    if method.rule.needs_calibration_outputs or (as_file and method.needs_fisher):
+        raise InputError(
+            f"{method.name} needs more of the calibration data than a saved calibration holds. Save one for a method "
+            f"such as auto, or give {method.name} the data itself as --calibration."
+        )
 
 
 def origin_of(model: ModelRef, precision: str | None) -> Origin:

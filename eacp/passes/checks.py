@@ -34,6 +34,8 @@ def check_fit(model: ModelRef, calibration: DataRef | None, shifts: list[DataRef
 
 
 def _check_layers(model: ModelRef, adapter: str) -> None:
+    if not model.card_key:
+        raise InputError(f"'{adapter}' adapts a network, but there are only saved outputs. Add --model.")
     needs, card = ADAPTERS[adapter].needs, model.card()
     if needs == "norm" and not card.has_norm_layers:
         raise InputError(f"{model.name} has no batch, layer or group norm to adapt. Use methods such as ecp2.")

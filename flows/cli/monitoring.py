@@ -55,8 +55,10 @@ def monitor(
         settings = settings_from(MonitorSettings, context.params)
         settings.check()
         if cron:
+            from flows.at_hand import check_monitor_at_hand
             from flows.timing import parse_timing
 
+            check_monitor_at_hand(settings)
             parameters = {"settings": settings.anchored().model_dump(mode="json", exclude_defaults=True)}
             add_schedule("monitor", schedule_name or settings.path.name, parameters, parse_timing(cron, timezone))
             return

@@ -6,6 +6,7 @@ from rich.filesize import decimal
 
 from eacp.errors import list_some
 from eacp.passes.plan import pass_title
+from flows.at_hand import check_at_hand
 from flows.cli.reporting import output
 from flows.experiment import Experiment
 from flows.forecast import Forecast
@@ -17,6 +18,7 @@ MOST_LINES = 24
 def show_plan(experiments: list[Experiment]) -> None:
     experiments, forecast = list(map(preflight, experiments)), Forecast()
     for experiment in experiments:
+        check_at_hand(experiment)
         forecast.add(experiment)
 
     size = decimal(sum(archive.size or 0 for archive in forecast.downloads))

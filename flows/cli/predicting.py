@@ -85,6 +85,8 @@ def calibrate(
 ) -> None:
     """Save a calibration as a small file, or as an MLflow model."""
     with reporting(verbose):
+        from eacp.evaluation.saved_calibration import refuse_unsavable
+        from eacp.methods import parse_method
         from eacp.production.calibrated import calibrate_model
         from eacp.production.settings import PredictionSettings
 
@@ -94,6 +96,7 @@ def calibrate(
         if log_model is not None and not (model and re.fullmatch(r"\w[\w. -]*", log_model)):
             raise InputError("--log-model needs a --model, and a name of letters, digits, spaces, dots and dashes.")
         _check_out(out, settings)
+        refuse_unsavable(parse_method(settings.method), as_file=out is not None)
         calibrated = calibrate_model(settings, [], progress_bar)
         whole = calibrated.source.whole(calibrated.alpha)
         output.print(f"Calibrated on {whole.n:,} examples, for {1 - whole.alpha:.4g} coverage.")

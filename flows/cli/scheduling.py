@@ -37,7 +37,7 @@ def schedule(
             from flows.timing import parse_timing
 
             timing, path = parse_timing(cron, timezone), find_file(file, Path()).absolute()
-            check_all(load_experiments(path, {}))
+            check_all(load_experiments(path, {}), for_later=True)
             add_schedule("experiment-file", schedule_name or path.stem, {"file": str(path)}, timing)
         else:
             raise InputError(

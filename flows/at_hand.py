@@ -1,0 +1,125 @@
+"""Whether data, labels and models go together, as far as that shows with no download and no server."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from eacp.conformal.classes import Classes
+from eacp.data.selection import choose_half
+from eacp.data.sources import DataSource
+from eacp.data.streams import StreamSource
+from eacp.errors import InputError, NeedsAccountError, warn
+from eacp.evaluation.saved_calibration import SavedCalibration
+from eacp.methods import parse_method
+from eacp.models.cards import card_at_hand, check_name, find_source
+from eacp.models.names import ModelSpec, parse_model
+from eacp.monitoring.settings import MonitorSettings
+from eacp.passes.checks import check_fit
+from eacp.passes.classes import label_indices
+from eacp.production.calibrated import read_data
+from eacp.references import NO_MODEL, DataRef, ModelRef
+from flows.experiment import Experiment
+from flows.floor import refuse_unknowable_floor
+
+
+def check_at_hand(experiment: Experiment, *, for_later: bool = False) -> None:
+    """For an experiment that has been through ``preflight``.
+
+    Args:
+        for_later: Whether it is being scheduled, so that test data which cannot be read yet may still arrive.
+    """
+    for group in experiment.groups:
+        data = {}
+        for source in _worth_reading(group):
+            try:
+                with _without_notes():
+                    data[source.name] = DataRef.of(source.read(group.tables))
+            except InputError as error:
+                if not for_later or source.name == group.calibration:
+                    raise
+                warn(f"Each run will fail until this is mended: {error}")
+        saved, calibration = group.saved_calibration(), data.get(group.calibration)
+        shifts = [data[name] for name in group.shift_names if name in data]
+        models = [_model_at_hand(name, parse_model(group.locate(name))) for name in group.models]
+        if not models and (saved or calibration):
+            models = [
+                ModelRef.of(NO_MODEL, saved.classes()) if saved else ModelRef.behind(NO_MODEL, data[group.calibration])
+            ]
+        for model in models:
+            _check(model, saved or calibration, shifts, list(group.methods_by_adapter()), group.precision)
+            refuse_unknowable_floor(group, shifts, model)
+        for each in data.values():
+            choose_half(each.listing(), group.seed)  # which refuses an empty half, and faulty rows whatever the model
+
+
+def check_monitor_at_hand(settings: MonitorSettings) -> None:
+    source, method = DataSource(settings.calibration), parse_method(settings.method)
+    calibration: SavedCalibration | DataRef | None = None
+    if file := source.calibration_file():
+        calibration = SavedCalibration.read(source.name, file)
+        calibration.whole(settings.alpha)
+        calibration.check_methods([method], settings.adaptation, "default", settings.batch_size)
+    elif not source.download():
+        calibration = read_data(source, settings)
+    model = _model_at_hand(settings.model, parse_model(settings.model))
+    _check(model, calibration, [], [method.adapter], settings.precision)
+
+
+def _check(
+    model: ModelRef | None,
+    calibration: SavedCalibration | DataRef | None,
+    shifts: list[DataRef],
+    adapters: list[str],
+    precision: str,
+) -> None:
+    clean = calibration if isinstance(calibration, DataRef) else None
+    if model and (model.card_key or model.name == NO_MODEL):
+        if isinstance(calibration, SavedCalibration):
+            calibration.check_model(model, "" if precision == "auto" else precision)
+        check_fit(model, clean, shifts, adapters)
+        return
+    for data in filter(None, [clean, *shifts]):
+        listing = data.listing()
+        labels = label_indices(listing, model.classes()) if model else listing.labels
+        if data == clean and not labels:
+            raise InputError(
+                f"{data.name} has no labels of the model's classes, but calibration needs them. Name labelled data."
+            )
+
+
+def _worth_reading(experiment: Experiment) -> list[DataSource | StreamSource]:
+    """Published data is large and its labels are sound, so one part of it will do to show a wrong model."""
+    here = list(filter(_is_here, experiment.sources))
+    published = [each for each in here if (part := each.pieces[0].parsed.part) and part.dataset.counts[part.name]]
+    return [source for source in here if source not in published[1:]]
+
+
+def _is_here(source: DataSource | StreamSource) -> bool:
+    try:
+        return not any(piece.download() for piece in source.pieces)
+    except NeedsAccountError:
+        return False
+
+
+@contextmanager
+def _without_notes() -> Iterator[None]:
+    """The run reads the data again, and says then how it took it."""
+    logger = logging.getLogger("eacp.data")
+    level = logger.level
+    logger.setLevel(logging.WARNING)
+    try:
+        yield
+    finally:
+        logger.setLevel(level)
+
+
+def _model_at_hand(name: str, spec: ModelSpec) -> ModelRef | None:
+    """Without its weights, a model is known by its classes. A Hugging Face model's are part of the download."""
+    if card := card_at_hand(spec):
+        return ModelRef.of(name, card.classes, card)
+    if spec.classes:
+        return ModelRef.of(name, Classes(len(spec.classes), spec.classes))
+    if spec.source == "hf":
+        return None
+    classes, _ = find_source(spec.source).describe(check_name(spec), [])
+    return ModelRef.of(name, classes) if classes.count else None
