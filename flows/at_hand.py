@@ -80,7 +80,7 @@ def _check(
         return
     for data in filter(None, [clean, *shifts]):
         listing = data.listing()
-        labels = label_indices(listing, model.classes()) if model else listing.labels
+        labels = label_indices(listing, model) if model else listing.labels
         if data == clean and not labels:
             raise InputError(
                 f"{data.name} has no labels of the model's classes, but calibration needs them. Name labelled data."

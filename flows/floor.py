@@ -14,7 +14,7 @@ def refuse_unknowable_floor(experiment: Experiment, shifts: list[DataRef], model
         return
     listings = (shift.listing() for shift in shifts)
     unlabelled = [
-        each.name for each in listings if not (label_indices(each, model.classes()) if model else each.labels)
+        each.name for each in listings if not (label_indices(each, model) if model else each.labels)
     ]
     held = [*map(parse_method, experiment.min_coverage_methods or experiment.methods)]
     blind = [method.name for method in held if method.rule.estimate_is_circular]

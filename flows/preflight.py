@@ -61,9 +61,9 @@ def refuse_unobtainable(experiment: Experiment) -> None:
 
 def _check_models_against_data(experiment: Experiment) -> None:
     saved = [source.name for source in experiment.sources if source.is_saved()]
-    images = [source.name for source in experiment.sources if source.name not in saved]
+    images = [source for source in experiment.sources if source.name not in saved]
     if images and not experiment.models:
-        raise InputError(f"{images[0]} holds images, so it needs a model. Add --model; see 'eacp ls models'.")
+        images[0].pieces[0].refuse_without_model()
     if saved and len(experiment.models) > 1:
         raise InputError(f"{saved[0]} holds the outputs of one model, but several are named. Run them one at a time.")
 

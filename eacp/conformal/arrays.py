@@ -1,4 +1,4 @@
-"""Array types, and the checks on what callers pass as labels and levels."""
+"""Array types, and the checks on what callers pass as arrays and levels."""
 
 from typing import Any
 
@@ -36,35 +36,10 @@ def to_numpy(values: Any, what: str) -> NDArray[Any]:
     return array
 
 
-def check_labels(labels: Any, n_rows: int, n_classes: int) -> Ints:
-    """Return the labels as class indices, one for each row."""
-    array = np.atleast_1d(to_numpy(labels, "labels"))
-    if array.ndim == 2 and array.shape[1] == 1:
-        array = array[:, 0]
-    if array.ndim != 1:
-        raise InputError(
-            f"The labels have shape {array.shape}. Pass one class index for each row "
-            "(for one-hot labels, labels.argmax(1))."
-        )
-    if len(array) != n_rows:
-        raise InputError(f"There are {len(array):,} labels for {n_rows:,} rows. Pass one label for each row.")
-    wrong = ~((array >= 0) & (array < n_classes) & (array == np.floor(array)))
-    if wrong.any():
-        row = int(wrong.argmax())
-        counted_from_one = array.min() >= 1 and array.max() == n_classes
-        raise InputError(
-            f"Label {array[row]} in row {row} is out of range: labels are whole numbers from 0 to "
-            f"{n_classes - 1}. "
-            + ("They seem to count from 1: subtract 1." if counted_from_one else "Correct or drop that row.")
-        )
-    return array.astype(np.int64)
-
-
 def check_alpha(alpha: Any) -> float:
     try:
-        # Through text, so that float32's 0.29 is read as the 0.29 that was meant.
-        value = float(str(alpha)) if isinstance(alpha, np.floating) else float(alpha)
-    except (TypeError, ValueError):
+        value = _as_meant(alpha)
+    except (TypeError, ValueError, RuntimeError):
         value = np.nan
     if not 0 < value < 1:
         raise InputError(
@@ -72,3 +47,16 @@ def check_alpha(alpha: Any) -> float:
             "For 90% coverage, use 0.1."
         )
     return value
+
+
+def _as_meant(number: Any) -> float:
+    """The shortest decimal that rounds to it in its own type, so that float32's 0.29 does not fall short of 0.29."""
+    if is_tensor(number):
+        value, narrow = float(number.detach()), number.new_tensor
+    elif hasattr(number, "dtype"):
+        array = np.asarray(number)
+        value, narrow = float(array.item()), array.dtype.type
+    else:
+        return float(number)
+    shorter = (float(f"{value:.{digits}g}") for digits in range(1, 10))
+    return next((short for short in shorter if 0 < value < 1 and float(narrow(short)) == value), value)

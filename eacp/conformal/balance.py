@@ -44,7 +44,9 @@ def _distance(first: Floats, second: Floats, *, either_way: bool) -> float:
 
 def _balancing_weights(calibration: "Calibration", outputs: Outputs) -> Floats:
     """Sinkhorn's iteration, on a sample of the rows."""
-    sample = outputs.every(math.ceil(outputs.n_rows * outputs.n_classes / BALANCING_ENTRIES))
+    step = math.ceil(outputs.n_rows * outputs.n_classes / BALANCING_ENTRIES)
+    # Evenly by entropy, so that the order of the rows does not decide which are taken.
+    sample = outputs if step == 1 else outputs.take(np.sort(np.argsort(outputs.summary.entropy)[::step]))
     probabilities = np.concatenate([block.probabilities for block in sample.blocks()])
     kept = probabilities.any(axis=0)  # a masked class has no share to restore
     probabilities = probabilities[:, kept] + TINY

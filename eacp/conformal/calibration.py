@@ -2,18 +2,20 @@
 
 import math
 import os
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from eacp.conformal.arrays import check_alpha, check_labels
+from eacp.conformal.arrays import Ints, check_alpha
 from eacp.conformal.balance import class_weights
 from eacp.conformal.blocks import Block
+from eacp.conformal.classes import Classes, Name
 from eacp.conformal.estimate import mass_inside
 from eacp.conformal.evidence import ClassShares, Evidence, Scores
 from eacp.conformal.features import check_features
+from eacp.conformal.labelled import check_labels, match_columns, name_columns
 from eacp.conformal.origin import Origin
 from eacp.conformal.outputs import Outputs, as_outputs
 from eacp.conformal.quantile import conformal_threshold
@@ -22,6 +24,7 @@ from eacp.conformal.rules.base import LabelledRule, Rule, Selector, Threshold
 from eacp.conformal.rules.settings import OnlineScore, ProtocolName, QuantileOver, RuleSettings
 from eacp.conformal.saving import read_calibration, write_calibration
 from eacp.conformal.sets import PredictionSets
+from eacp.conformal.tripwire import warn_of_labels
 from eacp.errors import InputError
 
 
@@ -57,12 +60,18 @@ class Calibration:
         """The name of the model that it was made for; None if it was made from logits."""
         return self._origin.model
 
+    @property
+    def classes(self) -> list[Name] | None:
+        """The name of each class, in the order of the sets' indices; None if they have no names."""
+        return self._origin.class_names and list(self._origin.class_names)
+
     def predict(
         self,
         logits: Any,
         rule: str = "ecp2",
         *,
         probabilities: bool | None = None,
+        classes: Any = None,
         labels: Any = None,
         features: Any = None,
         protocol: ProtocolName = "default",
@@ -77,11 +86,12 @@ class Calibration:
         radius: float | None = None,
         seed: int = 0,
     ) -> PredictionSets:
-        """Make a set for each row of ``logits``.
+        """Make a set for each row of ``logits``. Named columns, as in a DataFrame, may come in any order.
 
         Args:
             rule: A rule that ``eacp ls methods`` lists, such as ``splitcp``, ``ecp2`` or ``ecp1.5``.
             probabilities: Whether the rows are probabilities. By default, as at calibration.
+            classes: The names of a plain array's columns, if their order may not be the calibration's.
             labels: The test labels, which only ``oracle`` and the online rules are given.
             features: The penultimate features, for ``wcp``. Without them it uses the logits.
             protocol: ``"authors"`` takes u for each batch, with no floor, as the authors' code does.
@@ -112,8 +122,12 @@ class Calibration:
         )
         if probabilities is None and self._probabilities:
             probabilities = True
-        outputs = with_features(as_outputs(logits, probabilities, single_row_ok=True), features)
-        return predict_sets(self, outputs, chosen, settings, labels)
+        known = Classes.of(self.n_classes, self.classes)
+        matrix = match_columns(logits, classes, known, by_name=self.model is None)
+        outputs = with_features(as_outputs(matrix, probabilities, single_row_ok=True), features)
+        if labels is not None and isinstance(chosen, LabelledRule):
+            labels = check_labels(labels, outputs.n_rows, outputs.n_classes, self.classes)
+        return predict_sets(self, outputs, chosen, settings, labels)._for_caller(self.classes)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a JSON file that ``eacp.load_calibration`` reads."""
@@ -139,12 +153,24 @@ class Calibration:
 
 
 def calibrate(
-    logits: Any, labels: Any, alpha: float = 0.1, *, probabilities: bool | None = None, features: Any = None
+    logits: Any,
+    labels: Any,
+    alpha: float = 0.1,
+    *,
+    probabilities: bool | None = None,
+    features: Any = None,
+    classes: Any = None,
+    allow_chance: bool = False,
 ) -> Calibration:
     """Calibrate on held-out, labelled outputs, for sets that miss the true label at most ``alpha`` of the time.
 
-    ``logits`` is an array, tensor or list of shape (rows, classes). Pass ``probabilities=True`` for softmax outputs.
-    ``features`` are the penultimate features, which only ``rc`` and ``wcp`` look at.
+    Args:
+        logits: An array, tensor, list or DataFrame of shape (rows, classes). A DataFrame's columns name the classes.
+        labels: For each row, its class's index or name. If the names are numbers, a number is a name.
+        probabilities: Whether the rows are softmax outputs.
+        features: The penultimate features, which only ``rc`` and ``wcp`` look at.
+        classes: The names of an array's columns, or which of a DataFrame's columns are classes.
+        allow_chance: Do not warn when the labels seem to have nothing to do with the outputs.
 
     >>> rows = [[0.9, 0.1], [0.8, 0.2], [0.3, 0.7], [0.6, 0.4]]
     >>> calibration = calibrate(rows, [0, 0, 1, 1], alpha=0.2, probabilities=True)
@@ -153,8 +179,13 @@ def calibrate(
     >>> list(calibration.predict([[0.5, 0.5], [0.1, 0.9]], rule="splitcp"))
     [[0, 1], [1]]
     """
-    outputs = with_features(as_outputs(logits, probabilities), features)
-    return _calibrate(Evidence(outputs, check_labels(labels, outputs.n_rows, outputs.n_classes)), check_alpha(alpha))
+    alpha, (matrix, names) = check_alpha(alpha), name_columns(logits, labels, classes)
+    outputs = with_features(as_outputs(matrix, probabilities), features)
+    evidence = Evidence(outputs, check_labels(labels, outputs.n_rows, outputs.n_classes, names))
+    calibration = replace(_calibrate(evidence, alpha), _origin=Origin(class_names=names))
+    if not allow_chance:
+        warn_of_labels(outputs.summary.predicted, evidence.labels, outputs.n_classes)
+    return calibration
 
 
 def calibrate_on(evidence: Evidence, alpha: float) -> Calibration:
@@ -195,7 +226,11 @@ def with_features(outputs: Outputs, features: Any) -> Outputs:
 
 
 def fit_rule(
-    calibration: Calibration, outputs: Outputs, rule: Rule | LabelledRule, settings: RuleSettings, labels: Any = None
+    calibration: Calibration,
+    outputs: Outputs,
+    rule: Rule | LabelledRule,
+    settings: RuleSettings,
+    labels: Ints | None = None,
 ) -> Selector:
     if outputs.n_classes != calibration.n_classes:
         raise InputError(
@@ -206,11 +241,15 @@ def fit_rule(
         return rule.fit(calibration, outputs, settings)
     if labels is None:
         raise InputError(f"The rule '{rule.name}' needs the test labels. Pass labels=, or choose another rule.")
-    return rule.fit(calibration, outputs, settings, check_labels(labels, outputs.n_rows, outputs.n_classes))
+    return rule.fit(calibration, outputs, settings, labels)
 
 
 def predict_sets(
-    calibration: Calibration, outputs: Outputs, rule: Rule | LabelledRule, settings: RuleSettings, labels: Any = None
+    calibration: Calibration,
+    outputs: Outputs,
+    rule: Rule | LabelledRule,
+    settings: RuleSettings,
+    labels: Ints | None = None,
 ) -> PredictionSets:
     select = fit_rule(calibration, outputs, rule, settings, labels)
     bits = np.empty((outputs.n_rows, math.ceil(outputs.n_classes / 8)), np.uint8)

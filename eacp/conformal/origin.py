@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+from eacp.conformal.classes import Classes, Name
 from eacp.errors import InputError, warn
 
 
@@ -14,7 +15,7 @@ class Origin:
     fingerprint: str | None = None
     preprocessing: dict[str, Any] | None = None
     precision: str | None = None
-    class_names: list[str] | None = None
+    class_names: list[Name] | None = None
     adapter: dict[str, Any] = field(default_factory=dict)
     """Its name and settings. Empty for the frozen model."""
 
@@ -28,10 +29,21 @@ class Origin:
                     f"{subject} was made for {self.model}, but this {other.model} has other {aspect}. "
                     "Use that model, or calibrate this one."
                 )
+        if self.class_names and other.class_names:
+            self._refuse_other_order(other.class_names, other.model or "the model", subject)
         if self.precision and other.precision and self.precision != other.precision:
             warn(
                 f"{subject} was made in {self.precision}, but the model now runs in {other.precision}, which moves "
                 f"coverage a little. Set the precision to {self.precision}, or calibrate again."
+            )
+
+    def _refuse_other_order(self, names: list[Name], model: str, subject: str) -> None:
+        ours, theirs = (Classes.of(len(each), each) for each in (self.class_names or [], names))
+        if order := ours.columns_in(theirs.names, model, subject, by_name=False):
+            moved = next(index for index, column in enumerate(order) if index != column)
+            raise InputError(
+                f"{model} lists its classes in another order than {subject}: '{ours.short_names[moved]}' is class "
+                f"{order[moved]}, not {moved}. List them in the order of the model's outputs, or calibrate again."
             )
 
     def adapter_differences(self, adapter: dict[str, Any]) -> list[str]:

@@ -21,8 +21,13 @@ def conformal_threshold(true_label_probabilities: Floats, alpha: float, if_too_f
             f"Use at least {needed}, or a larger alpha."
         )
         return if_too_few
-    place = _rank(n, alpha) - 1
-    return float(np.partition(true_label_probabilities, place)[place])
+    return order_statistic(true_label_probabilities, alpha)
+
+
+def order_statistic(probabilities: Floats, alpha: float) -> float:
+    """The same, without the warning."""
+    place = _rank(len(probabilities), alpha) - 1
+    return float(np.partition(probabilities, place)[place]) if place >= 0 else 0.0
 
 
 def has_enough(n: int, alpha: float) -> bool:

@@ -1,24 +1,44 @@
 """A calibration as JSON: its numbers, its origin, and a few scores for each row and class."""
 
 import json
+import math
 import os
-from dataclasses import asdict, fields
+from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from eacp.conformal.arrays import Floats
+from eacp.conformal.blocks import SUM_TOLERANCE
+from eacp.conformal.estimate import COLDEST, HOTTEST
 from eacp.conformal.evidence import ClassShares, Scores
 from eacp.conformal.origin import Origin
+from eacp.conformal.quantile import order_statistic
 from eacp.errors import InputError
 
 if TYPE_CHECKING:
     from eacp.conformal.calibration import Calibration
 
 FORMAT_NAME = "eacp calibration"
-FORMAT_VERSION = 1
+# Since 2, a class's name may be a number.
+FORMAT_VERSION = 2
 # A tool that sorts the keys moves the format's name behind the class shares.
 MOST_BYTES_TO_NAME = 2**24
+# Probabilities that were rounded may sum to a little more than 1.
+MOST_PROBABILITY = 1 + 2 * SUM_TOLERANCE
+ORIGIN_TYPES: dict[str, type] = {
+    "model": str,
+    "fingerprint": str,
+    "preprocessing": dict,
+    "precision": str,
+    "class_names": list,
+    "adapter": dict,
+}
+
+
+class ImpossibleError(ValueError):
+    """Names the field whose value no calibration can have."""
 
 
 def write_calibration(path: str | os.PathLike[str], calibration: "Calibration") -> None:
@@ -27,20 +47,25 @@ def write_calibration(path: str | os.PathLike[str], calibration: "Calibration") 
         partial.write_text(json.dumps(to_json(calibration)) + "\n", encoding="utf-8")
         partial.replace(path)
     except OSError as error:
-        partial.unlink(missing_ok=True)
+        if partial.exists():
+            partial.unlink()
         raise InputError(f"Cannot write {path}: {error.strerror}. Choose another place.") from error
 
 
 def read_calibration(path: str | os.PathLike[str], kind: type["Calibration"]) -> "Calibration":
     try:
+        if Path(path).is_char_device():
+            raise ValueError("a device may never end")
         saved = json.loads(Path(path).read_bytes())
         if saved["format"] != FORMAT_NAME:
             raise ValueError(saved["format"])
-        if saved["version"] <= FORMAT_VERSION:
+        if _whole(saved, "version", 1) <= FORMAT_VERSION:
             return from_json(saved, kind)
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
-    except (ValueError, KeyError, TypeError) as error:
+    except ImpossibleError as error:
+        raise InputError(f"{path} is damaged: its '{error}' is impossible. Calibrate and save again.") from error
+    except (ValueError, KeyError, TypeError, OverflowError, RecursionError) as error:
         raise InputError(f"{path} is not a saved calibration, or is damaged. Calibrate and save again.") from error
     raise InputError(f"{path} was saved by a newer eacp (format {saved['version']}). Upgrade eacp to read it.")
 
@@ -48,6 +73,8 @@ def read_calibration(path: str | os.PathLike[str], kind: type["Calibration"]) ->
 def is_calibration_file(path: Path) -> bool:
     """By content, whatever its name and encoding."""
     try:
+        if not path.is_file():
+            return False
         with path.open("rb") as file:
             start = file.read(64)
             if not start.lstrip(b"\xef\xbb\xbf\xfe\xff\0 \t\r\n").startswith(b"{"):
@@ -58,33 +85,83 @@ def is_calibration_file(path: Path) -> bool:
 
 
 def to_json(calibration: "Calibration") -> dict[str, Any]:
-    numbers = {name.lstrip("_"): getattr(calibration, name) for name in _numbers(type(calibration))}
-    arrays = {
-        key: {name: values.tolist() for name, values in group._asdict().items()}
-        for key, group in (("scores", calibration._scores), ("classes", calibration._classes))
+    return {
+        "format": FORMAT_NAME,
+        "version": FORMAT_VERSION,
+        "threshold": calibration.threshold,
+        "alpha": calibration.alpha,
+        "n": calibration.n,
+        "n_classes": calibration.n_classes,
+        "probabilities": calibration._probabilities,
+        "high_entropy": calibration._high_entropy,
+        "temperature": calibration._temperature,
+        "coverage_offset": calibration._coverage_offset,
+        "mass": calibration._mass,
+        "origin": asdict(calibration._origin),
+        "scores": {name: values.tolist() for name, values in calibration._scores._asdict().items()},
+        "classes": {name: values.tolist() for name, values in calibration._classes._asdict().items()},
+        "adapted": calibration._adapted and to_json(calibration._adapted),
     }
-    adapted = calibration._adapted and to_json(calibration._adapted)
-    heading = {"format": FORMAT_NAME, "version": FORMAT_VERSION}
-    return {**heading, **numbers, "origin": asdict(calibration._origin), **arrays, "adapted": adapted}
 
 
 def from_json(saved: dict[str, Any], kind: type["Calibration"]) -> "Calibration":
-    numbers = {name: convert(saved[name.lstrip("_")]) for name, convert in _numbers(kind).items()}
-    scores, shares = (
-        [np.array(saved[key][name], np.float64).reshape(saved[length]) for name in group._fields]
-        for key, group, length in (("scores", Scores, "n"), ("classes", ClassShares, "n_classes"))
+    n, n_classes = _whole(saved, "n", 1), _whole(saved, "n_classes", 2)
+    alpha = _number(saved, "alpha", math.ulp(0), math.nextafter(1, 0))
+    scores = Scores(
+        _array(saved["scores"], "probability", n),
+        _array(saved["scores"], "mass_above", n),
+        _array(saved["scores"], "rank", n, 1, n_classes),
+        _array(saved["scores"], "confidence", n),
     )
-    is_finite = all(np.isfinite(values).all() for values in (*scores, *shares, *numbers.values()))
-    if not (is_finite and 0 < numbers["alpha"] < 1 and numbers["threshold"] >= 0):
-        raise ValueError("a number is out of range")
+    threshold = _number(saved, "threshold", 0, MOST_PROBABILITY)
+    # Loosely, as some tools that rewrite JSON keep fewer digits.
+    _require(math.isclose(threshold, order_statistic(scores.probability, alpha), abs_tol=1e-6), "threshold")
+    _require(saved["probabilities"] in (True, False), "probabilities")
+    adapted = from_json(saved["adapted"], kind) if saved.get("adapted") else None
+    _require(not adapted or (adapted.n, adapted.n_classes, adapted.alpha) == (n, n_classes, alpha), "adapted")
     return kind(
-        **numbers,
-        _scores=Scores(*scores),
-        _classes=ClassShares(*shares),
-        _origin=Origin(**saved.get("origin", {})),
-        _adapted=from_json(saved["adapted"], kind) if saved.get("adapted") else None,
+        threshold=threshold,
+        alpha=alpha,
+        n=n,
+        n_classes=n_classes,
+        _probabilities=bool(saved["probabilities"]),
+        _high_entropy=_number(saved, "high_entropy", 0, MOST_PROBABILITY * math.log(n_classes)),
+        _temperature=_number(saved, "temperature", COLDEST / 2, HOTTEST * 2),
+        _coverage_offset=_number(saved, "coverage_offset", -MOST_PROBABILITY, MOST_PROBABILITY),
+        _mass=_number(saved, "mass", 0, MOST_PROBABILITY),
+        _scores=scores,
+        _classes=ClassShares(*(_array(saved["classes"], name, n_classes) for name in ("mean", "variance"))),
+        _origin=_origin(saved.get("origin", {}), n_classes),
+        _adapted=adapted,
     )
 
 
-def _numbers(kind: type["Calibration"]) -> dict[str, Any]:
-    return {item.name: item.type for item in fields(kind) if item.type in (float, int, bool)}
+def _origin(saved: dict[str, Any], n_classes: int) -> Origin:
+    _require(isinstance(saved, dict), "origin")
+    given = {key: value for key, value in saved.items() if value is not None}
+    for key, value in given.items():
+        _require(isinstance(value, ORIGIN_TYPES[key]), key)
+    if (names := given.get("class_names")) is not None:
+        _require(len(names) == n_classes and all(isinstance(name, str | int | float) for name in names), "class_names")
+    return Origin(**given)
+
+
+def _number(saved: dict[str, Any], key: str, least: float, most: float) -> float:
+    _require(not isinstance(saved[key], bool) and least <= float(saved[key]) <= most, key)
+    return float(saved[key])
+
+
+def _whole(saved: dict[str, Any], key: str, least: int) -> int:
+    _require((number := _number(saved, key, least, 2**53)).is_integer(), key)
+    return int(number)
+
+
+def _array(saved: dict[str, Any], key: str, length: int, least: float = 0, most: float = MOST_PROBABILITY) -> Floats:
+    values = np.array(saved[key], np.float64)
+    _require(values.shape == (length,) and bool(((values >= least) & (values <= most)).all()), key)
+    return values
+
+
+def _require(holds: bool, key: str) -> None:
+    if not holds:
+        raise ImpossibleError(key)

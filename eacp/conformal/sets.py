@@ -7,12 +7,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from eacp.conformal import metrics
-from eacp.conformal.arrays import Ints, Mask, check_labels
+from eacp.conformal.arrays import Ints, Mask
 from eacp.conformal.blocks import RowSummary
+from eacp.conformal.classes import Name
+from eacp.conformal.labelled import are_indices, check_labels
+from eacp.conformal.tripwire import warn_of_labels
 
 
 class PredictionSets:
     """A set of classes for each test row, as ``predict`` returns them.
+
+    Wherever labels are asked for, they may be class indices or, if the calibration has them, class names.
 
     Attributes:
         sizes: The number of classes in each set.
@@ -34,6 +39,8 @@ class PredictionSets:
         self._bits = bits
         self._n_classes = n_classes
         self._rows = rows
+        self._names: list[Name] | None = None
+        self._doubts_labels = False
         self.sizes: Ints = np.bitwise_count(bits).sum(axis=1, dtype=np.int64)
         self.entropy_quantile = entropy_quantile
         self.estimated_coverage = estimated_coverage
@@ -43,15 +50,19 @@ class PredictionSets:
         return len(self._bits)
 
     def __getitem__(self, row: int) -> list[int]:
-        """The classes in one row's set."""
+        """The indices of the classes in one row's set."""
         return np.flatnonzero(np.unpackbits(self._bits[row.__index__()])).tolist()
 
     def __repr__(self) -> str:
         return f"PredictionSets(rows={len(self)}, classes={self._n_classes}, mean_size={self.mean_size:.2f})"
 
+    def names(self, row: int) -> list[Name]:
+        """The names of the classes in one row's set; their indices, if they have no names."""
+        return list(map(self._name, self[row]))
+
     @cached_property
     def mask(self) -> Mask:
-        """Shape (rows, classes): whether each class is in each set."""
+        """Shape (rows, classes): whether each class is in each set. The columns are in the calibration's order."""
         return np.unpackbits(self._bits, axis=1, count=self._n_classes).view(np.bool_)
 
     @property
@@ -74,9 +85,13 @@ class PredictionSets:
         """Wilson's 95% interval for the coverage, with the calibration held fixed."""
         return metrics.wilson_interval(int(self._covered(labels).sum()), len(self))
 
-    def coverage_by_class(self, labels: Any) -> dict[int, float]:
-        """Coverage for each class that occurs among the labels."""
-        return metrics.coverage_by_group(self._covered(labels), self._check(labels))
+    def coverage_by_class(self, labels: Any) -> dict[Any, float]:
+        """Coverage for each class that occurs among the labels: by its name if they are names, else by its index."""
+        indices = self._check(labels)
+        coverages = metrics.coverage_by_group(self._holds(indices), indices)
+        if self._names is None or are_indices(labels, indices):
+            return coverages
+        return {self._name(index): coverage for index, coverage in coverages.items()}
 
     def coverage_by_size(self, labels: Any) -> dict[str, float]:
         """Coverage for each band of set sizes that occurs: 0, 1, 2-3, 4-10, 11-100 and 101+."""
@@ -96,13 +111,27 @@ class PredictionSets:
         shared = (self.entropy_quantile, self.estimated_coverage, self.details)
         return PredictionSets(self._bits[-count:], self._n_classes, rows, *shared)
 
+    def _for_caller(self, names: list[Name] | None) -> "PredictionSets":
+        """Within a run, labels are indices that have been checked. A caller's may be names, or numbered wrongly."""
+        self._names, self._doubts_labels = names, True
+        return self
+
+    def _name(self, index: int) -> Name:
+        return index if self._names is None else self._names[index]
+
     def _check(self, labels: Any) -> Ints:
-        return check_labels(labels, len(self), self._n_classes)
+        indices = check_labels(labels, len(self), self._n_classes, self._names)
+        if self._doubts_labels:
+            warn_of_labels(self._rows.predicted, indices, self._n_classes, if_unexplained=False)
+        return indices
 
     def _correct(self, labels: Any) -> Mask:
         return np.equal(self._rows.predicted, self._check(labels))
 
     def _covered(self, labels: Any) -> Mask:
-        byte, bit = np.divmod(self._check(labels), 8)
+        return self._holds(self._check(labels))
+
+    def _holds(self, indices: Ints) -> Mask:
+        byte, bit = np.divmod(indices, 8)
         covered: Mask = (self._bits[np.arange(len(self)), byte] & (128 >> bit)) > 0
         return covered

@@ -5,6 +5,20 @@ import math
 import numpy as np
 
 from eacp.conformal.arrays import Ints
+from eacp.errors import warn
+
+# A sound model is often near chance on fewer.
+FEWEST_ROWS_TO_WARN = 30
+UNEXPLAINED = "Likely causes: another class order than the model's, labels counted from 1, wrong preprocessing"
+
+
+def warn_of_labels(predicted: Ints, labels: Ints, n_classes: int, *, if_unexplained: bool = True) -> None:
+    """Without ``if_unexplained``, only where a usual mistake explains it, as a shift can bring a model to chance."""
+    finding = len(labels) >= FEWEST_ROWS_TO_WARN and suspect_labels(predicted, labels, n_classes)
+    if finding and if_unexplained:
+        warn(f"Check the calibration labels: {finding}. If they are right, pass allow_chance=True.")
+    elif finding and UNEXPLAINED not in finding:
+        warn(f"Check the labels: {finding}.")
 
 
 def suspect_labels(predicted: Ints, labels: Ints, n_classes: int) -> str | None:
@@ -29,4 +43,4 @@ def suspect_labels(predicted: Ints, labels: Ints, n_classes: int) -> str | None:
         return f"{finding}: {best}, as correcting that gives {scores[best]:.1%}"
     if accuracy > chance + margin:
         return None
-    return f"{finding}. Likely causes: another class order than the model's, labels counted from 1, wrong preprocessing"
+    return f"{finding}. {UNEXPLAINED}"

@@ -4,7 +4,7 @@ import importlib.metadata
 from functools import cache
 from pathlib import Path
 
-from eacp.conformal.classes import Classes
+from eacp.conformal.classes import Classes, Name
 from eacp.data.images import find_images
 from eacp.data.imageset import ImageSet
 from eacp.errors import InputError
@@ -17,9 +17,11 @@ def imagenet_classes() -> Classes:
     return Classes(len(wordnet_ids), [lemmas[wordnet_id] for wordnet_id in wordnet_ids], wordnet_ids)
 
 
-def classes_named(count: int, names: list[str] | None) -> Classes:
-    """ImageNet's names bring their WordNet ids along."""
-    return imagenet_classes() if count == 1000 and names == imagenet_classes().names else Classes(count, names)
+def classes_named(count: int, names: list[Name] | None) -> Classes:
+    """ImageNet's names bring their WordNet ids along. A mere numbering names nothing."""
+    if count == 1000 and names == imagenet_classes().names:
+        return imagenet_classes()
+    return Classes.of(count, None if names == list(range(count)) else names)
 
 
 def wordnet_id(index: int) -> str:

@@ -1,8 +1,8 @@
 """Turn labels as users write them into a model's class indices."""
 
-from eacp.conformal.classes import Classes, group, whole_number
+from eacp.conformal.classes import Classes, group
 from eacp.data.listing import Listing
-from eacp.errors import InputError, list_some, suggest
+from eacp.errors import InputError, list_some
 
 SHOWN_OF_A_KIND = 3
 
@@ -13,9 +13,7 @@ def class_indices(listing: Listing, classes: Classes) -> list[int] | None:
         refuse_faults(listing)
         return None
     distinct = [label for label in dict.fromkeys(listing.labels) if label]
-    numbers = {number for label in distinct if (number := whole_number(label)) is not None}
-    numbers_are_names = classes.are_numbers or numbers <= classes._numbered.keys()
-    found = {label: classes.matches(label, numbers_are_names=numbers_are_names) for label in distinct}
+    found = classes.look_up(distinct)
     if listing.labelled_by_folder and not any(found.values()):
         refuse_faults(listing)
         return None
@@ -38,7 +36,7 @@ def class_indices(listing: Listing, classes: Classes) -> list[int] | None:
         remedy = "The model's class names are numbers, so use those, not indices"
     if listing.row_numbers and len(unknown) == len(distinct):
         remedy += ", or name another column with --label-column"
-    hint = _hint(next(iter(unknown), ""), numbers, classes)
+    hint = classes.hint(next(iter(unknown), ""), distinct)
     raise InputError(" ".join(f"{listing.name}: {'; '.join(faults)}. {hint} {remedy}.".split()))
 
 
@@ -64,9 +62,3 @@ def _describe(listing: Listing, causes: dict[str, str]) -> str:
 
 def _place(listing: Listing, row: int) -> str:
     return f"row {listing.row_numbers[row]}" if listing.row_numbers else f"example {listing.ids[row]}"
-
-
-def _hint(unknown: str, numbers: set[int], classes: Classes) -> str:
-    if numbers and not classes.are_numbers and min(numbers) >= 1 and max(numbers) == classes.count:
-        return "The labels seem to count from 1: if so, subtract 1 from all of them."
-    return suggest(unknown, classes._synonyms) if unknown and whole_number(unknown) is None else ""

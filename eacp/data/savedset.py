@@ -8,7 +8,8 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from eacp.conformal.classes import Classes
+from eacp.conformal.classes import Classes, names_by_labels, numbering, whole_number
+from eacp.conformal.columns import doubt_logit_columns, labelled_columns
 from eacp.data.imagenet import imagenet_classes
 from eacp.data.listing import Listing
 from eacp.data.reading import TableSettings
@@ -29,17 +30,33 @@ class SavedSet(Listing):
     settings: dict[str, Any]
     are_probabilities: bool
     class_names: list[str] | None
+    """Those of the columns, which may be no more than a numbering."""
     names_in_file: list[str] | None = None
     """Of all the file's rows."""
+    has_bare_columns: bool = False
+    """Whether nothing in the columns' names says that they are outputs."""
 
     def row_names(self) -> list[str]:
         return [self.names_in_file[int(position)] for position in self.ids] if self.names_in_file else self.ids
 
     def classes(self) -> Classes:
         """What the file alone shows of its model's classes."""
-        if self.n_classes == imagenet_classes().count and not self.class_names:
-            return imagenet_classes()
-        return Classes(self.n_classes or 0, self.class_names)
+        count, names = self.n_classes or 0, self.class_names
+        names = names and names_by_labels(names, set(self.labels or ()) - {""}, self.name)
+        if names and numbering(names) == list(range(count)) and not self._is_labelled_in_words(names):
+            names = None
+        return imagenet_classes() if count == imagenet_classes().count and not names else Classes(count, names)
+
+    def _is_labelled_in_words(self, names: list[str]) -> bool:
+        """As when the labels are LABEL_0 and LABEL_1, like the columns."""
+        return whole_number(names[0]) is None and bool(labelled_columns(names, set(self.labels or ())))
+
+    def doubt_columns(self) -> None:
+        if self.has_bare_columns and self.class_names and self.labels and not self.are_probabilities:
+            remedy = (
+                f"Remove any column that is no class, or name the classes' columns like logit_{self.class_names[0]}."
+            )
+            doubt_logit_columns(self.values, self.class_names, set(self.labels), self.name, remedy)
 
     def with_digests(self) -> Self:
         return replace(self, digests=[f"{self.file_digest[:16]}:{position}" for position in self.ids])
@@ -82,4 +99,5 @@ def list_saved(name: str, path: Path, settings: TableSettings) -> SavedSet:
         are_probabilities=saved.are_probabilities,
         class_names=saved.class_names,
         names_in_file=saved.row_names,
+        has_bare_columns=not saved.name,
     )

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import NoReturn
 
 from eacp.conformal.saving import is_calibration_file
 from eacp.data.catalogue import CATALOGUE
@@ -17,6 +18,7 @@ from eacp.data.manifests import read_manifest
 from eacp.data.names import UNLABELLED, DataName, expand, parse_data
 from eacp.data.reading import TableSettings
 from eacp.data.saved import holds_outputs
+from eacp.data.saved.tabular import why_no_outputs
 from eacp.data.savedset import SavedSet, list_saved
 from eacp.data.tables.heading import refuse_empty
 from eacp.data.validation import KAGGLE_TABLE, locate_validation
@@ -97,6 +99,12 @@ class DataSource:
             return []
         images = self.list_images(settings)
         return [images.path(row) for row in range(len(images))]
+
+    def refuse_without_model(self) -> NoReturn:
+        path = None if self.parsed.part else self._path()
+        is_table = path and path.is_file() and path.suffix.lower() not in SUFFIXES and not holds_images(path)
+        cause = why_no_outputs(path) if path and is_table else None
+        raise InputError(cause or f"{self.name} holds images, so it needs a model. Add --model; see 'eacp ls models'.")
 
     def read(self, settings: TableSettings) -> ImageSet | SavedSet:
         if not self.is_saved():

@@ -9,7 +9,7 @@ from pathlib import Path
 from eacp.adaptation import FROZEN, describe_adapter
 from eacp.adaptation.settings import AdapterSettings
 from eacp.conformal.calibration import Calibration, load_calibration
-from eacp.conformal.classes import Classes
+from eacp.conformal.classes import Classes, Name
 from eacp.conformal.origin import Origin
 from eacp.conformal.rules.settings import ProtocolName
 from eacp.conformal.saving import from_json, to_json
@@ -51,7 +51,8 @@ class SavedCalibration:
     def classes(self) -> Classes:
         """As for saved outputs, a thousand classes without names are ImageNet's."""
         count, names = self.whole().n_classes, self.whole()._origin.class_names
-        return imagenet_classes() if count == 1000 and not names else classes_named(count, names)
+        classes = classes_named(count, names)
+        return imagenet_classes() if count == 1000 and not classes.names else classes
 
     def check_methods(
         self,
@@ -91,12 +92,11 @@ def refuse_unsavable(method: Method, *, as_file: bool) -> None:
 
 
 def origin_of(model: ModelRef, precision: str | None) -> Origin:
+    names: list[Name] | None = [*given] if (given := model.classes().names) else None
     if model.card_key is None:
-        return Origin(class_names=model.classes().names)
+        return Origin(class_names=names)
     card = model.card()
-    return Origin(
-        model.name, card.fingerprint, card.preprocessing.model_dump(mode="json"), precision, card.classes.names
-    )
+    return Origin(model.name, card.fingerprint, card.preprocessing.model_dump(mode="json"), precision, names)
 
 
 @lru_cache(maxsize=2)

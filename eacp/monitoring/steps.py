@@ -32,7 +32,7 @@ def ledger_for(settings: MonitorSettings, calibrated: Calibrated) -> Ledger:
         calibration = key_of(source.whole()._scores.probability.tolist())
     else:
         listing = source.frozen.plan.data.listing()
-        calibration = key_of(sorted(zip(listing.digests, label_indices(listing, card.classes) or (), strict=True)))
+        calibration = key_of(sorted(zip(listing.digests, label_indices(listing, calibrated.model) or (), strict=True)))
     adapter = describe_adapter(method.adapter, settings.adaptation, card.classes.count, "default", settings.batch_size)
     model = [card.fingerprint, card.preprocessing.model_dump(mode="json", exclude_defaults=True)]
     return Ledger(key_of([str(settings.path), model, calibration, adapter, method.rule.name, calibrated.alpha]))

@@ -1,14 +1,13 @@
 """Whether a model and the data go together, settled before any network runs."""
 
 from eacp.adaptation import ADAPTERS
-from eacp.conformal.classes import Classes
+from eacp.conformal.classes import Classes, numbering
 from eacp.data.corruptions import SMALLEST_SIDE
 from eacp.data.imageset import ImageSet
-from eacp.data.labels import class_indices
 from eacp.data.listing import Listing
 from eacp.data.savedset import SavedSet
 from eacp.errors import InputError, warn
-from eacp.passes.classes import kept_indices, label_indices
+from eacp.passes.classes import column_order, kept_indices, label_indices
 from eacp.references import DataRef, ModelRef
 
 
@@ -17,18 +16,25 @@ def check_fit(model: ModelRef, calibration: DataRef | None, shifts: list[DataRef
         _check_layers(model, adapter)
     classes = model.classes()
     owner = model.name if model.card_key else calibration.name if calibration else "the calibration"
+    first_named: tuple[str, Classes] | None = None
     for data in filter(None, dict.fromkeys([calibration, *shifts])):
         listing = data.listing()
-        if listing.n_classes not in (None, classes.count):
+        if isinstance(listing, SavedSet) and listing.class_names:
+            if data == calibration and not model.card_key:
+                listing.doubt_columns()
+            order = column_order(listing, model, owner) or range(classes.count)
+            named = Classes(classes.count, [listing.class_names[column] for column in order])
+            if not numbering(listing.class_names):
+                first_named = first_named or (data.name, named)
+                _check_same_order(data.name, named, *first_named)
+        elif listing.n_classes not in (None, classes.count):
             raise InputError(
                 f"{data.name} has {listing.n_classes:,} classes, but {owner} has {classes.count:,}. "
                 "Use data and a model that belong together."
             )
-        if isinstance(listing, SavedSet):
-            _check_column_order(listing, classes, owner)
-        elif listing.on_the_fly:
+        if isinstance(listing, ImageSet) and listing.on_the_fly:
             _check_size(listing, model)
-        if label_indices(listing, classes) is None:
+        if label_indices(listing, model) is None:
             _object_to_missing_labels(listing, model.name, fatal=data == calibration)
         kept_indices(listing, classes)
 
@@ -43,16 +49,10 @@ def _check_layers(model: ModelRef, adapter: str) -> None:
         raise InputError(f"{model.name} has no batch norm, so '{adapter}' would change nothing. Use tent or eta.")
 
 
-def _check_column_order(saved: SavedSet, classes: Classes, owner: str) -> None:
-    names = saved.class_names or []
-    try:
-        order = class_indices(Listing(saved.name, saved.root, names, names), classes) if classes.names else None
-    except InputError:  # names of its own, which say nothing of the order
-        return
-    if order and order != sorted(order):
-        raise InputError(
-            f"The class columns of {saved.name} are in another order than {owner}'s. Put them in that order."
-        )
+def _check_same_order(name: str, classes: Classes, first_name: str, first: Classes) -> None:
+    """Two tables can disagree with each other under names that their model does not know."""
+    if first.columns_in(classes.names, name, first_name, by_name=False):
+        raise InputError(f"The class columns of {name} are in another order than {first_name}'s. Put them in one.")
 
 
 def _check_size(images: ImageSet, model: ModelRef) -> None:

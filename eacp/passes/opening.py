@@ -10,7 +10,7 @@ from eacp.conformal.arrays import Ints
 from eacp.conformal.outputs import Outputs
 from eacp.data.imageset import ImageSet
 from eacp.data.savedset import SavedSet
-from eacp.passes.classes import kept_indices, label_indices
+from eacp.passes.classes import column_order, kept_indices, label_indices
 from eacp.passes.plan import CachedPass
 from eacp.store.entry import Entry
 from eacp.store.shards import Matrix
@@ -32,12 +32,14 @@ def open_pass(cached: CachedPass) -> Opened:
     plan, classes, listing = cached.plan, cached.plan.model.classes(), cached.plan.data.listing()
     if isinstance(listing, SavedSet):
         rows, values = np.arange(len(listing)), listing.values()
+        if order := column_order(listing, plan.model):
+            values = values[:, order]
         outputs = Outputs(lambda: [values], len(listing), classes.count, listing.are_probabilities)
         outputs.read_features = cache(listing.features)
     else:
         outputs, rows = _from_cache(cached, listing)
     outputs.arrival = np.argsort(rows)[listing.arrival(plan.shuffle_seed)]
-    labels = label_indices(listing, classes)
+    labels = label_indices(listing, plan.model)
     return Opened(listing, outputs, None if labels is None else np.array(labels)[rows], rows)
 
 

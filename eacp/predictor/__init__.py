@@ -14,9 +14,10 @@ from torch import Tensor, nn
 from eacp.adaptation import ADAPTERS, describe_adapter, resolve_settings
 from eacp.adaptation.norms import check_layers
 from eacp.adaptation.settings import AdapterSettings
-from eacp.conformal.arrays import Ints, check_alpha, check_labels, to_numpy
+from eacp.conformal.arrays import Ints, check_alpha, to_numpy
 from eacp.conformal.calibration import Calibration, calibrate_on, predict_sets, with_features
 from eacp.conformal.evidence import Evidence
+from eacp.conformal.labelled import check_labels
 from eacp.conformal.outputs import Outputs, as_outputs
 from eacp.conformal.rules.settings import ProtocolName, RuleSettings
 from eacp.conformal.sets import PredictionSets

@@ -74,7 +74,7 @@ def read_data(source: DataSource, settings: PredictionSettings) -> DataRef:
                 "Name the images and a --model, or use a rule alone, such as auto."
             )
     elif not settings.model:
-        raise InputError(f"{source.name} holds images, so it needs a model. Add --model; see 'eacp ls models'.")
+        source.refuse_without_model()
     listing = source.read(settings.tables)
     choices = {"skip_unreadable": settings.skip_unreadable, "mask_classes": True}
     return DataRef.of(choose_rows(listing, None, settings.seed, **choices))

@@ -82,6 +82,13 @@ def test_a_saved_calibration_gives_its_sets(logits):
         assert loaded == wanted
 
 
+def test_a_calibration_of_format_2_keeps_numbers_as_names():
+    """Its 19 rows are all of class 5, to which they give 11/40 to 29/40."""
+    calibration = eacp.load_calibration(STORED.with_name("format-2") / "calibration.json")
+    assert (calibration.classes, calibration.threshold) == ([5, -1, 8], 12 / 40)
+    assert calibration.predict([0.3, 0.29, 0.41], "splitcp", classes=[-1, 5, 8]).names(0) == [-1, 8]
+
+
 def test_results_make_their_report(logits):
     findings = Findings.from_json((STORED / "results.json").read_text(encoding="utf-8"), "results.json")
     assert [result.cell.method for result in findings.results] == ["splitcp", "eacp2"]

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from eacp.conformal.outputs import Outputs
+from eacp.conformal.quantile import has_enough
 from eacp.conformal.rules.base import Rule, Threshold
 from eacp.conformal.rules.settings import RuleSettings
 
@@ -17,6 +18,8 @@ if TYPE_CHECKING:
 
 def shift_level(calibration: "Calibration", outputs: Outputs, settings: RuleSettings) -> Threshold:
     scores, n = calibration._scores, calibration.n
+    if not has_enough(n, calibration.alpha):
+        return Threshold(0.0)
     below = int(np.count_nonzero(scores.confidence < np.quantile(outputs.summary.confidence, calibration.alpha)))
     place = min(max(1, below * (n + 1) // n), n) - 1
     return Threshold(float(np.partition(scores.probability, place)[place]))

@@ -12,7 +12,7 @@ from eacp.conformal.arrays import Floats
 from eacp.conformal.density_ratio import density_ratios
 from eacp.conformal.features import features_for
 from eacp.conformal.outputs import Outputs
-from eacp.conformal.quantile import ALPHA_SLACK
+from eacp.conformal.quantile import ALPHA_SLACK, has_enough
 from eacp.conformal.rules.base import Rule, Threshold
 from eacp.conformal.rules.settings import RuleSettings
 
@@ -28,8 +28,9 @@ def weigh(calibration: "Calibration", outputs: Outputs, settings: RuleSettings) 
         return density_ratios(at_calibration, at_test, settings.seed)
 
     weights, test_weights = test.memoised(("density ratios", labelled, settings.seed), estimate)
+    thresholds = weighted_thresholds(calibration._scores.probability, weights, test_weights, calibration.alpha)
     return Threshold(
-        weighted_thresholds(calibration._scores.probability, weights, test_weights, calibration.alpha),
+        thresholds if has_enough(calibration.n, calibration.alpha) else 0.0,
         {"effective_sample_size": float(weights.sum() ** 2 / (weights**2).sum())},
     )
 

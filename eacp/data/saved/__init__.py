@@ -24,9 +24,11 @@ class SavedOutputs:
     row_numbers: list[int]
     """Where each example stands in a table; empty for arrays."""
     class_names: list[str] | None
-    """From columns that are named after classes."""
+    """Those of the columns, which may be no more than a numbering."""
     row_names: list[str] | None
     """From a column of files or ids."""
+    name: str
+    """That of the array or column, or what the columns' names share."""
 
 
 def holds_outputs(path: Path) -> bool:
@@ -39,5 +41,12 @@ def read_saved_outputs(path: Path, settings: TableSettings) -> SavedOutputs:
     matrix = read(path, settings)
     values, are_probabilities, reason = interpret(path, matrix, settings.outputs)
     return SavedOutputs(
-        values, are_probabilities, reason, matrix.labels, matrix.row_numbers, matrix.class_names, matrix.row_names
+        values,
+        are_probabilities,
+        reason,
+        matrix.labels,
+        matrix.row_numbers,
+        matrix.class_names,
+        matrix.row_names,
+        matrix.name,
     )

@@ -11,21 +11,26 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from eacp.conformal.classes import whole_number
 from eacp.data.reading import TableSettings
 from eacp.data.saved.matrix import FEATURE_NAMES, Matrix, check_shape, find_row_names, only_one, preferred_names
 from eacp.data.tables import names
 from eacp.data.tables.labelling import choose_labels
 from eacp.data.tables.rows import Column, as_text, refusing_damage
-from eacp.errors import InputError, list_some
+from eacp.errors import InputError, list_some, warn
 from eacp.textfiles import read_bytes
 
 TORCH_SUFFIXES = (".pt", ".pth")
 ARRAY_SUFFIXES = (".npz", ".npy", *TORCH_SUFFIXES)
+CLASS_LISTS = ("classes", "classnames", "labelnames", "targetnames", "categories", "columns")
+PICKLED = "holds Python objects, which are not safe to load"
+AS_TEXT = "Save it as numbers, or as text with np.array(values, dtype=str)."
 
 
 class Stored(NamedTuple):
     shape: tuple[int, ...]
     load: Callable[[], NDArray[Any]]
+    is_pickled: bool = False
 
 
 def read_arrays(path: Path, settings: TableSettings) -> Matrix:
@@ -69,9 +74,15 @@ def _choose(path: Path, arrays: dict[str, Stored], all_names: list[str], setting
     shape = arrays[name].shape
     check_shape(path, shape)
 
+    listed = _class_list(path, arrays, shape, has_labels=bool(label_names))
     columns = []
     for other, stored in arrays.items():
-        if other != name and (stored.shape in ((shape[0],), (shape[0], 1), (1, shape[0]))):
+        if other == listed:
+            continue
+        if stored.is_pickled and names.key(other) not in (*names.LABELS, *names.LOOSE_LABELS, wanted, "arr1"):
+            if names.key(other) in names.FILES + names.IDS:
+                warn(f"In {path}, '{other}' {PICKLED}, so rows get numbers in place of names. {AS_TEXT}")
+        elif other != name and (stored.shape in ((shape[0],), (shape[0], 1), (1, shape[0]))):
             columns.append(Column(-1, other, [as_text(label) for label in stored.load().reshape(-1).tolist()]))
         elif other in label_names and stored.shape == shape:
             columns.append(Column(-1, other, _from_one_hot(path, other, stored.load())))
@@ -86,7 +97,27 @@ def _choose(path: Path, arrays: dict[str, Stored], all_names: list[str], setting
     if values.dtype.kind not in "fiu":
         raise InputError(f"In {path}, '{name}' holds {values.dtype.name}, not real numbers. Save it as float32.")
     values = values.astype(values.dtype.newbyteorder("="), copy=False)
-    return Matrix(values, name, labels, row_names=find_row_names(columns, settings.file_column))
+    class_names = _read_class_list(path, listed, arrays[listed], labels) if listed else None
+    return Matrix(values, name, labels, [], class_names, find_row_names(columns, settings.file_column))
+
+
+def _class_list(path: Path, arrays: dict[str, Stored], shape: tuple[int, ...], *, has_labels: bool) -> str | None:
+    """The array that names the columns. With an entry for each row, 'classes' is the labels instead."""
+    for name, stored in arrays.items():
+        if names.key(name) not in CLASS_LISTS:
+            continue
+        if stored.shape == shape[1:] and (has_labels or shape[0] != shape[1]):
+            return name
+        if len(stored.shape) == 1 and stored.shape != shape[:1]:
+            warn(f"{path} has {shape[1]:,} columns of outputs but {stored.shape[0]:,} '{name}', which are ignored.")
+    return None
+
+
+def _read_class_list(path: Path, name: str, stored: Stored, labels: list[str] | None) -> list[str] | None:
+    if stored.is_pickled and all(whole_number(label) is not None for label in set(labels or ())):
+        warn(f"In {path}, '{name}' {PICKLED}, so the order of the classes cannot be checked. {AS_TEXT}")
+        return None
+    return [as_text(each) for each in stored.load().tolist()]
 
 
 def _from_one_hot(path: Path, name: str, labels: NDArray[Any]) -> list[str]:
@@ -105,14 +136,11 @@ def _describe(path: Path, name: str, open_array: Callable[[], IO[bytes]]) -> Sto
 
     def load() -> NDArray[Any]:
         if dtype.hasobject:
-            raise InputError(
-                f"In {path}, '{name}' holds Python objects, which are not safe to load. "
-                "Save it as numbers, or as text with .astype(str)."
-            )
+            raise InputError(f"In {path}, '{name}' {PICKLED}. {AS_TEXT}")
         with open_array() as file:
             return npy.read_array(file, allow_pickle=False)
 
-    return Stored(shape, load)
+    return Stored(shape, load, dtype.hasobject)
 
 
 def _list_tensors(path: Path, is_zip: bool) -> dict[str, Callable[[], Stored]]:

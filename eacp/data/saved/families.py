@@ -23,12 +23,27 @@ class Layout:
     """In the order of the classes, or the one column that holds lists."""
     name: str = ""
     class_names: list[str] | None = None
-    counts_from_1: bool = False
-    gap: int | None = None
-    """A number that the numbered columns skip or repeat."""
+    """Each column's own part of its name, unless that is a number."""
+    numbers: list[int] | None = None
+
+    @property
+    def counts_from_1(self) -> bool:
+        return self.numbers == list(range(1, len(self.columns) + 1))
+
+    @property
+    def gap(self) -> int | None:
+        """A number that the numbered columns skip or repeat."""
+        rising = sorted(self.numbers or [0])
+        return next((min(due, own) for due, own in enumerate(rising, min(rising[0], 1)) if own != due), None)
+
+    def keeping(self, places: list[int]) -> "Layout":
+        columns = [self.columns[place] for place in places]
+        if self.name or self.numbers:
+            return next(iter(find_families(columns, fractional=False).values()), self)
+        return Layout(columns, class_names=self.class_names and [self.class_names[place] for place in places])
 
 
-def find_families(columns: list[Column]) -> dict[str, Layout]:
+def find_families(columns: list[Column], *, fractional: bool = True) -> dict[str, Layout]:
     members: dict[str, list[tuple[str, Column]]] = defaultdict(list)
     spelled: dict[str, str] = {}
     for column in columns:
@@ -37,7 +52,8 @@ def find_families(columns: list[Column]) -> dict[str, Layout]:
     return {
         shared: _arrange(shared, family)
         for shared, family in members.items()
-        if len(family) > 1 and (key(shared) in SURE_NAMES or any(has_fractions(column) for _, column in family))
+        if len(family) > 1
+        and (not fractional or key(shared) in SURE_NAMES or any(has_fractions(column) for _, column in family))
     }
 
 
@@ -45,6 +61,10 @@ def split_name(name: str) -> tuple[str, str] | None:
     """What a column's name may share with others, and its own number or class."""
     if WORDNET_ID.fullmatch(name):
         return None
+    name = name.lstrip(".").replace("−", "-")  # tidymodels writes .pred_cat
+    negative = re.fullmatch(r"(|\D*[\W_])-(\d+[\])]?)", name)
+    if negative and (parts := split_name(negative[1] + negative[2])):
+        return parts[0], f"-{parts[1]}"
     numbered = NUMBERED.fullmatch(name)
     if numbered and key(numbered[1]).removesuffix("class") in OUTPUT_NAMES:
         return re.sub(r"(?i)(?<=.)[\W_]*class$", "", numbered[1]), numbered[2]
@@ -70,9 +90,10 @@ def _is_rank(name: str) -> bool:
 
 
 def _arrange(shared: str, family: list[tuple[str, Column]]) -> Layout:
-    if not all(own.isdecimal() for own, _ in family):
+    if not all(own.removeprefix("-").isdecimal() for own, _ in family):
         return Layout([column for _, column in family], shared, [own for own, _ in family])
+    layout = Layout([column for _, column in family], shared, numbers=[int(own) for own, _ in family])
+    if layout.gap is not None:  # names, then, whose order is the user's
+        return layout
     family = sorted(family, key=lambda member: int(member[0]))
-    first = min(int(family[0][0]), 1)
-    gap = next((min(due, int(own)) for due, (own, _) in enumerate(family, first) if int(own) != due), None)
-    return Layout([column for _, column in family], shared, counts_from_1=first == 1, gap=gap)
+    return Layout([column for _, column in family], shared, numbers=[int(own) for own, _ in family])

@@ -34,7 +34,7 @@ def _from_arrays(path: Path, n_rows: int) -> NDArray[Any] | None:
         if (name := _preferred(offered)) is None:
             return None
         try:
-            shape, load = offered[name]()
+            shape, load, _ = offered[name]()
         except (RuntimeError, ValueError) as error:
             raise _refusal(path, "differ in length", ONE_VECTOR) from error
         if shape[1:] == (0,):

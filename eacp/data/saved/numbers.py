@@ -3,6 +3,8 @@
 import re
 
 MISSING = frozenset({"", "na", "n/a", "#n/a", "null", "none"})
+LIST = re.compile(r"(?:array\(|tensor\()?\[(.*)\](?:(?:,\s*\w+=[^\[\]]*)?\))?", re.DOTALL)
+SCALAR = re.compile(r"(?:np\.float\d+|tensor)\(([^(),]*)\)")
 
 
 def to_number(cell: str, *, decimal_comma: bool = True) -> float | None:
@@ -22,8 +24,10 @@ def is_fraction(cell: str) -> bool:
 
 
 def split_list(cell: str) -> list[str] | None:
-    """The items of '[0.1, 0.9]', or of '[0.1 0.9]' as NumPy prints it."""
-    return re.findall(r"[^\s,]+", cell[1:-1]) if cell.startswith("[") and cell.endswith("]") else None
+    """The items of '[0.1, 0.9]', and of lists as NumPy and PyTorch print them."""
+    if not (found := LIST.fullmatch(cell)):
+        return None
+    return re.findall(r"[^\s,]+", SCALAR.sub(r"\1", found[1]) if "(" in found[1] else found[1])
 
 
 def is_numeric(cell: str) -> bool:

@@ -1,33 +1,35 @@
 """Outputs in a table: a column for each class, or one column of lists."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from itertools import chain, islice
 from pathlib import Path
 
-from eacp.conformal.classes import whole_number
+from eacp.conformal.classes import Classes, own_parts, whole_number
 from eacp.data.reading import TableSettings
 from eacp.data.saved.columns import find_layout, sums_to_one
-from eacp.data.saved.families import OUTPUT_NAMES, SURE_NAMES, Layout, is_summary
+from eacp.data.saved.families import OUTPUT_NAMES, SURE_NAMES, Layout, has_fractions, is_summary
 from eacp.data.saved.heading import find_header
 from eacp.data.saved.matrix import Matrix, find_row_names
-from eacp.data.saved.numbers import is_fraction
+from eacp.data.saved.numbers import is_fraction, split_list
 from eacp.data.saved.parquet import read_parquet
 from eacp.data.saved.text import read_rows
 from eacp.data.tables import names
 from eacp.data.tables.formats import SAMPLE_ROWS, is_parquet, read_table
 from eacp.data.tables.labelling import choose_labels, find_named
 from eacp.data.tables.rows import Column, Row, positions, to_columns
-from eacp.errors import InputError
+from eacp.errors import InputError, list_some
 
 # A manifest seldom has this many columns of measurements.
 MANY_COLUMNS = 8
+SAVE_OUTPUTS = "Save a column for each class (logit_0, logit_1, ...), or a column 'logits' of lists."
 TOTALS = frozenset({"total", "totals", "grandtotal", "sum", "mean", "average", "avg"})
 
 
 def table_holds_outputs(path: Path) -> bool:
     headed, columns, _ = open_table(path, only_start=True)
+    labels = _first_labels(columns, TableSettings())
     try:
-        layout = find_layout(path, columns, TableSettings(), headed=headed)
+        layout = find_layout(path, columns, TableSettings(), headed=headed, labels=labels)
     except InputError:  # several sets of numbers
         return not any(map(_names_images, columns))
     if layout is None:
@@ -37,11 +39,11 @@ def table_holds_outputs(path: Path) -> bool:
         return True
     if len(layout.columns) == 1:
         return False
+    if not any(map(has_fractions, layout.columns)):  # a tree's outputs, or a manifest's labels once more
+        return bool(labels) and not any(map(_has_images, columns)) and not _repeats_labels(layout, columns)
     if len(layout.columns) >= MANY_COLUMNS or sums_to_one(layout.columns):
         return True
     # Beside images, a few columns are logits only if the labels fit them.
-    label_cells = [column.cells for column in columns if names.key(column.name) in names.LABELS]
-    labels = set(filter(None, label_cells[0])) if label_cells else set()
     if labels and labels <= set(layout.class_names or ()):
         return True
     fit = all((number := whole_number(label)) is not None and number < len(layout.columns) for label in labels)
@@ -49,16 +51,11 @@ def table_holds_outputs(path: Path) -> bool:
     return fit and (numbered or all(any(cell.startswith("-") for cell in column.cells) for column in layout.columns))
 
 
-def read_output_table(path: Path, settings: TableSettings) -> Matrix:
+def read_output_table(path: Path, settings: TableSettings, known: Collection[str] = ()) -> Matrix:
     headed, columns, rows = open_table(path, only_start=is_parquet(path))
-    layout = find_layout(path, columns, settings, headed=headed)
+    layout = find_layout(path, columns, settings, headed=headed, labels=known or _first_labels(columns, settings))
     if layout is None:
-        raise InputError(
-            f"{path} holds no rows of outputs. Save a column for each class (logit_0, logit_1, ...), "
-            "or a column 'logits' of lists."
-        )
-    if layout.gap is not None:
-        raise InputError(f"The numbered columns of {path} skip or repeat {layout.gap}. Save one for each class.")
+        raise InputError(f"{path} holds no rows of outputs. {SAVE_OUTPUTS}")
     taken = {column.position for column in layout.columns}
     others = [column for column in columns if column.position not in taken and _may_hold_labels(column, settings)]
     if is_parquet(path):
@@ -71,10 +68,31 @@ def read_output_table(path: Path, settings: TableSettings) -> Matrix:
     files = find_named(others, settings.file_column)
     others = [column for column in others if column not in files and not _has_images(column)]
     labels = choose_labels(path, others, settings.label_column, headed=headed)
-    _refuse_unclear_start(path, layout, labels)
+    distinct = set(labels or ()) - {""}
+    # In a table that is sorted by class, the first rows do not show that 'time' is one.
+    if headed and not known and find_layout(path, columns, settings, headed=True, labels=distinct) != layout:
+        return read_output_table(path, settings, distinct)
+    _check_numbering(path, layout, distinct)
     if not headed and not settings.label_column and labels and set(map(whole_number, labels)) == {0}:
         raise InputError(f"{path} has a column of zeros, which could be a class or the labels. Add a header.")
-    return Matrix(values, layout.name, labels, numbers, layout.class_names, row_names)
+    is_named = len(layout.columns) > 1 and (headed or (layout.columns[0].name == "0" and labels is None))
+    class_names = _class_names(layout, distinct) if is_named else None
+    return Matrix(values, layout.name, labels, numbers, class_names, row_names)
+
+
+def why_no_outputs(path: Path) -> str | None:
+    """For a table that is no manifest either, as none of its columns names a file."""
+    _, columns, _ = open_table(path, only_start=True)
+    numeric = [f"'{column.name}'" for column in columns if has_fractions(column)]
+    if any(map(_has_images, columns)) or (not numeric and any(map(_names_images, columns))):
+        return None
+    if len(numeric) == 1:
+        return (
+            f"{path} has one column of scores, {numeric[0]}, and it is unclear which class they are for. "
+            "Save a column for each class: for a binary model, 1 - p and p, as prob_0 and prob_1."
+        )
+    listed = list_some([f"'{column.name[:40]}'" for column in columns]) or "none"
+    return f"{path} has no columns of outputs that eacp can find, and no image files; it has {listed}. {SAVE_OUTPUTS}"
 
 
 def open_table(path: Path, *, only_start: bool) -> tuple[bool, list[Column], Iterator[Row]]:
@@ -104,7 +122,9 @@ def _has_images(column: Column) -> bool:
 def _may_hold_labels(column: Column, settings: TableSettings) -> bool:
     if names.key(column.name) in (*names.LABELS, names.key(settings.label_column or "label")):
         return True
-    return not is_summary(column.name) and not any(is_fraction(cell) or cell.startswith("[") for cell in column.cells)
+    return not is_summary(column.name) and not any(
+        is_fraction(cell) or split_list(cell) is not None for cell in column.cells
+    )
 
 
 def _refuse_total(path: Path, columns: list[Column], last_row: int) -> None:
@@ -113,10 +133,38 @@ def _refuse_total(path: Path, columns: list[Column], last_row: int) -> None:
             raise InputError(f"{path}, row {last_row} ('{last}') seems to sum up the others. Remove it.")
 
 
-def _refuse_unclear_start(path: Path, layout: Layout, labels: list[str] | None) -> None:
-    numbers = {whole_number(label) for label in set(labels or ())} - {None}
-    if layout.counts_from_1 and numbers and 0 not in numbers:
+def _first_labels(columns: list[Column], settings: TableSettings) -> set[str]:
+    found = find_named(columns, settings.label_column) or _label_columns(columns)
+    return set(found[0].cells) - {""} if found else set()
+
+
+def _label_columns(columns: list[Column]) -> list[Column]:
+    return [column for column in columns if names.key(column.name) in names.LABELS and not has_fractions(column)]
+
+
+def _repeats_labels(layout: Layout, columns: list[Column]) -> bool:
+    marked = zip(*(column.cells for column in layout.columns), strict=True)
+    pairs = set(zip(_label_columns(columns)[0].cells, marked, strict=True))
+    return len(pairs) == len({label for label, _ in pairs})
+
+
+def _class_names(layout: Layout, labels: set[str]) -> list[str]:
+    """Whole headings for a numbering, or where the labels spell them out, as in Class_1."""
+    headings = [column.name for column in layout.columns]
+    if not layout.class_names or (labels and labels <= set(headings)):
+        return headings
+    return layout.class_names
+
+
+def _check_numbering(path: Path, layout: Layout, labels: set[str]) -> None:
+    """Numbers that skip some are the classes' names, if the labels bear that out."""
+    if layout.gap is None:
+        return
+    headings = [column.name for column in layout.columns]
+    spellings = (Classes(len(headings), each) for each in (headings, own_parts(headings)))
+    is_borne_out = any(all(classes.matches(label) for label in labels) for classes in spellings)
+    if len(set(layout.numbers or ())) < len(headings) or not is_borne_out:
         raise InputError(
-            f"The columns of {path} count from 1 and no label is 0, so the labels may count from 1 too. "
-            "Number both the columns and the labels from 0."
+            f"The numbered columns of {path} skip or repeat {layout.gap}, and not every label is one of their "
+            "numbers. Save one column for each class."
         )

@@ -34,6 +34,9 @@ def draw(rng, n, n_classes=10):
         (998, 0.1, 99),
         (99, 0.29, 29),
         (99, np.float32(0.29), 29),
+        (99, np.array(0.29, np.float32), 29),
+        (999, torch.tensor(0.01), 10),
+        (99, torch.tensor([0.29], dtype=torch.bfloat16), 29),
         (999, 1 - 0.9, 100),
         (9, 1 - 0.9, 1),
         (9999, 1 - 0.9999, 1),
@@ -55,7 +58,7 @@ def test_rank_agrees_with_exact_arithmetic(n, thousandths):
 def test_too_few_points_give_every_class_and_say_how_many_are_needed(alpha, needed):
     with pytest.warns(eacp.EacpWarning, match=f"at least {needed},"):
         calibration = eacp.calibrate(*ladder(needed - 1), alpha, probabilities=True)
-    for rule in ("splitcp", "ecp2"):
+    for rule in ("splitcp", "ecp2", "qtc", "mass", "auto"):
         assert calibration.predict([[1.0, 0.0]], rule).mask.all()
         assert calibration.predict([[1.0, 0.0]], rule, protocol="authors").mask.all()
     assert eacp.calibrate(*ladder(needed), alpha, probabilities=True).threshold > 0
@@ -249,6 +252,7 @@ def test_a_saved_calibration_predicts_the_same(tmp_path):
     [
         (b"\x80\x04pickle", "not a saved calibration"),
         (b"[]", "not a saved calibration"),
+        pytest.param(b'{"a":' * 100_000, "not a saved calibration", id="deep"),
         (json.dumps({"format": "eacp calibration", "version": 1}).encode(), "damaged"),
         (json.dumps({"format": "eacp calibration", "version": 99}).encode(), "Upgrade eacp"),
     ],
@@ -257,6 +261,43 @@ def test_other_files_are_not_loaded_as_calibrations(tmp_path, content, message):
     (tmp_path / "file").write_bytes(content)
     with pytest.raises(eacp.InputError, match=message):
         eacp.load_calibration(tmp_path / "file")
+
+
+@pytest.mark.parametrize(
+    ("key", "value"),
+    [
+        *[("temperature", value) for value in (0, -1, math.nan, 1e300)],
+        *[("threshold", value) for value in (7, 0.999, -0.1)],
+        *[("n", value) for value in (-1, math.inf, 99.5, True)],
+        ("n_classes", 1),
+        ("alpha", 1),
+        ("mass", 3),
+        ("coverage_offset", -5),
+        ("high_entropy", -1),
+        ("version", 0),
+        ("probabilities", "no"),
+        ("scores.probability", [2.0] * 100),
+        ("scores.rank", [11] * 100),
+        ("scores.confidence", [0.5] * 99),
+        ("classes.variance", [-1] * 10),
+        ("origin.class_names", ["cat"]),
+        ("origin.adapter", "eta"),
+    ],
+)
+def test_impossible_values_are_refused_as_damage(tmp_path, key, value):
+    eacp.calibrate(*draw(np.random.default_rng(5), 100)).save(path := tmp_path / "saved.json")
+    saved, (section, _, name) = json.loads(path.read_text()), key.rpartition(".")
+    (saved[section] if section else saved)[name] = value
+    path.write_text(json.dumps(saved))
+    with pytest.raises(eacp.InputError, match=f"damaged: its '{name}'"):
+        eacp.load_calibration(path)
+
+
+def test_saving_leaves_other_files_alone(tmp_path):
+    (tmp_path / "saved.json.partial").write_text("mine")
+    eacp.calibrate(*draw(np.random.default_rng(5), 100)).save(tmp_path / "saved.json")
+    assert (tmp_path / "saved.json.partial").read_text() == "mine"
+    assert len(list(tmp_path.glob("*.partial"))) == 1
 
 
 def test_importing_eacp_loads_nothing_heavy():

@@ -3,6 +3,7 @@ import re
 import numpy as np
 import pytest
 
+import eacp
 from eacp.conformal.tripwire import suspect_labels
 
 TRUE = np.random.default_rng(0).integers(99, size=500)
@@ -42,3 +43,34 @@ def test_a_weak_model_passes(n_classes, n, accuracy):
 def test_guessing_is_nearly_always_caught(n_classes):
     trials = np.random.default_rng(1).integers(n_classes, size=(200, 2, 200))
     assert sum(suspect_labels(*trial, n_classes) is not None for trial in trials) >= 196
+
+
+def outputs_and_labels(n_classes=100):
+    rng = np.random.default_rng(0)
+    labels = rng.integers(n_classes, size=400)
+    return rng.normal(size=(400, n_classes)) + 5 * np.eye(n_classes)[labels], labels
+
+
+@pytest.mark.filterwarnings("error::eacp.EacpWarning")
+@pytest.mark.parametrize(
+    ("renumber", "cause"),
+    [
+        (lambda labels: np.argsort(sorted(range(100), key=str))[labels], "sorted as text"),
+        (lambda labels: np.minimum(labels + 1, 99), "count from 1"),
+        (lambda labels: 99 - labels, "another class order"),
+    ],
+)
+def test_calibrating_in_python_warns_of_wrong_labels_and_only_of_those(renumber, cause):
+    logits, labels = outputs_and_labels()
+    with pytest.warns(eacp.EacpWarning, match=f"{cause}.*allow_chance=True"):
+        eacp.calibrate(logits, renumber(labels))
+    eacp.calibrate(logits, renumber(labels), allow_chance=True)
+    eacp.calibrate(logits, labels)
+
+
+def test_test_labels_draw_a_warning_where_a_usual_mistake_explains_them():
+    logits, labels = outputs_and_labels()
+    sets = eacp.calibrate(logits, labels).predict(logits, "splitcp")
+    with pytest.warns(eacp.EacpWarning, match="count from 1"):
+        sets.coverage(np.minimum(labels + 1, 99))
+    assert sets.coverage(99 - labels) < 0.05  # as a harsh shift could make it

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from eacp import InputError
 from eacp.data.reading import TableSettings
 from eacp.data.saved import holds_outputs, read_saved_outputs
+from eacp.data.savedset import list_saved
 from eacp.store.shards import Rows, Shard, write_shard
 
 LOGITS = [[1.5, -2.25, 0.5], [-0.5, 3.0, -1.75], [0.25, 0.75, 2.5]]
@@ -60,7 +61,8 @@ CLEAN = table("label,logit_0,logit_1,logit_2", "{y},{0},{1},{2}")
 )
 def test_every_form_reads_like_the_clean_one(tmp_path, text):
     saved = read(path := write(tmp_path, text))
-    assert (saved.values.tolist(), saved.labels, saved.class_names) == (LOGITS, LABELS, None)
+    assert (saved.values.tolist(), saved.labels) == (LOGITS, LABELS)
+    assert list_saved("outputs", path, TableSettings()).classes().names is None
     assert holds_outputs(path)
     assert not saved.are_probabilities
 
@@ -135,7 +137,7 @@ def test_outputs_are_told_from_manifests(tmp_path, text, wanted):
 )
 def test_faulty_tables_are_refused(tmp_path, text, message):
     with pytest.raises(InputError, match=message):
-        read(write(tmp_path, text))
+        list_saved("outputs", write(tmp_path, text), TableSettings()).classes()
 
 
 def test_a_label_column_with_an_unusual_name(tmp_path):
