@@ -16,6 +16,7 @@ from typing import Any
 # C0 but the tab and the line end, C1, what changes the direction of text or breaks its line, and undecodable bytes.
 CONTROLS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u061c\u200e\u200f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 LONGEST_WORD, LONGEST_LINE, MOST_LINES = 400, 1600, 60
+BROKEN_LINK = "a broken link"
 NOT_FILES = {stat.S_IFIFO: "a pipe", stat.S_IFCHR: "a device", stat.S_IFBLK: "a device", stat.S_IFSOCK: "a socket"}
 
 
@@ -88,18 +89,29 @@ def suggest_path(missing: Path) -> str:
 def find_obstacle(path: Path) -> str | None:
     """The cause and the remedy, if something is there that is neither a file nor a folder."""
     try:
-        kind = NOT_FILES.get(stat.S_IFMT(path.stat().st_mode))
+        path.stat()
+        remedy = "Save what it gives to a file, and name that."
     except ValueError:
         return f"The name {path} holds a character that no file's name can. Correct it."
     except OSError as error:
         if error.errno == errno.ENAMETOOLONG:
             return f"The name {path} is too long for a file. Correct it."
+        remedy = "Point it at the real file."
+    kind = name_obstacle(path)
+    return kind and f"{path} is {kind}. {remedy}"
+
+
+def name_obstacle(path: Path) -> str | None:
+    """What it is, to follow the word "is"."""
+    try:
+        kind = NOT_FILES.get(stat.S_IFMT(path.stat().st_mode))
+    except OSError as error:
         if not os.path.islink(path):  # noqa: PTH114 (Path's raises in a closed folder)
             return None
         if error.errno == errno.ELOOP:
-            return f"{path} is a link that leads back to itself, in a loop. Point it at the real file."
-        return f"{path} is a broken link to {path.readlink()} ({error.strerror}). Point it at the real file."
-    return kind and f"{path} is {kind}, not a regular file. Save what it gives to a file, and name that."
+            return "a link that leads back to itself, in a loop"
+        return f"{BROKEN_LINK} to {path.readlink()} ({error.strerror})"
+    return kind and f"{kind}, not a regular file"
 
 
 def check_choice(what: str, value: Any, choices: Sequence[str]) -> None:

@@ -53,9 +53,9 @@ class DataRef:
 
     @staticmethod
     def of(listing: ImageSet | SavedSet) -> "DataRef":
-        key = deposit(vars(listing))
         if isinstance(listing, SavedSet):
-            return DataRef(listing.name, key, is_saved=True)
+            return DataRef(listing.name, deposit(vars(listing)), is_saved=True)
+        key = deposit(listing.to_json())
         return DataRef(listing.name, key, is_saved=False, n_skipped=len(listing.skipped), batch_size=listing.batch_size)
 
     def listing(self) -> ImageSet | SavedSet:

@@ -5,7 +5,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from eacp.conformal.classes import Classes
-from eacp.data.selection import choose_half
+from eacp.data.imageset import ImageSet
+from eacp.data.screening import refuse_non_files
+from eacp.data.selection import choose_half, narrow
 from eacp.data.sources import DataSource
 from eacp.data.streams import StreamSource
 from eacp.errors import InputError, NeedsAccountError, warn
@@ -49,7 +51,10 @@ def check_at_hand(experiment: Experiment, *, for_later: bool = False) -> None:
             _check(model, saved or calibration, shifts, list(group.methods_by_adapter()), group.precision)
             refuse_unknowable_floor(group, shifts, model)
         for each in data.values():
-            choose_half(each.listing(), group.seed)  # which refuses an empty half, and faulty rows whatever the model
+            # This refuses an empty half, and faulty rows whatever the model.
+            choose_half(listing := each.listing(), group.seed)
+            if isinstance(listing, ImageSet) and not (group.skip_unreadable or for_later):
+                refuse_non_files(narrow(listing, group.limit, group.seed))
 
 
 def check_monitor_at_hand(settings: MonitorSettings) -> None:

@@ -1,20 +1,20 @@
-"""Find the images that cannot be read, for a run that is to skip them."""
+"""Find the images that cannot be read."""
 
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 
-from eacp.data.images import decode
+from eacp.data.images.decoding import DECODING_VERSION, REMEDY, decode
 from eacp.data.imageset import ImageSet
-from eacp.errors import InputError, list_some, warn
-from eacp.store.files import key_of
+from eacp.errors import InputError, list_some, name_obstacle, warn
+from eacp.store.files import key_of, open_plain
 from eacp.store.index import recall, remember
 
 
 def drop_unreadable(images: ImageSet) -> ImageSet:
     """The readable images, with their digests. Each file's content is tried once, and the verdict kept."""
     present = images.take([row for row in range(len(images)) if _opens(images.path(row))]).with_digests()
-    key = key_of(["readable", images.root])
+    key = key_of(["readable", DECODING_VERSION, images.root])
     verdicts: dict[str, bool] = recall(key) or {}
     untried = {digest: present.path(row) for row, digest in enumerate(present.digests) if digest not in verdicts}
     if untried:
@@ -33,9 +33,16 @@ def drop_unreadable(images: ImageSet) -> ImageSet:
     return replace(readable, skipped=skipped)
 
 
+def refuse_non_files(images: ImageSet) -> None:
+    """Pipes, devices and broken links, which show without a file being read."""
+    for path in (Path(images.root, name) for name in dict.fromkeys(images.ids)):
+        if kind := name_obstacle(path):
+            raise InputError(f"Cannot read {path}: it is {kind}. {REMEDY}")
+
+
 def _opens(path: Path) -> bool:
     try:
-        path.open("rb").close()
+        open_plain(path).close()
     except OSError:
         return False
     return True
@@ -43,7 +50,8 @@ def _opens(path: Path) -> bool:
 
 def _decodes(path: Path) -> bool:
     try:
-        decode(path.read_bytes(), path)
+        with open_plain(path) as file:
+            decode(file.read(), path, quiet=True)
     except InputError:
         return False
     return True

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from eacp.data.images import decode, find_images
 from eacp.data.imageset import ImageSet
-from eacp.errors import InputError
+from eacp.errors import BROKEN_LINK, InputError, name_obstacle
 from eacp.monitoring.ledger import Ledger
 from eacp.store.index import SETTLING_NANOSECONDS, file_digests, stamp_of
 
@@ -29,7 +29,9 @@ class Arrivals(NamedTuple):
 
 
 def find_arrivals(name: str, folder: Path, ledger: Ledger) -> Arrivals:
-    stamps = _stamps(folder, find_images(folder))
+    kinds = {file: name_obstacle(folder / file) for file in find_images(folder)}
+    non_files = [f"{file} ({kind})" for file, kind in kinds.items() if kind and not kind.startswith(BROKEN_LINK)]
+    stamps = _stamps(folder, [file for file, kind in kinds.items() if not kind])
     changing = _still_changing(folder, stamps)
     resting = sorted(stamps.keys() - changing, key=lambda file: (stamps[file][0], file))
     digests = readable_digests(folder, resting)
@@ -42,7 +44,7 @@ def find_arrivals(name: str, folder: Path, ledger: Ledger) -> Arrivals:
     faulty = {present.ids[row] for row, is_whole in zip(unseen, whole, strict=True) if not is_whole}
     faulty |= set(resting) - digests.keys()
     new = [row for row, is_whole in zip(unseen, whole, strict=True) if is_whole]
-    return Arrivals(present, new, sorted(changing | (faulty - old)), sorted(faulty & old))
+    return Arrivals(present, new, sorted(changing | (faulty - old)), sorted([*non_files, *faulty & old]))
 
 
 def _stamps(folder: Path, files: list[str]) -> dict[str, list[int]]:
@@ -89,7 +91,7 @@ def _unseen(present: ImageSet, ledger: Ledger) -> list[int]:
 def _is_whole(path: Path, is_old: bool) -> bool:
     try:
         content = path.read_bytes()
-        decode(content, path)
+        decode(content, path, quiet=True)
     except (OSError, InputError):
         return False
     # From the last scan on, as a JPEG's thumbnail has an end mark of its own.

@@ -41,7 +41,7 @@ def ledger_for(settings: MonitorSettings, calibrated: Calibrated) -> Ledger:
 def divide(images: ImageSet, most: int) -> list[DataRef]:
     """Into steps of much the same size."""
     parts = np.array_split(np.arange(len(images)), math.ceil(len(images) / most)) if images.ids else []
-    return [DataRef.of(images.take(rows.tolist())) for rows in parts]
+    return [DataRef.of(images.take(rows.tolist()).surveyed()) for rows in parts]
 
 
 def take_step(calibrated: Calibrated, ledger: Ledger, data: DataRef, progress: Progress) -> Step:

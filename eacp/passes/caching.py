@@ -72,8 +72,8 @@ def cache_pass(plan: Pass, hardware: Hardware, progress: Progress = no_progress)
     entry, size = Entry(key_of(recipe)), plan.shard_rows(len(rows))
     shards = [rows[start : start + size] for start in range(0, len(rows), size)]
     layout = _Layout(entry, images, class_indices(images, classes), shards)
-    # A stream's rows do not say how they were corrupted, so they cannot be lent.
-    lenders = Lenders(recipe) if plan.is_frozen and not images.stream else None
+    # A stream's rows do not say how they were corrupted, nor a mix's which were framed, so they cannot be lent.
+    lenders = Lenders(recipe) if plan.is_frozen and not (images.stream or images.framed_rows) else None
     with entry.lock():
         is_new = entry.description() is None
         entry.describe(Description(plan.model.name, images.name, plan.adapter, len(rows), classes.count, size, recipe))

@@ -8,6 +8,7 @@ from eacp.adaptation import ADAPTERS, FROZEN, heeded_settings, resolve_settings
 from eacp.adaptation.settings import AdapterSettings
 from eacp.conformal.rules.settings import ProtocolName
 from eacp.data.corruptions import library_version
+from eacp.data.images.decoding import DECODING_VERSION
 from eacp.data.imageset import ImageSet
 from eacp.data.listing import Listing
 from eacp.passes.classes import kept_indices
@@ -95,6 +96,8 @@ class Pass:
         inputs |= {"images": key_of([images.content(row) for row in rows]), "precision": self.precision}
         if images.framed:
             inputs["framed"] = True
+        if images.has_deep:  # the only files whose pictures differ between the versions
+            inputs["decoding"] = DECODING_VERSION
         if images.on_the_fly:
             inputs["corruption"] = [images.corruption, images.severity, images.corruption_seed, library_version()]
         return inputs

@@ -1,4 +1,4 @@
-"""Where the cache is, writes that happen whole or not at all, and the keys that name what is written."""
+"""Where the cache is, reads that cannot block, writes that happen whole or not at all, and the keys of entries."""
 
 import errno
 import hashlib
@@ -8,10 +8,11 @@ import shutil
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from io import BufferedReader
 from pathlib import Path
 from typing import Any
 
-from eacp.errors import EacpError
+from eacp.errors import EacpError, name_obstacle
 from eacp.home import home
 from eacp.store.objects import ObjectPath, open_bucket
 
@@ -34,6 +35,13 @@ def local_folder() -> Path:
 def key_of(value: Any) -> str:
     """A name for any JSON value, which changes whenever the value does."""
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:24]
+
+
+def open_plain(path: Path) -> BufferedReader:
+    """Open a file to read it. A pipe, which would block, or a device, which may never end, is refused unopened."""
+    if kind := name_obstacle(path):
+        raise OSError(errno.EINVAL, f"it is {kind}")
+    return path.open("rb")
 
 
 @contextmanager

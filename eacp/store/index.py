@@ -11,8 +11,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from eacp.errors import CacheError, InputError
-from eacp.store.files import Place, cache_folder, key_of, local_folder, write_atomically
+from eacp.errors import CacheError, InputError, name_obstacle
+from eacp.store.files import Place, cache_folder, key_of, local_folder, open_plain, write_atomically
 
 INDEX_VERSION = 2
 # A file can change twice within one tick of its clock, so a time stamp this fresh proves nothing.
@@ -65,7 +65,7 @@ def stamp_of(path: Path) -> list[int]:
     return [stat.st_mtime_ns, stat.st_ctime_ns, stat.st_size, stat.st_ino]
 
 
-def file_digests(paths: Sequence[Path], group: Path) -> list[str]:
+def file_digests(paths: Sequence[Path], group: Path, remedy: str = "Check the file.") -> list[str]:
     """Each file's SHA-256. Files are read only if they changed since the last call for this group."""
     memory_key = key_of(["digests", str(group.absolute())])
     known: dict[str, list[Any]] = recall(memory_key) or {}
@@ -76,12 +76,13 @@ def file_digests(paths: Sequence[Path], group: Path) -> list[str]:
             stamp = stamp_of(path)
             *known_stamp, digest = known.get(str(path), [None])
             if known_stamp != stamp:
-                with path.open("rb") as file:
+                with open_plain(path) as file:
                     digest = hashlib.file_digest(file, "sha256").hexdigest()
                 if max(stamp[:2]) < settled:
                     learned[str(path)] = [*stamp, digest]
         except OSError as error:
-            raise InputError(f"Cannot read {path}: {error.strerror}. Check the file.") from error
+            cause = f"it is {kind}" if (kind := name_obstacle(path)) else error.strerror
+            raise InputError(f"Cannot read {path}: {cause}. {remedy}") from error
         digests.append(digest)
     if learned:
         remember(memory_key, known | learned)
