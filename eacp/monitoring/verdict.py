@@ -76,7 +76,8 @@ def _standing(latest: Step | None, labelled: Labelled, level: float) -> Verdict:
 
 def _shown_low(tallies: dict[int, Tally], level: float) -> dict[int, Tally]:
     """The steps whose labels are clearly low, alone or with those just before."""
-    low, rest = {}, []
+    low: dict[int, Tally] = {}
+    rest = []
     for number in sorted(tallies):
         rest.append(number)
         for stretch, pooled in _look_back(rest, tallies):
