@@ -63,7 +63,7 @@ def split_name(name: str) -> tuple[str, str] | None:
         return None
     name = name.lstrip(".").replace("−", "-")  # tidymodels writes .pred_cat
     negative = re.fullmatch(r"(|\D*[\W_])-(\d+[\])]?)", name)
-    if negative and (parts := split_name(negative[1] + negative[2])):
+    if negative and (parts := split_name(negative[1] + negative[2])) and parts[1].isdecimal():
         return parts[0], f"-{parts[1]}"
     numbered = NUMBERED.fullmatch(name)
     if numbered and key(numbered[1]).removesuffix("class") in OUTPUT_NAMES:
