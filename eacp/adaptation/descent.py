@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from eacp.adaptation.settings import AdapterSettings
+from eacp.errors import InputError
 from eacp.store.states import State
 
 # Gradients underflow in fp16 unless the loss is scaled. A fixed scale leaves nothing more to save.
@@ -18,6 +19,7 @@ class Descent:
 
     def step(self, loss: Tensor) -> bool:
         """Take one step, unless the gradient overflowed."""
+        require_gradients(loss)
         self.optimiser.zero_grad()
         (loss * self.loss_scale).backward()
         gradients = [parameter.grad for parameter in self.parameters.values() if parameter.grad is not None]
@@ -41,6 +43,14 @@ class Descent:
             parameter.copy_(torch.tensor(state[f"parameter/{name}"]))
             if (momentum := state.get(f"momentum/{name}")) is not None:
                 self.optimiser.state[parameter]["momentum_buffer"] = torch.tensor(momentum).to(parameter)
+
+
+def require_gradients(loss: Tensor) -> None:
+    if not loss.requires_grad:
+        raise InputError(
+            "No gradient leads from the model's outputs to its norms, so it cannot learn. Take no_grad, "
+            "inference_mode or detach out of its forward, or use a method that does not learn, such as bn+ecp2 or auto."
+        )
 
 
 def loss_scale(precision: str) -> float:

@@ -10,7 +10,7 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
-from eacp.adaptation.descent import loss_scale
+from eacp.adaptation.descent import loss_scale, require_gradients
 from eacp.adaptation.eta import Eta
 from eacp.adaptation.norms import train_norm_parameters, use_batch_statistics
 from eacp.adaptation.settings import AdapterSettings
@@ -43,6 +43,7 @@ def estimate_fisher(network: Network, batches: Iterable[Tensor], blend: float | 
         with whole_batches(len(inputs)):
             logits = network(inputs).logits
             loss = scale * torch.nn.functional.cross_entropy(logits, logits.argmax(dim=1))
+            require_gradients(loss)
             gradients = torch.autograd.grad(loss, list(parameters.values()), materialize_grads=True)
         for total, gradient in zip(totals, gradients, strict=True):
             total += (gradient.float() / scale) ** 2

@@ -3,27 +3,96 @@
 from collections.abc import Mapping
 from typing import Any
 
-from torch import Tensor
+import torch
+from torch import Tensor, nn
 
-from eacp.errors import InputError
+from eacp.conformal.blocks import look_like_probabilities
+from eacp.errors import InputError, list_some
+
+REMEDY = "It must return a row of logits for each: alone, first in a tuple, or under the name 'logits'."
 
 
 def find_logits(output: Any, n_rows: int) -> Tensor:
+    chosen = output
     if isinstance(output, Mapping):
-        output = output.get("logits")
+        chosen = output.get("logits")
     elif hasattr(output, "logits"):
-        output = output.logits
-    elif isinstance(output, tuple | list) and output:
-        output = output[0]
+        chosen = output.logits
+    elif _is_unnamed(output):
+        chosen = output[0]
     # Some models squeeze a batch of one, or leave a 1 × 1 map.
-    if isinstance(output, Tensor) and output.ndim == 1 and n_rows == 1:
-        output = output[None]
-    if (
-        not isinstance(output, Tensor)
-        or output.ndim < 2
-        or output.shape[:2].numel() != output.numel()
-        or len(output) != n_rows
-    ):
-        found = f"shape {tuple(output.shape)}" if isinstance(output, Tensor) else "no tensor named 'logits'"
-        raise InputError(f"The model returned {found} for {n_rows} inputs. It must return a row of logits for each.")
-    return output.flatten(1)
+    if isinstance(chosen, Tensor) and chosen.ndim == 1 and n_rows == 1:
+        chosen = chosen[None]
+    if not _has_rows(chosen, n_rows):
+        raise InputError(f"The model returned {_describe(output)} for {n_rows} inputs. {REMEDY}")
+    logits: Tensor = chosen.flatten(1)
+    return logits
+
+
+def refuse_features_first(model: nn.Module, output: Any, inputs: Tensor) -> None:
+    """In (features, logits), the second comes of all the weights that the first comes of, and more."""
+    if not _is_unnamed(output) or sum(_has_rows(part, len(inputs)) for part in output) < 2:
+        return
+    matrices = [weight for weight in model.parameters() if weight.ndim > 1 and weight.is_floating_point()]
+    try:
+        with torch.enable_grad():
+            for weight in matrices:
+                weight.requires_grad_(True)
+            parts = model(inputs)
+    finally:
+        for weight in matrices:
+            weight.requires_grad_(False)
+    first = _weights_behind(parts[0])
+    for place, part in enumerate(parts):
+        if _has_rows(part, len(inputs)) and first < _weights_behind(part):
+            raise InputError(
+                f"The model returned {_describe(output)}. The first seems to be features, as item {place} has gone "
+                "through further layers. Have it return the logits alone, or in a dict under 'logits'."
+            )
+
+
+def are_probabilities(outputs: Tensor) -> bool:
+    """Rows that hold NaN say nothing either way."""
+    sound = outputs[~outputs.isnan().any(dim=1)].detach().float().cpu()
+    return len(sound) > 0 and look_like_probabilities(sound.numpy())
+
+
+def logits_of(probabilities: Tensor) -> Tensor:
+    probabilities = probabilities.float()
+    if not are_probabilities(probabilities) and not probabilities.isnan().any():
+        raise InputError(
+            "The model's outputs are not all probabilities, which are at least 0 and sum to 1 in each row. "
+            "If they are logits, pass probabilities=False to Predictor."
+        )
+    # Clamped, so that a probability of 0 has a gradient of 0 and not NaN.
+    logs = probabilities.clamp(min=torch.finfo(torch.float32).tiny).log()
+    return logs.masked_fill(probabilities == 0, -torch.inf)
+
+
+def _is_unnamed(output: Any) -> bool:
+    return isinstance(output, tuple | list) and len(output) > 0 and not hasattr(output, "logits")
+
+
+def _has_rows(part: Any, n_rows: int) -> bool:
+    return (
+        isinstance(part, Tensor) and part.ndim >= 2 and part.shape[:2].numel() == part.numel() and len(part) == n_rows
+    )
+
+
+def _describe(output: Any) -> str:
+    def shape(part: Any) -> str:
+        return f"shape {tuple(part.shape)}" if isinstance(part, Tensor) else f"a {type(part).__name__}"
+
+    if isinstance(output, Mapping):
+        return "a dict of " + list_some([f"'{name}' ({shape(part)})" for name, part in output.items()])
+    return "a tuple of " + list_some([*map(shape, output)]) if isinstance(output, tuple | list) else shape(output)
+
+
+def _weights_behind(tensor: Tensor) -> set[int]:
+    seen: set[Any] = set()
+    waiting: list[Any] = [tensor.grad_fn]
+    while waiting:
+        if (step := waiting.pop()) is not None and step not in seen:
+            seen.add(step)
+            waiting += [earlier for earlier, _ in step.next_functions]
+    return {id(step.variable) for step in seen if hasattr(step, "variable")}

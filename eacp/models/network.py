@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from eacp.errors import EacpError
+from eacp.models.copying import copy_model
 from eacp.models.hardware import Hardware
 from eacp.models.layers import classifier_layer
 from eacp.models.logits import find_logits
@@ -45,6 +46,10 @@ class Network:
         self._features: Tensor | None = None
         self._head = classifier_layer(model) if features else None
         self.forward: Callable[[Tensor], Any] = self.model
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Network":
+        kept = None if self._kept is None else self._kept.tolist()
+        return Network(copy_model(self.model), self.hardware, features=self._head is not None, kept=kept)
 
     def __call__(self, inputs: Tensor) -> Forward:
         """Run the whole batch at once. The logits are float32, whatever the precision."""

@@ -1,57 +1,168 @@
 """A live model as files with no pickle: its weights, and the name of what builds it."""
 
+import math
 import pkgutil
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import safetensors.torch
-from torch import nn
+import torch
+from torch import Tensor, nn
+from torch.nn.utils import parametrize, prune
+from torch.nn.utils.spectral_norm import SpectralNorm
+from torch.nn.utils.weight_norm import WeightNorm
 
-from eacp.errors import EacpError, InputError, explain
+from eacp.errors import EacpError, InputError, explain, warn
 from eacp.models.cards import find_source
+from eacp.models.copying import copy_model, without_wrappers
+from eacp.models.hardware import Hardware
 from eacp.models.names import parse_model
+from eacp.models.network import Network
 
 WEIGHTS_FILE, PRETRAINED_FOLDER, PRETRAINED = "weights.safetensors", "transformers", "transformers"
 Architecture = str | Callable[[], nn.Module]
 REMEDY = "Pass architecture= a name such as 'torchvision:resnet18', or an importable function that builds the model."
+# Differences in the outputs, as a share of their range: what rounding explains, and what autocast does.
+ROUNDING, HALF_PRECISION = 1e-3, 0.03
+# Each works out a layer's weight from others before every call.
+WEIGHT_HOOKS = (WeightNorm, SpectralNorm, prune.BasePruningMethod)
+
+
+class Trial(NamedTuple):
+    """A few real inputs, on which a rebuilt model must do as the model does."""
+
+    batches: list[Tensor]
+    hardware: Hardware
 
 
 def model_name(model: nn.Module) -> str:
     return _timm_name(model) or type(model).__name__
 
 
-def pack_model(model: nn.Module, n_classes: int, architecture: Architecture | None, folder: Path) -> dict[str, str]:
-    """Returns what ``unpack_model`` needs besides the folder."""
-    if type(model).__module__.startswith("transformers."):
-        model.save_pretrained(folder / PRETRAINED_FOLDER)  # type: ignore[operator]
-        return {"name": PRETRAINED}
-    # Copies, as safetensors refuses weights that are tied.
-    weights = {name: tensor.cpu().contiguous().clone() for name, tensor in model.state_dict().items()}
-    safetensors.torch.save_file(weights, folder / WEIGHTS_FILE)
-    recipe = _recipe(architecture or _timm_name(model) or type(model))
-    if repr(unpack_model(recipe, n_classes, folder)) != repr(model):
+def pack_model(
+    model: nn.Module, n_classes: int, architecture: Architecture | None, folder: Path, trial: Trial | None
+) -> tuple[dict[str, str], nn.Module]:
+    """Returns what ``unpack_model`` needs besides the folder, and the model that it will give."""
+    model = copy_model(model)
+    is_pretrained = type(model).__module__.startswith("transformers.")
+    if is_pretrained:
+        recipe = {"name": PRETRAINED}
+        model.save_pretrained(folder / PRETRAINED_FOLDER, state_dict=_plain_weights(model))  # type: ignore[operator]
+    else:
+        recipe = _recipe(architecture or _timm_name(model) or type(model))
+        with _rebuilding(recipe):
+            wanted = _build(recipe, n_classes).state_dict()
+        # As the architecture has them: it may normalise or prune its weights itself.
+        weights = model.state_dict() if wanted.keys() == model.state_dict().keys() else _plain_weights(model)
+        # Copies, as safetensors refuses weights that are tied.
+        safetensors.torch.save_file(
+            {name: tensor.cpu().contiguous().clone() for name, tensor in weights.items()}, folder / WEIGHTS_FILE
+        )
+    rebuilt = unpack_model(recipe, n_classes, folder)
+    if not is_pretrained and _layers(rebuilt) != _layers(model):
         raise InputError(f"{min(recipe.values())} builds other layers than this model has. {REMEDY}")
-    return recipe
+    if _patches(model) or not is_pretrained:  # which loads in fp32, whatever it was
+        _check_outputs(model, rebuilt, min(recipe.values()), trial)
+    return recipe, rebuilt
 
 
 def unpack_model(recipe: dict[str, str], n_classes: int, folder: Path) -> nn.Module:
-    try:
+    with _rebuilding(recipe):
         if recipe.get("name") == PRETRAINED:
             return find_source("hf").load(PRETRAINED, [folder / PRETRAINED_FOLDER / "config.json"])
-        if "name" in recipe:
-            spec = parse_model(recipe["name"])
-            model = find_source(spec.source).build(spec.architecture, n_classes)
-        else:
-            model = pkgutil.resolve_name(recipe["factory"])()
-        model.load_state_dict(safetensors.torch.load_file(folder / WEIGHTS_FILE), assign=True)
+        model, weights = _build(recipe, n_classes), safetensors.torch.load_file(folder / WEIGHTS_FILE)
+        if weights.keys() != (wanted := model.state_dict().keys()):  # the first format kept the wrappers
+            names = {without_wrappers(name): name for name in wanted}
+            weights = {names.get(without_wrappers(name), name): tensor for name, tensor in weights.items()}
+        model.load_state_dict(weights, assign=True)
+    return model
+
+
+def _build(recipe: dict[str, str], n_classes: int) -> nn.Module:
+    if "name" in recipe:
+        spec = parse_model(recipe["name"])
+        return find_source(spec.source).build(spec.architecture, n_classes)
+    return copy_model(pkgutil.resolve_name(recipe["factory"])())
+
+
+@contextmanager
+def _rebuilding(recipe: dict[str, str]) -> Iterator[None]:
+    try:
+        yield
     except EacpError:
         raise
     except Exception as error:  # the user's code, or weights that do not fit
         raise InputError(
             f"Cannot rebuild the model from {min(recipe.values())} ({explain(error)}). {REMEDY}"
         ) from error
-    return model
+
+
+@torch.no_grad()
+def _plain_weights(model: nn.Module) -> dict[str, Tensor]:
+    """With each pruned or normalised weight as its layer uses it.
+
+    Torch's remove_parametrizations would change a class that the copy shares with the caller's model.
+    """
+    weights = dict(model.state_dict())
+    for path, layer in model.named_modules(remove_duplicate=False):
+        prefix = f"{path}." if path else ""
+        derived = [*layer.parametrizations] if parametrize.is_parametrized(layer) else []
+        for hook in layer._forward_pre_hooks.values():
+            if isinstance(hook, WEIGHT_HOOKS):
+                hook(layer, ())
+                derived.append(hook._tensor_name if isinstance(hook, prune.BasePruningMethod) else hook.name)
+        for name in derived:
+            sources = (f"{prefix}{name}_", f"{prefix}parametrizations.{name}.")
+            weights = {key: tensor for key, tensor in weights.items() if not key.startswith(sources)}
+            weights[prefix + name] = getattr(layer, name)
+    return weights
+
+
+def _layers(model: nn.Module) -> list[tuple[str, str, str]]:
+    return [
+        (path, parametrize.type_before_parametrizations(layer).__name__, layer.extra_repr())
+        for path, layer in model.named_modules()
+        if "parametrizations" not in path.split(".")
+    ]
+
+
+def _patches(model: nn.Module) -> int:
+    """The hooks and replaced forwards, which no file of weights holds."""
+    hooks = (
+        hook
+        for layer in model.modules()
+        for hook in (*layer._forward_pre_hooks.values(), *layer._forward_hooks.values())
+    )
+    return sum(not isinstance(hook, WEIGHT_HOOKS) for hook in hooks) + sum(
+        "forward" in vars(layer) for layer in model.modules()
+    )
+
+
+def _check_outputs(model: nn.Module, rebuilt: nn.Module, builder: str, trial: Trial | None) -> None:
+    remedy = "Pass architecture= an importable function that builds the model with all its changes."
+    if trial is None:
+        if _patches(model) > _patches(rebuilt):
+            warn(f"{builder} lacks this model's hooks or replaced forward, which may change its outputs. {remedy}")
+        return
+
+    def outputs(each: nn.Module) -> Tensor:
+        network = Network(each, trial.hardware, features=False)
+        with torch.random.fork_rng([network.device] if trial.hardware.is_cuda else []):
+            torch.manual_seed(0)
+            logits = torch.cat([network.predict_frozen(inputs.clone()).logits for inputs in trial.batches])
+        return logits.nan_to_num(0, 0, 0)
+
+    ours = outputs(model)
+    with _rebuilding({"name": builder}):
+        theirs = outputs(rebuilt)
+    gap = float((ours - theirs).abs().max()) if ours.shape == theirs.shape else math.inf
+    problem = f"{builder} builds a model whose outputs differ from this one's, by up to {gap:.2g}"
+    if gap > HALF_PRECISION * (spread := float(ours.max() - ours.min()) + 1e-3):
+        raise InputError(f"{problem}: hooks, a replaced forward and changed attributes are not saved. {remedy}")
+    if gap > ROUNDING * spread:
+        warn(f"{problem}, as it would in another precision. {remedy}")
 
 
 def _recipe(architecture: Any) -> dict[str, str]:

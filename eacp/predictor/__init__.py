@@ -1,20 +1,20 @@
 """Prediction sets straight from a PyTorch model."""
 
 import itertools
+import math
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from eacp.adaptation import ADAPTERS, describe_adapter, resolve_settings
 from eacp.adaptation.norms import check_layers
 from eacp.adaptation.settings import AdapterSettings
-from eacp.conformal.arrays import Ints, check_alpha, to_numpy
+from eacp.conformal.arrays import Ints, check_alpha
 from eacp.conformal.calibration import Calibration, calibrate_on, predict_sets, with_features
 from eacp.conformal.evidence import Evidence
 from eacp.conformal.labelled import check_labels
@@ -24,14 +24,19 @@ from eacp.conformal.sets import PredictionSets
 from eacp.conformal.window import Window, fewest_rows, usable_rule
 from eacp.errors import InputError, warn
 from eacp.methods import parse_method
-from eacp.models.batches import read_batches, shuffled_order
+from eacp.models.batches import PairedWith, read_batches
 from eacp.models.devices import choose_hardware
 from eacp.models.network import Forward
 from eacp.models.packing import Architecture
 from eacp.plugins import load_plugins
-from eacp.predictor.live import LiveModel, join
-from eacp.predictor.saving import Saved, read_predictor, write_predictor
+from eacp.predictor.live import TRIAL_ROWS, LiveModel, join
+from eacp.predictor.probabilities import check_reading, read_as_probabilities
+from eacp.predictor.rows import Numbered, Rows
+from eacp.predictor.saving import Saved, check_savable, read_predictor, with_names_of, write_predictor
 from eacp.schemas import validate
+from eacp.store.states import State
+
+USUAL_ALPHA = 0.1
 
 
 class Predictor:
@@ -40,7 +45,8 @@ class Predictor:
     Args:
         model: Any module that maps a batch to logits.
         method: A rule such as ``ecp2``, or a method that adapts, such as ``eacp2``.
-        alpha: The share of misses allowed.
+        alpha: The share of misses allowed. By default 0.1, or that of a calibration that is assigned.
+        probabilities: Whether the model returns probabilities. By default its outputs decide, with a warning.
         device: ``auto``, ``cpu``, ``cuda``, ``cuda:1`` or ``mps``. By default, where the model is.
         precision: ``fp32`` runs the model as it is; ``bf16``, ``fp16`` and ``auto`` use autocast.
         batch_size: For tensors and data sets. A loader keeps its own batches.
@@ -54,8 +60,9 @@ class Predictor:
         self,
         model: nn.Module,
         method: str = "eacp2",
-        alpha: float = 0.1,
+        alpha: float | None = None,
         *,
+        probabilities: bool | None = None,
         device: str | torch.device | None = None,
         precision: str = "fp32",
         batch_size: int = 64,
@@ -72,14 +79,20 @@ class Predictor:
             raise InputError(f"'{method}' needs test labels, which a Predictor never sees. Use eacp.calibrate.")
         if not isinstance(window, int) or window < 0:
             raise InputError(f"window is {window!r}. Use a number of inputs, or 0 for no window.")
-        self._alpha, self._protocol, self._window_size = check_alpha(alpha), protocol, window
+        if probabilities not in (None, True, False):
+            raise InputError(f"probabilities is {probabilities!r}. Use True, False or None.")
+        self._alpha, self._alpha_was_given = check_alpha(USUAL_ALPHA if alpha is None else alpha), alpha is not None
+        self._probabilities = None if probabilities is None else bool(probabilities)
+        self._protocol, self._window_size = protocol, window
         self._rule_settings = RuleSettings.under(protocol, batch_size=batch_size, seed=seed)
         self._adapter_settings = validate(AdapterSettings, dict(adaptation or {}))
         own_device = next((tensor.device for tensor in itertools.chain(model.parameters(), model.buffers())), "cpu")
         hardware = choose_hardware(str(device or own_device), precision)
-        self._live = LiveModel(model, hardware, features=self._method.rule.uses_features)
         self._adapter = ADAPTERS.get(self._method.adapter)
+        self._live = LiveModel(model, hardware, features=self._method.rule.uses_features, adapts=bool(self._adapter))
         self._calibration: Calibration | None = None
+        self._fisher: State | None = None
+        self._is_tried = False
         self.reset()
         if self._adapter and self._adapter.needs:
             # A model that cannot adapt is refused now, not after calibrating.
@@ -95,42 +108,58 @@ class Predictor:
         if not isinstance(calibration, Calibration):
             raise InputError(f"That is a {type(calibration).__name__}. Assign eacp.load_calibration(path).")
         calibration._origin.refuse_other_model(self._live.origin, "The calibration")
+        if self._alpha_was_given and not math.isclose(calibration.alpha, self._alpha):
+            raise InputError(
+                f"The calibration was made for alpha = {calibration.alpha:g}, not {self._alpha:g}. Leave out alpha, "
+                "or calibrate again."
+            )
+        if self._probabilities:
+            check_reading(calibration)
         self._for_method(calibration)
-        self._calibration = calibration
+        self._calibration, self._is_tried = calibration, False
 
     def calibrate(self, data: Any, labels: Any = None) -> "Predictor":
         """Calibrate on a loader or data set of (inputs, labels), or on a tensor and its labels.
 
         If the rule compares test with calibration outputs, as ``auto`` does, the data also goes through the adapter.
         """
-        data = list(data) if self._method.adapts_on_calibration and isinstance(data, Iterator) else data
-        forwards, found = [], []
-        for inputs, batch_labels in read_batches(data, self._rule_settings.batch_size):
-            if labels is None and batch_labels is None:
-                raise InputError("Calibration needs labels. Pass batches of (inputs, labels), or labels=.")
-            forwards.append(self._live.run_frozen(inputs))
-            found.append(batch_labels)
-        outputs = _as_outputs(forwards, order=None, probabilities=None)
+        rows = self._read(data, None if labels is None else "labels", shuffle=self._method.adapts_on_calibration)
+        rows.ahead(TRIAL_ROWS)
         if labels is None:
-            labels = np.concatenate([to_numpy(batch_labels, "labels") for batch_labels in found])
-        labels = check_labels(labels, outputs.n_rows, outputs.n_classes)
-        calibration = replace(calibrate_on(Evidence(outputs, labels), self._alpha), _origin=self._live.origin)
+            rows.require_labels()
+        self._is_tried = False  # until this calibration is in place
+        n_classes = self._try_out(rows, None)
+        fisher, forwards, adapted = None, [], None
+
+        def through_frozen(batch: Numbered) -> Numbered:
+            forwards.append(self._live.run_frozen(batch))
+            return batch
 
         if self._adapter and self._adapter.needs_fisher:
-            self._live.learn_fisher(self._resolved(outputs.n_classes), self._batches(data)[0])
+            settings = self._resolved(n_classes)
+            fisher = self._live.learn_fisher(settings, rows.ahead(settings.fisher_images))
         if self._adapter and self._method.rule.compares_outputs:
-            batches, order = self._batches(data)
-            evidence = Evidence(_as_outputs(self._run(batches, outputs.n_classes), order), labels)
-            origin = replace(self._live.origin, adapter=self._adapter_description(outputs.n_classes))
-            calibration = replace(calibration, _adapted=replace(calibrate_on(evidence, self._alpha), _origin=origin))
-        self._calibration = calibration
+            adapted = self._run(map(through_frozen, rows), n_classes, fisher)
+        else:
+            forwards += map(self._live.run_frozen, rows)
+
+        outputs = _as_outputs([join(forwards, rows.order)], order=None)
+        labels = check_labels(rows.labels() if labels is None else labels, outputs.n_rows, n_classes)
+        calibration = self._calibrate_on(Evidence(outputs, labels), {})
+        if adapted:
+            evidence = Evidence(_as_outputs(adapted, rows.order), labels)
+            calibration = replace(
+                calibration, _adapted=self._calibrate_on(evidence, self._adapter_description(n_classes))
+            )
+        self._calibration, self._fisher, self._is_tried = calibration, fisher, True
         self.reset()
         return self
 
     def predict(self, data: Any) -> PredictionSets:
         """Make a set for each input of a tensor, data set or loader, in the order given.
 
-        A loader with ``shuffle=True`` counts as its data set: the sets are in the data set's order.
+        A loader that shuffles counts as its data set: the sets are in the data set's order, or in that of a
+        ``SubsetRandomSampler``'s indices. Any other loader or iterable keeps its own order.
 
         A call with at least 2/α inputs is one shift: it adapts from fresh weights, and the rule looks at its inputs
         alone. A smaller call runs the frozen model, and the rule looks at the window of latest inputs.
@@ -156,31 +185,30 @@ class Predictor:
             "adaptation": self._adapter_settings.model_dump(mode="json", exclude_unset=True),
             "seed": self._rule_settings.seed,
             "window": self._window_size,
+            "probabilities": self._live.gives_probabilities if self._is_tried else self._probabilities,
         }
         calibration = self._calibrated()
-        if self._method.rule.uses_features:
-            raise InputError(f"{self._method.name} needs the calibration outputs, which are not saved. Use auto.")
-        write_predictor(
-            Path(folder), Saved(self._live.frozen.model, options, calibration, self._live.fisher), architecture
-        )
+        check_savable(self._method)
+        saved = Saved(self._live.frozen.model, options, calibration, self._fisher)
+        write_predictor(Path(folder), saved, architecture, self._live.trial)
 
     def _predict(self, data: Any) -> tuple[PredictionSets, Outputs]:
         calibration = self._calibrated()
         fewest = fewest_rows(calibration.alpha) if self._window_size else 0
         self._window.size = max(self._window.size, fewest)
-        batches, order = self._batches(data)
-        first: list[Tensor] = []
-        while sum(map(len, first)) < fewest and (inputs := next(batches, None)) is not None:
-            first.append(inputs.clone())  # a loader may use its buffer again
-        if sum(map(len, first)) < fewest:
-            return self._predict_few(calibration, join(list(map(self._live.run_frozen, first)), order))
+        rows = self._read(data, "sets", shuffle=bool(self._adapter) or self._protocol == "authors")
+        if not self._is_tried:
+            self._try_out(rows, calibration)
+            self._is_tried = True
+        if sum(len(inputs) for inputs, _ in rows.ahead(max(fewest, 1))) < fewest:
+            return self._predict_few(calibration, join(list(map(self._live.run_frozen, rows)), rows.order))
 
-        forwards = self._run(itertools.chain(first, batches), calibration.n_classes)
-        outputs = _as_outputs(forwards, order)
+        forwards = self._run(rows, calibration.n_classes, self._fisher)
+        outputs = _as_outputs(forwards, rows.order)
         settings = replace(self._rule_settings, batch_size=len(forwards[0].logits))
         sets = predict_sets(self._for_method(calibration), outputs, self._method.rule, settings)
         if self._window_size and not self._adapter:
-            self._window.extend(*(part[-self._window.size :].numpy() for part in join(forwards, order)))
+            self._window.extend(*(part[-self._window.size :].numpy() for part in join(forwards, rows.order)))
         return sets, outputs
 
     def _predict_few(self, calibration: Calibration, forward: Forward) -> tuple[PredictionSets, Outputs]:
@@ -204,7 +232,7 @@ class Predictor:
     def _calibrated(self) -> Calibration:
         if self._calibration is None:
             raise InputError("This Predictor has no calibration yet. Call calibrate(loader) first.")
-        if self._adapter and self._adapter.needs_fisher and self._live.fisher is None:
+        if self._adapter and self._adapter.needs_fisher and self._fisher is None:
             raise InputError(
                 f"{self._method.adapter} learns from the calibration inputs. Call calibrate(loader) first."
             )
@@ -215,14 +243,26 @@ class Predictor:
             return calibration
         return calibration._through(self._adapter_description(calibration.n_classes), self._method.name, "this one")
 
-    def _batches(self, data: Any) -> tuple[Iterator[Tensor], Ints | None]:
-        is_shuffled = self._adapter or self._protocol == "authors"
-        order = shuffled_order(data, self._rule_settings.seed) if is_shuffled else None
-        return (inputs for inputs, _ in read_batches(data, self._rule_settings.batch_size, order)), order
+    def _read(self, data: Any, paired_with: PairedWith, *, shuffle: bool) -> Rows:
+        settings = self._rule_settings
+        return Rows(read_batches(data, settings.batch_size, settings.seed if shuffle else None, paired_with))
 
-    def _run(self, batches: Iterator[Tensor], n_classes: int) -> list[Forward]:
+    def _try_out(self, rows: Rows, calibration: Calibration | None) -> int:
+        """Settle how the model's outputs are read. Returns the number of classes."""
+        outputs = self._live.try_out(rows.ahead(TRIAL_ROWS))
+        self._live.gives_probabilities = read_as_probabilities(self._probabilities, outputs, calibration)
+        return outputs.shape[1]
+
+    def _calibrate_on(self, evidence: Evidence, adapter: dict[str, Any]) -> Calibration:
+        origin = replace(self._live.origin, adapter=adapter)
+        # Its own predict then reads the model's outputs as they come.
+        return replace(
+            calibrate_on(evidence, self._alpha), _origin=origin, _probabilities=self._live.gives_probabilities
+        )
+
+    def _run(self, batches: Iterable[Numbered], n_classes: int, fisher: State | None) -> list[Forward]:
         if self._adapter:
-            return self._live.adapt(self._method.adapter, self._resolved(n_classes), batches)
+            return self._live.adapt(self._method.adapter, self._resolved(n_classes), fisher, batches)
         return list(map(self._live.run_frozen, batches))
 
     def _resolved(self, n_classes: int) -> AdapterSettings:
@@ -235,15 +275,16 @@ class Predictor:
 def load_predictor(folder: str | os.PathLike[str], *, device: str | torch.device = "cpu") -> Predictor:
     """Read a folder that ``Predictor.save`` wrote. It imports the function that builds the model, if it names one."""
     saved = read_predictor(Path(folder))
-    predictor = Predictor(saved.model, alpha=saved.calibration.alpha, device=device, **saved.options)
+    predictor = Predictor(saved.model, device=device, **saved.options)
     if saved.options["precision"] == "bf16" and choose_hardware(str(device)).precision != "bf16":
         warn(f"This predictor was saved in bf16, which {device} here lacks, so it will be slow. Save it in fp32.")
-    predictor.calibration, predictor._live.fisher = saved.calibration, saved.fisher
+    predictor.calibration, predictor._alpha = saved.calibration, saved.calibration.alpha
+    predictor._fisher = saved.fisher and with_names_of(predictor._live.frozen.model, saved.fisher)
     return predictor
 
 
-def _as_outputs(forwards: list[Forward], order: Ints | None, probabilities: bool | None = False) -> Outputs:
+def _as_outputs(forwards: list[Forward], order: Ints | None) -> Outputs:
     logits, features = join(forwards, order)
-    outputs = with_features(as_outputs(logits, probabilities), features if features.numel() else None)
+    outputs = with_features(as_outputs(logits, False), features if features.numel() else None)
     outputs.arrival = order
     return outputs

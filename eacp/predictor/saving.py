@@ -2,17 +2,24 @@
 
 import json
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 from torch import nn
 
 from eacp.conformal.calibration import Calibration, load_calibration
 from eacp.errors import InputError
-from eacp.models.packing import Architecture, pack_model, unpack_model
+from eacp.methods import Method
+from eacp.models.copying import without_wrappers
+from eacp.models.fingerprint import fingerprint
+from eacp.models.layers import norm_layers
+from eacp.models.packing import Architecture, Trial, pack_model, unpack_model
 from eacp.store.states import State, read_state, write_state
 
-FORMAT_NAME, FORMAT_VERSION = "eacp predictor", 1
+# Version 2 added the option probabilities, and took the wrappers' prefixes off the names of the weights.
+FORMAT_NAME, FORMAT_VERSION = "eacp predictor", 2
 DESCRIPTION_FILE, CALIBRATION_FILE, FISHER_FILE = "predictor.json", "calibration.json", "fisher.safetensors"
 
 
@@ -24,16 +31,21 @@ class Saved(NamedTuple):
     fisher: State | None
 
 
-def write_predictor(folder: Path, saved: Saved, architecture: Architecture | None) -> None:
+def check_savable(method: Method) -> None:
+    if method.rule.uses_features or method.rule.needs_calibration_outputs:
+        raise InputError(f"{method.name} needs the calibration outputs, which are not saved. Use auto.")
+
+
+def write_predictor(folder: Path, saved: Saved, architecture: Architecture | None, trial: Trial | None) -> None:
     if folder.exists() and (folder.is_file() or any(folder.iterdir())):
         raise InputError(f"{folder} exists already. Name a new folder, or remove that one.")
     try:
         with tempfile.TemporaryDirectory(dir=folder.parent, prefix=".eacp-") as scratch:
             (partial := Path(scratch, "predictor")).mkdir()
-            recipe = pack_model(saved.model, saved.calibration.n_classes, architecture, partial)
+            recipe, rebuilt = pack_model(saved.model, saved.calibration.n_classes, architecture, partial, trial)
             description = {"format": FORMAT_NAME, "version": FORMAT_VERSION, "model": recipe, "options": saved.options}
             (partial / DESCRIPTION_FILE).write_text(json.dumps(description, indent=2) + "\n", encoding="utf-8")
-            saved.calibration.save(partial / CALIBRATION_FILE)
+            _for_model(saved.calibration, rebuilt).save(partial / CALIBRATION_FILE)
             if saved.fisher:
                 write_state(partial / FISHER_FILE, saved.fisher)
             partial.replace(folder)
@@ -54,3 +66,24 @@ def read_predictor(folder: Path) -> Saved:
     calibration = load_calibration(folder / CALIBRATION_FILE)
     model = unpack_model(recipe, calibration.n_classes, folder)
     return Saved(model, options, calibration, read_state(folder / FISHER_FILE))
+
+
+def with_names_of(model: nn.Module, fisher: State) -> State:
+    """The model that it was learned on may have had wrappers, or norms whose scale was pruned or parametrised."""
+
+    def plain(name: str) -> str:
+        return without_wrappers(name).removeprefix(".").removesuffix("_orig")
+
+    known = {plain(name): values for name, values in fisher.items()}
+    return {
+        f"{path}.{name}": known.get(plain(f"{path}.{name}"), np.zeros(parameter.shape, np.float32))
+        for path, norm in norm_layers(model).items()
+        for name, parameter in norm.named_parameters(recurse=False)
+    }
+
+
+def _for_model(calibration: Calibration, rebuilt: nn.Module) -> Calibration:
+    """Weights that were pruned or normalised are saved as plain ones, which have another fingerprint."""
+    if calibration._origin.fingerprint is None:
+        return calibration
+    return replace(calibration, _origin=replace(calibration._origin, fingerprint=fingerprint(rebuilt)))

@@ -1,0 +1,298 @@
+"""Models as people hold them: wrapped, patched, and returning more than logits."""
+
+import copy
+import json
+import threading
+from collections import namedtuple
+from functools import partial, wraps
+from types import MethodType
+
+import numpy as np
+import pytest
+import torch
+from safetensors.torch import load_file, save_file
+from torch import nn
+from torch.nn.utils import parametrizations, prune
+
+import eacp
+
+pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning")
+
+_random = torch.Generator().manual_seed(0)
+LABELS = torch.randint(10, (199,), generator=_random)
+INPUTS = torch.randn(199, 10, generator=_random) + 3 * torch.eye(10)[LABELS]
+SHIFTED = 2 * INPUTS + 3 * torch.randn(10, generator=_random)
+SETTINGS = {"learning_rate": 0.01, "entropy_margin": 2, "similarity_margin": 2}
+FACTORIES = """
+import torch
+from torch import nn
+
+def plain():
+    return nn.Sequential(nn.BatchNorm1d(10), nn.Linear(10, 10))
+
+def parallel():
+    return nn.DataParallel(plain())
+
+def normalised():
+    model = plain()
+    nn.utils.parametrizations.weight_norm(model[1])
+    return model
+
+def with_softmax():
+    return nn.Sequential(*plain(), nn.Softmax(1))
+"""
+
+
+@pytest.fixture
+def factories(tmp_path, monkeypatch):
+    (tmp_path / "model_factories.py").write_text(FACTORIES)
+    monkeypatch.syspath_prepend(tmp_path)
+    return __import__("model_factories")
+
+
+def network(weight=None):
+    model = nn.Sequential(nn.BatchNorm1d(10), nn.Linear(10, 10))
+    noise = torch.randn(10, 10, generator=torch.Generator().manual_seed(1))
+    model[1].weight.data = 2 * torch.eye(10) + 0.1 * noise if weight is None else weight.detach().clone()
+    model[1].bias.data.zero_()
+    return model
+
+
+def calibrated(model, method="eacp2", **options):
+    return eacp.Predictor(model, method, adaptation=SETTINGS, **options).calibrate(INPUTS, LABELS)
+
+
+def assert_same_sets(predictor, wanted):
+    ours, theirs = predictor.predict(SHIFTED), wanted.predict(SHIFTED)
+    assert ours.entropy_quantile == pytest.approx(theirs.entropy_quantile, rel=1e-4)
+    assert np.array_equal(ours.mask, theirs.mask)
+
+
+def in_a_closure(model):
+    forward = model.forward
+    model.forward = wraps(forward)(lambda inputs: forward(inputs))
+
+
+def as_a_method(model):
+    forward = model.forward
+    model.forward = MethodType(lambda self, inputs: forward(inputs), model)
+
+
+def through_a_global(model):
+    scope = {"model": model}
+    exec("old = model.forward\ndef new(inputs): return old(inputs)\nmodel.forward = new", scope)
+
+
+def in_a_default(model):
+    model[0].forward = lambda inputs, old=model[0].forward: old(inputs)
+
+
+def in_a_hook(model):
+    head = model[1]
+    model[0].register_forward_hook(lambda _, given, made: setattr(head, "seen", made))
+
+
+def with_uncopyables(model):
+    model.lock, model.tools = threading.Lock(), {"numpy": np, "rows": (row for row in "ab"), "event": threading.Event()}
+    model.last = [model[1](INPUTS)]
+
+
+def nested(wrap):
+    return lambda model: model.__setitem__(0, wrap(model[0]))
+
+
+WRAPPINGS = {
+    "closure": in_a_closure,
+    "method": as_a_method,
+    "global": through_a_global,
+    "default": in_a_default,
+    "hook": in_a_hook,
+    "uncopyable": with_uncopyables,
+    "partial": lambda model: setattr(model, "forward", partial(lambda old, inputs: old(inputs), model.forward)),
+    "autocast": lambda model: setattr(model, "forward", torch.autocast("cpu", enabled=False)(model.forward)),
+    "parallel": nn.DataParallel,
+    "parallel inside": nested(nn.DataParallel),
+    "compiled": partial(torch.compile, backend="eager"),
+    "compiled inside": nested(partial(torch.compile, backend="eager")),
+    "compiled in place": lambda model: model.compile(backend="eager"),
+    "compiled forward": lambda model: setattr(model, "forward", torch.compile(model.forward, backend="eager")),
+    "compiled parallel": lambda model: torch.compile(nn.DataParallel(model), backend="eager"),
+}
+
+
+@pytest.mark.filterwarnings("ignore:guard fell back")
+@pytest.mark.parametrize("method", ["eata+auto", "guard+ecp2"])
+@pytest.mark.parametrize("name", WRAPPINGS)
+def test_a_wrapped_model_adapts_and_saves_as_the_plain_one(name, method, factories, tmp_path):
+    model, wanted = network().train(), calibrated(network(), method)
+    wrapped = model if (wrapper := WRAPPINGS[name](model)) is None else wrapper
+    weights, attributes = copy.deepcopy(model.state_dict()), [set(vars(layer)) for layer in model.modules()]
+    predictor = calibrated(wrapped, method)
+    assert_same_sets(predictor, wanted)
+    predictor.save(tmp_path / "saved", factories.plain)
+    assert_same_sets(eacp.load_predictor(tmp_path / "saved"), wanted)
+    predictor.calibration = wanted.calibration
+
+    torch.testing.assert_close(model.state_dict(), weights, atol=0, rtol=0)
+    assert [set(vars(layer)) for layer in model.modules()] == attributes
+    assert all(layer.training for layer in model.modules())
+    assert all(weight.requires_grad and weight.grad is None for weight in model.parameters())
+
+
+def test_a_distributed_model_needs_its_group_no_longer(tmp_path):
+    torch.distributed.init_process_group("gloo", store=torch.distributed.HashStore(), rank=0, world_size=1)
+    try:
+        predictor = eacp.Predictor(nn.parallel.DistributedDataParallel(network()), adaptation=SETTINGS)
+    finally:
+        torch.distributed.destroy_process_group()
+    assert_same_sets(predictor.calibrate(INPUTS, LABELS), calibrated(network()))
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        nn.utils.weight_norm,
+        nn.utils.spectral_norm,
+        parametrizations.weight_norm,
+        parametrizations.spectral_norm,
+        partial(prune.l1_unstructured, name="weight", amount=0.5),
+    ],
+)
+def test_derived_weights_are_used_and_saved_as_the_layer_has_them(change, factories, tmp_path):
+    change((model := network())[1])
+    model(INPUTS[:2]), model[0].reset_running_stats()
+    logits = model.eval()(INPUTS)
+    predictor, wanted = calibrated(model, "eata+ecp2"), calibrated(network(model[1].weight), "eata+ecp2")
+    assert predictor.calibration.threshold == pytest.approx(logits.softmax(1)[range(199), LABELS].sort()[0][19].item())
+    predictor.save(tmp_path / "saved", factories.plain)
+    for each in (predictor, eacp.load_predictor(tmp_path / "saved")):
+        assert_same_sets(each, wanted)
+    assert torch.equal(model(INPUTS), logits)
+
+
+def test_an_architecture_may_normalise_its_own_weights(factories, tmp_path):
+    parametrizations.weight_norm((model := network())[1])
+    calibrated(model).save(tmp_path / "saved", factories.normalised)
+    assert_same_sets(eacp.load_predictor(tmp_path / "saved"), calibrated(network()))
+
+
+def test_the_first_format_with_a_wrappers_names_still_loads(factories, tmp_path):
+    (predictor := calibrated(network(), "eata")).save(folder := tmp_path / "saved", factories.parallel)
+    weights = load_file(folder / "weights.safetensors")
+    save_file({f"module.{name}": value for name, value in weights.items()}, folder / "weights.safetensors")
+    description = json.loads((folder / "predictor.json").read_text()) | {"version": 1}
+    del description["options"]["probabilities"]
+    (folder / "predictor.json").write_text(json.dumps(description))
+    assert_same_sets(eacp.load_predictor(folder), predictor)
+
+
+def test_a_change_that_saving_would_lose_is_refused(factories, tmp_path):
+    model = nn.DataParallel(network())
+    model.register_forward_hook(lambda _, given, made: made / 2)
+    predictor = calibrated(model)
+    assert_same_sets(predictor, calibrated(network(network()[1].weight / 2)))
+    with pytest.raises(eacp.InputError, match=r"outputs differ.*architecture="):
+        predictor.save(tmp_path / "saved", factories.plain)
+    assert not (tmp_path / "saved").exists()
+
+    (untried := eacp.Predictor(model)).calibration = predictor.calibration
+    with pytest.warns(eacp.EacpWarning, match="lacks this model's hooks"):
+        untried.save(tmp_path / "saved", factories.plain)
+
+
+def test_a_copy_that_still_runs_the_original_is_stopped():
+    scope = {"held": {"forward": (model := network().train()).forward}}
+    model.forward = eval("lambda inputs: held['forward'](inputs)", scope)
+    with pytest.raises(eacp.InputError, match="still runs the original's BatchNorm1d"):
+        calibrated(model, "splitcp")
+    assert not model[0].running_mean.any()
+
+
+def test_a_forward_without_gradients_is_named():
+    model = network()
+    model.forward = torch.no_grad()(model.forward)
+    assert_same_sets(calibrated(model, "bn"), calibrated(network(), "bn"))
+    with pytest.raises(eacp.InputError, match="no_grad"):
+        calibrated(model, "tent").predict(SHIFTED)
+
+
+class Returning(nn.Module):
+    def __init__(self, pack):
+        super().__init__()
+        (self.norm, self.head), self.other, self.pack = network(), nn.Linear(10, 4), pack
+
+    def forward(self, inputs):
+        features = self.norm(inputs)
+        return self.pack(self.head(features), features, self.other(features))
+
+
+@pytest.mark.parametrize(
+    "pack",
+    [
+        lambda logits, features, other: (logits, features),
+        lambda logits, features, other: [logits, other, None],
+        lambda logits, features, other: (logits, logits.softmax(1)),
+        lambda logits, features, other: {"features": features, "logits": logits},
+        lambda logits, features, other: namedtuple("Output", "features logits")(features, logits),
+    ],
+)
+def test_the_logits_are_found(pack):
+    assert_same_sets(calibrated(Returning(pack)), calibrated(network()))
+
+
+@pytest.mark.parametrize(
+    ("pack", "message"),
+    [
+        (lambda logits, features, other: (features, logits), "first seems to be features, as item 1"),
+        (lambda logits, features, other: (nn.functional.normalize(features), None, logits), "as item 2"),
+        (lambda logits, features, other: (logits.sum(), logits), r"a tuple of shape \(\), shape"),
+        (lambda logits, features, other: {"out": logits, "aux": other}, r"'out'.*'aux'.*the name 'logits'"),
+    ],
+)
+def test_outputs_that_could_be_misread_are_refused(pack, message):
+    with pytest.raises(eacp.InputError, match=message):
+        calibrated(Returning(pack))
+
+
+@pytest.mark.filterwarnings("ignore:guard fell back")
+@pytest.mark.parametrize("method", ["ecp2", "tent+ecp2", "eata+auto", "guard+auto"])
+def test_probabilities_give_the_sets_of_their_logits(method, factories, tmp_path):
+    model, wanted = nn.Sequential(*network(), nn.Softmax(1)), calibrated(network(), method)
+    assert_same_sets(calibrated(model, method, probabilities=True), wanted)
+    with pytest.warns(eacp.EacpWarning, match="are read as such"):
+        predictor = calibrated(model, method)
+    predictor.save(tmp_path / "saved", factories.with_softmax)
+    for each in (predictor, eacp.load_predictor(tmp_path / "saved")):
+        assert_same_sets(each, wanted)
+    served = eacp._load_pyfunc(str(tmp_path / "saved")).predict(SHIFTED.numpy())
+    assert served["size"].tolist() == wanted.predict(SHIFTED).sizes.tolist()
+
+
+def test_a_probability_of_zero_does_not_stop_learning():
+    steep = network(60 * torch.eye(10))
+    assert (steep.eval()(SHIFTED).softmax(1) == 0).any()
+    model = nn.Sequential(*steep, nn.Softmax(1))
+    tent, wanted = (calibrated(each, "tent", probabilities=each is model).predict(SHIFTED) for each in (model, steep))
+    assert tent.entropy_quantile == pytest.approx(wanted.entropy_quantile, rel=1e-2)
+    assert tent.entropy_quantile != pytest.approx(calibrated(steep, "bn").predict(SHIFTED).entropy_quantile, rel=0.05)
+
+
+def test_outputs_are_read_as_their_calibration_read_them():
+    model = nn.Sequential(*network(), nn.Softmax(1))
+    twice = calibrated(model, "ecp2", probabilities=False)
+    (undecided := eacp.Predictor(model, "ecp2")).calibration = twice.calibration
+    with pytest.warns(eacp.EacpWarning, match="calibrate again"):
+        assert_same_sets(undecided, twice)
+    with pytest.raises(eacp.InputError, match="probabilities as logits"):
+        eacp.Predictor(model, "ecp2", probabilities=True).calibration = twice.calibration
+    with pytest.raises(eacp.InputError, match="probabilities=False"):
+        calibrated(network(), probabilities=True)
+
+
+def test_a_calibration_must_be_for_the_alpha_that_was_asked_for():
+    calibration = calibrated(network(), alpha=0.2).calibration
+    with pytest.raises(eacp.InputError, match=r"made for alpha = 0\.2, not 0\.05"):
+        eacp.Predictor(network(), alpha=0.05).calibration = calibration
+    for options in ({}, {"alpha": 0.2}):
+        (predictor := eacp.Predictor(network(), adaptation=SETTINGS, **options)).calibration = calibration
+        assert_same_sets(predictor, calibrated(network(), alpha=0.2))
