@@ -1,7 +1,11 @@
 """The user's own weights: safetensors, or a state dict read without running any of its code."""
 
 import argparse
+import logging
+import pathlib
 import pickle
+import re
+from collections import defaultdict
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
@@ -11,26 +15,36 @@ import safetensors.torch
 import torch
 from torch import nn
 
-from eacp.errors import InputError, explain, list_some
+from eacp.errors import InputError, explain, list_some, warn
+from eacp.models.copying import WRAPPER_PARTS, without_wrappers
+
+logger = logging.getLogger(__name__)
 
 WRAPPERS = ("state_dict", "model_state_dict", "model", "net", "algorithm")
-PREFIXES = ("module.", "model.", "_orig_mod.")
+# Of several networks, the one under no prefix or under this one is the one that was trained.
+USUAL_PREFIX = re.compile(r"(model\.)*")
+AVERAGED = re.compile(r"(?<![a-z])(ema|swa)(?![a-z])|averag|shadow", re.IGNORECASE)
+NO_LAYER = re.compile(r"[^.]*(loss|criterion|metric|acc)|n_averaged", re.IGNORECASE)
+MOST_NESTING = 8
 # A prime that no layer has for a width, so it marks the tensors that depend on the number of classes.
 PROBE_CLASSES = 1013
 # Training scripts save their arguments and best score beside the weights. These types run no code.
 HARMLESS_TYPES: list[Any] = [
     argparse.Namespace,
+    type(pathlib.Path()),
     np.dtype,
     np.float64(0).__reduce__()[0],
     (np.float64(0).__reduce__()[0], "numpy.core.multiarray.scalar"),
     *(type(np.dtype(kind)) for kind in ("f8", "f4", "i8", "i4")),
 ]
 
+Weights = dict[str, torch.Tensor]
+
 
 def load_checkpoint(path: Path, build: Callable[[int], nn.Module], architecture: str) -> tuple[nn.Module, int]:
     """Build the architecture for as many classes as the checkpoint has, and load every weight."""
     probe = build(PROBE_CLASSES).state_dict()
-    weights = _strip_prefixes(_read_weights(path), probe)
+    weights = _find_network(_read_weights(path), probe, path)
     heads = [name for name, tensor in probe.items() if tensor.shape[:1] == (PROBE_CLASSES,) and name in weights]
     n_classes = len(weights[heads[-1]]) if heads else PROBE_CLASSES
     model = build(n_classes)
@@ -49,7 +63,7 @@ def load_checkpoint(path: Path, build: Callable[[int], nn.Module], architecture:
     return model, n_classes
 
 
-def _read_weights(path: Path) -> dict[str, torch.Tensor]:
+def _read_weights(path: Path) -> Weights:
     try:
         with path.open("rb") as file:
             # By content, not name: safetensors start with their header's length, then the header's JSON.
@@ -66,18 +80,82 @@ def _read_weights(path: Path) -> dict[str, torch.Tensor]:
     except Exception as error:  # a damaged file fails in many ways
         raise InputError(f"Cannot read {path} ({explain(error)[:80]}). Copy or save it again.") from error
 
-    while isinstance(content, Mapping) and (keys := [key for key in WRAPPERS if isinstance(content.get(key), Mapping)]):
-        content = content[keys[0]]
-    if not isinstance(content, Mapping) or not all(isinstance(value, torch.Tensor) for value in content.values()):
+    for _ in range(MOST_NESTING):
+        if isinstance(content, Mapping) and (
+            keys := [key for key in WRAPPERS if isinstance(content.get(key), Mapping)]
+        ):
+            content = content[keys[0]]
+    if _is_state_dict(content):
+        return dict(content)
+    # Under a name of its own, which then counts as a prefix.
+    inner = content.items() if isinstance(content, Mapping) else ()
+    if not (weights := {f"{key}.{name}": each[name] for key, each in inner if _is_state_dict(each) for name in each}):
         raise InputError(f"{path} holds no state dict. Save it with torch.save(model.state_dict(), path).")
-    return dict(content)
-
-
-def _strip_prefixes(weights: dict[str, torch.Tensor], wanted: Mapping[str, Any]) -> dict[str, torch.Tensor]:
-    while weights.keys().isdisjoint(wanted):
-        prefix = next((prefix for prefix in PREFIXES if any(name.startswith(prefix) for name in weights)), None)
-        if prefix is None:
-            break
-        # What lies outside the prefix belongs to the wrapper, such as a loss's class weights.
-        weights = {name.removeprefix(prefix): value for name, value in weights.items() if name.startswith(prefix)}
     return weights
+
+
+def _is_state_dict(content: Any) -> bool:
+    return isinstance(content, Mapping) and all(
+        isinstance(name, str) and isinstance(value, torch.Tensor) for name, value in content.items()
+    )
+
+
+def _find_network(weights: Weights, probe: Weights, path: Path) -> Weights:
+    """The architecture's weights under their own names, whatever holds the network and lies beside it."""
+    own_names = {without_wrappers(name): name for name in probe}
+    fitting: dict[str, Weights] = defaultdict(dict)
+    for name, tensor in weights.items():
+        parts = name.split(".")
+        for cut in range(len(parts)):
+            own = own_names.get(without_wrappers(".".join(parts[cut:])))
+            if own and parts[cut] not in WRAPPER_PARTS and "num_batches_tracked" not in own:
+                fitting["".join(f"{part}." for part in parts[:cut])][own] = tensor
+    if not fitting:
+        return weights
+    fit = {
+        prefix: (len(found), sum(_has_shape(found[name], probe[name]) for name in found))
+        for prefix, found in fitting.items()
+    }
+    best = {prefix: fitting[prefix] for prefix in fit if fit[prefix] == max(fit.values())}
+    is_whole = max(fit.values())[0] == sum("num_batches_tracked" not in name for name in probe)
+    prefix = _choose_network(best, path) if is_whole else min(best, key=len)
+
+    others = tuple(other for other in fit if fit[other][0] == fit[prefix][0] and not prefix.startswith(other))
+    network, beside = {}, []
+    for name, tensor in weights.items():
+        rest = name.removeprefix(prefix)
+        if name.startswith(prefix) and (own := own_names.get(without_wrappers(rest))):
+            network[own] = tensor
+        elif name.startswith(others) or NO_LAYER.match(rest) or AVERAGED.search(rest.partition(".")[0]):
+            continue
+        elif name.startswith(prefix):
+            network[rest] = tensor
+        elif tensor.ndim > 1 and tensor.is_floating_point():
+            beside.append(name)
+    if beside and is_whole:
+        warn(
+            f"{path}: the network under '{prefix}' is used without {list_some(beside, 2)}. If those are part of the "
+            "classifier, load it in Python and use eacp.Predictor."
+        )
+    return network
+
+
+def _has_shape(tensor: torch.Tensor, probe: torch.Tensor) -> bool:
+    sizes = zip(tensor.shape, probe.shape, strict=False)
+    return tensor.ndim == probe.ndim and all(wanted in (size, PROBE_CLASSES) for size, wanted in sizes)
+
+
+def _choose_network(networks: dict[str, Weights], path: Path) -> str:
+    trained = [prefix for prefix in networks if not AVERAGED.search(prefix)] or list(networks)
+    usual = sorted((prefix for prefix in trained if USUAL_PREFIX.fullmatch(without_wrappers(prefix))), key=len)
+    chosen, *rivals = usual[:1] or trained
+    if any(
+        not torch.equal(tensor, networks[rival][name]) for rival in rivals for name, tensor in networks[chosen].items()
+    ):
+        raise InputError(
+            f"{path} holds several networks, under {list_some([repr(prefix) for prefix in trained])}. "
+            "Save the state dict of the one that you want as a file of its own."
+        )
+    if len(networks) > 1:
+        logger.info("%s holds %d networks: the one with the prefix '%s' is used", path, len(networks), chosen)
+    return chosen
