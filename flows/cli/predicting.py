@@ -95,6 +95,11 @@ def calibrate(
             raise InputError("There is nowhere to keep the calibration. Add --out FILE or --log-model NAME.")
         if log_model is not None and not (model and re.fullmatch(r"\w[\w. -]*", log_model)):
             raise InputError("--log-model needs a --model, and a name of letters, digits, spaces, dots and dashes.")
+        if log_model:
+            from eacp.methods import parse_method
+            from eacp.predictor.saving import check_savable
+
+            check_savable(parse_method(settings.method))
         _check_out(out, settings)
         refuse_unsavable(parse_method(settings.method), as_file=out is not None)
         calibrated = calibrate_model(settings, [], progress_bar)

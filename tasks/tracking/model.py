@@ -13,6 +13,7 @@ from eacp.models.sources import PACKAGES
 from eacp.predictor.serving import IMAGE_COLUMN
 from eacp.production.calibrated import Calibrated
 from eacp.production.exporting import save_predictor
+from tasks.console import progress_bar
 from tasks.tracking.failures import explaining_failures
 from tasks.tracking.store import connect, find_experiment, tracking_uri
 
@@ -24,7 +25,7 @@ def log_model(calibrated: Calibrated, name: str) -> str:
     settings = calibrated.settings
     params = {"model": settings.model, "calibration": settings.calibration, "method": settings.method}
     with tempfile.TemporaryDirectory() as scratch:
-        save_predictor(calibrated, folder := Path(scratch, "predictor"))
+        save_predictor(calibrated, folder := Path(scratch, "predictor"), progress_bar)
         with explaining_failures():
             experiment_id = find_experiment(connect(), EXPERIMENT)
             mlflow.set_tracking_uri(tracking_uri())
