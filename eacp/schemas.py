@@ -3,17 +3,19 @@
 import re
 import reprlib
 from pathlib import Path
-from typing import Annotated, Any, ClassVar, TypeVar
+from typing import Annotated, Any, ClassVar, Literal, TypeVar, get_origin
 
 import yaml
 from pydantic import AfterValidator, BaseModel, ConfigDict, StringConstraints, ValidationError, model_validator
 
 from eacp.errors import InputError, suggest
-from eacp.textfiles import MOST_DEPTH, read_short_text
+from eacp.textfiles import MOST_DEPTH, read_short_text, without_fence
 
 MOST_YAML_BYTES, MOST_VALUES = 2**22, 120_000
 # What aliases may add to a file, in characters. A value counts for some more than it has.
 MOST_REPEATED, VALUE_WEIGHT = 250_000, 10
+# A line up to its value. Copied from a page, it may have spaces that do not break, which YAML takes for letters.
+LAYOUT = re.compile(r"^[ \xa0-]*(\w+\xa0*:[ \xa0]*)?", re.MULTILINE)
 
 
 def _refuse_address(name: str) -> str:
@@ -31,12 +33,15 @@ class Schema(BaseModel):
 
     @model_validator(mode="before")
     @classmethod
-    def _refuse_unknown_keys(cls, values: Any) -> Any:
-        for key in values if isinstance(values, dict) else ():
+    def _check_keys(cls, values: Any) -> Any:
+        if not isinstance(values, dict):
+            return values
+        for key in values:
             if key not in cls.model_fields:
                 hint = suggest(str(key), cls.model_fields, f"The keys are {', '.join(cls.model_fields)}.")
                 raise InputError(f"Unknown key '{key}'. {hint}")
-        return values
+        choices = (key for key in values if get_origin(cls.model_fields[key].annotation) is Literal)
+        return values | {key: values[key].lower() for key in choices if isinstance(values[key], str)}
 
 
 S = TypeVar("S", bound=Schema)
@@ -142,11 +147,13 @@ def _fault(problem: str, place: Any) -> yaml.MarkedYAMLError:
 
 
 def read_yaml(path: Path) -> dict[str, Any]:
+    text = without_fence(read_short_text(path, MOST_YAML_BYTES, may_be_pipe=True))
     try:
-        values = yaml.load(read_short_text(path, MOST_YAML_BYTES, may_be_pipe=True), _TextLoader)
+        values = yaml.load(LAYOUT.sub(lambda found: found[0].replace("\xa0", " "), text), _TextLoader)
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
-        raise InputError(f"{path}{line}: {error.problem}. Correct the YAML there.") from error
+        remedy = "Use spaces, not tabs." if "'\\t'" in str(error.problem) else "Correct the YAML there."
+        raise InputError(f"{path}{line}: {error.problem}. {remedy}") from error
     except yaml.YAMLError as error:
         raise InputError(f"{path} holds characters that YAML forbids. Save it as plain text.") from error
     if not isinstance(values, dict):

@@ -47,6 +47,12 @@ def as_seen(name: str) -> str:
     return ODD_SPACES.sub(" ", INVISIBLE.sub("", name)).strip().strip("\u200c\u200d ")
 
 
+def without_fence(text: str) -> str:
+    """Without Markdown's marks around text that was copied from a page. Lines keep their numbers."""
+    fenced = re.fullmatch(r"(\s*)```\w* *(\n.*\n)```\s*", text, re.DOTALL)
+    return fenced[1] + fenced[2] if fenced else text
+
+
 def refuse_obstacle(path: Path) -> None:
     """Before a file is opened: a pipe would wait for ever, and a device need never end."""
     if obstacle := find_obstacle(path):

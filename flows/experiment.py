@@ -23,6 +23,7 @@ from eacp.plugins import load_plugins
 from eacp.references import NO_MODEL
 from eacp.results import shorten
 from eacp.schemas import Name, Schema
+from eacp.textfiles import as_seen
 from flows.sections import (
     DataNames,
     EcpSettings,
@@ -89,6 +90,11 @@ class Experiment(Schema):
     def _load_plugins(cls, values: Any) -> Any:
         load_plugins()
         return values
+
+    @field_validator("name")
+    @classmethod
+    def _as_seen(cls, name: str) -> str:
+        return as_seen(name) or name
 
     @field_validator("repeats")
     @classmethod

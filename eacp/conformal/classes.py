@@ -239,6 +239,7 @@ def _signed_number(label: str) -> int | None:
 
 
 def _simplify(name: str) -> str:
+    name = re.sub(r"[\xad\u200b-\u200f\u202a-\u202c\u2060\ufeff]", "", name)  # these have no width
     return " ".join(unicodedata.normalize("NFKC", name).casefold().replace("_", " ").replace("-", " ").split())
 
 

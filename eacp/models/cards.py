@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, cast
 
 from eacp.conformal.classes import Classes
 from eacp.errors import EacpError, InputError, explain, require_package
+from eacp.models.classlists import fit_names
 from eacp.models.names import ModelSpec
 from eacp.models.preprocessing import Preprocessing
 from eacp.models.sources import PACKAGES, UNCHANGING, Source
@@ -116,12 +117,8 @@ def _card(spec: ModelSpec, architecture: str, files: list[Path]) -> ModelCard:
     if not (spec.checkpoint or spec.preprocessing):
         card = replace(card, weights=f"{spec.source}:{architecture}")
     if spec.classes is not None:
-        if len(spec.classes) != card.classes.count:
-            raise InputError(
-                f"The model file lists {len(spec.classes):,} classes, but {files[0].name} has "
-                f"{card.classes.count:,}. List them all, in the order of the model's outputs."
-            )
-        card = replace(card, classes=Classes(len(spec.classes), spec.classes))
+        names = fit_names(spec.classes, card.classes.count, files[0].name)
+        card = replace(card, classes=Classes(len(names), names))
     return replace(card, preprocessing=validate(Preprocessing, card.preprocessing.model_dump() | spec.preprocessing))
 
 

@@ -1,14 +1,13 @@
 """What a model's name means: a source, an architecture, and perhaps the user's own weights."""
 
-import json
-import re
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from eacp.errors import InputError, suggest, suggest_path
+from eacp.models.classlists import read_class_list
 from eacp.schemas import Schema, read_yaml, validate
-from eacp.textfiles import as_seen, decode_json, read_short_text, refuse_obstacle
+from eacp.textfiles import as_seen, refuse_obstacle
 
 SOURCES = ("timm", "torchvision", "hf", "wilds", "demo")
 PAPER_MODELS = {
@@ -20,7 +19,6 @@ PAPER_MODELS = {
     "deit3-b": "timm:deit3_base_patch16_224.fb_in1k",
 }
 CHECKPOINT_SUFFIXES = (".safetensors", ".pt", ".pth", ".ckpt", ".bin", ".tar")
-MOST_CLASS_LIST_BYTES = 2**24
 
 
 @dataclass(frozen=True)
@@ -90,44 +88,11 @@ def _read_model_file(path: Path) -> ModelSpec:
     classes, files = described.classes, [path]
     if isinstance(classes, str):
         files.append(_existing(_anchor(classes, path.parent)))
-        classes = _read_class_list(files[-1])
+        classes = read_class_list(files[-1])
     classes = classes and [as_seen(name) for name in classes]
     checkpoint = _existing(_anchor(described.checkpoint, path.parent)) if described.checkpoint else spec.checkpoint
-    return ModelSpec(spec.source, spec.architecture, checkpoint, classes, described.preprocessing or {}, tuple(files))
-
-
-def _read_class_list(path: Path) -> list[str]:
-    text = read_short_text(path, MOST_CLASS_LIST_BYTES).rstrip("\x1a").strip()
-    if path.suffix.lower() == ".json" or re.match(r'[\[{]\s*["\[{]', text):
-        names = _names_in_json(path, text)
-    else:
-        names = [line for line in text.split("\n") if as_seen(line)]
-    if not names:
-        raise InputError(f"{path} is empty. List a class on each line, in the order of the model's outputs.")
-    return names
-
-
-def _names_in_json(path: Path, text: str) -> list[str]:
-    """A list, or a mapping between names and indices, as id2label and class_to_idx are."""
-    remedy = "Write a list of the names, in the order of the model's outputs."
-    try:
-        found, end = decode_json(json.JSONDecoder(parse_int=str), text)
-    except ValueError as error:
-        raise InputError(f"{path} is not valid JSON ({error}). {remedy}") from error
-    values = list(found.values()) if isinstance(found, dict) else found
-    if end < len(text) or not isinstance(values, list) or not all(isinstance(value, str) for value in values):
-        raise InputError(f"{path} holds more than the names of classes. {remedy}")
-    if not isinstance(found, dict):
-        return values
-    indices = [str(index) for index in range(len(found))]
-    orders = {
-        tuple(by_index[index] for index in indices)
-        for by_index in (found, dict(zip(values, found, strict=True)))
-        if by_index.keys() == set(indices)
-    }
-    if len(orders) != 1:
-        raise InputError(f"{path} does not give each class one index, counted from 0. {remedy}")
-    return list(orders.pop())
+    preprocessing = {key: value for key, value in (described.preprocessing or {}).items() if value is not None}
+    return ModelSpec(spec.source, spec.architecture, checkpoint, classes, preprocessing, tuple(files))
 
 
 def _existing(path: Path) -> Path:

@@ -15,6 +15,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from rich.table import Table
+from rich.text import Text
 
 NAMES = ["cat", "dog", "fox"]
 _rng = np.random.default_rng(0)
@@ -286,3 +288,57 @@ def test_no_spreadsheet_runs_a_name_in_the_sets(quick_eacp):
     assert [row["id"].removeprefix("./") for row in read[:6]] == ids
     assert [set(json.loads(row["classes"])) for row in read] == expected(names)
     assert "\r\nplain.png," in text
+
+
+def test_a_pasted_experiment_file_reads_as_typed(quick_eacp):
+    text = "```yaml\ncalibration: clean.csv\nshifts:\n  - clean.csv\nmethods: naive\nprotocol: Authors\n```\n"
+    Path("a.yaml").write_text(text.replace(" ", "\xa0"), encoding="utf-8")
+    assert "1 results" in quick_eacp("run", "a.yaml", "--dry-run").stdout
+
+
+TEN = ["tabby, tom", *"bcdefghi", "#"]
+CLASS_LISTS = {
+    "lines.txt": "\n".join(TEN).replace(" ", "\xa0") + "\u200b\n\n",
+    "commented.txt": "# my classes\n" + "\n".join(TEN),
+    "headed.csv": "sep=,\nname,\n" + "".join(f'"{name}",\n' for name in TEN),
+    "indexed.csv": "id,name,note\n" + "".join(f'{at},"{TEN[at]}",ok\n' for at in reversed(range(10))),
+    "list.json": json.dumps(TEN, indent=2),
+    "id2label.json": json.dumps(dict(reversed([*enumerate(TEN)]))),
+    "class_to_idx.json": json.dumps({name: at for at, name in enumerate(TEN)}, sort_keys=True),
+}
+
+
+@pytest.mark.parametrize("file", CLASS_LISTS)
+def test_a_class_list_gives_each_output_its_name(quick_eacp, model_name, fair_photos, file):
+    Path(file).write_text(CLASS_LISTS[file], encoding="utf-8")
+    Path("net.yaml").write_text(f"architecture: {model_name}\nclasses: {file}")
+    run = quick_eacp("predict", "fair", "--model", "net.yaml", "--calibration", "fair", "--out", "sets.jsonl")
+    assert run.exit_code == 0, run.stderr
+    rows = map(json.loads, Path("sets.jsonl").read_text().splitlines())
+    named = {index: name for row in rows for index, name in zip(row["indices"], row["classes"], strict=True)}
+    assert len(named) > 1
+    assert named.items() <= dict(enumerate(TEN)).items()
+
+
+def test_progress_and_tables_spell_out_control_characters(capsys):
+    from tasks.console import make_console, progress_bar
+
+    with progress_bar(ESCAPES, 1, 0) as advance:
+        advance(1)
+    grid = Table(ESCAPES, title=ESCAPES)
+    grid.add_row(Text(ESCAPES))
+    make_console(stderr=False).print(grid)
+    printed, progress = capsys.readouterr()
+    assert not set(printed + progress) & set("\x1b\x07\x9b\u202e")
+    assert SPELLED_OUT in progress
+    assert printed.count(r"\x9b2J\u202e[/red]") == 3
+
+
+def test_a_calibration_that_was_saved_with_an_invisible_character_still_fits(quick_eacp, sets_of):
+    names = ["tabby\xa0cat", "d\u200bog", "fox"]
+    table(names).to_csv("a.csv", index=False)
+    assert quick_eacp("calibrate", "a.csv", "--out", "saved").exit_code == 0
+    plain = Path("saved").read_text()
+    Path("saved").write_text(as_released := plain.replace(json.dumps(["tabby cat", "dog", "fox"]), json.dumps(names)))
+    assert as_released != plain
+    assert sets_of("a.csv", "saved") == expected(names)

@@ -1,0 +1,100 @@
+"""A model's class names from a file: one on each line, a table, or JSON."""
+
+import csv
+import json
+import re
+from pathlib import Path
+
+from eacp.data.tables.names import LABELS, LOOSE_LABELS, key
+from eacp.errors import InputError, warn
+from eacp.textfiles import as_seen, decode_json, read_short_text, without_fence
+
+MOST_BYTES = 2**24
+NAME_HEADINGS = ("name", "names", "classname", "classnames", "labelname", "displayname", "categoryname")
+HEADINGS = (*NAME_HEADINGS, *LABELS, *LOOSE_LABELS)
+
+
+def read_class_list(path: Path) -> list[str]:
+    text = without_fence(read_short_text(path, MOST_BYTES)).rstrip("\x1a").strip("\n ")
+    if not text.strip():
+        names = []
+    elif path.suffix.lower() == ".json" or re.match(r'[\[{]\s*["\[{]', text):
+        names = _names_in_json(path, text.strip())
+    else:
+        names = _names_in_lines(path, re.sub(r'(?i)\A"?sep=.\W*?\n', "", text))
+    if not names:
+        raise InputError(f"{path} is empty. List a class on each line, in the order of the model's outputs.")
+    return names
+
+
+def fit_names(names: list[str], count: int, weights: str) -> list[str]:
+    """Only the model's count tells a heading or a comment from a class that is called so."""
+    extra = [name for name in names[: max(0, len(names) - count)] if name.startswith("#") or key(name) in HEADINGS]
+    if len(names) - len(extra) != count:
+        span = f" ('{names[0][:40]}' to '{names[-1][:40]}')" if names else ""
+        raise InputError(
+            f"The model file lists {len(names):,} classes{span}, but {weights} has {count:,}. "
+            "List them all, with no title, in the order of the model's outputs."
+        )
+    if not extra and key(names[0]) in (*NAME_HEADINGS, "label", "labels", "class", "classes"):
+        warn(f"The model's first class is called '{names[0]}'. If that is a heading, the list lacks a class.")
+    return names[len(extra) :]
+
+
+def _names_in_lines(path: Path, text: str) -> list[str]:
+    lines = [as_seen(line) for line in text.split("\n") if as_seen(line) not in ("", '""')]
+    # A spreadsheet leaves separators for its empty columns.
+    if all(line.endswith((",", ";")) for line in lines):
+        lines = [name for line in lines if (name := line.rstrip(",; "))]
+    if path.suffix.lower() in (".csv", ".tsv") and (names := _names_in_table(path, lines)):
+        return names
+    return [line[1:-1].replace('""', '"') if re.fullmatch(r'"([^"]|"")+"', line) else line for line in lines]
+
+
+def _names_in_table(path: Path, lines: list[str]) -> list[str] | None:
+    """None unless it has several columns, and a header or indices say which holds the names."""
+    for delimiter in "\t;,":
+        try:
+            cells = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+            rows = [[*map(as_seen, row)] for row in cells if any(row)]
+        except csv.Error:
+            return None
+        if len(rows) > 1 and len(rows[0]) > 1 and all(len(row) == len(rows[0]) for row in rows):
+            break
+    else:
+        return None
+    is_headed = any(key(cell) in HEADINGS for cell in rows[0]) and not any(map(str.isdecimal, rows[0]))
+    columns = list(zip(*rows[is_headed:], strict=True))
+    numbers = [column for column in columns if all(cell.isdecimal() and len(cell) < 10 for cell in column)]
+    words = {key(rows[0][at]): column for at, column in enumerate(columns) if column not in numbers}
+    named = [words[name] for name in HEADINGS if is_headed and name in words] or list(words.values())
+    if not named or (len(named) > 1 and not (is_headed and words.keys() & set(HEADINGS))):
+        warn(f"Each line of {path} is taken as one class's name. If only one column holds those, head it 'name'.")
+        return None
+    for indices in ([*map(int, column)] for column in numbers):
+        if sorted(indices) in ([*range(len(indices))], [*range(1, len(indices) + 1)]):
+            return [name for _, name in sorted(zip(indices, named[0], strict=True))]
+    return list(named[0])
+
+
+def _names_in_json(path: Path, text: str) -> list[str]:
+    """A list, or a mapping between names and indices, as id2label and class_to_idx are."""
+    remedy = "Write a list of the names, in the order of the model's outputs."
+    try:
+        found, end = decode_json(json.JSONDecoder(parse_int=str), text)
+    except ValueError as error:
+        raise InputError(f"{path} is not valid JSON ({error}). {remedy}") from error
+    values = list(found.values()) if isinstance(found, dict) else found
+    if end < len(text) or not isinstance(values, list) or not all(isinstance(value, str) for value in values):
+        raise InputError(f"{path} holds more than the names of classes. {remedy}")
+    if not isinstance(found, dict):
+        return values
+    indices = [str(index) for index in range(len(found))]
+    orders = {
+        tuple(by_index[index] for index in indices)
+        for by_index in (found, dict(zip(values, found, strict=True)))
+        if by_index.keys() == set(indices)
+    }
+    if len(orders) != 1:
+        raise InputError(f"{path} does not give each class one index, counted from 0. {remedy}")
+    return list(orders.pop())
