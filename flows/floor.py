@@ -13,9 +13,7 @@ def refuse_unknowable_floor(experiment: Experiment, shifts: list[DataRef], model
     if experiment.min_coverage is None:
         return
     listings = (shift.listing() for shift in shifts)
-    unlabelled = [
-        each.name for each in listings if not (label_indices(each, model) if model else each.labels)
-    ]
+    unlabelled = [each.name for each in listings if not (label_indices(each, model) if model else each.labels)]
     held = [*map(parse_method, experiment.min_coverage_methods or experiment.methods)]
     blind = [method.name for method in held if method.rule.estimate_is_circular]
     if len(unlabelled) == len(experiment.shift_names) and all(method.sees_labels for method in held):

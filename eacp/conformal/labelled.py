@@ -137,13 +137,13 @@ def check_labels(labels: Any, n_rows: int, n_classes: int, names: list[Name] | N
 
 
 def are_indices(labels: Any, indices: Ints) -> bool:
-    array = _as_array(labels)
+    array = as_label_array(labels)
     return array.dtype.kind in "biuf" and bool((array == indices).all())
 
 
 def _spell_labels(labels: Any, n_rows: int, names: list[str]) -> tuple[Ints, list[str]]:
     """For each row, which of the distinct labels it has; and those, as text."""
-    array = _as_array(labels)
+    array = as_label_array(labels)
     if len(array) != n_rows:
         raise InputError(f"There are {len(array):,} labels for {n_rows:,} rows. Pass one label for each row.")
     if array.dtype.kind in "OV":
@@ -155,7 +155,7 @@ def _spell_labels(labels: Any, n_rows: int, names: list[str]) -> tuple[Ints, lis
     return spelled, texts
 
 
-def _as_array(labels: Any) -> NDArray[Any]:
+def as_label_array(labels: Any) -> NDArray[Any]:
     holds_tensors = is_tensor(labels) or (isinstance(labels, list | tuple) and labels and is_tensor(labels[0]))
     try:
         array = np.atleast_1d(to_numpy(labels, "labels") if holds_tensors else np.asarray(labels))

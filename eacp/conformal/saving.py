@@ -15,7 +15,7 @@ from eacp.conformal.estimate import COLDEST, HOTTEST
 from eacp.conformal.evidence import ClassShares, Scores
 from eacp.conformal.origin import Origin
 from eacp.conformal.quantile import order_statistic
-from eacp.errors import InputError
+from eacp.errors import InputError, find_obstacle
 
 if TYPE_CHECKING:
     from eacp.conformal.calibration import Calibration
@@ -53,9 +53,9 @@ def write_calibration(path: str | os.PathLike[str], calibration: "Calibration") 
 
 
 def read_calibration(path: str | os.PathLike[str], kind: type["Calibration"]) -> "Calibration":
+    if obstacle := find_obstacle(Path(path)):
+        raise InputError(obstacle)
     try:
-        if Path(path).is_char_device():
-            raise ValueError("a device may never end")
         saved = json.loads(Path(path).read_bytes())
         if saved["format"] != FORMAT_NAME:
             raise ValueError(saved["format"])

@@ -1,6 +1,7 @@
 """Work on several blocks at once. NumPy lets go of the interpreter's lock, so threads do."""
 
 import os
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -11,6 +12,22 @@ Done = TypeVar("Done")
 
 # More would only wait for memory.
 MOST_THREADS = 4
+
+
+class Turns:
+    """A lock that does not keep its owner from being copied or pickled."""
+
+    def __init__(self) -> None:
+        self._lock = threading.RLock()
+
+    def __enter__(self) -> None:
+        self._lock.acquire()
+
+    def __exit__(self, *_: object) -> None:
+        self._lock.release()
+
+    def __reduce__(self) -> tuple[type["Turns"], tuple[()]]:
+        return Turns, ()
 
 
 def thread_count() -> int:

@@ -6,8 +6,8 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
 
-from eacp.conformal.classes import Classes
-from eacp.errors import EacpError, InputError, explain, require_package
+from eacp.conformal.classes import Classes, numbering
+from eacp.errors import EacpError, InputError, explain, list_some, require_package, warn
 from eacp.models.classlists import fit_names
 from eacp.models.names import ModelSpec
 from eacp.models.preprocessing import Preprocessing
@@ -118,8 +118,23 @@ def _card(spec: ModelSpec, architecture: str, files: list[Path]) -> ModelCard:
         card = replace(card, weights=f"{spec.source}:{architecture}")
     if spec.classes is not None:
         names = fit_names(spec.classes, card.classes.count, files[0].name)
+        if not spec.checkpoint:  # whose classes may be any
+            _doubt_order(names, card)
         card = replace(card, classes=Classes(len(names), names))
     return replace(card, preprocessing=validate(Preprocessing, card.preprocessing.model_dump() | spec.preprocessing))
+
+
+def _doubt_order(listed: list[str], card: ModelCard) -> None:
+    """Only a warning, as a model file is also the remedy for weights that came with the wrong names."""
+    try:
+        is_moved = card.classes.names and card.classes.columns_in(listed, "", "", by_name=False) is not None
+    except InputError:
+        is_moved = not numbering(listed)
+    if is_moved:
+        warn(
+            f"The model file lists the classes in another order than {card.source}:{card.architecture} has them "
+            f"({list_some(card.classes.short_names, 3)}). List them in the order of the model's outputs."
+        )
 
 
 def _inspect(spec: ModelSpec, architecture: str, files: list[Path], digests: list[str]) -> ModelCard:

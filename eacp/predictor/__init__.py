@@ -16,11 +16,14 @@ from eacp.adaptation.norms import check_layers
 from eacp.adaptation.settings import AdapterSettings
 from eacp.conformal.arrays import Ints, check_alpha
 from eacp.conformal.calibration import Calibration, calibrate_on, predict_sets, with_features
+from eacp.conformal.classes import Name
 from eacp.conformal.evidence import Evidence
-from eacp.conformal.labelled import check_labels
+from eacp.conformal.labelled import check_classes, check_labels
 from eacp.conformal.outputs import Outputs, as_outputs
 from eacp.conformal.rules.settings import ProtocolName, RuleSettings
 from eacp.conformal.sets import PredictionSets
+from eacp.conformal.threads import Turns
+from eacp.conformal.tripwire import warn_of_labels
 from eacp.conformal.window import Window, fewest_rows, usable_rule
 from eacp.errors import InputError, warn
 from eacp.methods import parse_method
@@ -93,6 +96,8 @@ class Predictor:
         self._calibration: Calibration | None = None
         self._fisher: State | None = None
         self._is_tried = False
+        # Calls share the window, and the hook that takes the model's features.
+        self._turns = Turns()
         self.reset()
         if self._adapter and self._adapter.needs:
             # A model that cannot adapt is refused now, not after calibrating.
@@ -115,20 +120,34 @@ class Predictor:
             )
         if self._probabilities:
             check_reading(calibration)
+        if self._method.rule.needs_calibration_outputs:
+            calibration._require_evidence(self._method.name)
         self._for_method(calibration)
         self._calibration, self._is_tried = calibration, False
 
-    def calibrate(self, data: Any, labels: Any = None) -> "Predictor":
+    def calibrate(
+        self, data: Any, labels: Any = None, *, classes: Any = None, allow_chance: bool = False
+    ) -> "Predictor":
         """Calibrate on a loader or data set of (inputs, labels), or on a tensor and its labels.
 
         If the rule compares test with calibration outputs, as ``auto`` does, the data also goes through the adapter.
+        ``classes`` and ``allow_chance`` are as in ``eacp.calibrate``.
         """
+        with self._turns:
+            evidence = self._calibrate(data, labels, None if classes is None else check_classes(classes))
+        if not allow_chance:
+            warn_of_labels(evidence.outputs.summary.predicted, evidence.labels, evidence.outputs.n_classes)
+        return self
+
+    def _calibrate(self, data: Any, labels: Any, names: list[Name] | None) -> Evidence:
         rows = self._read(data, None if labels is None else "labels", shuffle=self._method.adapts_on_calibration)
         rows.ahead(TRIAL_ROWS)
         if labels is None:
             rows.require_labels()
         self._is_tried = False  # until this calibration is in place
         n_classes = self._try_out(rows, None)
+        if names and len(names) != n_classes:
+            raise InputError(f"classes has {len(names):,} names, but the model gives {n_classes:,}. List them all.")
         fisher, forwards, adapted = None, [], None
 
         def through_frozen(batch: Numbered) -> Numbered:
@@ -144,8 +163,9 @@ class Predictor:
             forwards += map(self._live.run_frozen, rows)
 
         outputs = _as_outputs([join(forwards, rows.order)], order=None)
-        labels = check_labels(rows.labels() if labels is None else labels, outputs.n_rows, n_classes)
-        calibration = self._calibrate_on(Evidence(outputs, labels), {})
+        labels = check_labels(rows.labels() if labels is None else labels, outputs.n_rows, n_classes, names)
+        calibration = self._calibrate_on(frozen := Evidence(outputs, labels), {})
+        calibration = replace(calibration, _origin=replace(calibration._origin, class_names=names))
         if adapted:
             evidence = Evidence(_as_outputs(adapted, rows.order), labels)
             calibration = replace(
@@ -153,7 +173,7 @@ class Predictor:
             )
         self._calibration, self._fisher, self._is_tried = calibration, fisher, True
         self.reset()
-        return self
+        return frozen
 
     def predict(self, data: Any) -> PredictionSets:
         """Make a set for each input of a tensor, data set or loader, in the order given.
@@ -164,7 +184,7 @@ class Predictor:
         A call with at least 2/α inputs is one shift: it adapts from fresh weights, and the rule looks at its inputs
         alone. A smaller call runs the frozen model, and the rule looks at the window of latest inputs.
         """
-        return self._predict(data)[0]
+        return self._predict(data)[0]._for_caller(self._calibrated().classes)
 
     def reset(self) -> None:
         """Forget the window of latest inputs."""
@@ -193,6 +213,10 @@ class Predictor:
         write_predictor(Path(folder), saved, architecture, self._live.trial)
 
     def _predict(self, data: Any) -> tuple[PredictionSets, Outputs]:
+        with self._turns:
+            return self._predict_in_turn(data)
+
+    def _predict_in_turn(self, data: Any) -> tuple[PredictionSets, Outputs]:
         calibration = self._calibrated()
         fewest = fewest_rows(calibration.alpha) if self._window_size else 0
         self._window.size = max(self._window.size, fewest)

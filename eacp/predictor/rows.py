@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from eacp.conformal.arrays import Ints, to_numpy
+from eacp.conformal.arrays import Ints
+from eacp.conformal.labelled import as_label_array
 from eacp.errors import InputError
 from eacp.models.batches import Reading
 
@@ -45,7 +46,7 @@ class Rows:
     def labels(self) -> Any:
         """Those that came with the batches, in the caller's order."""
         self.require_labels()
-        labels = np.concatenate([np.atleast_1d(to_numpy(each, "labels")) for each in self._labels])
+        labels = np.concatenate([as_label_array(each) for each in self._labels])
         return labels if self.order is None or len(labels) != len(self.order) else labels[np.argsort(self.order)]
 
     def _number(self, reading: Reading) -> Iterator[Numbered]:

@@ -32,7 +32,7 @@ class Saved(NamedTuple):
 
 
 def check_savable(method: Method) -> None:
-    if method.rule.uses_features or method.rule.needs_calibration_outputs:
+    if method.rule.needs_calibration_outputs:
         raise InputError(f"{method.name} needs the calibration outputs, which are not saved. Use auto.")
 
 

@@ -1,6 +1,5 @@
 """A saved predictor in the shape that MLflow's pyfunc models have."""
 
-import threading
 from typing import Any
 
 import numpy as np
@@ -25,8 +24,6 @@ class ServedPredictor:
         calibration = self._predictor._calibrated()
         self._preprocessing = calibration._origin.preprocessing
         self._names = classes_named(calibration.n_classes, calibration._origin.class_names).short_names
-        # A server calls from several threads, and they share the window.
-        self._lock = threading.Lock()
 
     def predict(self, model_input: Any, params: dict[str, Any] | None = None) -> pd.DataFrame:
         """Takes an array of the model's inputs, or a table whose column 'image' holds image files' bytes."""
@@ -34,8 +31,7 @@ class ServedPredictor:
             inputs = self._read_images(list(model_input[IMAGE_COLUMN]))
         else:
             inputs = torch.tensor(np.asarray(model_input))
-        with self._lock:
-            sets, outputs = self._predictor._predict(inputs)
+        sets, outputs = self._predictor._predict(inputs)
         offsets, indices, probabilities = members_of(sets, outputs)
         rows = [row.tolist() for row in np.split(indices, offsets[1:-1])]
         return pd.DataFrame(

@@ -1,4 +1,6 @@
 import copy
+import time
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -10,6 +12,7 @@ from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 import eacp
+from named import ANIMALS, draw, split_sets
 
 
 @pytest.fixture
@@ -186,3 +189,47 @@ def test_a_model_that_could_not_be_loaded_is_not_saved(make_network, images, lab
     with pytest.raises(eacp.InputError, match=f"{message}.*architecture="):
         eacp.Predictor(make_network(), "ecp2").calibrate(images, labels).save(tmp_path / "saved", architecture)
     assert not list(tmp_path.iterdir())
+
+
+def named_outputs():
+    logits, labels = draw(0)
+    return torch.tensor(logits, dtype=torch.float32), labels
+
+
+@pytest.mark.parametrize("names", [ANIMALS, [1, 2, 3, 4]])
+def test_labels_may_be_the_names_of_the_models_classes(names):
+    logits, labels = named_outputs()
+    loader = DataLoader([(row, names[label]) for row, label in zip(logits, labels, strict=True)], 32, shuffle=True)
+    predictor = eacp.Predictor(nn.Identity(), "splitcp").calibrate(loader, classes=names)
+    sets, wanted = predictor.predict(logits), split_sets(logits.double().numpy(), labels, logits.double().numpy())
+    assert predictor.calibration.classes == names
+    assert [sets.names(row) for row in range(200)] == [[names[i] for i in np.flatnonzero(row)] for row in wanted]
+    with pytest.raises(eacp.InputError, match="3 names, but the model gives 4"):
+        predictor.calibrate(loader, classes=names[:3])
+
+
+@pytest.mark.filterwarnings("error::eacp.EacpWarning")
+def test_labels_that_are_numbered_another_way_draw_a_warning():
+    logits, labels = named_outputs()
+    predictor = eacp.Predictor(nn.Identity(), "splitcp").calibrate(logits, labels)
+    with pytest.warns(eacp.EacpWarning, match="chance is 25.0%"):
+        predictor.calibrate(logits, 3 - labels)
+    predictor.calibrate(logits, 3 - labels, allow_chance=True)
+
+
+@pytest.mark.parametrize("method", ["wcp", "rc", "eacp2"])
+def test_threads_get_the_sets_that_one_thread_would(method):
+    class Slow(nn.Sequential):
+        def forward(self, inputs):
+            logits = super().forward(inputs)
+            time.sleep(0.002)  # lets another thread in between the features and the logits
+            return logits
+
+    torch.manual_seed(0)
+    model, batches = Slow(nn.Linear(6, 12), nn.LayerNorm(12), nn.Linear(12, 4)), [*torch.randn(9, 100, 6)]
+    predictor = eacp.Predictor(model, method, adaptation={"entropy_margin": 9, "similarity_margin": 2})
+    predictor.calibrate(batches[0], model(batches[0]).argmax(1))
+    alone = [predictor.predict(batch).mask for batch in batches]
+    with ThreadPoolExecutor(4) as pool:
+        assert np.array_equal([sets.mask for sets in pool.map(predictor.predict, batches)], alone)
+    assert np.array_equal(copy.deepcopy(predictor).predict(batches[0]).mask, alone[0])

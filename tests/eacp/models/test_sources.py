@@ -1,6 +1,7 @@
 import functools
 import hashlib
 import http.server
+import json
 import threading
 
 import numpy as np
@@ -10,7 +11,7 @@ import torch
 import torchvision
 from PIL import Image
 
-from eacp import InputError
+from eacp import EacpWarning, InputError
 from eacp.errors import DownloadError
 from eacp.models.cards import check_name, make_card
 from eacp.models.hardware import Hardware
@@ -135,3 +136,14 @@ def test_a_transformers_model_gives_its_own_logits(tmp_path, family):
     forward = Network(card.load(), Hardware("cpu", "fp32", 0)).predict_frozen(theirs)
     torch.testing.assert_close(forward.logits, model(theirs).logits)
     assert forward.features.shape == (1, 16)
+
+
+def test_a_model_file_that_reorders_the_weights_own_classes_draws_a_warning(tmp_path, shared_data):
+    def card_with(names):
+        (tmp_path / "model.yaml").write_text(json.dumps({"architecture": "timm:resnet18.a1_in1k", "classes": names}))
+        return make_card(parse_model(str(tmp_path / "model.yaml")))
+
+    names = torchvision.models.ResNet18_Weights.DEFAULT.meta["categories"]
+    assert card_with(names).classes.names == names
+    with pytest.warns(EacpWarning, match="in another order"):
+        card_with(sorted(names))
