@@ -11,16 +11,15 @@ from scipy.special import logsumexp
 from torch import nn
 
 from eacp.data.corruptions import CORRUPTIONS
-from eacp.data.digits import Pictures, jitter, mnist_digits, optical_digits, pair_up
 from eacp.data.reading import TableSettings
 from eacp.data.selection import choose_rows
 from eacp.data.sources import DataSource
-from eacp.demo import train
+from eacp.experiment.demo import Pictures, jitter, mnist_digits, optical_digits, pair_up, train
+from eacp.inference.cached import open_pass
+from eacp.inference.caching import cache_pass
+from eacp.inference.plan import CachedPass, Pass
+from eacp.inference.references import DataRef, ModelRef
 from eacp.models.devices import choose_hardware
-from eacp.passes.caching import cache_pass
-from eacp.passes.opening import open_pass
-from eacp.passes.plan import CachedPass, Pass
-from eacp.references import DataRef, ModelRef
 
 RESNET, VIT = "timm:resnet18.a1_in1k", "hf:google/vit-base-patch16-224"
 UNSEEN, TRANSFORMER = "ResNet-18, 15 other corruptions", "ViT-B"

@@ -12,7 +12,7 @@ from eacp.errors import EacpError, EacpWarning, InputError
 
 if TYPE_CHECKING:
     from eacp.plugins import register_adapter, register_dataset, register_rule
-    from eacp.predictor import Predictor, load_predictor
+    from eacp.predict.predictor import Predictor, load_predictor
 
 __version__ = "0.1.0"
 
@@ -34,11 +34,13 @@ __all__ = [
 
 def _load_pyfunc(folder: str) -> Any:
     """What MLflow calls for a model logged with ``loader_module="eacp"``. Logged models rely on this name."""
-    return importlib.import_module("eacp.predictor.serving").ServedPredictor(folder)
+    return importlib.import_module("eacp.predict.serving").ServedPredictor(folder)
 
 
 def __getattr__(name: str) -> Any:
     # Predictor needs torch, which takes seconds to import, and the plug-ins need the catalogue.
     if name in __all__:
-        return getattr(importlib.import_module("eacp.plugins" if "register" in name else "eacp.predictor"), name)
+        return getattr(
+            importlib.import_module("eacp.plugins" if "register" in name else "eacp.predict.predictor"), name
+        )
     raise AttributeError(f"module 'eacp' has no attribute {name!r}")

@@ -11,15 +11,14 @@ from eacp.data.selection import choose_half, narrow
 from eacp.data.sources import DataSource
 from eacp.data.streams import StreamSource
 from eacp.errors import InputError, NeedsAccountError, warn
-from eacp.evaluation.saved_calibration import SavedCalibration
-from eacp.methods import parse_method
+from eacp.inference.fit import check_fit, label_indices
+from eacp.inference.references import NO_MODEL, DataRef, ModelRef
 from eacp.models.cards import card_at_hand, check_name, find_source
 from eacp.models.names import ModelSpec, parse_model
-from eacp.monitoring.settings import MonitorSettings
-from eacp.passes.checks import check_fit
-from eacp.passes.classes import label_indices
-from eacp.production.calibrated import read_data
-from eacp.references import NO_MODEL, DataRef, ModelRef
+from eacp.predict.calibrations import SavedCalibration
+from eacp.predict.job import read_data
+from eacp.predict.method import parse_method
+from eacp.predict.monitor.settings import MonitorSettings
 from flows.experiment import Experiment
 from flows.floor import refuse_unknowable_floor
 

@@ -13,9 +13,9 @@ from typing import Any, ParamSpec, TypeVar
 from prefect import Flow, runtime
 from pydantic import create_model
 
+from eacp.data.schemas import Schema, validate
 from eacp.models.allocator import keep_freed_memory
 from eacp.plugins import load_plugins
-from eacp.schemas import Schema, validate
 from flows.form import without_blanks
 from tasks.dashboard import send_logs
 from tasks.messages import log_warnings

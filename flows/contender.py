@@ -4,10 +4,10 @@ from dataclasses import dataclass, field
 
 from eacp.adaptation import FROZEN
 from eacp.errors import InputError, explain
-from eacp.evaluation.calibrating import CalibrationPasses
-from eacp.evaluation.request import Request
-from eacp.findings import Findings
-from eacp.passes.plan import CachedPass
+from eacp.experiment.results import Findings
+from eacp.experiment.studies import Request
+from eacp.inference.plan import CachedPass
+from eacp.predict.calibrations import CalibrationPasses
 from flows.experiment import Experiment
 from flows.inputs import Inputs
 from flows.outcome import failed_results

@@ -3,7 +3,7 @@
 from pathlib import Path
 from statistics import fmean
 
-from eacp.results import Result
+from eacp.experiment.results import Result
 from flows.experiment import Experiment
 
 MODELS = ["narrow", "wide"]

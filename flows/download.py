@@ -6,9 +6,9 @@ from typing import Annotated
 
 from pydantic import Field
 
+from eacp.data.schemas import Name
 from eacp.data.sources import DataSource, catalogue_sources
 from eacp.errors import EacpError
-from eacp.schemas import Name
 from tasks.downloads import download_archive, plan_downloads
 
 Names = Annotated[

@@ -6,8 +6,8 @@ from typing import Annotated
 
 from pydantic import Field
 
+from eacp.data.schemas import Name
 from eacp.errors import EacpError, InputError
-from eacp.schemas import Name
 from flows.demo import demo_experiment
 from flows.experiment import Experiment
 from flows.experiment_file import load_experiments
@@ -47,7 +47,7 @@ def stream(experiment: Annotated[Experiment, Form(hidden=("shifts", "also"), req
 @checked_flow("demo")
 def demo() -> Outcome:
     """See it work on handwritten digits, in about a minute, with no download and no account."""
-    from eacp.demo import prepare_demo  # which loads torch
+    from eacp.experiment.demo import prepare_demo  # which loads torch
 
     return run_grid(demo_experiment(prepare_demo()))
 

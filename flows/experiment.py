@@ -11,19 +11,19 @@ from eacp.adaptation.settings import AdapterSettings
 from eacp.conformal.rules.settings import OnlineScore, ProtocolName, RuleSettings
 from eacp.data.names import parse_data
 from eacp.data.reading import TableSettings
+from eacp.data.schemas import Name, Schema
 from eacp.data.sources import DataSource
 from eacp.data.streams import StreamSource, place_of
+from eacp.data.textfiles import as_seen
 from eacp.errors import InputError
-from eacp.evaluation.request import OF_FROZEN_MODEL, StudyName
-from eacp.evaluation.saved_calibration import SavedCalibration
-from eacp.fields import Alpha, MethodName, OneDataName
-from eacp.methods import parse_method
+from eacp.experiment.results import shorten
+from eacp.experiment.studies import OF_FROZEN_MODEL, StudyName
+from eacp.inference.references import NO_MODEL
 from eacp.models.hardware import Hardware
 from eacp.plugins import load_plugins
-from eacp.references import NO_MODEL
-from eacp.results import shorten
-from eacp.schemas import Name, Schema
-from eacp.textfiles import as_seen
+from eacp.predict.calibrations import SavedCalibration
+from eacp.predict.method import parse_method
+from eacp.predict.settings import Alpha, MethodName, OneDataName
 from flows.sections import (
     DataNames,
     EcpSettings,

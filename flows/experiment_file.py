@@ -7,11 +7,11 @@ from typing import Any
 
 from eacp.data.catalogue import CATALOGUE
 from eacp.data.names import parse_data
+from eacp.data.schemas import Name, Schema, given, read_yaml, validate
 from eacp.data.streams import place_of
+from eacp.data.textfiles import MOST_DEPTH
 from eacp.errors import InputError
 from eacp.models.names import anchor_model
-from eacp.schemas import Name, Schema, given, read_yaml, validate
-from eacp.textfiles import MOST_DEPTH
 from flows.experiment import Experiment
 from flows.presets import find_file
 from flows.sections import Several

@@ -1,10 +1,10 @@
 """An experiment's least acceptable coverage."""
 
 from eacp.errors import InputError, list_some
-from eacp.methods import parse_method
-from eacp.passes.classes import label_indices
-from eacp.references import DataRef, ModelRef
-from eacp.results import Result
+from eacp.experiment.results import Result
+from eacp.inference.fit import label_indices
+from eacp.inference.references import DataRef, ModelRef
+from eacp.predict.method import parse_method
 from flows.experiment import Experiment
 
 

@@ -12,10 +12,10 @@ from eacp.data.selection import choose_rows, narrow
 from eacp.data.sources import DataSource
 from eacp.data.streams import StreamSource
 from eacp.errors import NeedsAccountError
+from eacp.inference.caching import share_cached
+from eacp.inference.references import DataRef, ModelRef
 from eacp.models.cards import card_at_hand
 from eacp.models.names import parse_model
-from eacp.passes.caching import share_cached
-from eacp.references import DataRef, ModelRef
 from eacp.store.upkeep import survey
 from flows.experiment import Experiment
 from flows.passes import calibrating_adapters, plan_pass

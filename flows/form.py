@@ -9,7 +9,7 @@ from eacp.adaptation import ADAPTERS, FROZEN
 from eacp.conformal.rules import RULES
 from eacp.data.corruptions import CORRUPTIONS
 from eacp.data.schedules import MIXED
-from eacp.methods import PAPER_NAMES, parse_method
+from eacp.predict.method import PAPER_NAMES, parse_method
 
 TITLES = {
     "alpha": "α",

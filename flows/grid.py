@@ -6,8 +6,8 @@ from functools import cache
 from itertools import product
 
 from eacp.adaptation import FROZEN
-from eacp.findings import Findings
-from eacp.passes.plan import pass_title
+from eacp.experiment.results import Findings
+from eacp.inference.plan import pass_title
 from eacp.report.tables import main_tables
 from flows.contender import Contender
 from flows.experiment import Experiment

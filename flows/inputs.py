@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 from eacp.errors import EacpError, InputError
-from eacp.evaluation.saved_calibration import SavedCalibration
-from eacp.references import NO_MODEL, DataRef, ModelRef
+from eacp.inference.references import NO_MODEL, DataRef, ModelRef
+from eacp.predict.calibrations import SavedCalibration
 from flows.download import download_missing
 from flows.experiment import Experiment
 from flows.floor import refuse_unknowable_floor

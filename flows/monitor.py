@@ -7,12 +7,12 @@ from dataclasses import dataclass
 from typing import Annotated
 
 from eacp.conformal.shift import CLEAR_SHORTFALL
-from eacp.monitoring.labelling import Labelled
-from eacp.monitoring.ledger import Step
-from eacp.monitoring.settings import MonitorSettings
-from eacp.monitoring.steps import ledger_for
-from eacp.monitoring.verdict import Verdict, judge
-from eacp.results import shorten
+from eacp.experiment.results import shorten
+from eacp.predict.monitor.labelling import Labelled
+from eacp.predict.monitor.ledger import Step
+from eacp.predict.monitor.settings import MonitorSettings
+from eacp.predict.monitor.steps import ledger_for
+from eacp.predict.monitor.verdict import Verdict, judge
 from flows.form import Form
 from tasks.monitoring import announce, find_new, handle, prepare, score
 from tasks.tracking.failures import TrackingError

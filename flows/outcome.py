@@ -4,10 +4,9 @@ from dataclasses import dataclass, field, replace
 from itertools import product
 
 from eacp.errors import EacpError
-from eacp.evaluation.cells import blank_result
-from eacp.findings import Findings
-from eacp.references import DataRef
-from eacp.results import Cell, Result
+from eacp.experiment.cells import blank_result
+from eacp.experiment.results import Cell, Findings, Result
+from eacp.inference.references import DataRef
 from flows.experiment import Experiment
 from flows.floor import shortfalls
 

@@ -1,9 +1,9 @@
 """The passes that an experiment needs."""
 
 from eacp.adaptation import ADAPTERS, FROZEN
-from eacp.methods import parse_method
-from eacp.passes.plan import Pass
-from eacp.references import DataRef, ModelRef
+from eacp.inference.plan import Pass
+from eacp.inference.references import DataRef, ModelRef
+from eacp.predict.method import parse_method
 from flows.experiment import DEFAULT_BATCH_SIZE, Experiment
 
 

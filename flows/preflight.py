@@ -5,11 +5,11 @@ from typing import Any
 
 from eacp.adaptation import FROZEN
 from eacp.errors import InputError
-from eacp.evaluation.saved_calibration import REMEDY
-from eacp.methods import parse_method
 from eacp.models.cards import check_name
 from eacp.models.devices import choose_hardware
 from eacp.models.names import parse_model
+from eacp.predict.calibrations import REMEDY
+from eacp.predict.method import parse_method
 from flows.at_hand import check_at_hand
 from flows.experiment import DEFAULT_BATCH_SIZE, Experiment
 from flows.sections import EcpSettings

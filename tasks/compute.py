@@ -6,14 +6,13 @@ from prefect import task
 from prefect.cache_policies import NO_CACHE
 
 from eacp.adaptation.counts import report_counts
-from eacp.evaluation.calibrating import CalibrationPasses, calibrate_pass
-from eacp.evaluation.cells import evaluate_pass
-from eacp.evaluation.request import Request
-from eacp.evaluation.saved_calibration import SavedCalibration
-from eacp.findings import Findings
+from eacp.experiment.cells import evaluate_pass
+from eacp.experiment.results import Findings
+from eacp.experiment.studies import Request
+from eacp.inference.caching import cache_pass
+from eacp.inference.plan import CachedPass, Pass
 from eacp.models.hardware import Hardware
-from eacp.passes.caching import cache_pass
-from eacp.passes.plan import CachedPass, Pass
+from eacp.predict.calibrations import CalibrationPasses, SavedCalibration, calibrate_pass
 from tasks.dashboard import progress_bar
 
 logger = logging.getLogger("eacp.tasks")

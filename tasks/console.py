@@ -21,7 +21,7 @@ from rich.table import Column
 from rich.text import Text
 
 from eacp.errors import printable
-from eacp.results import shorten
+from eacp.experiment.results import shorten
 
 PIPE_WIDTH = 200
 

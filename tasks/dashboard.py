@@ -16,7 +16,7 @@ from prefect.artifacts import (
 from prefect.logging.handlers import APILogHandler
 from prefect.settings import PREFECT_CLIENT_MAX_RETRIES, get_current_settings, temporary_settings
 
-from eacp.progress import Progress
+from eacp.data.progress import Progress
 from tasks import console
 from tasks.addresses import without_secrets
 from tasks.services.status import Status

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from eacp.data.download.disk import free_bytes, require_space
 from eacp.errors import EacpError
-from eacp.home import home
+from eacp.store.home import home
 from tasks.environment import configure, names_a_prefect_server
 from tasks.services.status import is_up
 

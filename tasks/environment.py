@@ -5,8 +5,8 @@ import tomllib
 from contextlib import suppress
 from pathlib import Path
 
-from eacp.home import home
 from eacp.store.files import writing
+from eacp.store.home import home
 
 
 def configure() -> None:

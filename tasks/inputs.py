@@ -10,8 +10,8 @@ from eacp.data.selection import choose_rows, warn_of_leaks
 from eacp.data.sources import DataSource
 from eacp.data.streams import StreamSource
 from eacp.errors import DownloadError
-from eacp.passes.checks import check_fit
-from eacp.references import DataRef, ModelRef
+from eacp.inference.fit import check_fit
+from eacp.inference.references import DataRef, ModelRef
 
 
 def _download_failed(task: Any, task_run: Any, state: State[Any]) -> bool:

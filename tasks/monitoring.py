@@ -10,14 +10,14 @@ from prefect.events import Event
 from prefect.events.clients import get_events_client
 
 from eacp.errors import list_some, warn
-from eacp.monitoring.arrivals import find_arrivals
-from eacp.monitoring.labelling import Labelled, Tally, count_labels
-from eacp.monitoring.ledger import Ledger, Step
-from eacp.monitoring.settings import MonitorSettings
-from eacp.monitoring.steps import ESTIMATE, divide, take_step
-from eacp.monitoring.verdict import Verdict
-from eacp.production.calibrated import Calibrated, calibrate_model
-from eacp.references import DataRef, ModelRef
+from eacp.inference.references import DataRef, ModelRef
+from eacp.predict.job import Calibrated, calibrate_model
+from eacp.predict.monitor.arrivals import find_arrivals
+from eacp.predict.monitor.labelling import Labelled, Tally, count_labels
+from eacp.predict.monitor.ledger import Ledger, Step
+from eacp.predict.monitor.settings import MonitorSettings
+from eacp.predict.monitor.steps import ESTIMATE, divide, take_step
+from eacp.predict.monitor.verdict import Verdict
 from tasks.dashboard import progress_bar
 
 logger = logging.getLogger("eacp.tasks")

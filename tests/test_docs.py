@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 import stand_ins
+from eacp.data.schemas import Schema, read_yaml, validate
 from eacp.models.names import ModelFile
-from eacp.schemas import Schema, read_yaml, validate
 from flows.experiment import Experiment
 from flows.sections import StreamSettings
 

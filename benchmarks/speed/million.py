@@ -15,7 +15,7 @@ def fill_cache(folder: Path) -> None:
     import numpy as np
 
     from eacp.data.imageset import ImageSet
-    from eacp.references import DataRef, ModelRef
+    from eacp.inference.references import DataRef, ModelRef
     from eacp.store.entry import Entry
     from eacp.store.shards import Rows, Shard, write_shard
     from synthetic import draw
@@ -38,12 +38,12 @@ def evaluate(folder: Path) -> None:
     """The flow's evaluate task."""
     from eacp.conformal.rules import RULES
     from eacp.conformal.rules.settings import RuleSettings
-    from eacp.evaluation.calibrating import CalibrationPasses
-    from eacp.evaluation.cells import evaluate_pass
-    from eacp.evaluation.request import Request
+    from eacp.experiment.cells import evaluate_pass
+    from eacp.experiment.studies import Request
+    from eacp.inference.plan import CachedPass, Pass
+    from eacp.inference.references import DataRef, ModelRef
     from eacp.models.allocator import keep_freed_memory
-    from eacp.passes.plan import CachedPass, Pass
-    from eacp.references import DataRef, ModelRef
+    from eacp.predict.calibrations import CalibrationPasses
 
     keep_freed_memory()
     references = json.loads((folder / "references.json").read_text())

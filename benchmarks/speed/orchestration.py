@@ -15,14 +15,14 @@ CELLS = SHIFTS * len(METHODS) * len(ALPHAS)
 def arithmetic_alone(file: str) -> None:
     """The library calls behind the flow's tasks."""
     from eacp.data.selection import choose_rows
-    from eacp.evaluation.calibrating import CalibrationPasses
-    from eacp.evaluation.cells import evaluate_pass
-    from eacp.evaluation.request import Request
+    from eacp.experiment.cells import evaluate_pass
+    from eacp.experiment.studies import Request
+    from eacp.inference.caching import cache_pass
+    from eacp.inference.plan import Pass
+    from eacp.inference.references import DataRef, ModelRef
     from eacp.models.allocator import keep_freed_memory
     from eacp.models.devices import choose_hardware
-    from eacp.passes.caching import cache_pass
-    from eacp.passes.plan import Pass
-    from eacp.references import DataRef, ModelRef
+    from eacp.predict.calibrations import CalibrationPasses
     from flows.experiment import Experiment
 
     keep_freed_memory()

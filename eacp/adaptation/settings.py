@@ -6,7 +6,7 @@ from typing import Literal
 from pydantic import Field
 
 from eacp.conformal.rules.settings import ProtocolName
-from eacp.schemas import Schema
+from eacp.data.schemas import Schema
 
 IMAGENET_CLASSES = 1000
 IMAGENET_SIMILARITY_MARGIN = 0.05

@@ -11,18 +11,17 @@ import numpy as np
 from eacp.conformal.arrays import Ints, check_alpha
 from eacp.conformal.balance import class_weights
 from eacp.conformal.blocks import Block
+from eacp.conformal.calibration_file import read_calibration, write_calibration
 from eacp.conformal.classes import Classes, Name
 from eacp.conformal.estimate import mass_inside
 from eacp.conformal.evidence import ClassShares, Evidence, Scores
-from eacp.conformal.features import check_features
-from eacp.conformal.labelled import check_labels, match_columns, name_columns
+from eacp.conformal.frames import check_labels, match_columns, name_columns
 from eacp.conformal.origin import Origin
-from eacp.conformal.outputs import Outputs, as_outputs
+from eacp.conformal.outputs import Outputs, as_outputs, check_features
 from eacp.conformal.quantile import conformal_threshold
 from eacp.conformal.rules import find_rule
 from eacp.conformal.rules.base import LabelledRule, Rule, Selector, Threshold
 from eacp.conformal.rules.settings import OnlineScore, ProtocolName, QuantileOver, RuleSettings
-from eacp.conformal.saving import read_calibration, write_calibration
 from eacp.conformal.sets import PredictionSets
 from eacp.conformal.tripwire import warn_of_labels
 from eacp.errors import InputError

@@ -1,7 +1,7 @@
 """Prediction sets and the figures that describe them."""
 
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,7 +10,8 @@ from eacp.conformal import metrics
 from eacp.conformal.arrays import Ints, Mask
 from eacp.conformal.blocks import RowSummary
 from eacp.conformal.classes import Name
-from eacp.conformal.labelled import are_indices, check_labels
+from eacp.conformal.frames import are_indices, check_labels
+from eacp.conformal.outputs import Outputs
 from eacp.conformal.tripwire import warn_of_labels
 
 
@@ -135,3 +136,22 @@ class PredictionSets:
         byte, bit = np.divmod(indices, 8)
         covered: Mask = (self._bits[np.arange(len(self)), byte] & (128 >> bit)) > 0
         return covered
+
+
+class Members(NamedTuple):
+    offsets: Ints
+    """Row r's members stand from offsets[r] up to offsets[r + 1], the likeliest first."""
+    indices: NDArray[np.int32]
+    probabilities: NDArray[np.float32]
+
+
+def members_of(sets: PredictionSets, outputs: Outputs) -> Members:
+    offsets = np.concatenate([[0], np.cumsum(sets.sizes)])
+    members = Members(offsets, np.empty(offsets[-1], np.int32), np.empty(offsets[-1], np.float32))
+    for block in outputs.map(lambda block: block):
+        stretch = block.rows
+        rows, classes = np.nonzero(np.unpackbits(sets._bits[stretch], axis=1))
+        values, place = block.probabilities_at(rows, classes), slice(offsets[stretch.start], offsets[stretch.stop])
+        order = np.lexsort((-values, rows))
+        members.indices[place], members.probabilities[place] = classes[order], values[order]
+    return members

@@ -4,7 +4,7 @@ from typing import Literal
 
 from pydantic import Field
 
-from eacp.schemas import Schema
+from eacp.data.schemas import Schema
 
 
 class TableSettings(Schema):

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NoReturn
 
-from eacp.conformal.saving import is_calibration_file
+from eacp.conformal.calibration_file import is_calibration_file
 from eacp.data.catalogue import CATALOGUE
 from eacp.data.catalogue.copies import find_copy, needed_download
 from eacp.data.catalogue.entry import Part
@@ -21,10 +21,10 @@ from eacp.data.saved import holds_outputs
 from eacp.data.saved.tabular import why_no_outputs
 from eacp.data.savedset import SavedSet, list_saved
 from eacp.data.tables.heading import refuse_empty
+from eacp.data.textfiles import refuse_obstacle
 from eacp.data.validation import KAGGLE_TABLE, locate_validation
 from eacp.data.validation.hub import holds_images, parquet_files, read_parquet_images
 from eacp.errors import EacpError, InputError, require_package, suggest, suggest_path, warn
-from eacp.textfiles import refuse_obstacle
 
 
 @dataclass(frozen=True)

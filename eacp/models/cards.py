@@ -7,12 +7,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
 
 from eacp.conformal.classes import Classes, numbering
+from eacp.data.schemas import validate
 from eacp.errors import EacpError, InputError, explain, list_some, require_package, warn
 from eacp.models.classlists import fit_names
 from eacp.models.names import ModelSpec
 from eacp.models.preprocessing import Preprocessing
 from eacp.models.sources import PACKAGES, UNCHANGING, Source
-from eacp.schemas import validate
 from eacp.store.files import key_of
 from eacp.store.index import file_digests, recall, remember
 

@@ -6,8 +6,8 @@ import re
 from pathlib import Path
 
 from eacp.data.tables.names import LABELS, LOOSE_LABELS, key
+from eacp.data.textfiles import as_seen, decode_json, read_short_text, without_fence
 from eacp.errors import InputError, warn
-from eacp.textfiles import as_seen, decode_json, read_short_text, without_fence
 
 MOST_BYTES = 2**24
 NAME_HEADINGS = ("name", "names", "classname", "classnames", "labelname", "displayname", "categoryname")

@@ -4,10 +4,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from eacp.data.schemas import Schema, read_yaml, validate
+from eacp.data.textfiles import as_seen, refuse_obstacle
 from eacp.errors import InputError, suggest, suggest_path
 from eacp.models.classlists import read_class_list
-from eacp.schemas import Schema, read_yaml, validate
-from eacp.textfiles import as_seen, refuse_obstacle
 
 SOURCES = ("timm", "torchvision", "hf", "wilds", "demo")
 PAPER_MODELS = {

@@ -5,7 +5,7 @@ from typing import Literal
 from PIL import Image
 from pydantic import PositiveFloat, PositiveInt
 
-from eacp.schemas import Schema
+from eacp.data.schemas import Schema
 
 Size = PositiveInt | tuple[PositiveInt, PositiveInt]
 Interpolation = Literal["nearest", "bilinear", "bicubic", "lanczos", "box", "hamming"]

@@ -1,8 +1,8 @@
 """The figures that Kasa et al. (2025) published, to be shown beside ours and never as ours."""
 
+from eacp.experiment.results import Result
 from eacp.published.conditions import paper_data
 from eacp.published.figures import Published, load_figures
-from eacp.results import Result
 
 __all__ = ["Published", "published_for"]
 

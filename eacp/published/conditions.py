@@ -8,7 +8,7 @@ from eacp.adaptation import heeded_settings
 from eacp.adaptation.settings import AdapterSettings
 from eacp.data.names import DataName, parse_data
 from eacp.errors import InputError
-from eacp.results import Result
+from eacp.experiment.results import Result
 
 ALPHA = 0.1
 STREAM_LENGTH = 49_920

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
-from eacp.findings import Findings
+from eacp.experiment.results import Findings
 from eacp.report.figures import studies as study_charts
 from eacp.report.figures.architectures import architecture_charts
 from eacp.report.figures.canvas import Chart

@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 
 from eacp.errors import InputError
-from eacp.findings import Findings
+from eacp.experiment.results import Findings
 from eacp.report.contents import sections_of
 from eacp.report.tables.formats import as_csv, as_latex, as_markdown, to_csv
 from eacp.report.tables.table import Table

@@ -5,7 +5,7 @@ from collections.abc import Callable, Hashable, Iterable
 from statistics import fmean
 from typing import TypeVar
 
-from eacp.results import Result
+from eacp.experiment.results import Result
 
 Item = TypeVar("Item")
 Key = TypeVar("Key", bound=Hashable)

@@ -3,9 +3,9 @@
 from statistics import fmean
 
 from eacp.errors import list_some
+from eacp.experiment.results import Result, shorten
 from eacp.report.grouping import by_case, by_method, having
 from eacp.report.marks import falls_short, is_estimated, shortfall
-from eacp.results import Result, shorten
 
 BASELINE, USUAL_ALPHA = "splitcp", 0.1
 

@@ -2,8 +2,8 @@
 
 from enum import Enum
 
+from eacp.experiment.results import Result
 from eacp.published import Published
-from eacp.results import Result
 
 
 class Mark(Enum):

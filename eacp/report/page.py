@@ -4,7 +4,7 @@ import base64
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from eacp.findings import Findings
+from eacp.experiment.results import Findings, shorten
 from eacp.report.contents import sections_of
 from eacp.report.figures.canvas import Chart
 from eacp.report.grouping import by_method, by_model, grouped
@@ -12,7 +12,6 @@ from eacp.report.headline import caveats, headline
 from eacp.report.marks import Mark, target_text
 from eacp.report.palette import style_of
 from eacp.report.tables.studies import made_on_the_fly
-from eacp.results import shorten
 
 # The page is made after every run, so its cost must have a bound.
 MOST_CHARTS_IN_A_SECTION = 12

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from eacp.errors import EacpError, name_obstacle
-from eacp.home import home
+from eacp.store.home import home
 from eacp.store.objects import ObjectPath, open_bucket
 
 Place = Path | ObjectPath

@@ -68,7 +68,7 @@ def _methods() -> Rows:
     from eacp.adaptation import ADAPTERS
     from eacp.conformal.rules import RULES
     from eacp.conformal.rules.base import LabelledRule
-    from eacp.methods import PAPER_NAMES
+    from eacp.predict.method import PAPER_NAMES
 
     return [
         *(

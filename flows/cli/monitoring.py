@@ -50,7 +50,7 @@ def monitor(
 ) -> None:
     """Handle a folder's new images, and warn if coverage is probably slipping."""
     with reporting(verbose):
-        from eacp.monitoring.settings import MonitorSettings
+        from eacp.predict.monitor.settings import MonitorSettings
 
         settings = settings_from(MonitorSettings, context.params)
         settings.check()
@@ -76,8 +76,8 @@ def monitor(
 
 
 def _present(watch: "Watch") -> None:
-    from eacp.monitoring.labelling import Tally
-    from eacp.monitoring.steps import ESTIMATE
+    from eacp.predict.monitor.labelling import Tally
+    from eacp.predict.monitor.steps import ESTIMATE
     from tasks.monitoring import LOW_COVERAGE_EVENT
     from tasks.tracking.links import how_to_open, run_address
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from eacp.errors import InputError, find_obstacle
-from eacp.home import home
+from eacp.store.home import home
 
 if TYPE_CHECKING:
     from eacp.data.reading import TableSettings

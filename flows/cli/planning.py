@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from rich.filesize import decimal
 
 from eacp.errors import list_some
-from eacp.passes.plan import pass_title
+from eacp.inference.plan import pass_title
 from flows.at_hand import check_at_hand
 from flows.cli.reporting import output
 from flows.experiment import Experiment

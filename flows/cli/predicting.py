@@ -14,9 +14,8 @@ from flows.cli.settings import settings_from
 from tasks.console import progress_bar
 
 if TYPE_CHECKING:
-    from eacp.production.calibrated import Calibrated
-    from eacp.production.predicting import Prediction
-    from eacp.production.settings import PredictionSettings
+    from eacp.predict.job import Calibrated, Prediction
+    from eacp.predict.settings import PredictionSettings
 
 
 def predict(
@@ -44,10 +43,9 @@ def predict(
     with reporting(verbose):
         from eacp.data.sources import DataSource
         from eacp.data.tables.labelling import NO_COLUMN
-        from eacp.production.calibrated import calibrate_model, read_data
-        from eacp.production.predicting import predict_data
-        from eacp.production.settings import PredictionSettings
-        from eacp.production.writing import check_suffix, write_sets
+        from eacp.predict.job import calibrate_model, predict_data, read_data
+        from eacp.predict.sets_file import check_suffix, write_sets
+        from eacp.predict.settings import PredictionSettings
 
         settings = settings_from(PredictionSettings, context.params)
         check_suffix(out)
@@ -85,10 +83,10 @@ def calibrate(
 ) -> None:
     """Save a calibration as a small file, or as an MLflow model."""
     with reporting(verbose):
-        from eacp.evaluation.saved_calibration import refuse_unsavable
-        from eacp.methods import parse_method
-        from eacp.production.calibrated import calibrate_model
-        from eacp.production.settings import PredictionSettings
+        from eacp.predict.calibrations import refuse_unsavable
+        from eacp.predict.job import calibrate_model
+        from eacp.predict.method import parse_method
+        from eacp.predict.settings import PredictionSettings
 
         settings = settings_from(PredictionSettings, context.params)
         if out is None and log_model is None:
@@ -96,8 +94,8 @@ def calibrate(
         if log_model is not None and not (model and re.fullmatch(r"\w[\w. -]*", log_model)):
             raise InputError("--log-model needs a --model, and a name of letters, digits, spaces, dots and dashes.")
         if log_model:
-            from eacp.methods import parse_method
-            from eacp.predictor.saving import check_savable
+            from eacp.predict.method import parse_method
+            from eacp.predict.saved_predictor import check_savable
 
             check_savable(parse_method(settings.method))
         _check_out(out, settings)
@@ -127,7 +125,7 @@ def _check_out(out: Path | None, settings: "PredictionSettings", *tests: Data) -
 
 
 def _present(prediction: "Prediction", calibrated: "Calibrated", out: Path) -> None:
-    from eacp.conformal.window import fewest_rows
+    from eacp.predict.policy import fewest_rows
 
     sizes, shift, wanted = prediction.table["size"].to_numpy(), prediction.shift, calibrated.method.name
     count = f"{len(sizes):,} {'set' if len(sizes) == 1 else 'sets'}"

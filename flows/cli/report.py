@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option
 
 from eacp.errors import InputError
-from eacp.home import home
+from eacp.store.home import home
 from flows.cli.overwriting import check_output
 from flows.cli.reporting import Verbose, output, reporting
 
 if TYPE_CHECKING:
-    from eacp.findings import Findings
+    from eacp.experiment.results import Findings
 
 
 def report(
@@ -49,8 +49,8 @@ def report(
 
 
 def _find(run: str | None) -> "Findings":
-    from eacp.findings import Findings
-    from eacp.textfiles import read_text, refuse_obstacle
+    from eacp.data.textfiles import read_text, refuse_obstacle
+    from eacp.experiment.results import Findings
 
     if run:
         refuse_obstacle(Path(run))

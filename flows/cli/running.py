@@ -91,7 +91,7 @@ def demo(json_file: options.JsonFile = None, verbose: Verbose = False) -> None:
     """See it work on handwritten digits, with no download and no account."""
     with reporting(verbose):
         _check_json(json_file, [], [])
-        from eacp.demo import prepare_demo
+        from eacp.experiment.demo import prepare_demo
         from flows.demo import demo_experiment, describe_findings
 
         experiment = demo_experiment(prepare_demo())

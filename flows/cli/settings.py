@@ -4,16 +4,16 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
 if TYPE_CHECKING:
-    from eacp.production.settings import PredictionSettings
+    from eacp.predict.settings import PredictionSettings
 
 Settings = TypeVar("Settings", bound="PredictionSettings")
 
 
 def settings_from(schema: type[Settings], flags: dict[str, Any]) -> Settings:
     from eacp.data.reading import TableSettings
+    from eacp.data.schemas import given, validate
     from eacp.models.allocator import keep_freed_memory
     from eacp.plugins import add_files
-    from eacp.schemas import given, validate
 
     keep_freed_memory()
     add_files(map(Path, flags["plugin"] or ()))

@@ -10,8 +10,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from eacp.errors import EacpError
-from eacp.home import home
 from eacp.store.files import writing
+from eacp.store.home import home
 from tasks.addresses import without_secrets
 
 logger = logging.getLogger("eacp.tasks")

@@ -5,8 +5,8 @@ from dataclasses import asdict, dataclass
 
 from filelock import FileLock, Timeout
 
-from eacp.home import home
 from eacp.store.files import write_atomically
+from eacp.store.home import home
 
 FORMAT_VERSION = 1
 PREFECT_PORT, MLFLOW_PORT, LOOPBACK = 4200, 5000, "127.0.0.1"

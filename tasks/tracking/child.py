@@ -5,8 +5,8 @@ from typing import Any
 
 from mlflow.entities import Metric, Param, RunTag
 
+from eacp.experiment.results import Result
 from eacp.report.palette import style_of
-from eacp.results import Result
 from eacp.store.files import key_of
 from tasks.tracking.parent import as_params
 

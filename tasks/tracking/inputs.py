@@ -4,7 +4,7 @@ import json
 
 from mlflow.entities import Dataset, DatasetInput, InputTag
 
-from eacp.references import DataRef
+from eacp.inference.references import DataRef
 from eacp.store.files import key_of
 
 Described = dict[str, str]

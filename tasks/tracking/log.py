@@ -6,7 +6,7 @@ from typing import Any
 from mlflow import MlflowClient
 from mlflow.entities import Run
 
-from eacp.results import Result
+from eacp.experiment.results import Result
 from eacp.store.files import key_of
 from tasks.tracking.child import BREAKDOWN_FILE, CELL_TAG, Child
 from tasks.tracking.failures import explaining_failures

@@ -10,9 +10,8 @@ from mlflow.types import ColSpec, Schema
 
 import eacp
 from eacp.models.sources import PACKAGES
-from eacp.predictor.serving import IMAGE_COLUMN
-from eacp.production.calibrated import Calibrated
-from eacp.production.exporting import save_predictor
+from eacp.predict.job import Calibrated
+from eacp.predict.serving import IMAGE_COLUMN, save_predictor
 from tasks.console import progress_bar
 from tasks.tracking.failures import explaining_failures
 from tasks.tracking.store import connect, find_experiment, tracking_uri

@@ -14,9 +14,9 @@ from prefect import task
 from prefect.cache_policies import NO_CACHE
 
 from eacp.errors import EacpError, explain
-from eacp.findings import Findings
-from eacp.home import home
+from eacp.experiment.results import Findings
 from eacp.store.files import key_of, remove, write_atomically
+from eacp.store.home import home
 from tasks.addresses import without_secrets
 from tasks.tracking.failures import TrackingError, explaining_failures
 from tasks.tracking.inputs import Described

@@ -8,8 +8,8 @@ from mlflow.entities import Metric
 from prefect import task
 from prefect.cache_policies import NO_CACHE
 
-from eacp.monitoring.ledger import Ledger
-from eacp.monitoring.verdict import Verdict
+from eacp.predict.monitor.ledger import Ledger
+from eacp.predict.monitor.verdict import Verdict
 from tasks.dashboard import flow_run_address, show_link
 from tasks.tracking.failures import explaining_failures
 from tasks.tracking.links import run_address

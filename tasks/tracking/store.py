@@ -12,8 +12,8 @@ from mlflow.store.db.utils import _initialize_tables
 from sqlalchemy import create_engine
 
 from eacp.errors import InputError
-from eacp.home import home
 from eacp.store.files import writing
+from eacp.store.home import home
 
 
 def tracking_uri() -> str:

@@ -8,7 +8,7 @@ from mlflow import MlflowClient
 from mlflow.entities import Run
 
 from eacp.errors import InputError
-from eacp.findings import Findings
+from eacp.experiment.results import Findings
 from eacp.report.figures import coverage_against_size
 from eacp.report.page import render_page
 from eacp.report.tables import to_csv

@@ -8,7 +8,7 @@ import torch
 import eacp
 from eacp.adaptation import ADAPTERS
 from eacp.conformal.rules import RULES
-from eacp.methods import parse_method
+from eacp.predict.method import parse_method
 
 ROWS = [[0.7, 0.2, 0.1], [0.1, 0.5, 0.4], [0.3, 0.3, 0.4]]
 

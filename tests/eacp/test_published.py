@@ -3,11 +3,11 @@ from dataclasses import replace
 
 import pytest
 
-from eacp.methods import parse_method
+from eacp.experiment.results import Cell, Result
 from eacp.models.names import PAPER_MODELS
+from eacp.predict.method import parse_method
 from eacp.published import Published, published_for
 from eacp.published.figures import FIGURES, read_rows
-from eacp.results import Cell, Result
 
 TENT = {"tta_predict": "after_step", "tta_blend": 1, "tta_learning_rate": 0.00025, "tta_momentum": 0.9}
 ADAPTATION = {

@@ -1,6 +1,6 @@
 import pytest
 
-from eacp.results import Cell, Result
+from eacp.experiment.results import Cell, Result
 from flows.experiment import Experiment
 from flows.floor import shortfalls
 

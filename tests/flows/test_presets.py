@@ -10,9 +10,9 @@ import yaml
 
 import stand_ins
 from eacp.data.catalogue import CATALOGUE
-from eacp.findings import Findings
-from eacp.methods import parse_method
+from eacp.experiment.results import Findings
 from eacp.models.names import PAPER_MODELS
+from eacp.predict.method import parse_method
 from eacp.published import published_for
 from eacp.published.figures import read_rows
 from flows.experiment_file import load_experiments

@@ -14,13 +14,13 @@ from safetensors.torch import save_file
 import eacp
 from eacp.data.reading import TableSettings
 from eacp.data.sources import DataSource
-from eacp.findings import Findings
+from eacp.experiment.results import Findings
+from eacp.inference.cached import open_pass
+from eacp.inference.caching import cache_pass
+from eacp.inference.plan import Pass
+from eacp.inference.references import DataRef, ModelRef
 from eacp.models.hardware import Hardware
 from eacp.models.sources.demo import build
-from eacp.passes.caching import cache_pass
-from eacp.passes.opening import open_pass
-from eacp.passes.plan import Pass
-from eacp.references import DataRef, ModelRef
 from eacp.report.page import render_page
 from eacp.store import upkeep
 

@@ -4,12 +4,12 @@ import runpy
 import shutil
 from pathlib import Path
 
-from eacp.monitoring import arrivals
-from eacp.monitoring.labelling import count_labels
-from eacp.monitoring.settings import MonitorSettings
-from eacp.monitoring.steps import ESTIMATE, divide, ledger_for, take_step
-from eacp.production.calibrated import calibrate_model
-from eacp.progress import no_progress
+from eacp.data.progress import no_progress
+from eacp.predict.job import calibrate_model
+from eacp.predict.monitor import arrivals
+from eacp.predict.monitor.labelling import count_labels
+from eacp.predict.monitor.settings import MonitorSettings
+from eacp.predict.monitor.steps import ESTIMATE, divide, ledger_for, take_step
 
 HERE = Path(__file__).parent
 

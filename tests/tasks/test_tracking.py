@@ -8,7 +8,7 @@ import pytest
 from mlflow import MlflowClient
 
 from eacp import EacpError
-from eacp.results import Cell, Result
+from eacp.experiment.results import Cell, Result
 from tasks.addresses import without_secrets
 from tasks.tracking.log import log_results
 from tasks.tracking.parent import parent_run

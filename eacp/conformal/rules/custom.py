@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from eacp.conformal.arrays import Floats, Ints, to_numpy
-from eacp.conformal.features import features_for
-from eacp.conformal.outputs import Outputs
+from eacp.conformal.outputs import Outputs, features_for
 from eacp.conformal.rules.base import LabelledRule, Rule, Selector, Threshold
 from eacp.conformal.rules.settings import RuleSettings
 from eacp.errors import EacpError, InputError, blaming, suggest

@@ -10,8 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from eacp.conformal.arrays import Floats, Ints
-from eacp.conformal.features import Features, features_for
-from eacp.conformal.outputs import Outputs
+from eacp.conformal.outputs import Features, Outputs, features_for
 from eacp.conformal.quantile import conformal_threshold
 from eacp.conformal.rules.base import Rule, Threshold
 from eacp.conformal.rules.settings import RuleSettings

@@ -8,7 +8,7 @@ from pathlib import Path
 from eacp.data.catalogue.entry import Dataset, Part
 from eacp.data.download.archive import Archive
 from eacp.errors import InputError, NeedsAccountError, suggest_path
-from eacp.home import data_folder
+from eacp.store.home import data_folder
 
 
 def find_copy(part: Part, location: str | None = None) -> Path | None:

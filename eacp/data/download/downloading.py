@@ -13,8 +13,8 @@ from eacp.data.download.partial import Partial, users_copy
 from eacp.data.download.retrying import run_with_retries
 from eacp.data.download.transfer import Transfer
 from eacp.data.download.verifying import find_fault, has_checksum
+from eacp.data.progress import Progress
 from eacp.errors import DownloadError, EacpError
-from eacp.progress import Progress
 
 logger = logging.getLogger(__name__)
 

@@ -13,8 +13,8 @@ from eacp.data.download.partial import Partial, users_copy
 from eacp.data.download.space import check_space
 from eacp.data.download.unpacking import unpack
 from eacp.data.download.verifying import find_fault
+from eacp.data.progress import Progress, no_progress
 from eacp.errors import EacpError, InputError
-from eacp.progress import Progress, no_progress
 
 
 def fetch(wanted: Sequence[tuple[Archive, Path]], progress: Progress = no_progress) -> None:

@@ -6,8 +6,8 @@ from pathlib import Path
 
 from eacp.data.download.archive import Archive
 from eacp.data.download.disk import bytes_under
-from eacp.home import data_folder
 from eacp.store.files import writing
+from eacp.store.home import data_folder
 
 
 def users_copy(archive: Archive) -> Path:

@@ -13,7 +13,7 @@ from eacp.data.download.disk import free_bytes, require_space
 from eacp.data.download.failures import AddressError, TransientError
 from eacp.data.download.partial import Origin, Partial
 from eacp.data.download.verifying import HEAD_BYTES, WEB_PAGE, exact_size, has_checksum, is_web_page, size_fault
-from eacp.progress import Progress
+from eacp.data.progress import Progress
 from eacp.store.files import key_of, writing
 
 

@@ -11,7 +11,7 @@ from eacp.data.download.disk import CHUNK_BYTES, free_bytes, locked, require_spa
 from eacp.data.download.failures import BadArchiveError
 from eacp.data.download.members import DAMAGE, Member, read_members
 from eacp.data.download.verifying import open_to_read
-from eacp.progress import Progress, no_progress
+from eacp.data.progress import Progress, no_progress
 
 _BLOCK_BYTES = 4096  # What even an empty file or folder may cost.
 _FAULTS_OF_THE_ARCHIVE = (None, errno.EEXIST, errno.EISDIR, errno.ENOTDIR, errno.ENAMETOOLONG, errno.EINVAL)

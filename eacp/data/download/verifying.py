@@ -7,8 +7,8 @@ from typing import IO
 
 from eacp.data.download.archive import Archive
 from eacp.data.download.disk import CHUNK_BYTES
+from eacp.data.progress import Progress
 from eacp.errors import InputError
-from eacp.progress import Progress
 
 HEAD_BYTES = 256
 WEB_PAGE = "an HTML page (a login, quota or error page?) instead of the file"

@@ -17,8 +17,8 @@ from eacp.data.saved.matrix import FEATURE_NAMES, Matrix, check_shape, find_row_
 from eacp.data.tables import names
 from eacp.data.tables.labelling import choose_labels
 from eacp.data.tables.rows import Column, as_text, refusing_damage
+from eacp.data.textfiles import read_bytes
 from eacp.errors import InputError, list_some, warn
-from eacp.textfiles import read_bytes
 
 TORCH_SUFFIXES = (".pt", ".pth")
 ARRAY_SUFFIXES = (".npz", ".npy", *TORCH_SUFFIXES)

@@ -5,8 +5,8 @@ import re
 from pathlib import Path
 
 from eacp.data.tables.names import LABELS, LOOSE_LABELS, has_image_suffix, key
+from eacp.data.textfiles import as_seen
 from eacp.errors import InputError
-from eacp.textfiles import as_seen
 
 MARKED = re.compile(r"^ *#.*", re.MULTILINE)
 UNMARKED = re.compile(r"^ *[^#\s].*|^\t+\S.*", re.MULTILINE)

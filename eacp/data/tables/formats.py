@@ -9,8 +9,8 @@ from typing import Any
 from eacp.data.tables.delimited import read_delimited, split_at_spaces
 from eacp.data.tables.rows import Row, Table, as_text, check_rows, refusing_damage
 from eacp.data.tables.workbooks import is_workbook, read_workbook
+from eacp.data.textfiles import as_seen, decode_json, read_bytes, read_content, read_text
 from eacp.errors import InputError
-from eacp.textfiles import as_seen, decode_json, read_bytes, read_content, read_text
 
 SAMPLE_ROWS = 100
 SAMPLE_BYTES = 2**22

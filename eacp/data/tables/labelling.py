@@ -8,8 +8,8 @@ from eacp.conformal.classes import whole_number
 from eacp.data.tables import names
 from eacp.data.tables.names import key
 from eacp.data.tables.rows import Column
+from eacp.data.textfiles import as_seen
 from eacp.errors import InputError, list_some
-from eacp.textfiles import as_seen
 
 NO_COLUMN = "none"
 WORDNET_ID = re.compile(r"n\d{8}")

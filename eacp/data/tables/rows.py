@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from eacp.data.limits import MOST_ROWS, check_limit
+from eacp.data.textfiles import as_seen
 from eacp.errors import EacpError, InputError, explain
-from eacp.textfiles import as_seen
 
 
 class Row(NamedTuple):

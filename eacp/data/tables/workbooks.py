@@ -7,8 +7,8 @@ from pathlib import Path
 from eacp.data.limits import check_limit
 from eacp.data.tables.names import FILES, IDS, LABELS, has_image_suffix, key
 from eacp.data.tables.rows import Row, Table, as_text, refusing_damage
+from eacp.data.textfiles import ZIP_MARK, check_growth, read_bytes
 from eacp.errors import InputError, list_some
-from eacp.textfiles import ZIP_MARK, check_growth, read_bytes
 
 MOST_CELLS = 50_000_000
 USUAL_NAMES = frozenset(FILES + IDS + LABELS)

@@ -9,8 +9,8 @@ from eacp.data.images import find_images
 from eacp.data.imageset import ImageSet
 from eacp.data.listing import VALIDATION_NAME
 from eacp.errors import InputError, explain
-from eacp.home import data_folder
 from eacp.store.files import key_of
+from eacp.store.home import data_folder
 from eacp.store.index import stamp_of
 
 DEVKIT, IMAGES_TAR = "ILSVRC2012_devkit_t12", "ILSVRC2012_img_val.tar"

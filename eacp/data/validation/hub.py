@@ -9,8 +9,8 @@ from eacp.data.imagenet import imagenet_classes
 from eacp.data.images import find_images
 from eacp.data.imageset import ImageSet
 from eacp.errors import InputError, explain
-from eacp.home import data_folder
 from eacp.store.files import key_of
+from eacp.store.home import data_folder
 from eacp.store.index import stamp_of
 
 logger = logging.getLogger(__name__)

@@ -7,9 +7,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from eacp.experiment.results import Result, short_names, shorten
 from eacp.report.figures import canvas
 from eacp.report.grouping import by_method, by_model, grouped, having, mean_of, source_of
-from eacp.results import Result, short_names, shorten
 
 # How far under the target the enlarged panel reaches.
 NEAR = 0.07

@@ -14,9 +14,9 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
+from eacp.experiment.results import Result, shorten
 from eacp.report.marks import SPREAD_NOTE, Mark
 from eacp.report.palette import style_of
-from eacp.results import Result, shorten
 
 Legend = list[tuple[str, dict[str, Any]]]
 TARGET_LINE: dict[str, Any] = {"color": "#444444", "linestyle": ":", "linewidth": 1.2}

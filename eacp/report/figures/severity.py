@@ -5,9 +5,9 @@ from functools import partial
 
 from matplotlib.figure import Figure
 
+from eacp.experiment.results import Result, short_names, shorten
 from eacp.report.figures import canvas
 from eacp.report.grouping import by_method, by_model, grouped, having, mean_of, source_of
-from eacp.results import Result, short_names, shorten
 
 LABELS = {"coverage": "coverage", "mean_size": "mean set size"}
 

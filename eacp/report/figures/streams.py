@@ -9,9 +9,9 @@ from statistics import fmean
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from eacp.experiment.results import Result, shorten
 from eacp.report.figures import canvas
 from eacp.report.grouping import by_case
-from eacp.results import Result, shorten
 
 # More windows than this are averaged with their neighbours, or the lines would be a blur.
 MOST_POINTS = 100

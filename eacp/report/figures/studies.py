@@ -8,12 +8,11 @@ from typing import Any
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
-from eacp.findings import StudyRow
+from eacp.experiment.results import StudyRow, short_names, shorten
 from eacp.report.figures import canvas
 from eacp.report.grouping import grouped
 from eacp.report.marks import Mark
 from eacp.report.tables.studies import UNCERTAINTIES
-from eacp.results import short_names, shorten
 
 PANELS_IN_A_FIGURE = 12
 MARKERS = "s^Dv<>PX*p"

@@ -7,10 +7,10 @@ import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from eacp.experiment.results import Result, short_names
 from eacp.report.figures import canvas
 from eacp.report.grouping import by_case, by_method, by_model, grouped, having
 from eacp.report.marks import falls_short
-from eacp.results import Result, short_names
 
 MOST_PANELS = 12
 

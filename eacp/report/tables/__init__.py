@@ -1,11 +1,11 @@
 """Results as tables: for the terminal, the page and files."""
 
+from eacp.experiment.results import Result
 from eacp.report.grouping import is_stream
 from eacp.report.tables.formats import as_markdown, to_csv
 from eacp.report.tables.gist import terminal_studies
 from eacp.report.tables.results import shift_tables, stream_tables, summary_tables
 from eacp.report.tables.terminal import terminal_tables
-from eacp.results import Result
 
 __all__ = ["main_tables", "terminal_studies", "terminal_tables", "to_csv"]
 

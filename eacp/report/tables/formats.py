@@ -5,9 +5,9 @@ from collections.abc import Iterable
 from typing import Any
 
 from eacp.data.tables.writing import csv_line, inert_text
+from eacp.experiment.results import Result
 from eacp.report.marks import Mark
 from eacp.report.tables.table import Entry, Table
-from eacp.results import Result
 
 LATEX_ROWS_ON_A_PAGE = 45
 LATEX_ESCAPES = str.maketrans(

@@ -7,12 +7,11 @@ from rich.console import RenderableType
 from rich.table import Column
 from rich.text import Text
 
-from eacp.findings import Findings
+from eacp.experiment.results import Findings, short_names
 from eacp.report.grouping import distinct
 from eacp.report.tables.studies import made_on_the_fly, scaling_tables, temperature_tables, uncertainty_tables
 from eacp.report.tables.table import Table
 from eacp.report.tables.terminal import plain_table
-from eacp.results import short_names
 
 MOST_ROWS = 24
 

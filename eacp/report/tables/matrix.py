@@ -3,11 +3,11 @@
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
+from eacp.experiment.results import Result, shorten
 from eacp.published import Published, published_for
 from eacp.report.grouping import by_method, distinct, grouped, having, mean_of
 from eacp.report.marks import Mark, falls_short, published_note, target_text
 from eacp.report.tables.table import Entry, Table, headings, method_entry, shift_entry
-from eacp.results import Result, shorten
 
 PUBLISHED_NOTE = "paper's: published in the paper, in the table named; not a result of this run"
 

@@ -4,11 +4,11 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from eacp.errors import list_some
+from eacp.experiment.results import Result
 from eacp.report.grouping import by_case, by_method, by_model, distinct, grouped, having, source_of
 from eacp.report.marks import Mark, falls_short, is_estimated, target_text
 from eacp.report.tables.matrix import COVERAGE, SIZE, Quantity, entry_of, matrix
 from eacp.report.tables.table import Entry, Table, headings, method_entry
-from eacp.results import Result
 
 MOST_CASES_IN_ONE_TABLE = 24
 MOST_CASES_AGAINST_THE_ORACLE = 4

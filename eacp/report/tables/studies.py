@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from statistics import StatisticsError, correlation
 
-from eacp.findings import Findings, StudyRow
+from eacp.experiment.results import Findings, StudyRow
 from eacp.report.grouping import grouped
 from eacp.report.marks import target_text
 from eacp.report.tables.table import Entry, Table, headings, method_entry, shift_entry

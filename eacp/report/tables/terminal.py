@@ -8,10 +8,10 @@ from rich.table import Column, Table
 from rich.text import Text
 
 from eacp.errors import printable
+from eacp.experiment.results import Result, short_names
 from eacp.published import Published, published_for
 from eacp.report.grouping import grouped, having, is_stream
 from eacp.report.marks import SPREAD_NOTE, Mark, falls_short, is_estimated, published_note, target_text
-from eacp.results import Result, short_names
 
 NARROWEST_SHIFT, GAP = 16, 2
 Line = dict[str, Text]

@@ -9,9 +9,8 @@ from hypothesis import strategies as st
 from scipy.special import softmax
 
 import eacp
-from eacp.conformal.density_ratio import density_ratios
 from eacp.conformal.rules.robust import highest_covering_ranks
-from eacp.conformal.rules.weighted import weighted_thresholds
+from eacp.conformal.rules.weighted import density_ratios, weighted_thresholds
 
 
 def draw(rng, n, sharpness=2.0, n_classes=12):

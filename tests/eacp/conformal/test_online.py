@@ -5,10 +5,7 @@ import numpy as np
 import pytest
 
 import eacp
-from eacp.conformal.online.base import follow
-from eacp.conformal.online.dtaci import Dtaci
-from eacp.conformal.online.magnitude import Magdis, Magl
-from eacp.conformal.online.saocp import Saocp
+from eacp.conformal.rules.online import Dtaci, Magdis, Magl, Saocp, follow
 
 TRACES = {"saocp": "saocp_deadband", "dtaci": "faci", "magl": "magl", "magl-d": "magl_d", "magdis": "magdis"}
 LEARNERS = {

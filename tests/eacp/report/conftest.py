@@ -5,8 +5,7 @@ from dataclasses import replace
 import pytest
 from PIL import Image
 
-from eacp.findings import Example, ExampleSet, Findings
-from eacp.results import Cell, Result
+from eacp.experiment.results import Cell, Example, ExampleSet, Findings, Result
 
 AUTHORS = {
     "weights": "torchvision:resnet50.IMAGENET1K_V1",

@@ -7,7 +7,7 @@ from markdown_it import MarkdownIt
 from PIL import Image
 
 from eacp.errors import InputError
-from eacp.findings import Findings
+from eacp.experiment.results import Findings
 from eacp.report.export import write_files
 from eacp.report.tables import to_csv
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from matplotlib.text import Text
 
-from eacp.findings import Findings
+from eacp.experiment.results import Findings
 from eacp.report.contents import sections_of
 from eacp.report.figures import canvas, coverage_against_size
 

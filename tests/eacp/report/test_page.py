@@ -2,7 +2,7 @@ from html.parser import HTMLParser
 
 import pytest
 
-from eacp.findings import Findings
+from eacp.experiment.results import Findings
 from eacp.report import page
 from eacp.report.page import render_page
 

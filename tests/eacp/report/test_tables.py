@@ -2,7 +2,7 @@ from dataclasses import replace
 
 import pytest
 
-from eacp.findings import Findings
+from eacp.experiment.results import Findings
 from eacp.report.contents import sections_of
 from eacp.report.grouping import source_of
 

@@ -3,7 +3,7 @@ from dataclasses import replace
 
 from rich.console import Console
 
-from eacp.findings import Findings
+from eacp.experiment.results import Findings
 from eacp.report.tables import terminal_studies, terminal_tables
 
 

@@ -1,0 +1,161 @@
+"""YAML files checked against a schema, with errors that name the key and the remedy."""
+
+import re
+import reprlib
+from pathlib import Path
+from typing import Annotated, Any, ClassVar, Literal, TypeVar, get_origin
+
+import yaml
+from pydantic import AfterValidator, BaseModel, ConfigDict, StringConstraints, ValidationError, model_validator
+
+from eacp.data.textfiles import MOST_DEPTH, read_short_text, without_fence
+from eacp.errors import InputError, suggest
+
+MOST_YAML_BYTES, MOST_VALUES = 2**22, 120_000
+# What aliases may add to a file, in characters. A value counts for some more than it has.
+MOST_REPEATED, VALUE_WEIGHT = 250_000, 10
+# A line up to its value. Copied from a page, it may have spaces that do not break, which YAML takes for letters.
+LAYOUT = re.compile(r"^[ \xa0-]*(\w+\xa0*:[ \xa0]*)?", re.MULTILINE)
+
+
+def _refuse_address(name: str) -> str:
+    """Without quoting it, as it may hold a password."""
+    if re.search(r"[a-z0-9]://", name):
+        raise InputError("That is a web address, and eacp reads files. Download it, and name its path.")
+    return name
+
+
+Name = Annotated[str, StringConstraints(min_length=1), AfterValidator(_refuse_address)]
+
+
+class Schema(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, str_strip_whitespace=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _check_keys(cls, values: Any) -> Any:
+        if not isinstance(values, dict):
+            return values
+        for key in values:
+            if key not in cls.model_fields:
+                hint = suggest(str(key), cls.model_fields, f"The keys are {', '.join(cls.model_fields)}.")
+                raise InputError(f"Unknown key '{key}'. {hint}")
+        choices = (key for key in values if get_origin(cls.model_fields[key].annotation) is Literal)
+        return values | {key: values[key].lower() for key in choices if isinstance(values[key], str)}
+
+
+S = TypeVar("S", bound=Schema)
+
+
+class _Brief(reprlib.Repr):
+    """The start of a value, however large it is."""
+
+    def repr_str(self, x: str, level: int) -> str:
+        # Not its end, which without the start of an address could show a password.
+        return repr(x if len(x) <= 60 else x[:60] + "…")
+
+    def repr(self, x: Any) -> str:
+        return self.repr1(x, 2)[:200]
+
+
+def validate(schema: type[S], values: dict[str, Any], source: Path | None = None) -> S:
+    try:
+        return schema.model_validate(values)
+    except ValidationError as error:
+        problem = error.errors()[0]
+        key = ".".join(part for part in problem["loc"] if isinstance(part, str) and part.isidentifier())
+        if problem["type"] == "missing":
+            message = f"The key '{key}' is missing. Add it."
+        elif problem["type"] == "value_error":
+            message = f"{key + ': ' if key else ''}{problem['ctx']['error']}"
+        else:
+            message = f"{key}: {problem['msg']}, not {re.sub(r'://.*', '://…', _Brief().repr(problem['input']))}."
+        raise InputError(f"{source}: {message}" if source else message) from error
+
+
+def given(flags: dict[str, Any]) -> dict[str, Any]:
+    """Without what was left empty, at any depth."""
+    nested = {key: given(value) if isinstance(value, dict) else value for key, value in flags.items()}
+    return {key: value for key, value in nested.items() if value not in (None, [], {})}
+
+
+class _TextLoader(yaml.SafeLoader):
+    """Leaves scalars as text for the schema to read: YAML alone takes the class `no` for false, and 010 for 8."""
+
+    yaml_implicit_resolvers: ClassVar[Any] = {  # type: ignore[misc]
+        first: [(tag, pattern) for tag, pattern in resolvers if tag.endswith((":null", ":merge"))]
+        for first, resolvers in yaml.SafeLoader.yaml_implicit_resolvers.items()
+    }
+
+    def __init__(self, text: str) -> None:
+        super().__init__(text)
+        self._depth, self._repeated = 0, 0
+        self._extents: dict[yaml.Node, tuple[int, int]] = {}
+        """The size and depth of each finished node, with its aliases written out."""
+
+    def compose_node(self, parent: Any, index: Any) -> Any:
+        """Measures as it reads, as a few lines of aliases or merge keys can stand for billions of values."""
+        event = self.peek_event()  # type: ignore[no-untyped-call]
+        self._depth += 1
+        too_deep = f"this is nested more than {MOST_DEPTH} deep"
+        if self._depth > MOST_DEPTH:
+            raise _fault(too_deep, event)
+        if len(self._extents) > MOST_VALUES:
+            raise _fault(f"it holds over {MOST_VALUES:,} values, too many to be settings", event)
+        node: Any = super().compose_node(parent, index)
+        self._depth -= 1
+        if not isinstance(event, yaml.AliasEvent):
+            self._extents[node] = self._measure(node)
+            return node
+        if node not in self._extents:
+            raise _fault(f"the alias *{event.anchor} stands inside its own anchor, so it is recursive", event)
+        size, depth = self._extents[node]
+        self._repeated += size
+        if self._repeated > MOST_REPEATED:
+            raise _fault("its aliases repeat so much that it is too large to be settings", event)
+        if self._depth + depth > MOST_DEPTH:
+            raise _fault(too_deep, event)
+        return node
+
+    def _measure(self, node: yaml.Node) -> tuple[int, int]:
+        if isinstance(node, yaml.ScalarNode):
+            return VALUE_WEIGHT + len(node.value), 1
+        children = node.value
+        if isinstance(node, yaml.MappingNode):
+            _refuse_repeated_keys(node)
+            children = [child for pair in children for child in pair]
+        extents = [self._extents[child] for child in children]
+        return VALUE_WEIGHT + sum(size for size, _ in extents), 1 + max((depth for _, depth in extents), default=0)
+
+    def construct_object(self, node: yaml.Node, deep: bool = False) -> Any:
+        try:
+            return super().construct_object(node, deep)
+        except (ValueError, LookupError, AttributeError) as error:
+            raise _fault(f"the value does not fit its tag !!{node.tag.rpartition(':')[2]}", node) from error
+
+
+def _refuse_repeated_keys(mapping: yaml.MappingNode) -> None:
+    seen = set()
+    for key in (key for key, _ in mapping.value if isinstance(key, yaml.ScalarNode)):
+        if key.value in seen:
+            raise _fault(f"'{key.value}' appears twice", key)
+        seen.add(key.value)
+
+
+def _fault(problem: str, place: Any) -> yaml.MarkedYAMLError:
+    return yaml.MarkedYAMLError(problem=problem, problem_mark=place.start_mark)
+
+
+def read_yaml(path: Path) -> dict[str, Any]:
+    text = without_fence(read_short_text(path, MOST_YAML_BYTES, may_be_pipe=True))
+    try:
+        values = yaml.load(LAYOUT.sub(lambda found: found[0].replace("\xa0", " "), text), _TextLoader)
+    except yaml.MarkedYAMLError as error:
+        line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
+        remedy = "Use spaces, not tabs." if "'\\t'" in str(error.problem) else "Correct the YAML there."
+        raise InputError(f"{path}{line}: {error.problem}. {remedy}") from error
+    except yaml.YAMLError as error:
+        raise InputError(f"{path} holds characters that YAML forbids. Save it as plain text.") from error
+    if not isinstance(values, dict):
+        raise InputError(f"{path} holds no settings. Write lines of the form 'key: value'.")
+    return {key: value for key, value in values.items() if value is not None}

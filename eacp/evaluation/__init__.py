@@ -1,1 +1,0 @@
-"""From cached logits to findings: arithmetic only, with no pass of the network."""

@@ -1,0 +1,1 @@
+"""Experiments: a result for each cell of the grid, with repeats and studies."""

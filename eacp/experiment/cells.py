@@ -1,0 +1,146 @@
+"""A result for each method and α of one pass, and the studies and examples that go with them."""
+
+import logging
+from dataclasses import asdict, replace
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from eacp.conformal.calibration import predict_sets
+from eacp.conformal.metrics import window_ends, window_means
+from eacp.conformal.sets import PredictionSets
+from eacp.conformal.tripwire import suspect_labels
+from eacp.data.imageset import ImageSet
+from eacp.data.listing import Listing
+from eacp.data.savedset import SavedSet
+from eacp.errors import explain, warn
+from eacp.experiment.examples import illustrate
+from eacp.experiment.repeats import error_bars
+from eacp.experiment.results import Cell, Findings, Result
+from eacp.experiment.studies import Request, run_studies
+from eacp.inference.cached import Opened, open_pass
+from eacp.inference.plan import CachedPass, Pass
+from eacp.predict.calibrations import CalibrationPasses, SavedCalibration
+from eacp.predict.method import parse_method
+
+logger = logging.getLogger(__name__)
+
+
+def evaluate_pass(cached: CachedPass, calibrations: CalibrationPasses | SavedCalibration, request: Request) -> Findings:
+    """A cell that fails carries its error, and the rest go on."""
+    plan, test = cached.plan, open_pass(cached)
+    listing, settings = test.listing, replace(request.settings, batch_size=plan.batch_size)
+    if plan.is_frozen:
+        _doubt_labels(test)
+    shared = asdict(settings) | _pass_settings(plan, listing) | {"calibration": calibrations.name}
+    counts = {f"adapter_{name}": count for name, count in cached.counts.items()}
+    counts |= {"n": len(listing), "n_skipped": len(listing.skipped) if isinstance(listing, ImageSet) else 0}
+
+    results, shown, sound = [], {}, []
+    for alpha, method in product(request.alphas, map(parse_method, request.methods)):
+        calibration = calibrations.calibration(method, alpha)
+        result = replace(
+            blank_result(Cell(plan.model.name, listing.name, method.name, alpha), listing),
+            metrics=counts | {"threshold": calibration.threshold},
+            settings=shared
+            | {
+                "beta": settings.level(alpha),
+                "n_calibration": calibration.n,
+                "rule": method.rule.resolves_to or method.rule.name,
+            },
+            cache_key=cached.key,
+        )
+        try:
+            if test.labels is not None or not method.sees_labels:
+                sets = predict_sets(calibration, test.outputs, method.rule, settings, test.labels)
+                bars = error_bars(calibration, test, method.rule, settings, request.repeats)
+                result = measure(replace(result, metrics=result.metrics | bars), sets, test)
+                sound.append((method, alpha))
+                if request.examples and alpha == request.alphas[0]:
+                    shown[method.name] = sets
+        except Exception as error:
+            logger.debug("%s failed", result.cell, exc_info=True)
+            result = replace(result, metrics={}, error=explain(error))
+        results.append(result)
+
+    studies = {}
+    if isinstance(calibrations, CalibrationPasses):
+        studies = run_studies(request.studies, plan, test, calibrations, sound, settings)
+    return Findings(
+        str(plan),
+        results,
+        studies,
+        illustrate(plan, test, request.alphas[0], shown, request.examples, settings.seed),
+        {plan.model.name: plan.model.card().n_parameters} if plan.model.card_key else {},
+    )
+
+
+def blank_result(cell: Cell, listing: Listing | None) -> Result:
+    """All that is known of a cell before it is measured."""
+    result = Result(cell, sees_labels=parse_method(cell.method).sees_labels)
+    if isinstance(listing, ImageSet):
+        return replace(result, corruption=listing.corruption, severity=listing.severity, on_the_fly=listing.on_the_fly)
+    return result
+
+
+def _doubt_labels(test: Opened) -> None:
+    """Only a warning, and none for corruptions or ImageNet-A, as a shift can really bring a model to chance."""
+    listing, outputs, labels, _ = test
+    if labels is None or listing.corruption or listing.kept_classes:
+        return
+    if finding := suspect_labels(outputs.summary.predicted, labels, outputs.n_classes):
+        advice = " If its subfolders are no classes, add #unlabelled to its name." * listing.labelled_by_folder
+        warn(f"On {listing.name}, {finding}.{advice}")
+
+
+def _pass_settings(plan: Pass, listing: Listing) -> dict[str, Any]:
+    saved_as = ("probabilities" if listing.are_probabilities else "logits") if isinstance(listing, SavedSet) else None
+    return {
+        "weights": "saved outputs" if saved_as else plan.model.card().weights,
+        "adapter": plan.adapter,
+        "protocol": plan.protocol,
+        "precision": f"saved {saved_as}" if saved_as else plan.precision,
+        "order": "given" if plan.shuffle_seed is None else "shuffled",
+        "test_classes": len(listing.kept_classes or ()) or plan.model.classes().count,
+        **{f"tta_{name}": value for name, value in plan.heeded_settings(listing).items()},
+        **(listing.stream if isinstance(listing, ImageSet) else {}),
+    }
+
+
+WITHOUT_LABELS = ("mean_size", "median_size", "empty_share", "estimated_coverage", "entropy_quantile")
+
+
+def measure(result: Result, sets: PredictionSets, test: Opened) -> Result:
+    metrics = result.metrics | sets.details
+    metrics |= {name: value for name in WITHOUT_LABELS if (value := getattr(sets, name)) is not None}
+    breakdown: dict[str, dict[Any, float]] = {}
+    if (labels := test.labels) is not None:
+        low, high = sets.coverage_interval(labels)
+        metrics |= {
+            "coverage": sets.coverage(labels),
+            "coverage_low": low,
+            "coverage_high": high,
+            "accuracy": sets.accuracy(labels),
+            "ece": sets.ece(labels),
+        }
+        breakdown = {"by_set_size": sets.coverage_by_size(labels), "by_class": sets.coverage_by_class(labels)}
+
+    series = _rolling(sets, test, test.listing) if isinstance(test.listing, ImageSet) and test.listing.stream else {}
+    if series:
+        metrics["lss"] = max(series["mean_size"])
+    if "coverage" in series:
+        metrics["lce"] = 1 - result.cell.alpha - min(series["coverage"])
+    return replace(result, metrics=metrics, breakdown=breakdown, series=series)
+
+
+def _rolling(sets: PredictionSets, test: Opened, stream: ImageSet) -> dict[str, list[float]]:
+    arrival = test.outputs.arrival_order()
+    values = {
+        "severity": np.array([severity for _, severity in stream.row_conditions]),
+        "mean_size": sets.sizes[arrival],
+    }
+    if test.labels is not None:
+        values["coverage"] = sets._covered(test.labels)[arrival]
+    means = {name: window_means(each).tolist() for name, each in values.items()}
+    return {"images": window_ends(len(sets)).tolist(), **means}

@@ -1,0 +1,40 @@
+"""Error bars: how much a result depends on which images happened to calibrate.
+
+Each repeat calibrates on a random half. A half has twice the variance of the whole, but drawing it without
+replacement halves that again, so the spread over halves estimates that of fresh calibration sets of the full size.
+"""
+
+import numpy as np
+
+from eacp.conformal.calibration import Calibration, calibrate_on, fit_rule
+from eacp.conformal.evidence import Evidence
+from eacp.conformal.quantile import has_enough
+from eacp.conformal.rules.base import LabelledRule, Rule
+from eacp.conformal.rules.settings import RuleSettings
+from eacp.conformal.sweep import sweep
+from eacp.errors import warn
+from eacp.inference.cached import Opened
+
+
+def error_bars(
+    calibration: Calibration, test: Opened, rule: Rule | LabelledRule, settings: RuleSettings, repeats: int
+) -> dict[str, float]:
+    if not repeats or not rule.calibrated:
+        return {}
+    evidence, alpha = calibration._require_evidence("repeats"), calibration.alpha
+    if not has_enough(len(evidence.labels) // 2, alpha):
+        warn(f"Half of the calibration data is too little for alpha = {alpha:g}, so there are no error bars.")
+        return {}
+    halves = [_half(evidence, settings.seed, repeat) for repeat in range(repeats)]
+    selectors = [fit_rule(calibrate_on(half, alpha), test.outputs, rule, settings, test.labels) for half in halves]
+    coverages, sizes = sweep(test.outputs, selectors, test.labels)
+    bars = {"mean_size_sd": float(sizes.std(ddof=1))}
+    return bars if test.labels is None else bars | {"coverage_sd": float(coverages.std(ddof=1))}
+
+
+def _half(evidence: Evidence, seed: int, repeat: int) -> Evidence:
+    def draw() -> Evidence:
+        n = len(evidence.labels)
+        return evidence.take(np.sort(np.random.default_rng([seed, repeat]).permutation(n)[: n // 2]))
+
+    return evidence.outputs.memoised(("half", seed, repeat), draw)

@@ -1,0 +1,153 @@
+"""What an experiment finds, cell by cell."""
+
+import json
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any
+
+from eacp.data.textfiles import decode_json
+from eacp.errors import InputError
+
+METRICS = (
+    "n",
+    "n_skipped",
+    "coverage",
+    "coverage_low",
+    "coverage_high",
+    "mean_size",
+    "median_size",
+    "empty_share",
+    "accuracy",
+    "ece",
+    "estimated_coverage",
+    "entropy_quantile",
+    "threshold",
+    "coverage_sd",
+    "mean_size_sd",
+    "lce",
+    "lss",
+    "effective_sample_size",
+    "radius",
+)
+
+
+def shorten(name: str, most: int) -> str:
+    """Keep the end, which is where paths differ, from a slash if there is one."""
+    if len(name) <= most:
+        return name
+    end = name[1 - most :]
+    return "…" + end[max(end.find("/"), 0) :]
+
+
+def short_names(names: list[str], most: int) -> dict[str, str]:
+    """Each name shortened, or all of them whole if two would then look alike."""
+    short = {name: shorten(name, most) for name in names}
+    return short if len(set(short.values())) == len(short) else {name: name for name in names}
+
+
+@dataclass(frozen=True)
+class Cell:
+    model: str
+    shift: str
+    method: str
+    alpha: float
+
+    def __str__(self) -> str:
+        """What differs most comes first, as MLflow's list shows only a name's start."""
+        return f"{self.method} | {shorten(self.shift, 40)} | α={self.alpha:g} | {self.model}"
+
+
+@dataclass(frozen=True)
+class Result:
+    cell: Cell
+    corruption: str | None = None
+    severity: int = 0
+    on_the_fly: bool = False
+    """Whether we made the corruption, which is then not like for like with the published ImageNet-C."""
+    sees_labels: bool = False
+    metrics: dict[str, float] = field(default_factory=dict)
+    """Those of METRICS that could be had, and the adapter's counts."""
+    breakdown: dict[str, dict[Any, float]] = field(default_factory=dict)
+    series: dict[str, list[float]] = field(default_factory=dict)
+    """On a stream, for each window: the images so far, and its severity, coverage and mean_size."""
+    settings: dict[str, Any] = field(default_factory=dict)
+    """The values that were used, after the protocol and the defaults."""
+    cache_key: str | None = None
+    error: str | None = None
+
+    def description(self) -> dict[str, Any]:
+        traits = ("corruption", "severity", "on_the_fly", "sees_labels")
+        return asdict(self.cell) | {name: getattr(self, name) for name in traits}
+
+    def row(self) -> dict[str, Any]:
+        return self.description() | {name: self.metrics.get(name) for name in METRICS}
+
+
+FORMAT_NAME, FORMAT_VERSION = "eacp results", 1
+
+StudyRow = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class ExampleSet:
+    size: int
+    classes: list[str]
+    """The likeliest few."""
+    covers: bool | None
+
+
+@dataclass(frozen=True)
+class Example:
+    """One test image, and the set that each method gave it."""
+
+    model: str
+    shift: str
+    alpha: float
+    jpeg: str
+    """A thumbnail of what the model saw, in base64."""
+    label: str | None
+    sets: dict[str, ExampleSet]
+
+
+@dataclass(frozen=True)
+class Findings:
+    title: str
+    results: list[Result]
+    studies: dict[str, list[StudyRow]] = field(default_factory=dict)
+    examples: list[Example] = field(default_factory=list)
+    parameters: dict[str, int] = field(default_factory=dict)
+    """How many each model has, where that is known."""
+
+    @staticmethod
+    def join(title: str, parts: list["Findings"]) -> "Findings":
+        """The findings of several passes as one, in which an example has the sets of them all."""
+        joined = Findings(title, [])
+        examples: dict[tuple[str, ...], Example] = {}
+        for part in parts:
+            joined.results.extend(part.results)
+            joined.parameters.update(part.parameters)
+            for name, rows in part.studies.items():
+                joined.studies.setdefault(name, []).extend(rows)
+            for example in part.examples:
+                key = (example.model, example.shift, example.jpeg)
+                examples.setdefault(key, replace(example, sets={})).sets.update(example.sets)
+        return replace(joined, examples=list(examples.values()))
+
+    def to_json(self) -> str:
+        return json.dumps({"format": FORMAT_NAME, "version": FORMAT_VERSION, **asdict(self)})
+
+    @staticmethod
+    def from_json(text: str, source: str) -> "Findings":
+        if text.lstrip().startswith("["):
+            raise InputError(f"{source} holds the rows of --json, which are too few facts for a report. Name the run.")
+        try:
+            stored, _ = decode_json(json.JSONDecoder(), text.lstrip())
+            if stored["version"] <= FORMAT_VERSION:
+                results = [Result(**row | {"cell": Cell(**row["cell"])}) for row in stored["results"]]
+                examples = [
+                    Example(**row | {"sets": {method: ExampleSet(**each) for method, each in row["sets"].items()}})
+                    for row in stored["examples"]
+                ]
+                return Findings(stored["title"], results, stored["studies"], examples, stored["parameters"])
+        except (ValueError, KeyError, TypeError, AttributeError) as error:
+            raise InputError(f"The results of {source} are damaged. Run it again: cached outputs are kept.") from error
+        raise InputError(f"{source} was made by a newer eacp (format {stored['version']}). Upgrade eacp to read it.")

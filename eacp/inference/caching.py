@@ -1,0 +1,158 @@
+"""Bring a pass's cache entry up to date, running the network only for what is missing."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
+
+from eacp.adaptation import ADAPTERS
+from eacp.data.imageset import ImageSet
+from eacp.data.labels import class_indices
+from eacp.data.progress import Progress, no_progress
+from eacp.inference.plan import CachedPass, Pass
+from eacp.inference.reuse import Lenders
+from eacp.models.hardware import Hardware
+from eacp.store.entry import Description, Entry
+from eacp.store.files import LEFTOVER_PATTERN, key_of, remove
+from eacp.store.shards import Matrix, Rows, Shard, read_matrix, read_shard, write_shard
+from eacp.store.states import read_state, write_state
+
+if TYPE_CHECKING:
+    from eacp.inference.runner import Runner
+
+
+class Leg(NamedTuple):
+    """One trip through one shard's images. A pass can resume after any leg."""
+
+    shard: int
+    learn: bool
+    write: bool
+
+
+@dataclass(frozen=True)
+class _Layout:
+    """Which images belong in which shard of an entry."""
+
+    entry: Entry
+    images: ImageSet
+    labels: list[int] | None
+    shards: list[list[int]]
+
+    def write(self, index: int, logits: Matrix, features: Matrix, counts: dict[str, int]) -> None:
+        write_shard(self.entry.shard_path(index), Shard(self._rows(index), counts), logits, features)
+
+    def check(self, index: int) -> dict[str, int] | None:
+        """A sound shard's counts, once its ids and labels are today's; None if it must be computed."""
+        path, rows = self.entry.shard_path(index), self._rows(index)
+        shard = read_shard(path)
+        if shard is None or shard.rows.image_digests != rows.image_digests:
+            return None
+        if shard.rows != rows:
+            self.write(index, read_matrix(path, "logits"), read_matrix(path, "features"), shard.counts)
+        return shard.counts
+
+    def digests(self, index: int) -> list[str]:
+        return [self.images.digests[row] for row in self.shards[index]]
+
+    def names(self) -> str:
+        return key_of([vars(self._rows(index)) for index in range(len(self.shards))])
+
+    def _rows(self, index: int) -> Rows:
+        rows = self.shards[index]
+        return Rows(
+            self.images.take(rows).row_names(),
+            self.digests(index),
+            [self.labels[row] if self.labels else None for row in rows],
+        )
+
+
+def cache_pass(plan: Pass, hardware: Hardware, progress: Progress = no_progress) -> CachedPass:
+    if plan.data.is_saved:
+        return CachedPass(plan)
+    images, classes = plan.data.images(), plan.model.card().classes
+    recipe, rows = plan.recipe(images), plan.rows(images)
+    entry, size = Entry(key_of(recipe)), plan.shard_rows(len(rows))
+    shards = [rows[start : start + size] for start in range(0, len(rows), size)]
+    layout = _Layout(entry, images, class_indices(images, classes), shards)
+    # A stream's rows do not say how they were corrupted, nor a mix's which were framed, so they cannot be lent.
+    lenders = Lenders(recipe) if plan.is_frozen and not (images.stream or images.framed_rows) else None
+    with entry.lock():
+        is_new = entry.description() is None
+        entry.describe(Description(plan.model.name, images.name, plan.adapter, len(rows), classes.count, size, recipe))
+        for leftover in entry.folder.glob(LEFTOVER_PATTERN):
+            remove(leftover)
+        names, computed = layout.names(), 0
+        if (counts := entry.committed_counts(names, len(shards))) is None:
+            found = [layout.check(index) for index in range(len(shards))]
+            missing = [index for index, counts in enumerate(found) if counts is None]
+            if not missing:
+                counts = found[-1] or {}
+            elif plan.is_frozen:
+                counts, computed = {}, _run_frozen(plan, hardware, layout, missing, lenders, progress)
+            else:
+                counts, computed = _adapt(plan, hardware, layout, missing, progress)
+            entry.commit(names, counts)
+        if lenders:
+            lenders.join(entry, layout.digests(0))
+    return CachedPass(plan, entry.key, len(shards), counts, computed, is_new)
+
+
+def share_cached(plan: Pass) -> float:
+    """How much of a pass the cache holds, judged by which files are there."""
+    entry = Entry(key_of(plan.recipe(plan.data.images())))
+    description = entry.description()
+    return len(entry.shard_sizes()) / description.n_shards if description else 0
+
+
+def _run_frozen(
+    plan: Pass, hardware: Hardware, layout: _Layout, missing: list[int], lenders: Lenders | None, progress: Progress
+) -> int:
+    images = layout.images
+    wanted = {digest for index in missing for digest in layout.digests(index)}
+    lent = lenders.find(wanted, layout.entry) if lenders else set()
+    stretches = [[row for row in layout.shards[index] if images.digests[row] not in lent] for index in missing]
+    total, to_run = sum(map(len, layout.shards)), sum(map(len, stretches))
+    runner = _start(plan, hardware, images, stretches, None, progress) if to_run else None
+    with (progress if to_run else no_progress)(str(plan), total, total - to_run) as advance:
+        for index, rows in zip(missing, stretches, strict=True):
+            matrices = runner.run(rows, advance, learn=False) if runner and rows else (None, None)
+            logits, features = (
+                lenders.merge(layout.digests(index), column, own) if lenders else cast(Matrix, own)
+                for column, own in zip(("logits", "features"), matrices, strict=True)
+            )
+            layout.write(index, logits, features, {})
+    return to_run
+
+
+def _adapt(
+    plan: Pass, hardware: Hardware, layout: _Layout, missing: list[int], progress: Progress
+) -> tuple[dict[str, int], int]:
+    legs, first, state = _legs(plan.heeded_settings(layout.images), len(layout.shards)), 0, None
+    if ADAPTERS[plan.adapter].can_resume:
+        # Each leg starts from the state that the one before left, so go back to the last sound state.
+        first = next(number for number, leg in enumerate(legs) if leg.write and leg.shard in missing)
+        while first > 0 and (state := read_state(layout.entry.state_path(first - 1))) is None:
+            first -= 1
+
+    stretches = [layout.shards[leg.shard] for leg in legs[first:]]
+    runner = _start(plan, hardware, layout.images, stretches, state, progress)
+    total = sum(len(layout.shards[leg.shard]) for leg in legs)
+    with progress(str(plan), total, total - sum(map(len, stretches))) as advance:
+        for number, rows in enumerate(stretches, first):
+            leg = legs[number]
+            logits, features = runner.run(rows, advance, learn=leg.learn)
+            if runner.adapter:
+                write_state(layout.entry.state_path(number), runner.adapter.state())
+            if leg.write:
+                layout.write(leg.shard, logits, features, runner.counts)
+    return runner.counts, sum(len(layout.shards[leg.shard]) for leg in legs[first:] if leg.write)
+
+
+def _start(*arguments: Any) -> "Runner":
+    from eacp.inference.runner import Runner  # the only part that loads torch and the weights
+
+    return Runner(*arguments)
+
+
+def _legs(settings: dict[str, Any], n_shards: int) -> list[Leg]:
+    if settings.get("predict") == "after_pass":
+        return [Leg(shard, learn, not learn) for learn in (True, False) for shard in range(n_shards)]
+    return [Leg(shard, learn=True, write=True) for shard in range(n_shards)]

@@ -1,0 +1,209 @@
+"""Run a caller's model on their tensors, frozen or adapting, with no cache."""
+
+import math
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from eacp.adaptation import ADAPTERS, make_adapter
+from eacp.adaptation.base import run_batch
+from eacp.adaptation.counts import report_counts
+from eacp.adaptation.eata import estimate_fisher
+from eacp.adaptation.settings import AdapterSettings
+from eacp.conformal.arrays import Ints
+from eacp.conformal.calibration import Calibration
+from eacp.conformal.origin import Origin
+from eacp.errors import EacpError, InputError, explain, warn
+from eacp.inference.batches import Numbered
+from eacp.models.copying import copy_model, own_layers, refusing_original
+from eacp.models.fingerprint import fingerprint
+from eacp.models.hardware import Hardware
+from eacp.models.logits import are_probabilities, find_logits, logits_of, refuse_features_first
+from eacp.models.network import Forward, Network
+from eacp.models.packing import Trial, model_name
+from eacp.store.states import State
+
+TRIAL_ROWS = 8
+
+
+class LiveModel:
+    def __init__(self, model: nn.Module, hardware: Hardware, *, features: bool, adapts: bool) -> None:
+        self._hardware, self._features, self._adapts = hardware, features, adapts
+        self._original_layers = own_layers(model)
+        with torch.inference_mode(False):
+            self.frozen = Network(copy_model(model), hardware, features=features)
+        self.gives_probabilities = False
+        self.trial: Trial | None = None
+
+    @cached_property
+    def origin(self) -> Origin:
+        return Origin(model_name(self.frozen.model), fingerprint(self.frozen.model), precision=self._hardware.precision)
+
+    @torch.inference_mode(False)
+    def try_out(self, batches: list[Numbered]) -> Tensor:
+        """The model's own outputs for the first few inputs, once it is clear that they are the right ones to read."""
+        trial = Trial([], self._hardware)
+        model, network, outputs = self.frozen.model, self.frozen, []
+
+        def checked(inputs: Tensor) -> Any:
+            output = model(inputs.clone())
+            find_logits(output, len(inputs))
+            refuse_features_first(model, output, inputs.clone())
+            return output
+
+        network.forward = checked
+        try:
+            for inputs in _first_rows(batches, TRIAL_ROWS):
+                with (
+                    _explaining_misfit(batches[0][0]),
+                    refusing_original(self._original_layers, model, adapts=self._adapts),
+                ):
+                    outputs.append(network.predict_frozen(inputs).logits.cpu())
+                trial.batches.append(inputs)
+        finally:
+            network.forward = model
+        self.trial = trial
+        return torch.cat(outputs)
+
+    def run_frozen(self, batch: Numbered) -> Forward:
+        inputs, rows = batch
+        with _explaining_misfit(inputs):
+            logits, features = _on_cpu(self.frozen.predict_frozen(inputs.clone()))  # a first layer may work in place
+        if (spoiled := _spoiled(logits)).any():
+            _refuse_bad_input(batch, spoiled)
+            raise InputError(
+                f"The model's outputs for row {rows[spoiled][0]} hold NaN or infinity, though its inputs do not. Drop "
+                f"the row, or {'check the weights' if self._hardware.precision == 'fp32' else 'use fp32'}."
+            )
+        return Forward(logits_of(logits) if self.gives_probabilities else logits, features)
+
+    # Gradients must flow even where the caller has switched them off for serving.
+    @torch.inference_mode(False)
+    def adapt(
+        self, name: str, settings: AdapterSettings, fisher: State | None, batches: Iterable[Numbered]
+    ) -> list[Forward]:
+        adapter = make_adapter(name, self._fresh_network(), settings, fisher)
+
+        def run(batch: Numbered, *, learn: bool) -> Forward:
+            with _explaining_misfit(batch[0]):
+                forward = _on_cpu(run_batch(adapter, batch[0].clone(), learn=learn))
+            if _spoiled(forward.logits).any():
+                self._refuse_spoiled_batch(name, batch)
+            return forward
+
+        learn_first = settings.predict == "after_pass" and "predict" in ADAPTERS[name].settings
+        if learn_first:
+            batches = list(batches)
+            for batch in batches:
+                run(batch, learn=True)
+        forwards = [run(batch, learn=not learn_first) for batch in batches]
+        report_counts(adapter.counts, name)
+        return forwards
+
+    @torch.inference_mode(False)
+    def learn_fisher(self, settings: AdapterSettings, batches: list[Numbered]) -> State:
+        try:
+            return estimate_fisher(self._fresh_network(), _first_rows(batches, settings.fisher_images), settings.blend)
+        except EacpError:
+            for batch in batches:
+                _refuse_bad_input(batch)
+            raise
+
+    def _refuse_spoiled_batch(self, adapter: str, batch: Numbered) -> None:
+        """Batch statistics spread one row's NaN over all. The frozen model keeps the rows apart."""
+        self.run_frozen(batch)
+        _refuse_bad_input(batch)
+        sizes = batch[0].reshape(len(batch[0]), -1).abs().amax(dim=1).cpu()
+        raise InputError(
+            f"Under {adapter}, a batch's outputs became NaN or infinite. Check row {batch[1][int(sizes.argmax())]}, "
+            f"which holds its largest input ({float(sizes.max()):.3g}), or lower the adaptation's learning_rate"
+            + ("." if self._hardware.precision == "fp32" else ", or use fp32.")
+        )
+
+    def _fresh_network(self) -> Network:
+        model = copy_model(self.frozen.model)
+        if self.gives_probabilities:
+            # On the model itself, so that a plug-in gets logits too.
+            nn.Module.register_forward_hook(model, _as_logits)
+        return Network(model, self._hardware, features=self._features)
+
+
+def join(forwards: list[Forward], order: Ints | None) -> Forward:
+    """The batches as one, back in the data's own order."""
+    rows = slice(None) if order is None else torch.from_numpy(np.argsort(order))
+    return Forward(*(torch.cat(parts)[rows] for parts in zip(*forwards, strict=True)))
+
+
+def _as_logits(model: nn.Module, arguments: tuple[Any, ...], output: Any) -> Tensor:
+    return logits_of(find_logits(output, len(arguments[0])))
+
+
+def _first_rows(batches: Iterable[Numbered], wanted: int) -> Iterator[Tensor]:
+    for inputs, _ in batches:
+        yield inputs[:wanted].clone()
+        if (wanted := wanted - len(inputs)) <= 0:
+            return
+
+
+def _spoiled(logits: Tensor) -> Any:
+    """A class may be masked with −inf, but not every class."""
+    return ~logits.amax(dim=1).isfinite().numpy()
+
+
+def _refuse_bad_input(batch: Numbered, among: Any = True) -> None:
+    inputs, rows = batch[0].reshape(len(batch[0]), -1).cpu(), batch[1]
+    # NaN first: an infinity may be a mask that the model expects.
+    for fault, found in (("NaN", inputs.isnan()), ("an infinite value", inputs.isinf())):
+        if (bad := found.any(dim=1).numpy() & among).any():
+            raise InputError(f"Row {rows[bad].min()} of the inputs holds {fault}. Drop the row, or fill in the value.")
+
+
+@contextmanager
+def _explaining_misfit(inputs: Tensor) -> Iterator[None]:
+    try:
+        yield
+    except EacpError:
+        raise
+    except (RuntimeError, ValueError, IndexError) as error:
+        raise InputError(
+            f"The model failed on a batch of shape {tuple(inputs.shape)} ({explain(error)}). The first dimension "
+            "must count the inputs: use x[None] for one, and torch.stack for a list."
+        ) from error
+
+
+def _on_cpu(forward: Forward) -> Forward:
+    return Forward(forward.logits.cpu(), forward.features.cpu())
+
+
+def read_as_probabilities(declared: bool | None, outputs: Tensor, calibration: Calibration | None) -> bool:
+    if declared is not None or not are_probabilities(outputs):
+        return bool(declared)
+    if calibration is not None and _took_softmax_twice(calibration):
+        warn(
+            "The model's outputs look like probabilities, but the calibration read them as logits, which makes poor "
+            "sets. Pass probabilities=True to Predictor, and calibrate again."
+        )
+        return False
+    warn(
+        "The model's outputs look like probabilities, and are read as such. To say so, pass probabilities=True to "
+        "Predictor, or probabilities=False if they are logits."
+    )
+    return True
+
+
+def check_reading(calibration: Calibration) -> None:
+    """For a model that is declared to return probabilities."""
+    if _took_softmax_twice(calibration):
+        raise InputError("The calibration read this model's probabilities as logits. Calibrate again.")
+
+
+def _took_softmax_twice(calibration: Calibration) -> bool:
+    """The softmax of K probabilities lies between 1 / (e + K − 1) and e times that."""
+    least, scores = 1 / (math.e + calibration.n_classes - 1), calibration._scores
+    is_within = scores.probability.min() > 0.97 * least and scores.confidence.max() < 1.03 * math.e * least
+    return bool(is_within) and not calibration._probabilities

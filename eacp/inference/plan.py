@@ -1,0 +1,117 @@
+"""What a pass is, and the cache key that follows from it."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+from eacp.adaptation import ADAPTERS, FROZEN, heeded_settings, resolve_settings
+from eacp.adaptation.settings import AdapterSettings
+from eacp.conformal.rules.settings import ProtocolName
+from eacp.data.corruptions import library_version
+from eacp.data.images.decoding import DECODING_VERSION
+from eacp.data.imageset import ImageSet
+from eacp.data.listing import Listing
+from eacp.inference.fit import kept_indices
+from eacp.inference.references import DataRef, ModelRef
+from eacp.store.files import key_of
+
+# Small enough that a kill costs little and memory stays flat; large enough that files stay few.
+FEWEST_SHARD_ROWS, MOST_SHARD_ROWS, SHARDS_WANTED = 256, 4096, 16
+
+
+def pass_title(model: str, adapter: str, data: str) -> str:
+    return f"{model}{'' if adapter == FROZEN else ' + ' + adapter} on {data}"
+
+
+@dataclass(frozen=True)
+class Pass:
+    model: ModelRef
+    data: DataRef
+    precision: str
+    batch_size: int = 64
+    shuffle_seed: int | None = 0
+    """None takes the images as given."""
+    adapter: str = FROZEN
+    settings: AdapterSettings = field(default_factory=AdapterSettings)
+    protocol: ProtocolName = "default"
+    clean: DataRef | None = None
+    """The data without shift from which the adapter takes its Fisher information, if it needs that."""
+    shares_pictures: bool = False
+    """Whether another pass over the same images comes just before or after."""
+
+    def __str__(self) -> str:
+        if self.data.is_saved:
+            return self.data.name
+        return pass_title(self.model.name, self.adapter, self.data.name)
+
+    @property
+    def is_frozen(self) -> bool:
+        return self.adapter == FROZEN
+
+    def rows(self, images: ImageSet) -> list[int]:
+        """The images in the order in which they are run and stored."""
+        return images.by_content() if self.is_frozen else images.arrival(self.shuffle_seed)
+
+    def resolved_settings(self, images: Listing) -> AdapterSettings:
+        return resolve_settings(self.adapter, self.settings, self._n_classes(images), self.protocol)
+
+    def heeded_settings(self, images: Listing) -> dict[str, Any]:
+        return heeded_settings(self.adapter, self.settings, self._n_classes(images), self.protocol)
+
+    def recipe(self, images: ImageSet) -> dict[str, Any]:
+        """All that determines the logits, and nothing else: no names, labels, α or rule."""
+        recipe = self._inputs(images, self.rows(images))
+        if not self.is_frozen:
+            settings = self.heeded_settings(images)
+            if kept := kept_indices(images, self.model.classes()):
+                settings["kept_classes"] = key_of(kept)
+            if self.clean:
+                settings["fisher"] = self.fisher_key(self.clean.images())
+            if code := ADAPTERS[self.adapter].code_digest:
+                settings["code"] = code
+            recipe["adapter"] = {"name": self.adapter, "batch_size": self.batch_size, **settings}
+        return recipe
+
+    def fisher_rows(self, clean: ImageSet) -> list[int]:
+        return clean.arrival(seed=0)[: self.settings.fisher_images]
+
+    def fisher_key(self, clean: ImageSet) -> str:
+        blend = self.resolved_settings(clean).blend
+        return key_of(["fisher", self._inputs(clean, self.fisher_rows(clean)), self.batch_size, blend])
+
+    def batches(self, rows: list[int]) -> list[list[int]]:
+        return [rows[start : start + self.batch_size] for start in range(0, len(rows), self.batch_size)]
+
+    def shard_rows(self, n_rows: int) -> int:
+        """A whole number of batches, so that an adapter can resume between two."""
+        rows = min(max(n_rows / SHARDS_WANTED, FEWEST_SHARD_ROWS), MOST_SHARD_ROWS)
+        unit = FEWEST_SHARD_ROWS if self.is_frozen else self.batch_size
+        return math.ceil(rows / unit) * unit
+
+    def _n_classes(self, images: Listing) -> int:
+        return len(images.kept_classes or ()) or self.model.classes().count
+
+    def _inputs(self, images: ImageSet, rows: list[int]) -> dict[str, Any]:
+        inputs = self.model.card().identity()
+        inputs |= {"images": key_of([images.content(row) for row in rows]), "precision": self.precision}
+        if images.framed:
+            inputs["framed"] = True
+        if images.has_deep:  # the only files whose pictures differ between the versions
+            inputs["decoding"] = DECODING_VERSION
+        if images.on_the_fly:
+            inputs["corruption"] = [images.corruption, images.severity, images.corruption_seed, library_version()]
+        return inputs
+
+
+@dataclass(frozen=True)
+class CachedPass:
+    """A pass whose outputs are all in the cache, or were saved by the user and have no key."""
+
+    plan: Pass
+    key: str | None = None
+    n_shards: int = 0
+    counts: dict[str, int] = field(default_factory=dict, hash=False)
+    rows_computed: int = 0
+    """How many rows this run had to compute."""
+    is_new: bool = False
+    """Whether this run began the entry."""

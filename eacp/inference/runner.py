@@ -1,0 +1,96 @@
+"""Run a pass's network over stretches of images."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+from torch import Tensor
+
+from eacp.adaptation import ADAPTERS, make_adapter
+from eacp.adaptation.base import Adapter, run_batch
+from eacp.adaptation.eata import estimate_fisher
+from eacp.data.imageset import ImageSet
+from eacp.data.progress import Progress
+from eacp.errors import EacpError
+from eacp.inference.decoders import load_batches
+from eacp.inference.fit import kept_indices
+from eacp.inference.plan import Pass
+from eacp.models.hardware import Hardware
+from eacp.models.network import Network
+from eacp.models.tuning import tuned
+from eacp.store.index import index_folder
+from eacp.store.shards import Matrix
+from eacp.store.states import State, read_state, write_state
+
+
+class Runner:
+    """Loads fresh weights. It is told all stretches up front, so that decoding can run ahead across them."""
+
+    def __init__(
+        self,
+        plan: Pass,
+        hardware: Hardware,
+        images: ImageSet,
+        stretches: list[list[int]],
+        state: State | None,
+        progress: Progress,
+    ) -> None:
+        card = plan.model.card()
+        fisher = find_fisher(plan, plan.clean.images(), hardware, progress) if plan.clean else None
+        self.plan, self.images = plan, images
+        model = card.load()
+        if plan.is_frozen or not ADAPTERS[plan.adapter].code_digest:  # a plug-in gets the model as it is
+            model = tuned(model, card.preprocessing.size, hardware.device, frozen=plan.is_frozen)
+        # A frozen model's logits are stored whole, and masked when they are read.
+        self.network = Network(model, hardware, kept=None if plan.is_frozen else kept_indices(images, card.classes))
+        self.adapter: Adapter | None = None
+        if not plan.is_frozen:
+            self.adapter = make_adapter(plan.adapter, self.network, plan.resolved_settings(images), fisher)
+            if state is not None:
+                self.adapter.restore(state)
+        batches = [batch for rows in stretches for batch in plan.batches(rows)]
+        self.inputs = load_batches(images, batches, card.preprocessing, hardware, shared=plan.shares_pictures)
+
+    @property
+    def counts(self) -> dict[str, int]:
+        return dict(self.adapter.counts) if self.adapter else {}
+
+    def run(self, rows: list[int], advance: Callable[[int], None], *, learn: bool) -> tuple[Matrix, Matrix]:
+        """The logits and features of the next stretch."""
+        logits, features = [], []
+        for batch in self.plan.batches(rows):
+            inputs = next(self.inputs)
+            forward = (
+                run_batch(self.adapter, inputs, learn=learn) if self.adapter else self.network.predict_frozen(inputs)
+            )
+            logits.append(forward.logits.cpu().numpy())
+            features.append(forward.features.cpu().numpy())
+            self._refuse_overflow(batch, logits[-1])
+            advance(len(batch))
+        return np.concatenate(logits), np.concatenate(features)
+
+    def _refuse_overflow(self, batch: list[int], logits: Matrix) -> None:
+        finite = np.isfinite(logits.max(axis=1))
+        if not finite.all():
+            remedy = "Use --precision fp32" if self.plan.precision != "fp32" else "Check the weights"
+            raise EacpError(
+                f"The logits for {self.images.path(batch[finite.argmin()])} are NaN or infinite. {remedy}"
+                + (", or lower adaptation.learning_rate." if self.adapter else ".")
+            )
+
+
+def find_fisher(plan: Pass, clean: ImageSet, hardware: Hardware, progress: Progress) -> State:
+    path = index_folder(shared=True) / f"{plan.fisher_key(clean)}.safetensors"
+    if (fisher := read_state(path)) is None:
+        card, rows = plan.model.card(), plan.fisher_rows(clean)
+        batches = load_batches(clean, plan.batches(rows), card.preprocessing, hardware)
+        with progress(f"{plan.model.name}: Fisher information on {clean.name}", len(rows), 0) as advance:
+            network = Network(card.load(), hardware, features=False)
+            fisher = estimate_fisher(network, _counted(batches, advance), plan.resolved_settings(clean).blend)
+        write_state(path, fisher)
+    return fisher
+
+
+def _counted(batches: Iterator[Tensor], advance: Callable[[int], None]) -> Iterator[Tensor]:
+    for inputs in batches:
+        yield inputs
+        advance(len(inputs))

@@ -1,0 +1,122 @@
+"""A monitor's record: a Parquet file for each step. One rename commits a step's images, sets and figures together."""
+
+import json
+import logging
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+from filelock import FileLock, Timeout
+
+from eacp.errors import EacpError
+from eacp.store.files import LEFTOVER_PATTERN, write_atomically, writing
+from eacp.store.home import home
+from eacp.store.states import State, read_state, write_state
+
+logger = logging.getLogger(__name__)
+
+FORMAT_VERSION = 1
+
+
+class Step(NamedTuple):
+    number: int
+    time: float
+    metrics: dict[str, float]
+
+
+@dataclass(frozen=True)
+class Ledger:
+    key: str
+
+    @property
+    def folder(self) -> Path:
+        return home() / "monitors" / self.key
+
+    @contextmanager
+    def lock(self) -> Iterator[None]:
+        lock = FileLock(self.folder / "_lock")
+        with writing(self.folder):
+            try:
+                lock.acquire(blocking=False)
+            except Timeout:
+                logger.info("Waiting for another run of this monitor")
+                lock.acquire()
+        try:
+            for leftover in self.folder.glob(LEFTOVER_PATTERN):
+                leftover.unlink()
+            yield
+        finally:
+            lock.release()
+
+    def numbers(self) -> list[int]:
+        return sorted(int(path.stem.partition("-")[2]) for path in self.folder.glob("step-*[0-9].parquet"))
+
+    def steps(self) -> list[Step]:
+        steps = []
+        for number in self.numbers():
+            with self._opened(number) as file:
+                about = json.loads(file.metadata.metadata[b"eacp"])
+                steps.append(Step(number, about["time"], about["metrics"]))
+        return steps
+
+    def read(self, number: int, *columns: str) -> pa.Table:
+        with self._opened(number) as file:
+            return file.read(columns=list(columns))
+
+    def window(self) -> State | None:
+        """The latest rows as of the last step."""
+        numbers = self.numbers()
+        return read_state(self._window_path(numbers[-1])) if numbers else None
+
+    def commit(self, step: Step, table: pa.Table, window: State) -> None:
+        write_state(self._window_path(step.number), window)
+        about = {"version": FORMAT_VERSION, "time": step.time, "metrics": step.metrics}
+        sink = pa.BufferOutputStream()
+        table = table.replace_schema_metadata({"eacp": json.dumps(about)})
+        pq.write_table(table, sink, compression="zstd", write_page_checksum=True)
+        write_atomically(self._step_path(step.number), memoryview(sink.getvalue()))
+        for older in set(self.folder.glob("_window-*")) - {self._window_path(step.number)}:
+            older.unlink()
+
+    def unjudged(self, steps: list[Step]) -> list[Step]:
+        """Those for which no run has yet got as far as deciding whether to warn."""
+        try:
+            judged = int((self.folder / "_judged").read_text())
+        except (OSError, ValueError):
+            judged = -1
+        return [step for step in steps if step.number > judged]
+
+    def mark_judged(self, number: int) -> None:
+        write_atomically(self.folder / "_judged", str(number).encode())
+
+    def measured_low(self) -> set[int]:
+        """The steps for which labels have raised an alert. If the note is lost, they raise it once more."""
+        try:
+            return set(json.loads((self.folder / "_measured_low.json").read_bytes())["steps"])
+        except (OSError, ValueError, KeyError, TypeError):
+            return set()
+
+    def mark_measured_low(self, numbers: Iterable[int]) -> None:
+        note = {"version": FORMAT_VERSION, "steps": sorted(self.measured_low().union(numbers))}
+        write_atomically(self.folder / "_measured_low.json", json.dumps(note).encode())
+
+    def _step_path(self, number: int) -> Path:
+        return self.folder / f"step-{number:06}.parquet"
+
+    def _window_path(self, number: int) -> Path:
+        return self.folder / f"_window-{number:06}.safetensors"
+
+    @contextmanager
+    def _opened(self, number: int) -> Iterator[pq.ParquetFile]:
+        path = self._step_path(number)
+        try:
+            with pq.ParquetFile(path, page_checksum_verification=True) as file:
+                if (version := json.loads(file.metadata.metadata[b"eacp"])["version"]) > FORMAT_VERSION:
+                    raise EacpError(f"{path} was made by a newer eacp (format {version}). Upgrade eacp.")
+                yield file
+        except (OSError, ValueError, KeyError, TypeError, pa.ArrowException) as error:
+            raise EacpError(f"{path} is damaged. Delete it, and the next run handles its images again.") from error

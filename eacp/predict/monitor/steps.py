@@ -1,0 +1,63 @@
+"""Handle some new images as one step."""
+
+import math
+import time
+
+import numpy as np
+import pyarrow as pa
+
+from eacp.adaptation import describe_adapter
+from eacp.data.imageset import ImageSet
+from eacp.data.progress import Progress
+from eacp.inference.fit import label_indices
+from eacp.inference.references import DataRef
+from eacp.predict.calibrations import SavedCalibration
+from eacp.predict.job import Calibrated, predict_data
+from eacp.predict.monitor.ledger import Ledger, Step
+from eacp.predict.monitor.settings import MonitorSettings
+from eacp.predict.policy import Window, fewest_rows
+from eacp.store.entry import Entry
+from eacp.store.files import key_of
+
+ESTIMATE = "estimated_splitcp_coverage"
+# A smaller step is topped up with the images before it. More would be steadier, but slower to notice a change.
+WINDOW_ROWS = 64
+
+
+def ledger_for(settings: MonitorSettings, calibrated: Calibrated) -> Ledger:
+    """One record for each folder and way of making sets. The level, late labels and hardware may change within it."""
+    source, method, card = calibrated.source, calibrated.method, calibrated.model.card()
+    if isinstance(source, SavedCalibration):
+        calibration = key_of(source.whole()._scores.probability.tolist())
+    else:
+        listing = source.frozen.plan.data.listing()
+        calibration = key_of(sorted(zip(listing.digests, label_indices(listing, calibrated.model) or (), strict=True)))
+    adapter = describe_adapter(method.adapter, settings.adaptation, card.classes.count, "default", settings.batch_size)
+    model = [card.fingerprint, card.preprocessing.model_dump(mode="json", exclude_defaults=True)]
+    return Ledger(key_of([str(settings.path), model, calibration, adapter, method.rule.name, calibrated.alpha]))
+
+
+def divide(images: ImageSet, most: int) -> list[DataRef]:
+    """Into steps of much the same size."""
+    parts = np.array_split(np.arange(len(images)), math.ceil(len(images) / most)) if images.ids else []
+    return [DataRef.of(images.take(rows.tolist()).surveyed()) for rows in parts]
+
+
+def take_step(calibrated: Calibrated, ledger: Ledger, data: DataRef, progress: Progress) -> Step:
+    window = Window(max(WINDOW_ROWS, fewest_rows(calibrated.alpha)), ledger.window())
+    prediction = predict_data(calibrated, data, progress, window)
+    table = prediction.table.add_column(1, "sha256", pa.array(data.images().digests))
+    metrics = {"n": float(len(table)), "mean_size": float(table["size"].to_numpy().mean())}
+    if prediction.shift:
+        metrics |= {ESTIMATE: prediction.shift.estimated_coverage, "entropy_quantile": prediction.entropy_quantile}
+    step = Step(max(ledger.numbers(), default=-1) + 1, time.time(), metrics)
+    ledger.commit(step, table.append_column("splitcp", prediction.splitcp), window.held)
+    # No later run will want these images together again.
+    for cached in prediction.passes:
+        if cached.key and cached.is_new:
+            Entry(cached.key).remove()
+    return step
+
+
+def is_low(step: Step, level: float) -> bool:
+    return step.metrics.get(ESTIMATE, math.inf) < level

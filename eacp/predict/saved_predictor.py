@@ -1,0 +1,89 @@
+"""A calibrated predictor as a folder."""
+
+import json
+import tempfile
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from torch import nn
+
+from eacp.conformal.calibration import Calibration, load_calibration
+from eacp.errors import InputError
+from eacp.models.copying import without_wrappers
+from eacp.models.fingerprint import fingerprint
+from eacp.models.layers import norm_layers
+from eacp.models.packing import Architecture, Trial, pack_model, unpack_model
+from eacp.predict.method import Method
+from eacp.store.states import State, read_state, write_state
+
+# Version 2 added the option probabilities, and took the wrappers' prefixes off the names of the weights.
+FORMAT_NAME, FORMAT_VERSION = "eacp predictor", 2
+DESCRIPTION_FILE, CALIBRATION_FILE, FISHER_FILE = "predictor.json", "calibration.json", "fisher.safetensors"
+
+
+class Saved(NamedTuple):
+    model: nn.Module
+    options: dict[str, Any]
+    """Predictor's own arguments."""
+    calibration: Calibration
+    fisher: State | None
+
+
+def check_savable(method: Method) -> None:
+    if method.rule.needs_calibration_outputs:
+        raise InputError(f"{method.name} needs the calibration outputs, which are not saved. Use auto.")
+
+
+def write_predictor(folder: Path, saved: Saved, architecture: Architecture | None, trial: Trial | None) -> None:
+    if folder.exists() and (folder.is_file() or any(folder.iterdir())):
+        raise InputError(f"{folder} exists already. Name a new folder, or remove that one.")
+    try:
+        with tempfile.TemporaryDirectory(dir=folder.parent, prefix=".eacp-") as scratch:
+            (partial := Path(scratch, "predictor")).mkdir()
+            recipe, rebuilt = pack_model(saved.model, saved.calibration.n_classes, architecture, partial, trial)
+            description = {"format": FORMAT_NAME, "version": FORMAT_VERSION, "model": recipe, "options": saved.options}
+            (partial / DESCRIPTION_FILE).write_text(json.dumps(description, indent=2) + "\n", encoding="utf-8")
+            _for_model(saved.calibration, rebuilt).save(partial / CALIBRATION_FILE)
+            if saved.fisher:
+                write_state(partial / FISHER_FILE, saved.fisher)
+            partial.replace(folder)
+    except OSError as error:
+        raise InputError(f"Cannot write {folder}: {error.strerror}. Choose another place.") from error
+
+
+def read_predictor(folder: Path) -> Saved:
+    try:
+        description = json.loads((folder / DESCRIPTION_FILE).read_bytes())
+        version, recipe, options = int(description["version"]), dict(description["model"]), description["options"]
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise InputError(
+            f"{folder} is not a saved predictor, or is damaged. Name what Predictor.save wrote."
+        ) from error
+    if version > FORMAT_VERSION:
+        raise InputError(f"{folder} was saved by a newer eacp (format {version}). Upgrade eacp to read it.")
+    calibration = load_calibration(folder / CALIBRATION_FILE)
+    model = unpack_model(recipe, calibration.n_classes, folder)
+    return Saved(model, options, calibration, read_state(folder / FISHER_FILE))
+
+
+def with_names_of(model: nn.Module, fisher: State) -> State:
+    """The model that it was learned on may have had wrappers, or norms whose scale was pruned or parametrised."""
+
+    def plain(name: str) -> str:
+        return without_wrappers(name).removeprefix(".").removesuffix("_orig")
+
+    known = {plain(name): values for name, values in fisher.items()}
+    return {
+        f"{path}.{name}": known.get(plain(f"{path}.{name}"), np.zeros(parameter.shape, np.float32))
+        for path, norm in norm_layers(model).items()
+        for name, parameter in norm.named_parameters(recurse=False)
+    }
+
+
+def _for_model(calibration: Calibration, rebuilt: nn.Module) -> Calibration:
+    """Weights that were pruned or normalised are saved as plain ones, which have another fingerprint."""
+    if calibration._origin.fingerprint is None:
+        return calibration
+    return replace(calibration, _origin=replace(calibration._origin, fingerprint=fingerprint(rebuilt)))

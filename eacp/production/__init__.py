@@ -1,1 +1,0 @@
-"""One model and one method, put to work on unlabelled data."""
