@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 import panels
-from eacp.models.allocator import keep_freed_memory
+from eacp.models.hardware import keep_freed_memory
 
 ADAPTERS = ("none", "eta", "guard")
 SEEN = ("gaussian_noise", "motion_blur", "contrast", "brightness")

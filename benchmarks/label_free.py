@@ -16,7 +16,7 @@ from eacp.conformal.rules import RULES
 from eacp.conformal.rules.auto import AUTO, keep_balanced_mass
 from eacp.conformal.rules.base import Rule
 from eacp.conformal.rules.settings import RuleSettings
-from eacp.models.allocator import keep_freed_memory
+from eacp.models.hardware import keep_freed_memory
 
 ALPHAS = (0.05, 0.1, 0.2)
 # rc and wcp are made for features, which the panels lack.

@@ -19,7 +19,7 @@ from eacp.inference.cached import open_pass
 from eacp.inference.caching import cache_pass
 from eacp.inference.plan import CachedPass, Pass
 from eacp.inference.references import DataRef, ModelRef
-from eacp.models.devices import choose_hardware
+from eacp.models.hardware import choose_hardware
 
 RESNET, VIT = "timm:resnet18.a1_in1k", "hf:google/vit-base-patch16-224"
 UNSEEN, TRANSFORMER = "ResNet-18, 15 other corruptions", "ViT-B"

@@ -40,9 +40,7 @@ def register_adapter(name: str) -> Callable[[Function], Function]:
     def entry(key: str, summary: str, function: Callable[..., Any]) -> AdapterEntry:
         file = Path(inspect.getfile(function))
         digest = hashlib.sha256(file.read_bytes() if file.is_file() else os.urandom(16)).hexdigest()
-        return AdapterEntry(
-            summary, partial(deferred("custom", "Custom"), key, function), needs=None, code_digest=digest
-        )
+        return AdapterEntry(summary, partial(deferred("base", "Custom"), key, function), needs=None, code_digest=digest)
 
     return _registrar(name, ADAPTERS, entry)
 

@@ -14,7 +14,7 @@ from prefect import Flow, runtime
 from pydantic import create_model
 
 from eacp.data.schemas import Schema, validate
-from eacp.models.allocator import keep_freed_memory
+from eacp.models.hardware import keep_freed_memory
 from eacp.plugins import load_plugins
 from flows.form import without_blanks
 from tasks.dashboard import send_logs

@@ -6,7 +6,7 @@ from typing import Any
 from eacp.adaptation import FROZEN
 from eacp.errors import InputError
 from eacp.models.cards import check_name
-from eacp.models.devices import choose_hardware
+from eacp.models.hardware import choose_hardware
 from eacp.models.names import parse_model
 from eacp.predict.calibrations import REMEDY
 from eacp.predict.method import parse_method

@@ -21,9 +21,7 @@ from prefect_ray import RayTaskRunner
 from prefect_ray.context import remote_options
 
 from eacp.errors import EacpError, InputError, explain
-from eacp.models.allocator import keep_freed_memory
-from eacp.models.devices import choose_hardware
-from eacp.models.hardware import Hardware
+from eacp.models.hardware import Hardware, choose_hardware, keep_freed_memory
 from eacp.plugins import FILES_VARIABLE, load_plugins
 from eacp.store.files import CACHE_VARIABLE, cache_folder
 from tasks.addresses import without_secrets

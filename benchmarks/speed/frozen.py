@@ -15,16 +15,15 @@ def time_network(name: str, how: str) -> None:
     import timm
     import torch
 
-    from eacp.models.allocator import keep_freed_memory
-    from eacp.models.hardware import Hardware
+    from eacp.models.hardware import Hardware, keep_freed_memory
     from eacp.models.network import Network
-    from eacp.models.tuning import tuned
+    from eacp.models.speedups import sped_up
 
     if how == "plain":
         forward = torch.inference_mode()(timm.create_model(name).eval())
     else:
         keep_freed_memory()
-        model = tuned(timm.create_model(name), (224, 224), "cpu", frozen=True)
+        model = sped_up(timm.create_model(name), (224, 224), "cpu", frozen=True)
         forward = Network(model, Hardware("cpu", how, 0)).predict_frozen
     inputs = torch.randn(64, 3, 224, 224)
     forward(inputs[:16])

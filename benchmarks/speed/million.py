@@ -42,7 +42,7 @@ def evaluate(folder: Path) -> None:
     from eacp.experiment.studies import Request
     from eacp.inference.plan import CachedPass, Pass
     from eacp.inference.references import DataRef, ModelRef
-    from eacp.models.allocator import keep_freed_memory
+    from eacp.models.hardware import keep_freed_memory
     from eacp.predict.calibrations import CalibrationPasses
 
     keep_freed_memory()

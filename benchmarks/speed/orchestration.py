@@ -20,8 +20,7 @@ def arithmetic_alone(file: str) -> None:
     from eacp.inference.caching import cache_pass
     from eacp.inference.plan import Pass
     from eacp.inference.references import DataRef, ModelRef
-    from eacp.models.allocator import keep_freed_memory
-    from eacp.models.devices import choose_hardware
+    from eacp.models.hardware import choose_hardware, keep_freed_memory
     from eacp.predict.calibrations import CalibrationPasses
     from flows.experiment import Experiment
 

@@ -1,11 +1,15 @@
 """What an adapter is: it sees batches of inputs, never labels, and can hand over its state."""
 
-from typing import Protocol
+import inspect
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
 from eacp.adaptation.settings import AdapterSettings
+from eacp.errors import InputError, blaming
 from eacp.models.network import Forward, Network, whole_batches
 from eacp.store.states import State
 
@@ -33,3 +37,37 @@ def run_batch(adapter: Adapter, inputs: Tensor, *, learn: bool) -> Forward:
                 return before
         with torch.no_grad():
             return adapter.network(inputs)
+
+
+class Custom:
+    """From a plug-in's function, which takes a model and returns what to call on each batch."""
+
+    def __init__(self, name: str, function: Callable[..., Any], network: Network, settings: AdapterSettings) -> None:
+        self.network, self.settings = network, settings
+        self.counts: dict[str, int] = {}
+        self._calls = 0
+        self._subject, self._file = f"The adapter '{name}'", inspect.getfile(function)
+        with self._seeded(), blaming(self._subject, self._file):
+            network.forward = function(network.model)
+        if not callable(network.forward):
+            raise InputError(f"{self._subject} must return a function from a batch of inputs to its logits.")
+
+    @torch.enable_grad()
+    def step(self, inputs: Tensor) -> tuple[Forward, bool]:
+        with self._seeded(), blaming(self._subject, self._file):
+            logits, features = self.network(inputs)
+        return Forward(logits.detach(), features), False
+
+    def state(self) -> State:
+        return {}
+
+    def restore(self, state: State) -> None:
+        raise TypeError("a plug-in's pass starts from its first batch")
+
+    @contextmanager
+    def _seeded(self) -> Iterator[None]:
+        """Dropout and the like repeat from run to run, as the cache assumes."""
+        self._calls += 1
+        with torch.random.fork_rng([self.network.device] if self.network.hardware.is_cuda else []):
+            torch.manual_seed(self._calls)
+            yield

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from eacp.errors import InputError
-from eacp.models.layers import batch_norm_layers, norm_layers
+from eacp.models.inspection import batch_norm_layers, norm_layers
 
 
 def check_layers(model: nn.Module, adapter: str, needs: str) -> None:

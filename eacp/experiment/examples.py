@@ -12,7 +12,7 @@ from eacp.data.imageset import ImageSet
 from eacp.experiment.results import Example, ExampleSet
 from eacp.inference.cached import Opened
 from eacp.inference.plan import Pass
-from eacp.models.pictures import read_picture
+from eacp.models.preprocessing import read_picture
 
 THUMBNAIL_SIDE = 160
 CLASSES_NAMED = 4

@@ -19,8 +19,7 @@ from torch.utils.data import DataLoader, Dataset
 from eacp.data.imageset import ImageSet
 from eacp.errors import EacpError
 from eacp.models.hardware import Hardware
-from eacp.models.pictures import read_picture
-from eacp.models.preprocessing import Preprocessing
+from eacp.models.preprocessing import Preprocessing, read_picture
 from eacp.store.files import key_of, local_folder
 
 MOST_OF_FREE_DISK = 0.25

@@ -21,8 +21,8 @@ from eacp.conformal.origin import Origin
 from eacp.errors import EacpError, InputError, explain, warn
 from eacp.inference.batches import Numbered
 from eacp.models.copying import copy_model, own_layers, refusing_original
-from eacp.models.fingerprint import fingerprint
 from eacp.models.hardware import Hardware
+from eacp.models.inspection import fingerprint
 from eacp.models.logits import are_probabilities, find_logits, logits_of, refuse_features_first
 from eacp.models.network import Forward, Network
 from eacp.models.packing import Trial, model_name

@@ -16,7 +16,7 @@ from eacp.inference.fit import kept_indices
 from eacp.inference.plan import Pass
 from eacp.models.hardware import Hardware
 from eacp.models.network import Network
-from eacp.models.tuning import tuned
+from eacp.models.speedups import sped_up
 from eacp.store.index import index_folder
 from eacp.store.shards import Matrix
 from eacp.store.states import State, read_state, write_state
@@ -39,7 +39,7 @@ class Runner:
         self.plan, self.images = plan, images
         model = card.load()
         if plan.is_frozen or not ADAPTERS[plan.adapter].code_digest:  # a plug-in gets the model as it is
-            model = tuned(model, card.preprocessing.size, hardware.device, frozen=plan.is_frozen)
+            model = sped_up(model, card.preprocessing.size, hardware.device, frozen=plan.is_frozen)
         # A frozen model's logits are stored whole, and masked when they are read.
         self.network = Network(model, hardware, kept=None if plan.is_frozen else kept_indices(images, card.classes))
         self.adapter: Adapter | None = None

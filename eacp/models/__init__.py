@@ -1,1 +1,1 @@
-"""Weights, each with its own preprocessing, and the loop that runs them."""
+"""Weights, each with its own preprocessing, and what runs, copies and saves them."""

@@ -1,18 +1,16 @@
 """All that a run needs to know of a model without loading it."""
 
-import importlib
 from dataclasses import asdict, dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any
 
 from eacp.conformal.classes import Classes, numbering
 from eacp.data.schemas import validate
 from eacp.errors import EacpError, InputError, explain, list_some, require_package, warn
-from eacp.models.classlists import fit_names
-from eacp.models.names import ModelSpec
+from eacp.models.names import ModelSpec, fit_names
 from eacp.models.preprocessing import Preprocessing
-from eacp.models.sources import PACKAGES, UNCHANGING, Source
+from eacp.models.sources import PACKAGES, UNCHANGING, find_source
 from eacp.store.files import key_of
 from eacp.store.index import file_digests, recall, remember
 
@@ -138,8 +136,7 @@ def _doubt_order(listed: list[str], card: ModelCard) -> None:
 
 
 def _inspect(spec: ModelSpec, architecture: str, files: list[Path], digests: list[str]) -> ModelCard:
-    from eacp.models.fingerprint import fingerprint
-    from eacp.models.layers import batch_norm_layers, norm_layers
+    from eacp.models.inspection import batch_norm_layers, fingerprint, norm_layers
 
     model, n_classes = _load(spec.source, architecture, files, spec.checkpoint is not None)
     classes, preprocessing = find_source(spec.source).describe(architecture, files)
@@ -178,8 +175,3 @@ def _load(
         raise InputError(
             f"Cannot load {source_name}:{architecture} ({explain(error)}). If {files[0]} is damaged, delete it."
         ) from error
-
-
-def find_source(name: str) -> Source:
-    # Each source takes seconds to import, and a run seldom needs two.
-    return cast(Source, importlib.import_module(f"eacp.models.sources.{name}"))

@@ -1,13 +1,16 @@
-"""What a model's name means: a source, an architecture, and perhaps the user's own weights."""
+"""What a model's name or model file means: a source, an architecture, and perhaps the user's weights and classes."""
 
+import csv
+import json
+import re
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from eacp.data.schemas import Schema, read_yaml, validate
-from eacp.data.textfiles import as_seen, refuse_obstacle
-from eacp.errors import InputError, suggest, suggest_path
-from eacp.models.classlists import read_class_list
+from eacp.data.tables.names import LABELS, LOOSE_LABELS, key
+from eacp.data.textfiles import as_seen, decode_json, read_short_text, refuse_obstacle, without_fence
+from eacp.errors import InputError, suggest, suggest_path, warn
 
 SOURCES = ("timm", "torchvision", "hf", "wilds", "demo")
 PAPER_MODELS = {
@@ -19,6 +22,9 @@ PAPER_MODELS = {
     "deit3-b": "timm:deit3_base_patch16_224.fb_in1k",
 }
 CHECKPOINT_SUFFIXES = (".safetensors", ".pt", ".pth", ".ckpt", ".bin", ".tar")
+MOST_CLASS_LIST_BYTES = 2**24
+NAME_HEADINGS = ("name", "names", "classname", "classnames", "labelname", "displayname", "categoryname")
+HEADINGS = (*NAME_HEADINGS, *LABELS, *LOOSE_LABELS)
 
 
 @dataclass(frozen=True)
@@ -57,6 +63,20 @@ def anchor_model(name: str, folder: Path) -> str:
     return f"{base}@{_anchor(checkpoint, folder)}" if checkpoint else name
 
 
+def fit_names(names: list[str], count: int, weights: str) -> list[str]:
+    """Only the model's count tells a heading or a comment from a class that is called so."""
+    extra = [name for name in names[: max(0, len(names) - count)] if name.startswith("#") or key(name) in HEADINGS]
+    if len(names) - len(extra) != count:
+        span = f" ('{names[0][:40]}' to '{names[-1][:40]}')" if names else ""
+        raise InputError(
+            f"The model file lists {len(names):,} classes{span}, but {weights} has {count:,}. "
+            "List them all, with no title, in the order of the model's outputs."
+        )
+    if not extra and key(names[0]) in (*NAME_HEADINGS, "label", "labels", "class", "classes"):
+        warn(f"The model's first class is called '{names[0]}'. If that is a heading, the list lacks a class.")
+    return names[len(extra) :]
+
+
 def _is_model_file(name: str) -> bool:
     return name.lower().endswith((".yaml", ".yml"))
 
@@ -88,7 +108,7 @@ def _read_model_file(path: Path) -> ModelSpec:
     classes, files = described.classes, [path]
     if isinstance(classes, str):
         files.append(_existing(_anchor(classes, path.parent)))
-        classes = read_class_list(files[-1])
+        classes = _read_class_list(files[-1])
     classes = classes and [as_seen(name) for name in classes]
     checkpoint = _existing(_anchor(described.checkpoint, path.parent)) if described.checkpoint else spec.checkpoint
     preprocessing = {key: value for key, value in (described.preprocessing or {}).items() if value is not None}
@@ -100,3 +120,76 @@ def _existing(path: Path) -> Path:
     if not path.is_file():
         raise InputError(f"There is no file {path}. {suggest_path(path)}")
     return path
+
+
+def _read_class_list(path: Path) -> list[str]:
+    """A name on each line, a table, or JSON."""
+    text = without_fence(read_short_text(path, MOST_CLASS_LIST_BYTES)).rstrip("\x1a").strip("\n ")
+    if not text.strip():
+        names = []
+    elif path.suffix.lower() == ".json" or re.match(r'[\[{]\s*["\[{]', text):
+        names = _names_in_json(path, text.strip())
+    else:
+        names = _names_in_lines(path, re.sub(r'(?i)\A"?sep=.\W*?\n', "", text))
+    if not names:
+        raise InputError(f"{path} is empty. List a class on each line, in the order of the model's outputs.")
+    return names
+
+
+def _names_in_lines(path: Path, text: str) -> list[str]:
+    lines = [as_seen(line) for line in text.split("\n") if as_seen(line) not in ("", '""')]
+    # A spreadsheet leaves separators for its empty columns.
+    if all(line.endswith((",", ";")) for line in lines):
+        lines = [name for line in lines if (name := line.rstrip(",; "))]
+    if path.suffix.lower() in (".csv", ".tsv") and (names := _names_in_table(path, lines)):
+        return names
+    return [line[1:-1].replace('""', '"') if re.fullmatch(r'"([^"]|"")+"', line) else line for line in lines]
+
+
+def _names_in_table(path: Path, lines: list[str]) -> list[str] | None:
+    """None unless it has several columns, and a header or indices say which holds the names."""
+    for delimiter in "\t;,":
+        try:
+            cells = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+            rows = [[*map(as_seen, row)] for row in cells if any(row)]
+        except csv.Error:
+            return None
+        if len(rows) > 1 and len(rows[0]) > 1 and all(len(row) == len(rows[0]) for row in rows):
+            break
+    else:
+        return None
+    is_headed = any(key(cell) in HEADINGS for cell in rows[0]) and not any(map(str.isdecimal, rows[0]))
+    columns = list(zip(*rows[is_headed:], strict=True))
+    numbers = [column for column in columns if all(cell.isdecimal() and len(cell) < 10 for cell in column)]
+    words = {key(rows[0][at]): column for at, column in enumerate(columns) if column not in numbers}
+    named = [words[name] for name in HEADINGS if is_headed and name in words] or list(words.values())
+    if not named or (len(named) > 1 and not (is_headed and words.keys() & set(HEADINGS))):
+        warn(f"Each line of {path} is taken as one class's name. If only one column holds those, head it 'name'.")
+        return None
+    for indices in ([*map(int, column)] for column in numbers):
+        if sorted(indices) in ([*range(len(indices))], [*range(1, len(indices) + 1)]):
+            return [name for _, name in sorted(zip(indices, named[0], strict=True))]
+    return list(named[0])
+
+
+def _names_in_json(path: Path, text: str) -> list[str]:
+    """A list, or a mapping between names and indices, as id2label and class_to_idx are."""
+    remedy = "Write a list of the names, in the order of the model's outputs."
+    try:
+        found, end = decode_json(json.JSONDecoder(parse_int=str), text)
+    except ValueError as error:
+        raise InputError(f"{path} is not valid JSON ({error}). {remedy}") from error
+    values = list(found.values()) if isinstance(found, dict) else found
+    if end < len(text) or not isinstance(values, list) or not all(isinstance(value, str) for value in values):
+        raise InputError(f"{path} holds more than the names of classes. {remedy}")
+    if not isinstance(found, dict):
+        return values
+    indices = [str(index) for index in range(len(found))]
+    orders = {
+        tuple(by_index[index] for index in indices)
+        for by_index in (found, dict(zip(values, found, strict=True)))
+        if by_index.keys() == set(indices)
+    }
+    if len(orders) != 1:
+        raise InputError(f"{path} does not give each class one index, counted from 0. {remedy}")
+    return list(orders.pop())

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from eacp.errors import EacpError
 from eacp.models.copying import copy_model
 from eacp.models.hardware import Hardware
-from eacp.models.layers import classifier_layer
+from eacp.models.inspection import classifier_layer
 from eacp.models.logits import find_logits
 
 logger = logging.getLogger(__name__)

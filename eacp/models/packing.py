@@ -15,11 +15,11 @@ from torch.nn.utils.spectral_norm import SpectralNorm
 from torch.nn.utils.weight_norm import WeightNorm
 
 from eacp.errors import EacpError, InputError, explain, warn
-from eacp.models.cards import find_source
 from eacp.models.copying import copy_model, without_wrappers
 from eacp.models.hardware import Hardware
 from eacp.models.names import parse_model
 from eacp.models.network import Network
+from eacp.models.sources import find_source
 
 WEIGHTS_FILE, PRETRAINED_FOLDER, PRETRAINED = "weights.safetensors", "transformers", "transformers"
 Architecture = str | Callable[[], nn.Module]

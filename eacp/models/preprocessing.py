@@ -1,17 +1,25 @@
-"""How a picture becomes a model's input, as plain data that can go into a cache key."""
+"""How an image file becomes the picture that a model sees."""
 
+import hashlib
 from typing import Literal
 
 from PIL import Image
 from pydantic import PositiveFloat, PositiveInt
 
+from eacp.data.corruptions import corrupt
+from eacp.data.images import decode
+from eacp.data.imageset import ImageSet
 from eacp.data.schemas import Schema
+from eacp.errors import EacpError
+from eacp.store.files import open_plain
 
 Size = PositiveInt | tuple[PositiveInt, PositiveInt]
 Interpolation = Literal["nearest", "bilinear", "bicubic", "lanczos", "box", "hamming"]
 
 
 class Preprocessing(Schema):
+    """Plain data, which can go into a cache key."""
+
     resize: Size
     """The shorter side, or the height and width."""
     crop: Size
@@ -44,3 +52,20 @@ class Preprocessing(Schema):
         margins = (width - crop_width, height - crop_height)
         left, top = (round(margin / 2) if self.odd_margin == "round" else margin // 2 for margin in margins)
         return image.crop((left, top, left + crop_width, top + crop_height))
+
+
+def read_picture(images: ImageSet, row: int, preprocessing: Preprocessing) -> Image.Image:
+    """Decoded, framed and perhaps corrupted."""
+    path = images.path(row)
+    try:
+        with open_plain(path) as file:
+            content = file.read()
+    except OSError as error:
+        raise EacpError(f"Cannot read {path} any more: {error.strerror}. Run again.") from error
+    if hashlib.sha256(content).hexdigest() != images.digests[row]:
+        raise EacpError(f"{path} changed during this run. Run again.")
+    picture = preprocessing.frame(decode(content, path, quiet=True), framed=images.is_framed(row))
+    corruption, severity = images.condition(row)
+    if images.on_the_fly and corruption:
+        return corrupt(picture, corruption, severity, f"{images.corruption_seed} {images.digests[row]}")
+    return picture

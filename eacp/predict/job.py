@@ -22,8 +22,7 @@ from eacp.inference.caching import cache_pass
 from eacp.inference.fit import check_fit
 from eacp.inference.plan import CachedPass, Pass
 from eacp.inference.references import NO_MODEL, DataRef, ModelRef
-from eacp.models.devices import choose_hardware
-from eacp.models.hardware import Hardware
+from eacp.models.hardware import Hardware, choose_hardware
 from eacp.models.names import parse_model
 from eacp.predict.calibrations import CalibrationPasses, SavedCalibration, calibrate_pass
 from eacp.predict.method import Method, parse_method

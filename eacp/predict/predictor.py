@@ -28,7 +28,7 @@ from eacp.data.schemas import validate
 from eacp.errors import InputError, warn
 from eacp.inference.batches import Numbered, PairedWith, Rows, read_batches
 from eacp.inference.live import TRIAL_ROWS, LiveModel, check_reading, join, read_as_probabilities
-from eacp.models.devices import choose_hardware
+from eacp.models.hardware import choose_hardware
 from eacp.models.network import Forward
 from eacp.models.packing import Architecture
 from eacp.plugins import load_plugins

@@ -12,8 +12,7 @@ from torch import nn
 from eacp.conformal.calibration import Calibration, load_calibration
 from eacp.errors import InputError
 from eacp.models.copying import without_wrappers
-from eacp.models.fingerprint import fingerprint
-from eacp.models.layers import norm_layers
+from eacp.models.inspection import fingerprint, norm_layers
 from eacp.models.packing import Architecture, Trial, pack_model, unpack_model
 from eacp.predict.method import Method
 from eacp.store.states import State, read_state, write_state

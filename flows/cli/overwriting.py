@@ -83,8 +83,9 @@ def _inputs(files: Iterable[Path], data: Iterable[Data], models: Iterable[str], 
 
 
 def _model_files(name: str, thorough: bool) -> Iterator[Path]:
-    from eacp.models.cards import card_at_hand, find_source
+    from eacp.models.cards import card_at_hand
     from eacp.models.names import parse_model
+    from eacp.models.sources import find_source
 
     spec = parse_model(name)
     yield from spec.described_in

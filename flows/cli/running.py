@@ -117,7 +117,7 @@ def _check_json(json_file: Path | None, experiments: list["Experiment"], files: 
 
 def _evaluate(experiments: list["Experiment"], json_file: Path | None) -> list["Outcome"]:
     """Bad input ends them all, but work that failed in one does not keep the next from running."""
-    from eacp.models.allocator import keep_freed_memory
+    from eacp.models.hardware import keep_freed_memory
     from flows.preflight import check_all
 
     check_all(experiments)

@@ -1,7 +1,8 @@
 """Where models come from: a module for each prefix of a model's name."""
 
+import importlib
 from pathlib import Path
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING, Protocol, cast
 
 from eacp.conformal.classes import Classes
 from eacp.models.preprocessing import Preprocessing
@@ -30,3 +31,8 @@ class Source(Protocol):
 
     def build(self, architecture: str, n_classes: int) -> "nn.Module":
         """The model, untrained, to load a checkpoint into."""
+
+
+def find_source(name: str) -> Source:
+    # Each source takes seconds to import, and a run seldom needs two.
+    return cast(Source, importlib.import_module(f"eacp.models.sources.{name}"))

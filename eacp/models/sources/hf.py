@@ -7,15 +7,14 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from huggingface_hub import snapshot_download, try_to_load_from_cache
+from huggingface_hub import errors, snapshot_download, try_to_load_from_cache
 from PIL import Image
 from torch import nn
 
 from eacp.conformal.classes import Classes
 from eacp.data.imagenet import imagenet_classes
-from eacp.errors import InputError, explain, list_some, require_package
+from eacp.errors import DownloadError, InputError, explain, list_some, require_package
 from eacp.models.preprocessing import Preprocessing
-from eacp.models.sources.hub import downloading
 
 CONFIGS = ["config.json", "preprocessor_config.json"]
 WEIGHTS = ("model*.safetensors*", "pytorch_model*.bin*")
@@ -37,6 +36,23 @@ def fetch(architecture: str) -> list[Path]:
         if (weights := sorted(folder.glob(pattern))) and all((folder / name).exists() for name in CONFIGS):
             return [*weights, *(folder / name for name in CONFIGS)]
     raise InputError(f"hf:{architecture} lacks weights, {' or '.join(CONFIGS)}. Choose an image classifier.")
+
+
+@contextmanager
+def downloading(repository: str) -> Iterator[None]:
+    """Put the Hub's failures plainly."""
+    try:
+        yield
+    except (errors.RepositoryNotFoundError, errors.RemoteEntryNotFoundError, errors.HFValidationError) as error:
+        raise InputError(
+            f"Hugging Face has no weights at '{repository}' that you may read. Check the name; "
+            "for a private or gated model, run 'hf auth login'."
+        ) from error
+    except Exception as error:  # the client passes on whatever its HTTP library raises
+        raise DownloadError(
+            f"Cannot download {repository} from Hugging Face ({explain(error)[:120]}). "
+            "Check the name and the connection."
+        ) from error
 
 
 @contextmanager

@@ -11,7 +11,7 @@ from eacp.conformal.classes import Classes
 from eacp.data.imagenet import imagenet_classes
 from eacp.errors import InputError, suggest
 from eacp.models.preprocessing import Preprocessing
-from eacp.models.sources.hub import downloading
+from eacp.models.sources.hf import downloading
 from eacp.models.sources.torchvision import download_weights
 
 WEIGHTS_FILE = "model.safetensors"

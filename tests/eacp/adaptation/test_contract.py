@@ -10,9 +10,9 @@ import eacp
 from eacp.adaptation import ADAPTERS, make_adapter, resolve_settings
 from eacp.adaptation.base import run_batch
 from eacp.adaptation.eata import estimate_fisher
+from eacp.adaptation.guard import Signals, Verdict
 from eacp.adaptation.norms import use_batch_statistics
 from eacp.adaptation.settings import AdapterSettings
-from eacp.adaptation.signals import Signals, Verdict
 from eacp.conformal.rules import RULES
 from eacp.conformal.rules.base import Rule
 from eacp.models.hardware import Hardware

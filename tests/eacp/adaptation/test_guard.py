@@ -5,8 +5,8 @@ from torch import nn
 import eacp
 from eacp.adaptation import make_adapter, resolve_settings
 from eacp.adaptation.base import run_batch
+from eacp.adaptation.guard import Signals, Verdict
 from eacp.adaptation.settings import AdapterSettings
-from eacp.adaptation.signals import Signals, Verdict
 from eacp.models.hardware import Hardware
 from eacp.models.network import Network
 

@@ -23,7 +23,7 @@ from safetensors.torch import save_file
 from eacp import EacpError
 from eacp.inference import decoders
 from eacp.inference.caching import cache_pass
-from eacp.models import pictures
+from eacp.models import preprocessing
 from eacp.models.hardware import Hardware
 from eacp.store import upkeep
 from eacp.store.entry import Entry
@@ -69,7 +69,7 @@ def test_two_passes_decode_each_image_once_if_there_is_room(plan, monkeypatch, s
     Entry(alone.key).remove()
     decoders._latest.cache_clear()
     monkeypatch.setattr(decoders, "MOST_OF_FREE_DISK", share_of_disk)
-    monkeypatch.setattr(pictures, "decode", decode := Mock(wraps=pictures.decode))
+    monkeypatch.setattr(preprocessing, "decode", decode := Mock(wraps=preprocessing.decode))
     _, adapted = (run(replace(plan(adapter), shares_pictures=True)) for adapter in ("none", "eta"))
     assert decode.call_count == decodings
     assert np.array_equal(logits(adapted), wanted)

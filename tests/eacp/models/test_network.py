@@ -6,8 +6,7 @@ import torch
 from torch import nn
 
 from eacp import EacpError, InputError
-from eacp.models.devices import choose_hardware
-from eacp.models.hardware import Hardware
+from eacp.models.hardware import Hardware, choose_hardware
 from eacp.models.network import Network
 
 CPU = Hardware("cpu", "fp32", 0)
@@ -68,7 +67,7 @@ def test_auto_follows_the_hardware(monkeypatch, cuda, mps, capabilities, wanted)
 
 
 def test_without_torch_the_same_hardware_is_chosen():
-    code = "from eacp.models.devices import choose_hardware; print(choose_hardware())"
+    code = "from eacp.models.hardware import choose_hardware; print(choose_hardware())"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == str(choose_hardware())
 
 

@@ -19,7 +19,7 @@ TOLERANCE = 1e-4
 
 
 @torch.no_grad()
-def tuned(model: nn.Module, size: tuple[int, int], device: str, *, frozen: bool) -> nn.Module:
+def sped_up(model: nn.Module, size: tuple[int, int], device: str, *, frozen: bool) -> nn.Module:
     """With its channels last and, if frozen, its batch norms folded into the convolutions before them.
 
     No one can tell from outside what a model's code assumes, so each change is kept only if trial images bear it out.

@@ -1,6 +1,8 @@
-"""Find the layers of interest in any model."""
+"""What can be read off any model without running it: its norms, its classifier and its fingerprint."""
 
-from torch import nn
+import hashlib
+
+from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
 
 
@@ -20,3 +22,14 @@ def classifier_layer(model: nn.Module) -> nn.Module | None:
     """The layer whose input is the penultimate features."""
     heads = [layer for layer in model.modules() if isinstance(layer, nn.Linear | nn.Conv2d)]
     return heads[-1] if heads else None
+
+
+def fingerprint(model: nn.Module) -> str:
+    """Tells one set of weights from another, whichever file or wrapper they came in."""
+    digest = hashlib.sha256()
+    for tensor in model.state_dict().values():
+        # The whole numbers among them are counters, which change no output.
+        if isinstance(tensor, Tensor) and (tensor.is_floating_point() or tensor.is_quantized):
+            values = tensor.dequantize() if tensor.is_quantized else tensor.detach().float()
+            digest.update(values.to_dense().cpu().contiguous().numpy().tobytes())
+    return digest.hexdigest()

@@ -3,7 +3,7 @@ import timm
 import torch
 from torch import nn
 
-from eacp.models.tuning import tuned
+from eacp.models.speedups import sped_up
 
 
 class Net(nn.Module):
@@ -46,7 +46,7 @@ def norms(model):
 def test_only_sound_changes_are_kept(wiring, norms_left):
     torch.manual_seed(0)
     model, inputs = unsettled(Net(wiring)), torch.randn(5, 3, 8, 8)
-    quick = tuned(model, (8, 8), "cpu", frozen=True)
+    quick = sped_up(model, (8, 8), "cpu", frozen=True)
     assert norms(quick) == norms_left
     torch.testing.assert_close(quick(inputs), model(inputs))
 
@@ -57,8 +57,8 @@ def test_only_sound_changes_are_kept(wiring, norms_left):
 def test_real_architectures_keep_their_outputs(name, folds):
     torch.manual_seed(0)
     model, inputs = unsettled(timm.create_model(name)), torch.randn(3, 3, 64, 64)
-    quick = tuned(model, (64, 64), "cpu", frozen=True)
+    quick = sped_up(model, (64, 64), "cpu", frozen=True)
     assert (norms(quick) < norms(model)) == folds
     assert not next(quick.parameters()).is_contiguous()
     torch.testing.assert_close(quick(inputs), model(inputs), rtol=1e-4, atol=1e-4)
-    assert norms(tuned(model, (64, 64), "cpu", frozen=False)) == norms(model)
+    assert norms(sped_up(model, (64, 64), "cpu", frozen=False)) == norms(model)
