@@ -11,9 +11,9 @@ from scipy.special import logsumexp
 from torch import nn
 
 from eacp.data.corruptions import CORRUPTIONS
-from eacp.data.reading import TableSettings
 from eacp.data.selection import choose_rows
 from eacp.data.sources import DataSource
+from eacp.data.tables.columns import TableSettings
 from eacp.experiment.demo import Pictures, jitter, mnist_digits, optical_digits, pair_up, train
 from eacp.inference.cached import open_pass
 from eacp.inference.caching import cache_pass

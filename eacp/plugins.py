@@ -16,7 +16,7 @@ from eacp.adaptation import ADAPTERS, FROZEN, AdapterEntry, deferred
 from eacp.conformal.rules import RULES
 from eacp.conformal.rules.custom import rule_from
 from eacp.data.catalogue import CATALOGUE
-from eacp.data.catalogue.custom import dataset_from
+from eacp.data.catalogue.dataset import dataset_from
 from eacp.errors import InputError, blaming, suggest_path
 
 ENTRY_POINTS, FILES_VARIABLE = "eacp.plugins", "EACP_PLUGINS"

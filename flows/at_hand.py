@@ -6,8 +6,7 @@ from contextlib import contextmanager
 
 from eacp.conformal.classes import Classes
 from eacp.data.imageset import ImageSet
-from eacp.data.screening import refuse_non_files
-from eacp.data.selection import choose_half, narrow
+from eacp.data.selection import choose_half, narrow, refuse_non_files
 from eacp.data.sources import DataSource
 from eacp.data.streams import StreamSource
 from eacp.errors import InputError, NeedsAccountError, warn

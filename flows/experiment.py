@@ -10,10 +10,10 @@ from eacp.adaptation import FROZEN
 from eacp.adaptation.settings import AdapterSettings
 from eacp.conformal.rules.settings import OnlineScore, ProtocolName, RuleSettings
 from eacp.data.names import parse_data
-from eacp.data.reading import TableSettings
 from eacp.data.schemas import Name, Schema
 from eacp.data.sources import DataSource
 from eacp.data.streams import StreamSource, place_of
+from eacp.data.tables.columns import TableSettings
 from eacp.data.textfiles import as_seen
 from eacp.errors import InputError
 from eacp.experiment.results import shorten

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from eacp.data.download.archive import Archive
 from eacp.data.imageset import ImageSet
-from eacp.data.savedset import SavedSet
+from eacp.data.saved import SavedSet
 from eacp.data.selection import choose_rows, narrow
 from eacp.data.sources import DataSource
 from eacp.data.streams import StreamSource

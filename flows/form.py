@@ -8,7 +8,7 @@ from pydantic import GetJsonSchemaHandler
 from eacp.adaptation import ADAPTERS, FROZEN
 from eacp.conformal.rules import RULES
 from eacp.data.corruptions import CORRUPTIONS
-from eacp.data.schedules import MIXED
+from eacp.data.streams import MIXED
 from eacp.predict.method import PAPER_NAMES, parse_method
 
 TITLES = {

@@ -6,9 +6,8 @@ from pydantic import AfterValidator, BeforeValidator, Field
 
 from eacp.conformal.rules.settings import QuantileOver
 from eacp.data.names import expand
-from eacp.data.schedules import MIXED, check_corruption, parse_schedule
 from eacp.data.schemas import Name, Schema
-from eacp.data.streams import check_stream_data
+from eacp.data.streams import MIXED, check_corruption, check_stream_data, parse_schedule
 from eacp.predict.settings import OneDataName
 
 Item = TypeVar("Item")

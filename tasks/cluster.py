@@ -23,7 +23,7 @@ from prefect_ray.context import remote_options
 from eacp.errors import EacpError, InputError, explain
 from eacp.models.hardware import Hardware, choose_hardware, keep_freed_memory
 from eacp.plugins import FILES_VARIABLE, load_plugins
-from eacp.store.files import CACHE_VARIABLE, cache_folder
+from eacp.store.places import CACHE_VARIABLE, cache_folder
 from tasks.addresses import without_secrets
 from tasks.dashboard import send_logs
 from tasks.workers import RAY_VARIABLE, Done, Job, Workers

@@ -6,8 +6,7 @@ from prefect import task
 from prefect.cache_policies import NO_CACHE
 
 from eacp.data.download.archive import Archive
-from eacp.data.download.fetching import fetch
-from eacp.data.download.space import check_space
+from eacp.data.download.fetching import check_space, fetch
 from eacp.data.sources import DataSource
 from tasks.dashboard import download_bar
 

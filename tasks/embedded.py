@@ -7,9 +7,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from eacp.data.download.disk import free_bytes, require_space
 from eacp.errors import EacpError
-from eacp.store.home import home
+from eacp.store.files import free_bytes, require_space
+from eacp.store.places import home
 from tasks.environment import configure, names_a_prefect_server
 from tasks.services.status import is_up
 

@@ -6,7 +6,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from eacp.store.files import writing
-from eacp.store.home import home
+from eacp.store.places import home
 
 
 def configure() -> None:

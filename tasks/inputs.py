@@ -5,10 +5,10 @@ from typing import Any
 from prefect import State, task
 from prefect.cache_policies import NO_CACHE
 
-from eacp.data.reading import TableSettings
 from eacp.data.selection import choose_rows, warn_of_leaks
 from eacp.data.sources import DataSource
 from eacp.data.streams import StreamSource
+from eacp.data.tables.columns import TableSettings
 from eacp.errors import DownloadError
 from eacp.inference.fit import check_fit
 from eacp.inference.references import DataRef, ModelRef

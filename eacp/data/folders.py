@@ -6,13 +6,13 @@ from dataclasses import replace
 from pathlib import Path
 
 from eacp.data.corruptions import CORRUPTIONS, SEVERITIES
-from eacp.data.imagenet import subset_classes
+from eacp.data.imagenet_classes import subset_classes
+from eacp.data.imagenet_layouts import locate_validation, read_validation
 from eacp.data.images import find_images
 from eacp.data.imageset import ImageSet
 from eacp.data.listing import VALIDATION_NAME
 from eacp.data.manifests import read_manifest
-from eacp.data.reading import TableSettings
-from eacp.data.validation import locate_validation, read_validation
+from eacp.data.tables.columns import TableSettings
 from eacp.errors import InputError
 
 logger = logging.getLogger(__name__)

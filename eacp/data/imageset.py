@@ -9,8 +9,7 @@ from typing import Any, Self
 
 from eacp.data.images.decoding import REMEDY
 from eacp.data.images.depth import describe_doubt
-from eacp.data.images.framing import find_framed
-from eacp.data.images.survey import DEEP, ORDINARY, survey_depths
+from eacp.data.images.survey import DEEP, ORDINARY, find_framed, survey_depths
 from eacp.data.listing import Listing
 from eacp.errors import warn
 from eacp.store.index import file_digests
@@ -62,16 +61,19 @@ class ImageSet(Listing):
     def path(self, row: int) -> Path:
         return Path(self.root, self.ids[row])
 
+    def paths(self) -> list[Path]:
+        return [self.path(row) for row in range(len(self))]
+
     def row_names(self) -> list[str]:
         # A file's name need not be valid UTF-8, but Parquet's text must be.
         return [name.encode(errors="backslashreplace").decode() for name in self.ids]
 
     def with_digests(self) -> Self:
-        return replace(self, digests=file_digests(self._paths(), Path(self.root), REMEDY)).surveyed()
+        return replace(self, digests=file_digests(self.paths(), Path(self.root), REMEDY)).surveyed()
 
     def surveyed(self) -> Self:
         """With what the files themselves show, however they were listed. It needs their digests."""
-        paths, files_by_bits = self._paths(), defaultdict(list)
+        paths, files_by_bits = self.paths(), defaultdict(list)
         depths = survey_depths(paths, self.digests, self.root)
         for name, bits in dict(zip(self.row_names(), depths, strict=True)).items():
             if bits not in (ORDINARY, DEEP):
@@ -93,9 +95,6 @@ class ImageSet(Listing):
             return list(range(len(self)))
         keys = [hashlib.sha256(f"{seed}{digest}".encode()).digest() for digest in self.digests]
         return sorted(range(len(self)), key=keys.__getitem__)
-
-    def _paths(self) -> list[Path]:
-        return [self.path(row) for row in range(len(self))]
 
     def _with_framing(self, framed: list[bool]) -> Self:
         kinds = set(framed)

@@ -1,24 +1,25 @@
 """A table that lists image files and their labels."""
 
 import os
+import re
 from collections import defaultdict
 from functools import partial
 from pathlib import Path, PureWindowsPath
 
 from eacp.data.imageset import ImageSet
-from eacp.data.labels import SHOWN_OF_A_KIND
-from eacp.data.reading import TableSettings
-from eacp.data.tables import names
+from eacp.data.listing import SHOWN_OF_A_KIND
+from eacp.data.tables import Column, Row, names, positions, to_columns
+from eacp.data.tables.columns import TableSettings, choose_labels, find_named, naming_rows, refuse_near_miss
+from eacp.data.tables.delimited import split_at_spaces
 from eacp.data.tables.finder import ImageFinder
 from eacp.data.tables.formats import SAMPLE_ROWS, read_table
-from eacp.data.tables.heading import split_header
-from eacp.data.tables.labelling import choose_labels, find_named, refuse_near_miss
+from eacp.data.tables.headers import split_manifest_header
 from eacp.data.tables.names import has_image_suffix, key
-from eacp.data.tables.rows import Column, Row, positions, to_columns
-from eacp.data.tables.spaced import join_class_name, split_around_file
 from eacp.errors import InputError, list_some
 
 USUAL = TableSettings()
+END_OF_FILE_NAME = re.compile(rf"{names.IMAGE_SUFFIX}(?=\s|$)")
+MOST_WORDS = 12
 
 
 class NoRowsError(InputError):
@@ -42,15 +43,15 @@ def read_manifest(name: str, path: Path, settings: TableSettings = USUAL, image_
 
 
 def _read_rows(path: Path, settings: TableSettings, finder: ImageFinder) -> tuple[list[str] | None, list[Row]]:
-    table = read_table(path, split_spaced=partial(split_around_file, finder=finder))
+    table = read_table(path, split_spaced=partial(_split_around_file, finder=finder))
     header, rows = table.header, list(table.rows)
     if header is None and rows:
-        header, rows = split_header(path, rows, settings, finder)
+        header, rows = split_manifest_header(path, rows, settings, finder)
         rows = [row for row in rows if not _is_comment(row, finder)]
     if not rows:
         raise NoRowsError(f"{path} lists no images. Add a row for each.")
     if table.spaced and len(header or ()) in (0, 2):
-        rows = [join_class_name(row) for row in rows]
+        rows = [_join_class_name(row) for row in rows]
     if header and all(len(row.cells) == len(header) + 1 and row.cells[0].isdigit() and row.cells[-1] for row in rows):
         header = ["", *header]  # R gives its row names no heading
     return header, rows
@@ -63,7 +64,7 @@ def _is_comment(row: Row, finder: ImageFinder) -> bool:
 def _choose_files(path: Path, columns: list[Column], wanted: str | None, finder: ImageFinder) -> Column:
     if named := find_named(columns, wanted):
         return named[0]
-    usual = [column for name in names.FILES + names.IDS for column in columns if key(column.name) == name]
+    usual = naming_rows(columns)
     refuse_near_miss(path, [column for column in columns if column not in usual], wanted, "--file-column")
 
     def with_suffixes(among: list[Column]) -> list[Column]:
@@ -110,3 +111,31 @@ def _find_faults(rows: list[Row], files: Column, found: list[list[str]], width: 
         "more cells than the header (is a name unquoted?) in": ragged,
     }
     return [f"{kind} {list_some(faults, SHOWN_OF_A_KIND)}" for kind, faults in kinds.items() if faults]
+
+
+def _split_around_file(line: str, finder: ImageFinder) -> list[str]:
+    """The words of a line that only spaces part, with the file's name, which may hold some, as one."""
+    words = split_at_spaces(line)
+    if '"' in line or not 1 < len(words) <= 2 * MOST_WORDS:
+        return words
+    spans = [word.span() for word in re.finditer(r"\S+", line)]
+    if suffix := END_OF_FILE_NAME.search(line):
+        end = suffix.end()
+        starts = [start for start, _ in spans if start < end]
+        start = next((start for start in starts if len(starts) == 1 or finder.as_written(line[start:end])), 0)
+        return [*line[:start].split(), line[start:end], *line[end:].split()]
+    for _, end in reversed(spans[1:MOST_WORDS]):
+        if finder.as_written(line[:end]):
+            return [line[:end], *line[end:].split()]
+    for cut in range(1, len(words)):
+        halves = [" ".join(words[:cut]), " ".join(words[cut:])]
+        if key(halves[0]) in names.ROW_NAMES and key(halves[1]) in names.LABELS:
+            return halves
+    return words
+
+
+def _join_class_name(row: Row) -> Row:
+    """For a table of files and labels alone: the words beside the file are one label."""
+    file = next((index for index, cell in enumerate(row.cells) if has_image_suffix(cell)), 0)
+    cells = [" ".join(row.cells[:file]), row.cells[file], " ".join(row.cells[file + 1 :])]
+    return Row(row.number, [cell for cell in cells if cell])

@@ -1,15 +1,16 @@
 """What the name of some data means: ``BASE[#VIEW][@CORRUPTION:SEVERITY]``."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
+from fnmatch import fnmatchcase
 from pathlib import Path
 
-from eacp.data.catalogue import find_parts
-from eacp.data.catalogue.entry import Part
+from eacp.data.catalogue import CATALOGUE
+from eacp.data.catalogue.dataset import Part
 from eacp.data.corruptions import CORRUPTIONS, SEVERITIES
 from eacp.data.listing import HALVES
-from eacp.data.patterns import select
-from eacp.errors import InputError, suggest
+from eacp.errors import InputError, list_some, suggest
 
 UNLABELLED = "unlabelled"
 VIEWS = (*HALVES, UNLABELLED)
@@ -59,6 +60,23 @@ def parse_data(name: str) -> DataName:
     return DataName(base, parts[0] if parts else None, view[1:] or None, *(corruptions[0] if corruptions else ()))
 
 
+def find_parts(name: str) -> list[Part]:
+    """The parts that a name such as ``imagenet-c/*_noise/1-3`` stands for; none if it is a path."""
+    family, _, pattern = name.lower().rstrip("/").partition("/")
+    dataset = CATALOGUE.get("imagenet" if family == "imagenet-val" else family)
+    if dataset is None:
+        return []
+    parts = {part: part.split("/") for part in dataset.counts}
+    for depth, step in enumerate((pattern or dataset.default).split("/")):
+        chosen = _select(step, [steps[depth] for steps in parts.values() if depth < len(steps)])
+        parts = {part: steps for part, steps in parts.items() if steps[depth : depth + 1] and steps[depth] in chosen}
+    if parts or Path(name).exists():
+        return [Part(dataset, part) for part in parts]
+    known = [str(Part(dataset, part)) for part in dataset.counts]
+    hint = suggest(name, known, f"Its parts are {list_some(known)}.")
+    raise InputError(f"The data set {dataset.name} has no part '{pattern}'. {hint}")
+
+
 def _split(name: str) -> tuple[str, str, str | None, str]:
     found = GRAMMAR.fullmatch(name)
     if found is None or (found["corruption"] and _exists(name)):
@@ -74,7 +92,7 @@ def _split(name: str) -> tuple[str, str, str | None, str]:
 def _corruptions(name: str, corruption: str | None, severity: str) -> list[tuple[str, int]]:
     if corruption is None:
         return []
-    kinds, levels = select(corruption.replace("-", "_"), CORRUPTIONS), select(severity, SEVERITIES)
+    kinds, levels = _select(corruption.replace("-", "_"), CORRUPTIONS), _select(severity, SEVERITIES)
     if not kinds:
         hint = suggest(corruption, CORRUPTIONS, "See 'eacp ls datasets'.")
         raise InputError(f"Unknown corruption '{corruption}' in '{name}'. {hint}")
@@ -85,3 +103,14 @@ def _corruptions(name: str, corruption: str | None, severity: str) -> list[tuple
 
 def _exists(name: str) -> bool:
     return Path(name).expanduser().exists()
+
+
+def _select(pattern: str, options: Sequence[str]) -> list[str]:
+    """The options that match, in their own order. Empty if any item of the list matches nothing.
+
+    >>> _select("1-2,5", "12345"), _select("*_noise", ["fog", "shot_noise"])
+    (['1', '2', '5'], ['shot_noise'])
+    """
+    items = [re.sub(r"^(\d)-(\d)$", r"[\1-\2]", item.strip()) for item in pattern.lower().split(",")]
+    matches = [{option for option in options if fnmatchcase(option, item)} for item in items]
+    return [option for option in options if any(option in found for found in matches)] if all(matches) else []

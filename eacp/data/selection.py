@@ -1,16 +1,18 @@
-"""Choose the rows that a run uses, and pin their content."""
+"""Choose the rows that a run uses (a half, a sample, the readable ones), and pin their content."""
 
 from collections.abc import Iterable
 from dataclasses import replace
+from pathlib import Path
 from typing import TypeVar
 
+from eacp.data.images.decoding import REMEDY
+from eacp.data.images.survey import survey_readable
 from eacp.data.imageset import ImageSet
-from eacp.data.labels import refuse_faults
-from eacp.data.listing import VALIDATION_NAME, Listing
+from eacp.data.listing import VALIDATION_NAME, Listing, refuse_faults
 from eacp.data.names import parse_data
-from eacp.data.savedset import SavedSet
-from eacp.data.screening import drop_unreadable
-from eacp.errors import InputError, warn
+from eacp.data.saved import SavedSet
+from eacp.errors import InputError, list_some, name_obstacle, warn
+from eacp.store.files import open_plain
 
 AnyListing = TypeVar("AnyListing", bound=Listing)
 
@@ -59,3 +61,33 @@ def warn_of_leaks(calibration: Listing, shifts: Iterable[Listing]) -> None:
             f"{count:,} of the {size:,} examples in {leaking[0]} are calibration images, or copies of them{others}. "
             "To keep them apart, use the two halves: --calibration DATA#calibration --shift DATA#test"
         )
+
+
+def drop_unreadable(images: ImageSet) -> ImageSet:
+    """The readable images, with their digests. Each file's content is tried once, and the verdict kept."""
+    present = images.take([row for row, path in enumerate(images.paths()) if _opens(path)]).with_digests()
+    verdicts = survey_readable(present.paths(), present.digests, images.root)
+    readable = present.take([row for row, is_readable in enumerate(verdicts) if is_readable])
+    skipped = sorted(set(images.ids) - set(readable.ids))
+    if not readable.ids:
+        raise InputError(f"None of the {len(images):,} images of {images.name} can be read. Check the files.")
+    if skipped:
+        warn(
+            f"{images.name}: skipped {len(skipped):,} of {len(images):,} images as unreadable: {list_some(skipped, 20)}"
+        )
+    return replace(readable, skipped=skipped)
+
+
+def refuse_non_files(images: ImageSet) -> None:
+    """Pipes, devices and broken links, which show without a file being read."""
+    for path in (Path(images.root, name) for name in dict.fromkeys(images.ids)):
+        if kind := name_obstacle(path):
+            raise InputError(f"Cannot read {path}: it is {kind}. {REMEDY}")
+
+
+def _opens(path: Path) -> bool:
+    try:
+        open_plain(path).close()
+    except OSError:
+        return False
+    return True

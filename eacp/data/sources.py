@@ -5,25 +5,22 @@ from pathlib import Path
 from typing import NoReturn
 
 from eacp.conformal.calibration_file import is_calibration_file
-from eacp.data.catalogue import CATALOGUE
-from eacp.data.catalogue.copies import find_copy, needed_download
-from eacp.data.catalogue.entry import Part
+from eacp.data.catalogue import CATALOGUE, find_copy, needed_download
+from eacp.data.catalogue.dataset import Part
 from eacp.data.corruptions import library
 from eacp.data.download.archive import Archive
 from eacp.data.folders import find_manifest, read_folder
+from eacp.data.imagenet_layouts import KAGGLE_TABLE, holds_images, locate_validation, parquet_files, read_parquet_images
 from eacp.data.images import SUFFIXES
 from eacp.data.imageset import ImageSet
 from eacp.data.limits import MOST_ROWS, check_limit
 from eacp.data.manifests import read_manifest
 from eacp.data.names import UNLABELLED, DataName, expand, parse_data
-from eacp.data.reading import TableSettings
-from eacp.data.saved import holds_outputs
+from eacp.data.saved import SavedSet, holds_outputs, list_saved
 from eacp.data.saved.tabular import why_no_outputs
-from eacp.data.savedset import SavedSet, list_saved
-from eacp.data.tables.heading import refuse_empty
+from eacp.data.tables.columns import TableSettings
+from eacp.data.tables.headers import refuse_empty
 from eacp.data.textfiles import refuse_obstacle
-from eacp.data.validation import KAGGLE_TABLE, locate_validation
-from eacp.data.validation.hub import holds_images, parquet_files, read_parquet_images
 from eacp.errors import EacpError, InputError, require_package, suggest, suggest_path, warn
 
 
@@ -38,6 +35,10 @@ class DataSource:
     @property
     def _is_unlabelled(self) -> bool:
         return self.for_prediction or self.parsed.view == UNLABELLED
+
+    @property
+    def _named_path(self) -> Path:
+        return Path(self.location or self.parsed.base).expanduser()
 
     @property
     def parsed(self) -> DataName:
@@ -67,7 +68,7 @@ class DataSource:
         return needed_download(part, self.location) if part else None
 
     def calibration_file(self) -> Path | None:
-        path = Path(self.location or self.parsed.base).expanduser()
+        path = self._named_path
         if self.parsed.part:
             return None
         refuse_obstacle(path)
@@ -86,7 +87,7 @@ class DataSource:
     def files(self) -> list[Path]:
         """Those that it may read, but for the images that they list."""
         part = self.parsed.part
-        path = find_copy(part, self.location) if part else Path(self.location or self.parsed.base).expanduser()
+        path = find_copy(part, self.location) if part else self._named_path
         if path is None or not path.is_dir():
             return [path] if path else []
         published = [path / KAGGLE_TABLE, path / "metadata.csv"] if part or locate_validation(path) else []
@@ -97,12 +98,11 @@ class DataSource:
         is_absent = self.parsed.part and not find_copy(self.parsed.part, self.location)
         if is_absent or self.calibration_file() or self.is_saved():
             return []
-        images = self.list_images(settings)
-        return [images.path(row) for row in range(len(images))]
+        return self.list_images(settings).paths()
 
     def refuse_without_model(self) -> NoReturn:
         path = None if self.parsed.part else self._path()
-        is_table = path and path.is_file() and path.suffix.lower() not in SUFFIXES and not holds_images(path)
+        is_table = path and path.is_file() and not _is_pictures(path)
         cause = why_no_outputs(path) if path and is_table else None
         raise InputError(cause or f"{self.name} holds images, so it needs a model. Add --model; see 'eacp ls models'.")
 
@@ -142,11 +142,11 @@ class DataSource:
         return read_manifest(self.name, path, settings)
 
     def _path(self) -> Path:
-        base = self.parsed.base
-        path = Path(self.location or base).expanduser()
+        path = self._named_path
         refuse_obstacle(path)
         if not path.exists():
-            hint = suggest(base.partition("/")[0], CATALOGUE) if not Path(base.partition("/")[0]).exists() else ""
+            top = self.parsed.base.partition("/")[0]
+            hint = "" if Path(top).exists() else suggest(top, CATALOGUE)
             raise InputError(f"There is no folder, file or data set {path}. {hint or suggest_path(path)}")
         refused = {".tar", ".tgz", *(() if self.for_prediction else SUFFIXES)}
         if path.is_file() and path.suffix.lower() in refused:

@@ -1,26 +1,56 @@
-"""A stream: batches drawn at random from data whose corruption follows a schedule."""
+"""A stream: batches drawn at random from data whose corruption follows a schedule.
+
+A schedule is ``gradual``, ``sudden``, or blocks such as ``1x20 5x10 fog:3x30``.
+"""
 
 import os
+import re
+from bisect import bisect_right
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from itertools import groupby
+from itertools import accumulate, groupby
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from eacp.data.catalogue import find_parts
-from eacp.data.corruptions import library
+from eacp.data.corruptions import CATEGORIES, CORRUPTIONS, library
 from eacp.data.imageset import ImageSet
 from eacp.data.limits import MOST_ROWS, check_limit
-from eacp.data.names import parse_data
-from eacp.data.reading import TableSettings
-from eacp.data.schedules import MIXED, Stage, parse_schedule
+from eacp.data.names import find_parts, parse_data
 from eacp.data.selection import choose_half
 from eacp.data.sources import DataSource
-from eacp.errors import InputError, warn
+from eacp.data.tables.columns import TableSettings
+from eacp.errors import InputError, check_choice, suggest, warn
 
+MIXED = "mixed"
+STANDARD_CORRUPTIONS = tuple(name for name in CORRUPTIONS if name not in CATEGORIES["extra"])
+PAPER_SCHEDULES = {"gradual": "1x156 2x78 3x78 4x78 5x78 4x78 3x78 2x78 1x78", "sudden": "1x156 5x156 " * 2 + "1x156"}
+BLOCK = re.compile(r"(?:(?P<corruption>[a-z_-]+):)?(?P<severity>[0-5])[x×](?P<batches>0*[1-9][0-9]{0,8})")
 PUBLISHED = "imagenet-c"
+
+
+class Stage(NamedTuple):
+    """What one batch is drawn from."""
+
+    corruption: str
+    severity: int
+
+    def conditions(self) -> list[tuple[str | None, int]]:
+        if self.severity == 0:
+            return [(None, 0)]
+        names = STANDARD_CORRUPTIONS if self.corruption == MIXED else [self.corruption]
+        return [(name, self.severity) for name in names]
+
+
+class Schedule(NamedTuple):
+    blocks: list[Stage]
+    lengths: list[int]
+
+    def stages(self, n_batches: int) -> list[Stage]:
+        """A stage for each batch, with the blocks stretched or squeezed alike."""
+        ends = list(accumulate(self.lengths))
+        return [self.blocks[bisect_right(ends, batch * ends[-1] // n_batches)] for batch in range(n_batches)]
 
 
 class _Draw(NamedTuple):
@@ -28,6 +58,25 @@ class _Draw(NamedTuple):
     """Only the rows that were drawn."""
     places: list[int]
     """Where they stand in the stream."""
+
+
+def check_corruption(typed: str) -> str:
+    name = typed.lower().replace("-", "_")
+    check_choice("corruption", name, (MIXED, *CORRUPTIONS))
+    return name
+
+
+def parse_schedule(typed: str, corruption: str = MIXED) -> Schedule:
+    """Blocks that name no corruption take the one given."""
+    text = re.sub(r"(?<=\d)\s*[x×]\s*(?=\d)", "x", PAPER_SCHEDULES.get(typed.lower(), typed).lower())
+    schedule = Schedule([], [])
+    for word in text.replace(",", " ").split() or [typed]:
+        if not (block := BLOCK.fullmatch(word)):
+            form = "Use gradual, sudden, or blocks of [CORRUPTION:]SEVERITYxBATCHES, as in '1x20 fog:5x10'."
+            raise InputError(f"Cannot read '{word}' in a schedule. {suggest(word, PAPER_SCHEDULES, form)}")
+        schedule.blocks.append(Stage(check_corruption(block["corruption"] or corruption), int(block["severity"])))
+        schedule.lengths.append(int(block["batches"]))
+    return schedule
 
 
 def place_of(data: str) -> str:
@@ -39,14 +88,6 @@ def check_stream_data(data: str) -> str:
     if not _is_published(data) and (len(find_parts(data.partition("#")[0])) > 1 or parse_data(data).corruption):
         raise InputError(f"The schedule corrupts a stream, so name clean images or all of {PUBLISHED}, not '{data}'.")
     return data
-
-
-def _changes(stages: list[Stage]) -> list[Stage]:
-    return [stage for stage, _ in groupby(stages)]
-
-
-def _is_published(data: str) -> bool:
-    return data.lower().partition("#")[0].rstrip("/") == PUBLISHED
 
 
 @dataclass(frozen=True)
@@ -144,3 +185,11 @@ class StreamSource:
                     np.array(listings[piece].by_origin())[items[own] - starts[number]].tolist()
                 )
                 yield _Draw(replace(images, corruption=corruption, severity=severity), places[own].tolist())
+
+
+def _changes(stages: list[Stage]) -> list[Stage]:
+    return [stage for stage, _ in groupby(stages)]
+
+
+def _is_published(data: str) -> bool:
+    return data.lower().partition("#")[0].rstrip("/") == PUBLISHED

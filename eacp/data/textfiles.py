@@ -17,6 +17,7 @@ from pathlib import Path
 from typing import Any
 
 from eacp.errors import InputError, find_obstacle
+from eacp.store.files import CHUNK_BYTES
 
 logger = logging.getLogger(__name__)
 
@@ -29,10 +30,10 @@ MARKS = (
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
 ZIP_MARK = b"PK\x03\x04"
+ZIP_MARKS = (ZIP_MARK, b"PK\x05\x06")  # the second starts an empty one
 UNREAD_COMPRESSIONS = {b"\x28\xb5\x2f\xfd": "Zstandard", b"\x04\x22\x4d\x18": "LZ4", b"7z\xbc\xaf": "7-Zip"}
 # Tables of numbers shrink about 3 times, and lists of names 30 times. A small file may do as it likes.
 MOST_GROWTH, HARMLESS_BYTES = 100, 2**25
-CHUNK_BYTES = 2**20
 MOST_DEPTH = 50
 PIPE_SECONDS = 10
 # Spaces of another width or that do not break, and what has no width. Joiners have a meaning inside a word.
@@ -104,7 +105,7 @@ def _find_opener(path: Path) -> Callable[[Path], Any] | None:
         return bz2.open
     if start.startswith(b"\xfd7zXZ\0"):
         return lzma.open
-    return _open_only_member if start.startswith((ZIP_MARK, b"PK\x05\x06")) else None
+    return _open_only_member if start.startswith(ZIP_MARKS) else None
 
 
 @contextmanager

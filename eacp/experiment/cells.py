@@ -13,7 +13,7 @@ from eacp.conformal.sets import PredictionSets
 from eacp.conformal.tripwire import suspect_labels
 from eacp.data.imageset import ImageSet
 from eacp.data.listing import Listing
-from eacp.data.savedset import SavedSet
+from eacp.data.saved import SavedSet
 from eacp.errors import explain, warn
 from eacp.experiment.examples import illustrate
 from eacp.experiment.repeats import error_bars

@@ -18,9 +18,9 @@ from safetensors.torch import save_file
 from scipy.ndimage import gaussian_filter
 from torch import nn
 
-from eacp.data.download.disk import locked, staged
 from eacp.models.sources.demo import WIDTHS, build
-from eacp.store.home import data_folder
+from eacp.store.files import locked, staged
+from eacp.store.places import data_folder
 
 logger = logging.getLogger(__name__)
 

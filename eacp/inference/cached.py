@@ -9,7 +9,7 @@ import numpy as np
 from eacp.conformal.arrays import Ints
 from eacp.conformal.outputs import Outputs
 from eacp.data.imageset import ImageSet
-from eacp.data.savedset import SavedSet
+from eacp.data.saved import SavedSet
 from eacp.inference.fit import column_order, kept_indices, label_indices
 from eacp.inference.plan import CachedPass
 from eacp.store.entry import Entry

@@ -5,13 +5,14 @@ from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 from eacp.adaptation import ADAPTERS
 from eacp.data.imageset import ImageSet
-from eacp.data.labels import class_indices
+from eacp.data.listing import class_indices
 from eacp.data.progress import Progress, no_progress
 from eacp.inference.plan import CachedPass, Pass
 from eacp.inference.reuse import Lenders
 from eacp.models.hardware import Hardware
 from eacp.store.entry import Description, Entry
-from eacp.store.files import LEFTOVER_PATTERN, key_of, remove
+from eacp.store.files import LEFTOVER_PATTERN, remove
+from eacp.store.index import key_of
 from eacp.store.shards import Matrix, Rows, Shard, read_matrix, read_shard, write_shard
 from eacp.store.states import read_state, write_state
 

@@ -20,7 +20,8 @@ from eacp.data.imageset import ImageSet
 from eacp.errors import EacpError
 from eacp.models.hardware import Hardware
 from eacp.models.preprocessing import Preprocessing, read_picture
-from eacp.store.files import key_of, local_folder
+from eacp.store.index import key_of
+from eacp.store.places import local_folder
 
 MOST_OF_FREE_DISK = 0.25
 

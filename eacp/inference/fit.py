@@ -6,9 +6,8 @@ from eacp.adaptation import ADAPTERS
 from eacp.conformal.classes import Classes, numbering, unclear_start, whole_number
 from eacp.data.corruptions import SMALLEST_SIDE
 from eacp.data.imageset import ImageSet
-from eacp.data.labels import class_indices
-from eacp.data.listing import Listing
-from eacp.data.savedset import SavedSet
+from eacp.data.listing import Listing, class_indices
+from eacp.data.saved import SavedSet
 from eacp.errors import InputError, list_some, warn
 from eacp.inference.references import DataRef, ModelRef
 

@@ -13,7 +13,7 @@ from eacp.data.imageset import ImageSet
 from eacp.data.listing import Listing
 from eacp.inference.fit import kept_indices
 from eacp.inference.references import DataRef, ModelRef
-from eacp.store.files import key_of
+from eacp.store.index import key_of
 
 # Small enough that a kill costs little and memory stays flat; large enough that files stay few.
 FEWEST_SHARD_ROWS, MOST_SHARD_ROWS, SHARDS_WANTED = 256, 4096, 16

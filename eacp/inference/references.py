@@ -4,7 +4,7 @@ from dataclasses import asdict, dataclass
 
 from eacp.conformal.classes import Classes
 from eacp.data.imageset import ImageSet
-from eacp.data.savedset import SavedSet
+from eacp.data.saved import SavedSet
 from eacp.models.cards import ModelCard, make_card
 from eacp.models.names import parse_model
 from eacp.store.index import deposit, withdraw

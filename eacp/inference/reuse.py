@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from eacp.store.entry import Entry
-from eacp.store.files import Place, key_of
-from eacp.store.index import recall, remember
+from eacp.store.index import key_of, recall, remember
+from eacp.store.places import Place
 from eacp.store.shards import Matrix, read_matrix, read_shard
 
 # An entry is known by its first few images, which are a random sample, as rows are sorted by digest.

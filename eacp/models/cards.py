@@ -11,8 +11,7 @@ from eacp.errors import EacpError, InputError, explain, list_some, require_packa
 from eacp.models.names import ModelSpec, fit_names
 from eacp.models.preprocessing import Preprocessing
 from eacp.models.sources import PACKAGES, UNCHANGING, find_source
-from eacp.store.files import key_of
-from eacp.store.index import file_digests, recall, remember
+from eacp.store.index import file_digests, key_of, recall, remember
 
 if TYPE_CHECKING:
     from torch import nn

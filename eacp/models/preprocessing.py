@@ -7,7 +7,7 @@ from PIL import Image
 from pydantic import PositiveFloat, PositiveInt
 
 from eacp.data.corruptions import corrupt
-from eacp.data.images import decode
+from eacp.data.images.decoding import decode
 from eacp.data.imageset import ImageSet
 from eacp.data.schemas import Schema
 from eacp.errors import EacpError

@@ -16,7 +16,7 @@ from eacp.conformal.evidence import Evidence
 from eacp.conformal.origin import Origin
 from eacp.conformal.rules.settings import ProtocolName
 from eacp.conformal.tripwire import suspect_labels
-from eacp.data.imagenet import classes_named, imagenet_classes
+from eacp.data.imagenet_classes import classes_named, imagenet_classes
 from eacp.errors import InputError
 from eacp.inference.cached import open_pass
 from eacp.inference.plan import CachedPass

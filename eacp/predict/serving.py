@@ -10,8 +10,8 @@ from torch import Tensor
 
 from eacp.adaptation import ADAPTERS
 from eacp.conformal.sets import members_of
-from eacp.data.imagenet import classes_named
-from eacp.data.images import decode
+from eacp.data.imagenet_classes import classes_named
+from eacp.data.images.decoding import decode
 from eacp.data.progress import Progress
 from eacp.errors import InputError
 from eacp.inference.decoders import to_inputs

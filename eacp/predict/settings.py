@@ -7,8 +7,8 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 from eacp.adaptation.settings import AdapterSettings
 from eacp.conformal.arrays import check_alpha
 from eacp.data.names import expand, parse_data
-from eacp.data.reading import TableSettings
 from eacp.data.schemas import Name, Schema
+from eacp.data.tables.columns import TableSettings
 from eacp.errors import InputError
 from eacp.plugins import load_plugins
 from eacp.predict.method import parse_method

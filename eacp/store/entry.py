@@ -1,22 +1,19 @@
 """One folder of the cache: what one model, with one adapter, said of one set of images."""
 
 import json
-import logging
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
 import pyarrow as pa
-from filelock import FileLock, Timeout
 
 from eacp.errors import CacheError
-from eacp.store.files import Place, cache_folder, local_folder, remove, write_atomically, writing
+from eacp.store.files import holding, remove, write_atomically
+from eacp.store.places import Place, cache_folder, local_folder
 from eacp.store.shards import FORMAT_VERSION, Matrix, read_matrix
-
-logger = logging.getLogger(__name__)
 
 
 class NewerFormatError(CacheError):
@@ -67,29 +64,11 @@ class Entry:
     def shard_path(self, index: int) -> Place:
         return self.folder / f"part-{index:05}.parquet"
 
-    @contextmanager
-    def lock(self, *, wait: bool = True) -> Iterator[None]:
-        """Keep other runs out. The system releases the lock if its holder dies.
-
-        S3 has no locks, so there this holds for one machine. Two that write one entry write the same rows.
-        """
+    def lock(self, *, wait: bool = True) -> AbstractContextManager[None]:
+        """S3 has no locks, so there this holds for one machine. Two that write one entry write the same rows."""
         root = cache_folder()
         locks = (root if isinstance(root, Path) else local_folder()) / "locks"
-        lock = FileLock(locks / f"{self.key}.lock")
-        with writing(locks):
-            try:
-                acquired = bool(lock.acquire(blocking=False))
-            except Timeout:
-                acquired = False
-        if not acquired and wait:
-            logger.info("Waiting for another run, which is computing the same outputs")
-            lock.acquire()
-        elif not acquired:
-            raise Timeout(lock.lock_file)
-        try:
-            yield
-        finally:
-            lock.release()
+        return holding(locks / f"{self.key}.lock", "computing the same outputs", wait=wait)
 
     def description(self) -> Description | None:
         """What the entry holds, or None if that is missing or damaged."""

@@ -1,6 +1,6 @@
-"""Small facts that are slow to find out: file digests, folder listings, descriptions of models.
+"""Keys, and the small facts kept under them that are slow to find out: file digests, listings, descriptions of models.
 
-Everything here can be worked out again, so a file that is damaged or of another version counts as absent.
+Every fact can be worked out again, so a file that is damaged or of another version counts as absent.
 """
 
 import hashlib
@@ -12,11 +12,17 @@ from pathlib import Path
 from typing import Any
 
 from eacp.errors import CacheError, InputError, name_obstacle
-from eacp.store.files import Place, cache_folder, key_of, local_folder, open_plain, write_atomically
+from eacp.store.files import open_plain, write_atomically
+from eacp.store.places import Place, cache_folder, local_folder
 
 INDEX_VERSION = 2
 # A file can change twice within one tick of its clock, so a time stamp this fresh proves nothing.
 SETTLING_NANOSECONDS = 2 * 10**9
+
+
+def key_of(value: Any) -> str:
+    """A name for any JSON value, which changes whenever the value does."""
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:24]
 
 
 def index_folder(*, shared: bool = False) -> Place:

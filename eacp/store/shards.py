@@ -11,8 +11,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from numpy.typing import NDArray
 
-from eacp.store.files import Place, write_atomically
-from eacp.store.objects import ObjectPath
+from eacp.store.files import write_atomically
+from eacp.store.places import ObjectPath, Place
 
 FORMAT_VERSION = 1
 Matrix = NDArray[np.float32]

@@ -7,7 +7,8 @@ import numpy as np
 import safetensors.numpy
 from numpy.typing import NDArray
 
-from eacp.store.files import Place, write_atomically
+from eacp.store.files import write_atomically
+from eacp.store.places import Place
 
 State = dict[str, NDArray[Any]]
 

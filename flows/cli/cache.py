@@ -9,7 +9,7 @@ from rich.table import Column, Table
 from typer import Argument, Option
 
 from eacp.errors import EacpError, InputError
-from eacp.store.files import cache_folder
+from eacp.store.places import cache_folder
 from flows.cli.reporting import Verbose, output, reporting
 
 if TYPE_CHECKING:

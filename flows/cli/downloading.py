@@ -13,7 +13,7 @@ def download(
 ) -> None:
     """Download data sets, unless they are here. A broken download resumes."""
     with reporting(verbose):
-        from eacp.data.catalogue.copies import find_copy
+        from eacp.data.catalogue import find_copy
         from eacp.data.sources import catalogue_sources
         from eacp.plugins import load_plugins
 

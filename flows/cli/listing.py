@@ -30,9 +30,8 @@ def _models() -> Rows:
 
 
 def _catalogue() -> Table:
-    from eacp.data.catalogue import CATALOGUE
-    from eacp.data.catalogue.copies import find_copy
-    from eacp.data.catalogue.entry import Part
+    from eacp.data.catalogue import CATALOGUE, find_copy
+    from eacp.data.catalogue.dataset import Part
 
     headings = (Column("data set", no_wrap=True, style="cyan"), Column("download", justify="right", no_wrap=True))
     table = Table(*headings, "present", "what, and its terms", box=None, pad_edge=False)

@@ -8,11 +8,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from eacp.errors import InputError, find_obstacle
-from eacp.store.home import home
+from eacp.store.places import home
 
 if TYPE_CHECKING:
-    from eacp.data.reading import TableSettings
     from eacp.data.sources import DataSource
+    from eacp.data.tables.columns import TableSettings
 
 Data = tuple["DataSource", "TableSettings"]
 # How the files start that these commands write.

@@ -42,7 +42,7 @@ def predict(
     """Write a set of classes for each unlabelled image."""
     with reporting(verbose):
         from eacp.data.sources import DataSource
-        from eacp.data.tables.labelling import NO_COLUMN
+        from eacp.data.tables.columns import NO_COLUMN
         from eacp.predict.job import calibrate_model, predict_data, read_data
         from eacp.predict.sets_file import check_suffix, write_sets
         from eacp.predict.settings import PredictionSettings

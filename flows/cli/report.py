@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option
 
 from eacp.errors import InputError
-from eacp.store.home import home
+from eacp.store.places import home
 from flows.cli.overwriting import check_output
 from flows.cli.reporting import Verbose, output, reporting
 

@@ -10,8 +10,8 @@ Settings = TypeVar("Settings", bound="PredictionSettings")
 
 
 def settings_from(schema: type[Settings], flags: dict[str, Any]) -> Settings:
-    from eacp.data.reading import TableSettings
     from eacp.data.schemas import given, validate
+    from eacp.data.tables.columns import TableSettings
     from eacp.models.hardware import keep_freed_memory
     from eacp.plugins import add_files
 

@@ -11,7 +11,7 @@ from pathlib import Path
 import httpx
 
 from eacp.errors import InputError, require_package
-from eacp.store.home import home
+from eacp.store.places import home
 from tasks.services.service import Service
 from tasks.services.status import LOOPBACK
 

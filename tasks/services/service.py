@@ -11,7 +11,7 @@ from pathlib import Path
 
 from eacp.errors import EacpError
 from eacp.store.files import writing
-from eacp.store.home import home
+from eacp.store.places import home
 from tasks.addresses import without_secrets
 
 logger = logging.getLogger("eacp.tasks")

@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass
 from filelock import FileLock, Timeout
 
 from eacp.store.files import write_atomically
-from eacp.store.home import home
+from eacp.store.places import home
 
 FORMAT_VERSION = 1
 PREFECT_PORT, MLFLOW_PORT, LOOPBACK = 4200, 5000, "127.0.0.1"

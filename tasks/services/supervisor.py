@@ -11,8 +11,7 @@ from filelock import FileLock
 from prefect.settings import get_current_settings
 
 from eacp.errors import InputError
-from eacp.store.files import cache_folder
-from eacp.store.home import home
+from eacp.store.places import cache_folder, home
 from tasks.addresses import without_secrets
 from tasks.orchestration import bypass_proxy, check_server
 from tasks.services.servers import MLFLOW_SECRET, PREFECT_PASSWORD, Listener, mlflow_service, prefect_service

@@ -7,7 +7,7 @@ from mlflow.entities import Metric, Param, RunTag
 
 from eacp.experiment.results import Result
 from eacp.report.palette import style_of
-from eacp.store.files import key_of
+from eacp.store.index import key_of
 from tasks.tracking.parent import as_params
 
 CELL_TAG, BREAKDOWN_FILE = "eacp.cell", "coverage.json"

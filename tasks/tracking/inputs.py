@@ -5,7 +5,7 @@ import json
 from mlflow.entities import Dataset, DatasetInput, InputTag
 
 from eacp.inference.references import DataRef
-from eacp.store.files import key_of
+from eacp.store.index import key_of
 
 Described = dict[str, str]
 

@@ -7,7 +7,7 @@ from mlflow import MlflowClient
 from mlflow.entities import Run
 
 from eacp.experiment.results import Result
-from eacp.store.files import key_of
+from eacp.store.index import key_of
 from tasks.tracking.child import BREAKDOWN_FILE, CELL_TAG, Child
 from tasks.tracking.failures import explaining_failures
 from tasks.tracking.inputs import Described, as_inputs

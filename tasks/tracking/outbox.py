@@ -15,8 +15,9 @@ from prefect.cache_policies import NO_CACHE
 
 from eacp.errors import EacpError, explain
 from eacp.experiment.results import Findings
-from eacp.store.files import key_of, remove, write_atomically
-from eacp.store.home import home
+from eacp.store.files import remove, write_atomically
+from eacp.store.index import key_of
+from eacp.store.places import home
 from tasks.addresses import without_secrets
 from tasks.tracking.failures import TrackingError, explaining_failures
 from tasks.tracking.inputs import Described

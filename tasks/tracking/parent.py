@@ -15,8 +15,9 @@ from filelock import FileLock, Timeout
 from mlflow import MlflowClient
 from mlflow.entities import Param, Run
 
-from eacp.store.files import key_of, writing
-from eacp.store.home import home
+from eacp.store.files import writing
+from eacp.store.index import key_of
+from eacp.store.places import home
 from tasks.tracking.failures import explaining_failures
 from tasks.tracking.store import connect, find_experiment
 from tasks.tracking.views import view_tags

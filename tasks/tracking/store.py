@@ -13,7 +13,7 @@ from sqlalchemy import create_engine
 
 from eacp.errors import InputError
 from eacp.store.files import writing
-from eacp.store.home import home
+from eacp.store.places import home
 
 
 def tracking_uri() -> str:

@@ -12,8 +12,8 @@ import torch
 from safetensors.torch import save_file
 
 import eacp
-from eacp.data.reading import TableSettings
 from eacp.data.sources import DataSource
+from eacp.data.tables.columns import TableSettings
 from eacp.experiment.results import Findings
 from eacp.inference.cached import open_pass
 from eacp.inference.caching import cache_pass

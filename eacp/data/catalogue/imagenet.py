@@ -3,12 +3,12 @@
 from dataclasses import replace
 from pathlib import Path
 
-from eacp.data.catalogue.entry import Dataset, first_holding
+from eacp.data.catalogue.dataset import Dataset, first_holding
 from eacp.data.corruptions import CATEGORIES, SEVERITIES
 from eacp.data.download.archive import Archive
-from eacp.data.imagenet import read_class_folders, subset_classes
+from eacp.data.imagenet_classes import subset_classes
+from eacp.data.imagenet_layouts import locate_validation, read_class_folders, read_validation
 from eacp.data.imageset import ImageSet
-from eacp.data.validation import locate_validation, read_validation
 
 IMAGENET_TERMS = "ImageNet's terms: non-commercial research"
 WORDNET_FOLDER = "n[0-9]*/"

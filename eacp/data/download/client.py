@@ -1,21 +1,50 @@
-"""HTTP requests, and which of their failures are worth another try."""
+"""Asking an archive's addresses for it: which failures are worth another try, and messages that hold no secret."""
 
 import logging
+import os
 import ssl
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from email.utils import mktime_tz, parsedate_tz
 from importlib.metadata import version
+from urllib.parse import quote, urlsplit
 
 import httpx
 
-from eacp.data.download.addresses import without_secrets
-from eacp.data.download.failures import AddressError, TransientError
-from eacp.errors import InputError
+from eacp.data.download.archive import Archive
+from eacp.errors import EacpError, InputError
 
 TIMEOUT = httpx.Timeout(60, connect=15)
 _TRANSIENT_STATUSES = (408, 425, 429, 500, 502, 503, 504, 520, 521, 522, 523, 524)  # 52x are Cloudflare's.
+
+
+class AddressError(EacpError):
+    """One address did not deliver. The message continues a sentence that starts with the name of the host."""
+
+
+class TransientError(AddressError):
+    """The same address may deliver on another try."""
+
+    def __init__(self, message: str, retry_after: float = 0) -> None:
+        super().__init__(message)
+        self.retry_after = retry_after
+
+
+def addresses_of(archive: Archive) -> list[httpx.URL]:
+    """The mirrors, then the archive's own addresses."""
+    bases = os.environ.get("EACP_MIRROR", "").split()
+    mirrors = [_on_mirror(base, number, archive.filename) for number, base in enumerate(bases, start=1)]
+    return list(dict.fromkeys([*mirrors, *map(httpx.URL, archive.urls)]))
+
+
+def host_of(url: httpx.URL) -> str:
+    """With the port, if there is one."""
+    return url.netloc.decode()
+
+
+def without_secrets(url: httpx.URL) -> str:
+    return str(url.copy_with(userinfo=b"", query=None, fragment=None))
 
 
 def _hide_secrets(record: logging.LogRecord) -> bool:
@@ -43,6 +72,23 @@ def status_error(response: httpx.Response) -> AddressError:
     if response.status_code in _TRANSIENT_STATUSES:
         return TransientError(message, _seconds_until(response.headers.get("Retry-After", "")))
     return AddressError(message)
+
+
+def _on_mirror(base: str, number: int, filename: str) -> httpx.URL:
+    # The entry is named by its number, since there is no telling where the password is in a malformed address.
+    mistake = InputError(
+        f"Entry {number} of EACP_MIRROR is not a web address. Write it as https://HOST/FOLDER, with special "
+        "characters in a password percent-encoded, and put spaces between entries."
+    )
+    try:
+        parts = urlsplit(base)
+        url = httpx.URL(parts._replace(path=f"{parts.path.rstrip('/')}/{quote(filename)}").geturl())
+        is_valid = url.scheme in ("http", "https") and url.host and parts.port != 0
+    except (ValueError, httpx.InvalidURL):
+        raise mistake from None
+    if not is_valid:
+        raise mistake
+    return url
 
 
 def _new_client() -> httpx.Client:

@@ -8,9 +8,8 @@ from typing import NamedTuple
 
 from PIL import Image, ImageOps, UnidentifiedImageError
 
-from eacp.data.images.depth import describe_doubt, to_eight_bits
+from eacp.data.images.depth import Samples, describe_doubt, read_samples, to_eight_bits
 from eacp.data.images.png import trim_metadata
-from eacp.data.images.samples import Samples, read_samples
 from eacp.data.images.tiff import is_deep_tiff, read_tiff
 from eacp.data.limits import MOST_PIXELS, check_picture_size
 from eacp.errors import EacpWarning, InputError, warn

@@ -1,34 +1,86 @@
-"""Which files have more than 8 bits a channel. Each content is looked at once, and the answer kept."""
+"""What the image files of a listing show, however they were listed: their depth, damage, and ImageNet-C's framing."""
 
-from collections.abc import Sequence
+import os
+import re
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 from PIL import Image
 
+from eacp.data.corruptions import CORRUPTIONS, SEVERITIES
 from eacp.data.images.decoding import DECODING_VERSION, decode_with_depth
+from eacp.data.images.depth import is_deep_ppm
 from eacp.data.images.png import BIT_DEPTH_AT, is_deep_png
-from eacp.data.images.samples import is_deep_ppm
 from eacp.data.images.tiff import is_deep_tiff
-from eacp.errors import InputError
-from eacp.store.files import key_of, open_plain
-from eacp.store.index import recall, remember
+from eacp.data.listing import VALIDATION_NAME
+from eacp.errors import InputError, warn
+from eacp.store.files import open_plain
+from eacp.store.index import key_of, recall, remember
 
 ORDINARY, DEEP = 0, 16
+# ImageNet-C's, as in fog/3/n01440764/, with or without the class folder.
+PUBLISHED_FOLDER = re.compile(rf"/({'|'.join(CORRUPTIONS)})/({'|'.join(SEVERITIES)})(/[^/]+)?$", re.IGNORECASE)
+PUBLISHED_SIZE = (224, 224)
+MOST_LINKS = 40
+FILES_QUESTIONED = 8
 
 
 def survey_depths(paths: Sequence[Path], digests: Sequence[str], group: str) -> list[int]:
     """For each file ORDINARY, DEEP, or the number of bits that a deep one uses if that leaves its depth in doubt."""
-    key = key_of(["depths", DECODING_VERSION, group])
-    known: dict[str, int] = recall(key) or {}
+    return _once_for_each_content("depths", _depths, paths, digests, group)
+
+
+def survey_readable(paths: Sequence[Path], digests: Sequence[str], group: str) -> list[bool]:
+    return _once_for_each_content("readable", _readable, paths, digests, group)
+
+
+def find_framed(paths: Sequence[Path]) -> list[bool]:
+    """Whether each file is ImageNet-C's, and so cropped already, by its path or that of any link on the way to it."""
+
+    @cache
+    def is_published(folder: Path) -> bool:
+        spellings = (os.path.abspath(folder), os.path.realpath(folder))  # noqa: PTH100
+        return any(PUBLISHED_FOLDER.search(Path(spelling).as_posix()) for spelling in spellings)
+
+    framed = [_leads_to(path, is_published) for path in paths]
+    _question([path for path, known in zip(paths, framed, strict=True) if not known])
+    return framed
+
+
+def _once_for_each_content(
+    question: str, answer: Callable[[list[Path]], list[Any]], paths: Sequence[Path], digests: Sequence[str], group: str
+) -> list[Any]:
+    key = key_of([question, DECODING_VERSION, group])
+    known: dict[str, Any] = recall(key) or {}
     if unknown := {digest: path for digest, path in zip(digests, paths, strict=True) if digest not in known}:
-        deep = {digest: path for digest, path in unknown.items() if _is_deep(path)}
-        with ThreadPoolExecutor(4) as pool:  # few, as each holds a whole deep picture
-            known |= dict.fromkeys(unknown, ORDINARY) | dict(zip(deep, pool.map(_depth, deep.values()), strict=True))
+        known |= zip(unknown, answer(list(unknown.values())), strict=True)
         remember(key, known)
     return [known[digest] for digest in digests]
+
+
+def _readable(paths: list[Path]) -> list[bool]:
+    with ThreadPoolExecutor() as pool:
+        return list(pool.map(_decodes, paths))
+
+
+def _decodes(path: Path) -> bool:
+    try:
+        with open_plain(path) as file:
+            decode_with_depth(file.read(), path)
+    except InputError:
+        return False
+    return True
+
+
+def _depths(paths: list[Path]) -> list[int]:
+    deep = list(filter(_is_deep, paths))
+    with ThreadPoolExecutor(4) as pool:  # few, as each holds a whole deep picture
+        depths = dict(zip(deep, pool.map(_depth, deep), strict=True))
+    return [depths.get(path, ORDINARY) for path in paths]
 
 
 def _is_deep(path: Path) -> bool:
@@ -51,3 +103,30 @@ def _depth(path: Path) -> int:
     with suppress(OSError, InputError), open_plain(path) as file:
         return decode_with_depth(file.read(), path).doubtful_bits or DEEP
     return DEEP
+
+
+def _leads_to(path: Path, is_published: Callable[[Path], bool]) -> bool:
+    for _ in range(MOST_LINKS):
+        if VALIDATION_NAME.search(path.name) and is_published(path.parent):
+            return True
+        try:
+            path = path.parent / path.readlink()
+        except OSError:  # it is no link
+            break
+    return False
+
+
+def _question(paths: list[Path]) -> None:
+    """A copy that has lost its folders cannot be told from validation images that were scaled to that size."""
+    named = [path for path in paths if VALIDATION_NAME.search(path.name)][:FILES_QUESTIONED]
+    if named and all(map(_has_published_size, named)):
+        warn(
+            f"Images such as {named[0]} have ImageNet-C's names and size, but not its folders, so they are cropped "
+            "again. If they are ImageNet-C's, keep them in folders such as fog/3/, or link to them there."
+        )
+
+
+def _has_published_size(path: Path) -> bool:
+    with suppress(Exception), open_plain(path) as file, Image.open(file, formats=["JPEG", "PNG"]) as image:
+        return image.size == PUBLISHED_SIZE
+    return False

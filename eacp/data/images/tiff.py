@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import ExifTags, Image
 
-from eacp.data.images.samples import LARGEST_16_BIT, Samples
+from eacp.data.images.depth import LARGEST_16_BIT, Samples
 from eacp.data.limits import MOST_PIXELS, check_limit, check_picture_size
 
 SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")

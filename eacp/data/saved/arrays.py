@@ -12,11 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from eacp.conformal.classes import whole_number
-from eacp.data.reading import TableSettings
 from eacp.data.saved.matrix import FEATURE_NAMES, Matrix, check_shape, find_row_names, only_one, preferred_names
-from eacp.data.tables import names
-from eacp.data.tables.labelling import choose_labels
-from eacp.data.tables.rows import Column, as_text, refusing_damage
+from eacp.data.tables import Column, as_text, names, refusing_damage
+from eacp.data.tables.columns import TableSettings, choose_labels
 from eacp.data.textfiles import read_bytes
 from eacp.errors import InputError, list_some, warn
 
@@ -79,8 +77,8 @@ def _choose(path: Path, arrays: dict[str, Stored], all_names: list[str], setting
     for other, stored in arrays.items():
         if other == listed:
             continue
-        if stored.is_pickled and names.key(other) not in (*names.LABELS, *names.LOOSE_LABELS, wanted, "arr1"):
-            if names.key(other) in names.FILES + names.IDS:
+        if stored.is_pickled and names.key(other) not in (*names.ANY_LABELS, wanted, "arr1"):
+            if names.key(other) in names.ROW_NAMES:
                 warn(f"In {path}, '{other}' {PICKLED}, so rows get numbers in place of names. {AS_TEXT}")
         elif other != name and (stored.shape in ((shape[0],), (shape[0], 1), (1, shape[0]))):
             columns.append(Column(-1, other, [as_text(label) for label in stored.load().reshape(-1).tolist()]))

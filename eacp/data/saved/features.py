@@ -11,11 +11,10 @@ from numpy.typing import NDArray
 from eacp.data.limits import MOST_OUTPUT_VALUES, check_limit
 from eacp.data.saved.arrays import ARRAY_SUFFIXES, open_arrays
 from eacp.data.saved.matrix import FEATURE_NAMES
-from eacp.data.saved.numbers import split_list, to_number
 from eacp.data.saved.tabular import open_table
+from eacp.data.tables import refusing_damage, split_list, to_number
 from eacp.data.tables.formats import is_parquet
 from eacp.data.tables.names import key
-from eacp.data.tables.rows import refusing_damage
 from eacp.errors import InputError, list_some
 
 ONE_VECTOR = "Save one vector of numbers for each example, all of one length."

@@ -5,18 +5,13 @@ from itertools import chain, islice
 from pathlib import Path
 
 from eacp.conformal.classes import Classes, own_parts, whole_number
-from eacp.data.reading import TableSettings
-from eacp.data.saved.columns import find_layout, sums_to_one
-from eacp.data.saved.families import OUTPUT_NAMES, SURE_NAMES, Layout, has_fractions, is_summary
-from eacp.data.saved.heading import find_header
+from eacp.data.saved.layout import OUTPUT_NAMES, SURE_NAMES, Layout, find_layout, has_fractions, is_summary, sums_to_one
 from eacp.data.saved.matrix import Matrix, find_row_names
-from eacp.data.saved.numbers import is_fraction, split_list
-from eacp.data.saved.parquet import read_parquet
-from eacp.data.saved.text import read_rows
-from eacp.data.tables import names
+from eacp.data.saved.values import read_parquet, read_rows
+from eacp.data.tables import Column, Row, is_fraction, names, positions, split_list, to_columns
+from eacp.data.tables.columns import TableSettings, choose_labels, find_named
 from eacp.data.tables.formats import SAMPLE_ROWS, is_parquet, read_table
-from eacp.data.tables.labelling import choose_labels, find_named
-from eacp.data.tables.rows import Column, Row, positions, to_columns
+from eacp.data.tables.headers import find_outputs_header
 from eacp.errors import InputError, list_some
 
 # A manifest seldom has this many columns of measurements.
@@ -100,7 +95,7 @@ def open_table(path: Path, *, only_start: bool) -> tuple[bool, list[Column], Ite
     table = read_table(path, only_start=only_start)
     header, sample = table.header, list(islice(table.rows, SAMPLE_ROWS))
     if header is None and sample:
-        header, start = find_header(sample)
+        header, start = find_outputs_header(sample)
         sample = [row for row in sample[start:] if row.cells != header]
         if header and all(len(row.cells) == len(header) + 1 and row.cells[0].isdigit() for row in sample):
             header = header if all(not row.cells[-1] for row in sample) else ["", *header]  # R's row names
@@ -112,7 +107,7 @@ def open_table(path: Path, *, only_start: bool) -> tuple[bool, list[Column], Ite
 
 
 def _names_images(column: Column) -> bool:
-    return names.key(column.name) in names.FILES + names.IDS or _has_images(column)
+    return names.key(column.name) in names.ROW_NAMES or _has_images(column)
 
 
 def _has_images(column: Column) -> bool:

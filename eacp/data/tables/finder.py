@@ -10,7 +10,7 @@ from pathlib import Path, PurePosixPath
 from eacp.data.images import find_images
 from eacp.data.tables.names import has_image_suffix
 
-KAGGLE_VALIDATION = "ILSVRC/Data/CLS-LOC/val"
+KAGGLE_IMAGES = "ILSVRC/Data/CLS-LOC/val"
 
 
 class ImageFinder:
@@ -64,7 +64,7 @@ class ImageFinder:
 
     def _in_kaggle_layout(self, cell: str) -> list[str]:
         """Spares a walk through the million training images beside them."""
-        return self.as_written(f"{KAGGLE_VALIDATION}/{cell}") if cell.startswith("ILSVRC2012_val_") else []
+        return self.as_written(f"{KAGGLE_IMAGES}/{cell}") if cell.startswith("ILSVRC2012_val_") else []
 
     def _from_above(self, cell: str) -> list[str]:
         """For 'data/photos/a.png' in a manifest that lies in data/photos."""

@@ -1,20 +1,23 @@
-"""Tell a table's format from its content, and read it."""
+"""Tell a table's format from its content, and read it: Parquet, JSON records, a spreadsheet, or delimited text."""
 
 import json
 import re
+import zipfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
+from eacp.data.limits import check_limit
+from eacp.data.tables import Row, Table, as_text, check_rows, refusing_damage
 from eacp.data.tables.delimited import read_delimited, split_at_spaces
-from eacp.data.tables.rows import Row, Table, as_text, check_rows, refusing_damage
-from eacp.data.tables.workbooks import is_workbook, read_workbook
-from eacp.data.textfiles import as_seen, decode_json, read_bytes, read_content, read_text
-from eacp.errors import InputError
+from eacp.data.tables.names import LABELS, ROW_NAMES, has_image_suffix, key
+from eacp.data.textfiles import ZIP_MARK, as_seen, check_growth, decode_json, read_bytes, read_content, read_text
+from eacp.errors import InputError, list_some
 
 SAMPLE_ROWS = 100
 SAMPLE_BYTES = 2**22
 JSON_NAME = re.compile(r"\.(jsonl|ndjson|json)(\.(gz|bz2|xz|zip))?$", re.IGNORECASE)
+MOST_CELLS = 50_000_000
 
 
 def is_parquet(path: Path) -> bool:
@@ -26,8 +29,8 @@ def read_table(
 ) -> Table:
     if is_parquet(path):
         return _read_parquet(path, only_start)
-    if is_workbook(path):
-        return read_workbook(path)
+    if _is_workbook(path):
+        return _read_workbook(path)
     text = read_text(path, SAMPLE_BYTES if only_start else -1)
     is_list = bool(re.match(r'\s*\[\s*\{\s*"', text))
     if only_start and len(read_content(path, SAMPLE_BYTES + 1)) > SAMPLE_BYTES:
@@ -85,3 +88,51 @@ def _refuse_repeated_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
             raise ValueError(f"'{name}' appears twice")
         record[name] = value
     return record
+
+
+def _is_workbook(path: Path) -> bool:
+    """As against text, which may be zipped too."""
+    if (start := read_bytes(path, 4)) != ZIP_MARK:
+        return start == b"\xd0\xcf\x11\xe0"
+    with refusing_damage(path, "a spreadsheet or a zip archive"), zipfile.ZipFile(path) as archive:
+        return any(name.startswith("xl/") or name in ("[Content_Types].xml", "mimetype") for name in archive.namelist())
+
+
+def _read_workbook(path: Path) -> Table:
+    from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
+
+    sheets = {}
+    with refusing_damage(path, "a spreadsheet"), path.open("rb") as file:
+        _check_extent(path)
+        workbook = CalamineWorkbook.from_filelike(file)
+        for sheet in workbook.sheets_metadata:
+            if sheet.typ == SheetTypeEnum.WorkSheet and sheet.visible == SheetVisibleEnum.Visible:
+                grid = workbook.get_sheet_by_name(sheet.name).to_python(skip_empty_area=False)
+                rows = [Row(number, [as_text(value) for value in values]) for number, values in enumerate(grid, 1)]
+                sheets[sheet.name] = [row for row in rows if row.filled]
+
+    usual = {*ROW_NAMES, *LABELS}
+    filled = [name for name, rows in sheets.items() if rows]
+    chosen = (
+        [name for name in filled if any(has_image_suffix(cell) for row in sheets[name][:50] for cell in row.cells)]
+        or [name for name in filled if any(key(cell) in usual for row in sheets[name][:50] for cell in row.cells)]
+        or filled
+    )
+    if len(chosen) > 1:
+        raise InputError(f"{path} has a table in several sheets: {list_some(chosen)}. Save the one you mean by itself.")
+    return Table(iter(sheets[chosen[0]] if chosen else []))
+
+
+def _check_extent(path: Path) -> None:
+    """A sheet is loaded as a full grid, so one stray cell in a far corner would exhaust the memory."""
+    if not zipfile.is_zipfile(path):
+        return
+    with zipfile.ZipFile(path) as archive:
+        check_growth(path, sum(member.file_size for member in archive.infolist()))
+        for member in archive.namelist():
+            with archive.open(member) as content:
+                corner = re.search(rb'<dimension ref="(?:\w+:)?([A-Z]+)(\d+)"', content.read(4096))
+            if corner:
+                width = sum(26**place * (letter - ord("A") + 1) for place, letter in enumerate(corner[1][::-1]))
+                remedy = "Delete the rows and columns beyond the table, or save it as CSV."
+                check_limit(width * int(corner[2]), MOST_CELLS, "cells in a sheet", path, remedy)

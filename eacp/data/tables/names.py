@@ -16,6 +16,7 @@ FILES = _names(
     "imagefilename image img imagename imgname photo picture files filenames paths images"
 )
 IDS = _names("imageid imgid fileid photoid name id ids sampleid uid uuid")
+ROW_NAMES = FILES + IDS
 LABELS = _names(
     "label labels truelabel truelabels trueclass groundtruth gt gtlabel truth ytrue target targets class "
     "labelid labelidx labelindex classid classidx classindex classlabel labelname classname "
@@ -23,6 +24,8 @@ LABELS = _names(
 )
 # These often mean something else, so they yield to the names above.
 LOOSE_LABELS = _names("category categoryid categoryname classes y ytest yval")
+ANY_LABELS = LABELS + LOOSE_LABELS
+USUAL = frozenset(ROW_NAMES + ANY_LABELS)
 INDICES = _names("index idx indices row rowid rownumber no nr level0")
 PREDICTIONS = _names(
     "pred preds prediction predictions predicted predlabel predclass predictedlabel predictedclass ypred yhat argmax "

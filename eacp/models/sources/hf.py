@@ -12,7 +12,7 @@ from PIL import Image
 from torch import nn
 
 from eacp.conformal.classes import Classes
-from eacp.data.imagenet import imagenet_classes
+from eacp.data.imagenet_classes import imagenet_classes
 from eacp.errors import DownloadError, InputError, explain, list_some, require_package
 from eacp.models.preprocessing import Preprocessing
 

@@ -8,7 +8,7 @@ from huggingface_hub import hf_hub_download, try_to_load_from_cache
 from torch import nn
 
 from eacp.conformal.classes import Classes
-from eacp.data.imagenet import imagenet_classes
+from eacp.data.imagenet_classes import imagenet_classes
 from eacp.errors import InputError, suggest
 from eacp.models.preprocessing import Preprocessing
 from eacp.models.sources.hf import downloading

@@ -8,7 +8,7 @@ from torch import nn
 from torchvision import models
 
 from eacp.conformal.classes import Classes
-from eacp.data.imagenet import imagenet_classes
+from eacp.data.imagenet_classes import imagenet_classes
 from eacp.errors import DownloadError, InputError, explain, suggest
 from eacp.models.preprocessing import Preprocessing
 

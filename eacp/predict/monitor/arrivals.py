@@ -7,7 +7,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from eacp.data.images import decode, find_images
+from eacp.data.images import find_images
+from eacp.data.images.decoding import decode
 from eacp.data.imageset import ImageSet
 from eacp.errors import BROKEN_LINK, InputError, name_obstacle
 from eacp.predict.monitor.ledger import Ledger

@@ -12,7 +12,7 @@ from eacp.conformal.classes import Classes, whole_number
 from eacp.data.folders import find_manifest
 from eacp.data.images import find_images
 from eacp.data.imageset import ImageSet
-from eacp.data.labels import SHOWN_OF_A_KIND, class_indices
+from eacp.data.listing import SHOWN_OF_A_KIND, class_indices
 from eacp.data.manifests import NoRowsError, read_manifest
 from eacp.errors import InputError, list_some, warn
 from eacp.predict.monitor.arrivals import readable_digests

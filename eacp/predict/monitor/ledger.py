@@ -14,7 +14,7 @@ from filelock import FileLock, Timeout
 
 from eacp.errors import EacpError
 from eacp.store.files import LEFTOVER_PATTERN, write_atomically, writing
-from eacp.store.home import home
+from eacp.store.places import home
 from eacp.store.states import State, read_state, write_state
 
 logger = logging.getLogger(__name__)

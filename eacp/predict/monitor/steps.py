@@ -17,7 +17,7 @@ from eacp.predict.monitor.ledger import Ledger, Step
 from eacp.predict.monitor.settings import MonitorSettings
 from eacp.predict.policy import Window, fewest_rows
 from eacp.store.entry import Entry
-from eacp.store.files import key_of
+from eacp.store.index import key_of
 
 ESTIMATE = "estimated_splitcp_coverage"
 # A smaller step is topped up with the images before it. More would be steadier, but slower to notice a change.

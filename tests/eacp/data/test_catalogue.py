@@ -7,12 +7,12 @@ from PIL import Image
 
 import stand_ins
 from eacp import EacpWarning, InputError
-from eacp.data.imagenet import imagenet_classes
-from eacp.data.labels import class_indices
+from eacp.data.imagenet_classes import imagenet_classes
+from eacp.data.listing import class_indices
 from eacp.data.names import expand, parse_data
-from eacp.data.reading import TableSettings
 from eacp.data.selection import choose_rows, warn_of_leaks
 from eacp.data.sources import DataSource
+from eacp.data.tables.columns import TableSettings
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*as published has:eacp.EacpWarning")
 

@@ -2,10 +2,10 @@ import pytest
 
 from eacp import EacpWarning, InputError
 from eacp.conformal.classes import Classes
-from eacp.data.imagenet import imagenet_classes
-from eacp.data.labels import class_indices
-from eacp.data.reading import TableSettings
+from eacp.data.imagenet_classes import imagenet_classes
+from eacp.data.listing import class_indices
 from eacp.data.sources import DataSource
+from eacp.data.tables.columns import TableSettings
 
 
 def list_images(name, location):

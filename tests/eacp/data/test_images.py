@@ -8,9 +8,9 @@ import pytest
 from PIL import Image
 
 from eacp import EacpWarning, InputError
-from eacp.data.images import decode
+from eacp.data.images.decoding import decode
 from eacp.data.imageset import ImageSet
-from eacp.data.screening import drop_unreadable
+from eacp.data.selection import drop_unreadable
 
 COLOURS = np.random.default_rng(0).integers(256, size=(6, 9, 3), dtype=np.uint8)
 GREY = COLOURS[..., 0]

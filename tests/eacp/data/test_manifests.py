@@ -11,9 +11,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from eacp import InputError
-from eacp.data.labels import refuse_faults
+from eacp.data.listing import refuse_faults
 from eacp.data.manifests import read_manifest
-from eacp.data.reading import TableSettings
+from eacp.data.tables.columns import TableSettings
 
 FILES = ["a.png", "sub/my photo.JPEG", "café.jpg"]
 LABELS = ["3", "NA", "great white shark"]

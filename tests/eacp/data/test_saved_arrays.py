@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from eacp import InputError
-from eacp.data.reading import TableSettings
 from eacp.data.saved import read_saved_outputs
+from eacp.data.tables.columns import TableSettings
 
 LOGITS = np.float16([[1.5, -2, 0.5], [-0.5, 3, 1]])
 PROBABILITIES = np.array([[0.5, 0.25, 0.25], [0, 0.125, 0.875]])

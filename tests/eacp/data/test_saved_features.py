@@ -7,8 +7,8 @@ import pytest
 import torch
 
 from eacp import EacpError, InputError
-from eacp.data.reading import TableSettings
-from eacp.data.savedset import list_saved
+from eacp.data.saved import list_saved
+from eacp.data.tables.columns import TableSettings
 from eacp.store.shards import Rows, Shard, write_shard
 
 ROWS = 12

@@ -6,9 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from eacp import InputError
-from eacp.data.reading import TableSettings
-from eacp.data.saved import holds_outputs, read_saved_outputs
-from eacp.data.savedset import list_saved
+from eacp.data.saved import holds_outputs, list_saved, read_saved_outputs
+from eacp.data.tables.columns import TableSettings
 from eacp.store.shards import Rows, Shard, write_shard
 
 LOGITS = [[1.5, -2.25, 0.5], [-0.5, 3.0, -1.75], [0.25, 0.75, 2.5]]

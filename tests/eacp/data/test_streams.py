@@ -5,9 +5,8 @@ import pytest
 
 import stand_ins
 from eacp import EacpWarning, InputError
-from eacp.data.reading import TableSettings
-from eacp.data.schedules import STANDARD_CORRUPTIONS, parse_schedule
-from eacp.data.streams import StreamSource
+from eacp.data.streams import STANDARD_CORRUPTIONS, StreamSource, parse_schedule
+from eacp.data.tables.columns import TableSettings
 
 
 def draw(data, schedule="gradual", corruption="mixed", batches=10, batch_size=8, limit=None, seed=0):

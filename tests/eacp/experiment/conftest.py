@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from eacp.data.reading import TableSettings
 from eacp.data.sources import DataSource
+from eacp.data.tables.columns import TableSettings
 from eacp.inference.plan import CachedPass, Pass
 from eacp.inference.references import DataRef, ModelRef
 

@@ -1,8 +1,8 @@
 import pytest
 
 from eacp.adaptation.settings import AdapterSettings
-from eacp.data.reading import TableSettings
 from eacp.data.sources import DataSource
+from eacp.data.tables.columns import TableSettings
 from eacp.inference.plan import Pass
 from eacp.inference.references import DataRef, ModelRef
 from eacp.models.cards import make_card

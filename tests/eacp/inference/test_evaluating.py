@@ -11,8 +11,8 @@ from scipy.stats import entropy
 
 from eacp import EacpWarning
 from eacp.conformal.rules.settings import RuleSettings
-from eacp.data.reading import TableSettings
 from eacp.data.sources import DataSource
+from eacp.data.tables.columns import TableSettings
 from eacp.experiment.cells import evaluate_pass
 from eacp.experiment.results import ExampleSet
 from eacp.experiment.studies import Request

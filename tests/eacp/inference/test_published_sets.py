@@ -14,8 +14,8 @@ from scipy.stats import entropy
 import stand_ins
 from eacp.conformal.rules.settings import RuleSettings
 from eacp.data.imageset import ImageSet
-from eacp.data.reading import TableSettings
 from eacp.data.sources import DataSource
+from eacp.data.tables.columns import TableSettings
 from eacp.experiment.cells import evaluate_pass
 from eacp.experiment.studies import Request
 from eacp.inference.caching import cache_pass

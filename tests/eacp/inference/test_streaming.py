@@ -7,8 +7,8 @@ from PIL import Image
 
 from eacp.conformal.rules.settings import RuleSettings
 from eacp.data.corruptions import corrupt
-from eacp.data.reading import TableSettings
 from eacp.data.streams import StreamSource
+from eacp.data.tables.columns import TableSettings
 from eacp.experiment.cells import evaluate_pass
 from eacp.experiment.studies import Request
 from eacp.inference.caching import cache_pass

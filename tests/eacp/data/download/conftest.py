@@ -58,7 +58,7 @@ def pauses(monkeypatch):
         if name.lower().endswith("_proxy") or name == "EACP_MIRROR":
             monkeypatch.delenv(name)
     slept = []
-    monkeypatch.setattr("eacp.data.download.retrying.sleep", slept.append)
+    monkeypatch.setattr("eacp.data.download.transfer.sleep", slept.append)
     return slept
 
 

@@ -2,9 +2,8 @@ import pytest
 
 from eacp import InputError
 from eacp.conformal.classes import Classes
-from eacp.data.imagenet import imagenet_classes
-from eacp.data.labels import class_indices
-from eacp.data.listing import Listing
+from eacp.data.imagenet_classes import imagenet_classes
+from eacp.data.listing import Listing, class_indices
 
 
 def listing(labels, faults=()):

@@ -1,14 +1,18 @@
-"""A path on S3, with as much of ``pathlib.Path`` as the cache uses."""
+"""Where eacp keeps its data, cache and runs: in folders, or for the cache also on S3."""
 
 import fnmatch
+import os
 import posixpath
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cache
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from eacp.errors import CacheError, InputError, explain
+
+CACHE_VARIABLE = "EACP_CACHE"
 
 
 class Stat(NamedTuple):
@@ -18,6 +22,8 @@ class Stat(NamedTuple):
 
 @dataclass(frozen=True, order=True)
 class ObjectPath:
+    """A path on S3, with as much of ``pathlib.Path`` as the cache uses."""
+
     path: str
     files: Any = field(compare=False, repr=False)
     info: Any = field(default=None, compare=False, repr=False)
@@ -96,8 +102,29 @@ class ObjectPath:
             raise _unreachable(self, error) from error
 
 
+Place = Path | ObjectPath
+
+
+def home() -> Path:
+    return Path(os.environ.get("EACP_HOME") or "~/.eacp").expanduser().absolute()
+
+
+def data_folder() -> Path:
+    return home() / "data"
+
+
+def local_folder() -> Path:
+    """For what holds on this machine only."""
+    return home() / "cache"
+
+
+def cache_folder() -> Place:
+    named = os.environ.get(CACHE_VARIABLE) or str(local_folder())
+    return _open_bucket(named) if "://" in named else Path(named).expanduser().absolute()
+
+
 @cache
-def open_bucket(uri: str) -> ObjectPath:
+def _open_bucket(uri: str) -> ObjectPath:
     from pyarrow.fs import FileSystem
 
     if "@" in uri or not uri.startswith("s3://"):

@@ -1,7 +1,9 @@
-"""Decide which columns of a table hold the outputs, and in which order."""
+"""Which columns of a table hold the outputs, and in which order: by names such as logit_0 or prob_cat, and by sums."""
 
 import re
+from collections import defaultdict
 from collections.abc import Collection
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -9,19 +11,46 @@ import numpy as np
 from eacp.conformal.arrays import Floats
 from eacp.conformal.blocks import SUM_TOLERANCE
 from eacp.conformal.columns import distribution_columns, labelled_columns
-from eacp.data.reading import TableSettings
-from eacp.data.saved.families import SURE_NAMES, Layout, find_families, has_fractions, is_summary
 from eacp.data.saved.matrix import only_one, preferred_names
-from eacp.data.saved.numbers import is_fraction, is_numeric, split_list, to_number
-from eacp.data.tables import names
-from eacp.data.tables.labelling import find_named
+from eacp.data.tables import Column, is_fraction, is_numeric, names, split_list, to_number
+from eacp.data.tables.columns import WORDNET_ID, TableSettings, find_named
 from eacp.data.tables.names import key
-from eacp.data.tables.rows import Column
 
+NUMBERED = re.compile(r"(\D*?)[\W_]*(\d{1,9})[\])]?")
+SURE_NAMES = frozenset(names.LOGITS + names.PROBABILITIES)
+OUTPUT_NAMES = SURE_NAMES | set(names.OUTPUTS)
+# As in pred_label and prob_max.
+SUMMARIES = frozenset({*names.PREDICTIONS, "label", "class", "id", "idx", "index", "max", "min", "mean", "sum"})
 NOT_OUTPUTS = re.compile(r"feat|emb|top|b?box|unnamed|indexlevel")
 NEVER_CLASSES = frozenset(names.LABELS + names.MEASURES) - {"target"}
 # A class can be called 'file', 'target' or 'date', so these names rule out only whole numbers.
-SELDOM_CLASSES = frozenset(names.FILES + names.IDS + names.LABELS + names.LOOSE_LABELS + names.DETAILS)
+SELDOM_CLASSES = names.USUAL.union(names.DETAILS)
+
+
+@dataclass(frozen=True)
+class Layout:
+    columns: list[Column]
+    """In the order of the classes, or the one column that holds lists."""
+    name: str = ""
+    class_names: list[str] | None = None
+    """Each column's own part of its name, unless that is a number."""
+    numbers: list[int] | None = None
+
+    @property
+    def counts_from_1(self) -> bool:
+        return self.numbers == list(range(1, len(self.columns) + 1))
+
+    @property
+    def gap(self) -> int | None:
+        """A number that the numbered columns skip or repeat."""
+        rising = sorted(self.numbers or [0])
+        return next((min(due, own) for due, own in enumerate(rising, min(rising[0], 1)) if own != due), None)
+
+    def keeping(self, places: list[int]) -> "Layout":
+        columns = [self.columns[place] for place in places]
+        if self.name or self.numbers:
+            return next(iter(_find_families(columns, fractional=False).values()), self)
+        return Layout(columns, class_names=self.class_names and [self.class_names[place] for place in places])
 
 
 def find_layout(
@@ -46,9 +75,25 @@ def find_layout(
     if layout and not (found and {each.position for each in layout.columns} < {each.position for each in found}):
         return layout
     families = [
-        family for family in find_families(found, fractional=False).values() if len(family.columns) == len(found)
+        family for family in _find_families(found, fractional=False).values() if len(family.columns) == len(found)
     ]
     return next(iter(families), Layout(found, class_names=[column.name for column in found]) if found else None)
+
+
+def sums_to_one(columns: list[Column]) -> bool:
+    values = _to_matrix(columns)
+    with np.errstate(invalid="ignore"):
+        sums = np.where(values >= 0, values, np.nan).sum(axis=1)
+    return any(bool(np.mean(np.abs(sums / total - 1) <= SUM_TOLERANCE) > 0.9) for total in (1, 100))
+
+
+def is_summary(name: str) -> bool:
+    parts = _split_name(name)
+    return key(name) in names.PREDICTIONS or key(parts[1] if parts else "") in SUMMARIES or _is_rank(name)
+
+
+def has_fractions(column: Column) -> bool:
+    return any(map(is_fraction, column.cells))
 
 
 def _by_names(
@@ -60,7 +105,7 @@ def _by_names(
         return Layout(classes) if len(classes := _without_counts(numeric, headed=False)) > 1 else None
 
     numeric = [column for column in numeric if column.position in certain or not _is_no_class(column)]
-    groups = {name: Layout([column], name) for name, column in lists.items()} | find_families(numeric)
+    groups = {name: Layout([column], name) for name, column in lists.items()} | _find_families(numeric)
     if found := preferred_names([name for name in groups if key(name) in SURE_NAMES], settings.outputs):
         return groups[found[0]]
 
@@ -76,11 +121,51 @@ def _by_names(
     return Layout(classes, class_names=[column.name for column in classes]) if len(classes) > 1 else None
 
 
-def sums_to_one(columns: list[Column]) -> bool:
-    values = _to_matrix(columns)
-    with np.errstate(invalid="ignore"):
-        sums = np.where(values >= 0, values, np.nan).sum(axis=1)
-    return any(bool(np.mean(np.abs(sums / total - 1) <= SUM_TOLERANCE) > 0.9) for total in (1, 100))
+def _find_families(columns: list[Column], *, fractional: bool = True) -> dict[str, Layout]:
+    members: dict[str, list[tuple[str, Column]]] = defaultdict(list)
+    spelled: dict[str, str] = {}
+    for column in columns:
+        if (parts := _split_name(column.name)) and not is_summary(column.name):
+            members[spelled.setdefault(key(parts[0]), parts[0])].append((parts[1], column))
+    return {
+        shared: _arrange(shared, family)
+        for shared, family in members.items()
+        if len(family) > 1
+        and (not fractional or key(shared) in SURE_NAMES or any(has_fractions(column) for _, column in family))
+    }
+
+
+def _split_name(name: str) -> tuple[str, str] | None:
+    """What a column's name may share with others, and its own number or class."""
+    if WORDNET_ID.fullmatch(name):
+        return None
+    name = name.lstrip(".").replace("−", "-")  # tidymodels writes .pred_cat
+    negative = re.fullmatch(r"(|\D*[\W_])-(\d+[\])]?)", name)
+    if negative and (parts := _split_name(negative[1] + negative[2])) and parts[1].isdecimal():
+        return parts[0], f"-{parts[1]}"
+    numbered = NUMBERED.fullmatch(name)
+    if numbered and key(numbered[1]).removesuffix("class") in OUTPUT_NAMES:
+        return re.sub(r"(?i)(?<=.)[\W_]*class$", "", numbered[1]), numbered[2]
+    if (after := re.fullmatch(r"(.+?)[\W_]+([^\W_]+)", name)) and key(after[2]) in OUTPUT_NAMES - {"p", "class"}:
+        own = NUMBERED.fullmatch(after[1])
+        return after[2], own[2] if own and key(own[1]) in ("", "class") else after[1]
+    if (before := re.fullmatch(r"([^\W_]+)[\W_]+(.+?)[\])]?", name)) and key(before[1]) in OUTPUT_NAMES:
+        return before[1], before[2]
+    return (numbered[1], numbered[2]) if numbered else None
+
+
+def _is_rank(name: str) -> bool:
+    return bool(re.match(r"top\d", key(name)))
+
+
+def _arrange(shared: str, family: list[tuple[str, Column]]) -> Layout:
+    if not all(own.removeprefix("-").isdecimal() for own, _ in family):
+        return Layout([column for _, column in family], shared, [own for own, _ in family])
+    layout = Layout([column for _, column in family], shared, numbers=[int(own) for own, _ in family])
+    if layout.gap is not None:  # names, then, whose order is the user's
+        return layout
+    family = sorted(family, key=lambda member: int(member[0]))
+    return Layout([column for _, column in family], shared, numbers=[int(own) for own, _ in family])
 
 
 def _to_matrix(columns: list[Column]) -> Floats:

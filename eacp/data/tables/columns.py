@@ -1,18 +1,29 @@
-"""Decide which column holds the labels, or ask."""
+"""Which column of a table holds the labels, and which names the rows: by the user's word, by name, or by position."""
 
 import difflib
 import re
 from pathlib import Path
+from typing import Literal
+
+from pydantic import Field
 
 from eacp.conformal.classes import whole_number
-from eacp.data.tables import names
+from eacp.data.schemas import Schema
+from eacp.data.tables import Column, names
 from eacp.data.tables.names import key
-from eacp.data.tables.rows import Column
 from eacp.data.textfiles import as_seen
 from eacp.errors import InputError, list_some
 
 NO_COLUMN = "none"
 WORDNET_ID = re.compile(r"n\d{8}")
+
+
+class TableSettings(Schema):
+    """Manifests and saved outputs."""
+
+    file_column: str | None = Field(None, description="The column of image files, if its name is not a usual one.")
+    label_column: str | None = Field(None, description="The column of labels, if its name is not a usual one.")
+    outputs: Literal["auto", "logits", "probabilities"] = Field("auto", description="What saved outputs hold.")
 
 
 def find_named(columns: list[Column], name: str | None) -> list[Column]:
@@ -21,6 +32,11 @@ def find_named(columns: list[Column], name: str | None) -> list[Column]:
         return []
     exact = [column for column in columns if column.name == name]
     return exact or [column for column in columns if key(column.name) == key(name) != ""]
+
+
+def naming_rows(columns: list[Column]) -> list[Column]:
+    """Those with a usual name for files or ids, the likeliest first."""
+    return [column for name in names.ROW_NAMES for column in columns if key(column.name) == name]
 
 
 def refuse_near_miss(path: Path, columns: list[Column], name: str | None, flag: str) -> None:
