@@ -12,7 +12,8 @@ from functools import cache, partial
 from pathlib import Path
 from typing import Any, TypeVar
 
-from eacp.adaptation import ADAPTERS, FROZEN, AdapterEntry, deferred
+from eacp.adaptation import ADAPTERS, FROZEN
+from eacp.adaptation.registry import AdapterEntry, deferred
 from eacp.conformal.rules import RULES
 from eacp.conformal.rules.custom import rule_from
 from eacp.data.catalogue import CATALOGUE

@@ -5,7 +5,7 @@ import logging
 from prefect import task
 from prefect.cache_policies import NO_CACHE
 
-from eacp.adaptation.counts import report_counts
+from eacp.adaptation import report_counts
 from eacp.experiment.cells import evaluate_pass
 from eacp.experiment.results import Findings
 from eacp.experiment.studies import Request
@@ -26,7 +26,7 @@ def cache_logits(plan: Pass, hardware: Hardware) -> CachedPass:
 @task(task_run_name="adapt: {plan}", cache_policy=NO_CACHE)
 def adapt(plan: Pass, hardware: Hardware) -> CachedPass:
     cached = _cache(plan, hardware)
-    report_counts(cached.counts, str(plan))
+    report_counts(cached.counts, str(plan), plan.adapter)
     return cached
 
 

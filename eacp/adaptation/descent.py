@@ -1,32 +1,67 @@
-"""Entropy, and SGD with momentum on a few named parameters to lower it, with a state that saves as plain arrays."""
+"""What the adapters that learn share: SGD with momentum on the norms, to lower the entropy of the outputs."""
+
+from abc import abstractmethod
 
 import torch
 from torch import Tensor, nn
 
+from eacp.adaptation.base import Adapter
+from eacp.adaptation.norms import train_norm_parameters, use_batch_statistics
 from eacp.adaptation.settings import AdapterSettings
 from eacp.errors import InputError
+from eacp.models.network import Forward, Network
 from eacp.store.states import State
 
 # Gradients underflow in fp16 unless the loss is scaled. A fixed scale leaves nothing more to save.
 FP16_LOSS_SCALE = 1024.0
 
 
+class Learner(Adapter):
+    """Uses each batch's statistics, and trains the scales and shifts of the norms."""
+
+    def __init__(self, network: Network, settings: AdapterSettings) -> None:
+        super().__init__(network, settings)
+        use_batch_statistics(network.model, settings.blend)
+        self.descent = Descent(train_norm_parameters(network.model), settings, network.hardware.precision)
+
+    @abstractmethod
+    def learn(self, inputs: Tensor, logits: Tensor) -> bool:
+        """Take at most one step, and say whether any weight moved. The logits carry gradients."""
+
+    @torch.enable_grad()
+    def step(self, inputs: Tensor) -> tuple[Forward, bool]:
+        logits, features = self.network(inputs)
+        return Forward(logits.detach(), features), self.learn(inputs, logits)
+
+    def state(self) -> State:
+        return super().state() | self.descent.state()
+
+    def restore(self, state: State) -> None:
+        super().restore(state)
+        self.descent.restore(state)
+
+
 class Descent:
+    """An optimiser of a few named parameters, with a state that saves as plain arrays."""
+
     def __init__(self, parameters: dict[str, nn.Parameter], settings: AdapterSettings, precision: str) -> None:
         self.parameters = parameters
-        self.optimiser = torch.optim.SGD(parameters.values(), settings.learning_rate, settings.momentum)
+        self.optimiser = torch.optim.SGD(parameters.values(), settings.number("learning_rate"), settings.momentum)
         self.loss_scale = loss_scale(precision)
 
     def step(self, loss: Tensor) -> bool:
         """Take one step, unless the gradient overflowed."""
+        if is_finite := self.backward(loss):
+            self.optimiser.step()
+        return is_finite
+
+    def backward(self, loss: Tensor) -> bool:
+        """Leave the loss's gradient on the parameters, and say whether it is finite."""
         require_gradients(loss)
         self.optimiser.zero_grad()
         (loss * self.loss_scale).backward()
         gradients = [parameter.grad for parameter in self.parameters.values() if parameter.grad is not None]
-        if not torch.cat([gradient.div_(self.loss_scale).flatten() for gradient in gradients]).isfinite().all():
-            return False
-        self.optimiser.step()
-        return True
+        return bool(torch.cat([gradient.div_(self.loss_scale).flatten() for gradient in gradients]).isfinite().all())
 
     def state(self) -> State:
         tensors: dict[str, Tensor] = {}

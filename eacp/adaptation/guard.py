@@ -77,24 +77,25 @@ class Signals:
 
 
 class Guard(Eta):
+    counted = (*Eta.counted, "helped", "hurt")
+
     def __init__(self, network: Network, settings: AdapterSettings) -> None:
         self.frozen = copy.deepcopy(network)
         super().__init__(network, settings)
         self.start, self.signals = self.descent.state(), Signals()
-        self.counts |= {"helped": 0, "hurt": 0}
 
     @torch.enable_grad()
     def step(self, inputs: Tensor) -> tuple[Forward, bool]:
         frozen = self.frozen.predict_frozen(inputs)
         logits, features = self.network(inputs)
         verdict = self.signals.judge(frozen.logits, logits.detach())
-        self.counts["seen"] += len(inputs)
         if verdict is Verdict.HURTS:
+            self.counts["seen"] += len(inputs)
             self.counts["hurt"] += len(inputs)
             self.descent.restore(self.start)
             self.running_mean = None
         else:
-            self.learn(logits)
+            self.learn(inputs, logits)
         if verdict is not Verdict.HELPS:
             return frozen, False
         self.counts["helped"] += len(inputs)

@@ -6,15 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from eacp.errors import InputError
 from eacp.models.inspection import batch_norm_layers, norm_layers
-
-
-def check_layers(model: nn.Module, adapter: str, needs: str) -> None:
-    if needs == "batch norm" and not batch_norm_layers(model):
-        raise InputError(f"This model has no batch norm, so '{adapter}' would change nothing. Use tent or eta.")
-    if needs == "norm" and not norm_layers(model):
-        raise InputError("This model has no batch, layer or group norm to adapt (TorchScript hides them). Use ecp2.")
 
 
 def use_batch_statistics(model: nn.Module, blend: float | None) -> None:

@@ -1,20 +1,25 @@
-"""How an adapter learns, and when it predicts."""
+"""How an adapter learns, and when it predicts: the settings that adapters share, and those that each brings."""
 
 import math
-from typing import Literal
+from typing import TYPE_CHECKING, Any, Literal, Self
 
-from pydantic import Field
+from pydantic import Field, create_model
 
+from eacp.adaptation.registry import ADAPTERS, IMAGENET_CLASSES, Default, Setting
 from eacp.conformal.rules.settings import ProtocolName
 from eacp.data.schemas import Schema
 
-IMAGENET_CLASSES = 1000
-IMAGENET_SIMILARITY_MARGIN = 0.05
+USUAL_LEARNING_RATE = 2.5e-4
+USUAL_DEFAULTS: dict[str, Default] = {
+    "blend": 1.0,
+    "learning_rate": USUAL_LEARNING_RATE,
+    "entropy_margin": lambda classes: 0.4 * math.log(classes),
+    # The cosine to a uniform mean is at least 1/√K, so a fixed ε lets nothing pass once K < 400.
+    "similarity_margin": lambda classes: 0.05 * math.sqrt(max(1, IMAGENET_CLASSES / classes)),
+}
 
 
-class AdapterSettings(Schema):
-    """Test-time adaptation. The defaults are the paper's."""
-
+class _Shared(Schema):
     predict: Literal["after_step", "before_step", "after_pass"] = Field(
         "after_step", description="When a batch is predicted: after or before its own step, or after all steps."
     )
@@ -23,12 +28,15 @@ class AdapterSettings(Schema):
         ge=0,
         le=1,
         description="In batch norm, the weight of the batch's statistics against the stored ones. "
-        "Empty: 1, as in the paper; 0.25 for guard.",
+        "Empty: the adapter's own, usually 1.",
     )
-    learning_rate: float = Field(2.5e-4, ge=0, description="Of SGD.")
+    learning_rate: float | None = Field(None, ge=0, description="Of SGD. Empty: the adapter's own, usually 0.00025.")
     momentum: float = Field(0.9, ge=0, lt=1, description="Of SGD.")
     entropy_margin: float | None = Field(
-        None, gt=0, description="E₀: only samples with less entropy are learned from. Empty: 0.4 · ln(classes)."
+        None,
+        gt=0,
+        description="E₀: only samples with less entropy are learned from. "
+        "Empty: the adapter's own, usually 0.4 · ln(classes).",
     )
     similarity_margin: float | None = Field(
         None,
@@ -36,17 +44,38 @@ class AdapterSettings(Schema):
         description="ε: only samples whose cosine to the running mean is below it are learned from. "
         "Empty: 0.05, times √(1000 / classes) for fewer than 1,000 classes.",
     )
-    fisher_weight: float = Field(2000, ge=0, description="Of eata's penalty on moving the weights.")
     fisher_images: int = Field(2000, ge=1, description="The calibration images from which eata learns what matters.")
 
-    def resolve(self, n_classes: int, protocol: ProtocolName, usual_blend: float = 1.0) -> "AdapterSettings":
-        """Fill in the blend and the margins. The authors keep ImageNet's margins on every data set."""
+
+def _as_field(setting: Setting) -> Any:
+    kind, default = (setting.kind | None, None) if callable(setting.default) else (setting.kind, setting.default)
+    limits: dict[str, Any] = dict(setting.limits)
+    return kind, Field(default, description=setting.description, **limits)
+
+
+if TYPE_CHECKING:
+    _WithOwn = _Shared
+else:
+    _own = {key: _as_field(setting) for entry in ADAPTERS.values() for key, setting in entry.own.items()}
+    _WithOwn = create_model("_WithOwn", __base__=_Shared, **_own)
+
+
+class AdapterSettings(_WithOwn):
+    """Test-time adaptation. The defaults are the paper's."""
+
+    def resolve(self, n_classes: int, protocol: ProtocolName, **defaults: Default) -> Self:
+        """Fill in what was left empty. The authors keep ImageNet's margins on every data set."""
         classes = IMAGENET_CLASSES if protocol == "authors" else n_classes
-        # The cosine to a uniform mean is at least 1/√K, so a fixed ε lets nothing pass once K < 400.
-        similarity = IMAGENET_SIMILARITY_MARGIN * math.sqrt(max(1, IMAGENET_CLASSES / classes))
-        margins = {
+        filled = {
             # Rounded, so that a cache key does not hang on the last bit of a logarithm.
-            "entropy_margin": self.entropy_margin or round(0.4 * math.log(classes), 10),
-            "similarity_margin": self.similarity_margin or round(similarity, 10),
+            key: round(default(classes), 10) if callable(default) else default
+            for key, default in (USUAL_DEFAULTS | defaults).items()
+            if getattr(self, key) is None
         }
-        return self.model_copy(update=margins | {"blend": usual_blend if self.blend is None else self.blend})
+        return self.model_copy(update=filled)
+
+    def number(self, key: str) -> float:
+        """A setting that ``resolve`` fills in, or that an adapter brings."""
+        if (value := getattr(self, key)) is None:
+            raise TypeError(f"{key} is empty: the settings must be resolved for this adapter")
+        return float(value)

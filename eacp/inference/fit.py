@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from eacp.adaptation import ADAPTERS
+from eacp.adaptation import ADAPTERS, check_layers
 from eacp.conformal.classes import Classes, numbering, unclear_start, whole_number
 from eacp.data.corruptions import SMALLEST_SIDE
 from eacp.data.imageset import ImageSet
@@ -43,11 +43,8 @@ def check_fit(model: ModelRef, calibration: DataRef | None, shifts: list[DataRef
 def _check_layers(model: ModelRef, adapter: str) -> None:
     if not model.card_key:
         raise InputError(f"'{adapter}' adapts a network, but there are only saved outputs. Add --model.")
-    needs, card = ADAPTERS[adapter].needs, model.card()
-    if needs == "norm" and not card.has_norm_layers:
-        raise InputError(f"{model.name} has no batch, layer or group norm to adapt. Use methods such as ecp2.")
-    if needs == "batch norm" and not card.has_batch_norm:
-        raise InputError(f"{model.name} has no batch norm, so '{adapter}' would change nothing. Use tent or eta.")
+    card = model.card()
+    check_layers(adapter, model.name, has_norm=card.has_norm_layers, has_batch_norm=card.has_batch_norm)
 
 
 def _check_same_order(name: str, classes: Classes, first_name: str, first: Classes) -> None:

@@ -10,9 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from eacp.adaptation import ADAPTERS, make_adapter
+from eacp.adaptation import ADAPTERS, make_adapter, report_counts
 from eacp.adaptation.base import run_batch
-from eacp.adaptation.counts import report_counts
 from eacp.adaptation.eata import estimate_fisher
 from eacp.adaptation.settings import AdapterSettings
 from eacp.conformal.arrays import Ints
@@ -102,7 +101,7 @@ class LiveModel:
             for batch in batches:
                 run(batch, learn=True)
         forwards = [run(batch, learn=not learn_first) for batch in batches]
-        report_counts(adapter.counts, name)
+        report_counts(adapter.counts, name, name)
         return forwards
 
     @torch.inference_mode(False)

@@ -6,8 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from eacp.adaptation import ADAPTERS, FROZEN
-from eacp.adaptation.counts import report_counts
+from eacp.adaptation import ADAPTERS, FROZEN, report_counts
 from eacp.conformal.calibration import Calibration, predict_sets
 from eacp.conformal.outputs import Outputs
 from eacp.conformal.rules.settings import RuleSettings
@@ -56,7 +55,7 @@ class Setup:
         cached = cache_pass(
             Pass(self.model, data, self.hardware.precision, *chosen, clean=clean), self.hardware, progress
         )
-        report_counts(cached.counts, str(cached.plan))
+        report_counts(cached.counts, str(cached.plan), adapter)
         return cached
 
 

@@ -11,8 +11,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from eacp.adaptation import ADAPTERS, describe_adapter, resolve_settings
-from eacp.adaptation.norms import check_layers
+from eacp.adaptation import ADAPTERS, check_inputs, check_layers, describe_adapter, resolve_settings
 from eacp.adaptation.settings import AdapterSettings
 from eacp.conformal.arrays import Ints, check_alpha
 from eacp.conformal.calibration import Calibration, calibrate_on, predict_sets, with_features
@@ -29,6 +28,7 @@ from eacp.errors import InputError, warn
 from eacp.inference.batches import Numbered, PairedWith, Rows, read_batches
 from eacp.inference.live import TRIAL_ROWS, LiveModel, check_reading, join, read_as_probabilities
 from eacp.models.hardware import choose_hardware
+from eacp.models.inspection import batch_norm_layers, norm_layers
 from eacp.models.network import Forward
 from eacp.models.packing import Architecture
 from eacp.plugins import load_plugins
@@ -97,9 +97,10 @@ class Predictor:
         # Calls share the window, and the hook that takes the model's features.
         self._turns = Turns()
         self.reset()
-        if self._adapter and self._adapter.needs:
+        if self._adapter:
             # A model that cannot adapt is refused now, not after calibrating.
-            check_layers(self._live.frozen.model, self._method.adapter, self._adapter.needs)
+            norms, batch_norms = norm_layers(self._live.frozen.model), batch_norm_layers(self._live.frozen.model)
+            check_layers(self._method.adapter, "This model", has_norm=bool(norms), has_batch_norm=bool(batch_norms))
 
     @property
     def calibration(self) -> Calibration | None:
@@ -272,6 +273,8 @@ class Predictor:
     def _try_out(self, rows: Rows, calibration: Calibration | None) -> int:
         """Settle how the model's outputs are read. Returns the number of classes."""
         outputs = self._live.try_out(rows.ahead(TRIAL_ROWS))
+        if self._adapter:
+            check_inputs(self._method.adapter, rows.ahead(1)[0][0].shape)
         self._live.gives_probabilities = read_as_probabilities(self._probabilities, outputs, calibration)
         return outputs.shape[1]
 

@@ -10,8 +10,8 @@ from PIL import Image
 from torch import nn
 
 from eacp import EacpError, EacpWarning
+from eacp.adaptation import report_counts
 from eacp.adaptation.base import run_batch
-from eacp.adaptation.counts import report_counts
 from eacp.adaptation.eta import Eta
 from eacp.adaptation.settings import AdapterSettings
 from eacp.models.hardware import Hardware
@@ -130,7 +130,7 @@ def test_margins(n_classes, protocol, margins):
 @pytest.mark.parametrize(("reliable", "margin"), [(10, "entropy_margin"), (900, "similarity_margin")])
 def test_it_warns_when_almost_nothing_passed(reliable, margin):
     with pytest.warns(EacpWarning, match=f"only 10 of 1,000 .*{margin}"):
-        report_counts({"seen": 1000, "reliable": reliable, "used": 10}, "eta")
+        report_counts({"seen": 1000, "reliable": reliable, "used": 10}, "eta", "eta")
 
 
 def test_running_out_of_memory_stops_an_adapter():

@@ -1,0 +1,149 @@
+"""The adapters by name, each with its traits. They are plain data, so that a run can be planned without torch."""
+
+import importlib
+import logging
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal, NamedTuple
+
+from eacp.errors import InputError, warn
+
+logger = logging.getLogger(__name__)
+
+FROZEN = "none"
+IMAGENET_CLASSES = 1000
+ALMOST_NONE = 0.05
+SMALLEST_IMAGE_SIDE = 4
+
+Counts = dict[str, int]
+Default = float | Callable[[int], float] | None
+"""A value, a function of the number of classes, or None where the adapter chooses once it has the model."""
+
+
+class Setting(NamedTuple):
+    """A key of the ``adaptation`` section that one adapter brings."""
+
+    description: str
+    default: Any
+    """A value, or a function of the number of classes."""
+    limits: Mapping[str, float]
+    """As pydantic names them: ge, gt, le and lt."""
+    kind: Any = float
+
+
+@dataclass(frozen=True)
+class AdapterEntry:
+    summary: str
+    build: Callable[..., Any]
+    """From a network and resolved settings, and the Fisher information if it needs that, to an ``Adapter``."""
+    shared: tuple[str, ...] = ()
+    """The shared settings that it heeds."""
+    defaults: Mapping[str, Default] = field(default_factory=dict)
+    """For shared settings, where they are not the usual ones."""
+    own: Mapping[str, Setting] = field(default_factory=dict)
+    report: Callable[[Counts, str], None] | None = None
+    """Tells the user what its counts say of a pass."""
+    needs: Literal["norm", "batch norm"] | None = "norm"
+    needs_fisher: bool = False
+    images_only: bool = False
+    code_digest: str | None = None
+    """Of a plug-in's file, so that editing it makes a new cache entry."""
+
+    @property
+    def settings(self) -> tuple[str, ...]:
+        """All that it heeds. Only these enter its cache key and its MLflow params."""
+        return (*self.shared, *self.own)
+
+    @property
+    def can_resume(self) -> bool:
+        """A plug-in's state is its own affair."""
+        return self.code_digest is None
+
+
+def check_layers(name: str, model_name: str, *, has_norm: bool, has_batch_norm: bool) -> None:
+    """Refuse a model that lacks the layers which this adapter changes."""
+    needs = ADAPTERS[name].needs
+    if needs == "batch norm" and not has_batch_norm:
+        raise InputError(f"{model_name} has no batch norm, so '{name}' would change nothing. Use tent or eta.")
+    if needs == "norm" and not has_norm:
+        raise InputError(
+            f"{model_name} has no batch, layer or group norm to adapt (TorchScript hides them). "
+            "Use methods such as ecp2."
+        )
+
+
+def check_inputs(name: str, shape: Sequence[int]) -> None:
+    """Refuse a batch of a shape that this adapter cannot take."""
+    if ADAPTERS[name].images_only and (len(shape) != 4 or min(shape[2:]) < SMALLEST_IMAGE_SIDE):
+        raise InputError(
+            f"'{name}' is for images only: batches of shape (rows, channels, height, width), with at least "
+            f"{SMALLEST_IMAGE_SIDE} pixels a side. This one has shape {tuple(shape)}. Use another adapter, such as eta."
+        )
+
+
+def deferred(module: str, name: str) -> Callable[..., Any]:
+    """A class that is imported when first called."""
+    return lambda *arguments: getattr(importlib.import_module(f"{__package__}.{module}"), name)(*arguments)
+
+
+def _report_filters(second_remedy: str, **further: str) -> Callable[[Counts, str], None]:
+    """For an entropy filter, and a second one that the remedy loosens. Further counts are given with their titles."""
+
+    def report(counts: Counts, subject: str) -> None:
+        seen, reliable, used = counts["seen"], counts["reliable"], counts["used"]
+        logger.info(
+            f"{subject}: of {seen:,} images, {reliable:,} passed the entropy filter and {used:,} both filters"
+            + "".join(f"; {title}: {counts[name]:,}" for name, title in further.items())
+        )
+        if used < ALMOST_NONE * seen:
+            remedy = "A larger adaptation.entropy_margin" if reliable < ALMOST_NONE * seen else second_remedy
+            warn(
+                f"{subject} learned from only {used:,} of {seen:,} images, so little but the batch statistics "
+                f"changed. {remedy} lets more pass."
+            )
+
+    return report
+
+
+def _report_fallbacks(counts: Counts, subject: str) -> None:
+    seen, helped, hurt = counts["seen"], counts["helped"], counts["hurt"]
+    if hurt > ALMOST_NONE * seen:
+        warn(
+            f"{subject} fell back on the frozen model for {seen - helped:,} of {seen:,} images. On {hurt:,}, adapting "
+            "seemed to hurt or collapse, as it can in small batches or in batches sorted by class."
+        )
+    elif helped < seen:
+        logger.info(
+            f"{subject}: the frozen model answered for {seen - helped:,} of {seen:,} images, as adapting "
+            "showed no clear gain on them"
+        )
+    else:
+        logger.info(f"{subject}: adapting seemed to help on all {seen:,} images")
+
+
+_DESCENT = ("predict", "blend", "learning_rate", "momentum")
+_ETA = (*_DESCENT, "entropy_margin", "similarity_margin")
+_report_eta = _report_filters("A larger adaptation.similarity_margin")
+
+ADAPTERS = {
+    "bn": AdapterEntry("batch statistics only", deferred("bn", "BatchStatistics"), ("blend",), needs="batch norm"),
+    "tent": AdapterEntry("lowers every sample's entropy by training the norms", deferred("tent", "Tent"), _DESCENT),
+    "eta": AdapterEntry(
+        "the same for confident, varied samples only", deferred("eta", "Eta"), _ETA, report=_report_eta
+    ),
+    "eata": AdapterEntry(
+        "eta, held near the weights that matter on clean data",
+        deferred("eata", "Eata"),
+        (*_ETA, "fisher_images"),
+        own={"fisher_weight": Setting("Of eata's penalty on moving the weights.", 2000, {"ge": 0})},
+        report=_report_eta,
+        needs_fisher=True,
+    ),
+    "guard": AdapterEntry(
+        "a gentler eta, whose outputs count only while they seem better than the frozen model's",
+        deferred("guard", "Guard"),
+        tuple(name for name in _ETA if name != "predict"),
+        defaults={"blend": 0.25},
+        report=_report_fallbacks,
+    ),
+}
