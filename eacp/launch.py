@@ -19,5 +19,5 @@ def pin_packages() -> None:
 def start_worker() -> None:
     """Ray calls this in each of its processes, before any task."""
     pin_packages()
-    importlib.import_module("tasks.messages").set_up_messages(verbose=False)
-    importlib.import_module("tasks.cluster").prepare_worker()
+    importlib.import_module("tasks.console").set_up_messages(verbose=False)
+    importlib.import_module("tasks.workers").prepare_worker()

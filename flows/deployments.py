@@ -1,16 +1,23 @@
-"""The deployments of ``eacp up``: one for each flow, and one for each schedule."""
+"""The deployments of ``eacp up``: one for each flow, and one for each of the user's schedules.
+
+A schedule has its own, so that one's run does not keep another's from starting.
+"""
 
 from flows.evaluate import demo, evaluate, experiment_file, preset, stream  # isort: skip
 
-from typing import Any
+import re
+from typing import Any, NamedTuple
 
-from prefect import Flow
+from prefect import Flow, get_client
 from prefect.client.schemas.actions import DeploymentScheduleCreate
 from prefect.client.schemas.filters import DeploymentFilter, DeploymentFilterTags
 from prefect.client.schemas.objects import ConcurrencyLimitConfig, ConcurrencyLimitStrategy
 from prefect.client.schemas.responses import DeploymentResponse
+from prefect.client.schemas.schedules import CronSchedule
+from prefect.deployments.runner import RunnerDeployment
 from prefect.types.entrypoint import EntrypointType
 
+from eacp.errors import InputError, suggest
 from flows.download import download
 from flows.monitor import monitor
 
@@ -18,6 +25,14 @@ TAG = "eacp"
 OURS = DeploymentFilter(tags=DeploymentFilterTags(all_=[TAG]))
 _ALL: list[Flow[..., Any]] = [demo, evaluate, stream, download, monitor, preset, experiment_file]
 FLOWS = {flow.name: flow for flow in _ALL}
+
+
+class Scheduled(NamedTuple):
+    name: str
+    cron: str
+    zone: str
+    is_on: bool
+    subject: str
 
 
 def options_for(name: str, existing: DeploymentResponse | None) -> dict[str, Any]:
@@ -43,3 +58,57 @@ def options_for(name: str, existing: DeploymentResponse | None) -> dict[str, Any
             collision_strategy=existing.concurrency_options.collision_strategy,
         )
     return options
+
+
+def set_schedule(flow: str, name: str, parameters: dict[str, Any], cron: str, zone: str) -> str:
+    """A schedule of the same name is replaced, if it runs the same thing. Returns the name."""
+    name = " ".join(re.sub(r"[/%&<>]", " ", name).split())
+    name += " (scheduled)" * (name in FLOWS)
+    existing = next((each for each in _deployments() if each.name == name), None)
+    if existing and _subject(existing.parameters) != _subject(parameters):
+        raise InputError(
+            f"The schedule '{name}' runs {_subject(existing.parameters)}. Choose another --schedule-name, or remove it."
+        )
+    schedule = CronSchedule(cron=cron, timezone=zone)
+    options = options_for(name, None)
+    options.update(parameters=parameters, schedules=[schedule], paused=False)
+    RunnerDeployment.from_flow(FLOWS[flow], **options).apply()
+    return name
+
+
+def list_schedules() -> list[Scheduled]:
+    return [
+        Scheduled(
+            deployment.name,
+            each.schedule.cron,
+            each.schedule.timezone or "UTC",
+            each.active and not deployment.paused,
+            _subject(deployment.parameters | (each.parameters or {})),
+        )
+        for deployment in _deployments()
+        for each in deployment.schedules
+        if isinstance(each.schedule, CronSchedule)
+    ]
+
+
+def remove_schedule(name: str) -> None:
+    """Its past runs stay."""
+    known = {each.name: each for each in _deployments() if each.name not in FLOWS or each.schedules}
+    if name not in known:
+        hint = suggest(name, known, "'eacp schedule' lists them.")
+        raise InputError(f"There is no schedule '{name}'. {hint}")
+    with get_client(sync_client=True) as client:
+        if name in FLOWS:
+            for schedule in known[name].schedules:
+                client.delete_deployment_schedule(known[name].id, schedule.id)
+        else:
+            client.delete_deployment(known[name].id)
+
+
+def _deployments() -> list[DeploymentResponse]:
+    with get_client(sync_client=True) as client:
+        return sorted(client.read_deployments(deployment_filter=OURS), key=lambda each: each.name)
+
+
+def _subject(parameters: dict[str, Any]) -> str:
+    return str(parameters.get("file") or parameters.get("name") or parameters.get("settings", {}).get("folder", ""))

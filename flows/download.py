@@ -1,6 +1,6 @@
 """The flow that downloads data sets ahead of an experiment."""
 
-from flows.checked import checked_flow  # isort: skip
+from flows.parameters import checked_flow  # isort: skip
 
 from typing import Annotated
 
@@ -9,7 +9,7 @@ from pydantic import Field
 from eacp.data.schemas import Name
 from eacp.data.sources import DataSource, catalogue_sources
 from eacp.errors import EacpError
-from tasks.downloads import download_archive, plan_downloads
+from tasks.inputs import download_archive, plan_downloads
 
 Names = Annotated[
     list[Name],

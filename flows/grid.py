@@ -8,7 +8,7 @@ from itertools import product
 from eacp.adaptation import FROZEN
 from eacp.experiment.results import Findings
 from eacp.inference.plan import pass_title
-from eacp.report.tables import main_tables
+from eacp.report.tables.results import main_tables
 from flows.contender import Contender
 from flows.experiment import Experiment
 from flows.inputs import gather_inputs
@@ -16,12 +16,12 @@ from flows.outcome import IncompleteRunError, Outcome
 from flows.passes import calibrating_adapters
 from flows.preflight import preflight, refuse_unobtainable
 from tasks.dashboard import Meter, as_code, flow_run_address, show_link, show_markdown
-from tasks.tracking.inputs import describe_data
-from tasks.tracking.links import results_address, run_address
+from tasks.environment import ray_address
 from tasks.tracking.outbox import Outbox, deliver_late, open_outbox
-from tasks.tracking.parent import parent_run
+from tasks.tracking.runs import describe_data, parent_run
 from tasks.tracking.summary import REPORT_FILE
-from tasks.workers import Workers, open_workers, ray_address
+from tasks.tracking.ui import results_address, run_address
+from tasks.workers import Workers, open_workers
 
 LOGGED = {"calibration", "seed", "limit", "device", "protocol", "precision", "repeats"}
 

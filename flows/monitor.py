@@ -1,6 +1,6 @@
 """The flow that handles a folder's new images, and warns when coverage is probably slipping."""
 
-from flows.checked import checked_flow  # isort: skip
+from flows.parameters import Form, checked_flow  # isort: skip
 
 import logging
 from dataclasses import dataclass
@@ -13,11 +13,9 @@ from eacp.predict.monitor.ledger import Step
 from eacp.predict.monitor.settings import MonitorSettings
 from eacp.predict.monitor.steps import ledger_for
 from eacp.predict.monitor.verdict import Verdict, judge
-from flows.form import Form
-from tasks.monitoring import announce, find_new, handle, prepare, score
-from tasks.tracking.failures import TrackingError
-from tasks.tracking.parent import ParentRun
-from tasks.tracking.series import log_series
+from tasks.monitoring import announce, find_new, handle, log_series, prepare, score
+from tasks.tracking.runs import ParentRun
+from tasks.tracking.store import TrackingError
 
 logger = logging.getLogger("eacp.flows")
 

@@ -13,7 +13,7 @@ from eacp.predict.method import parse_method
 from flows.at_hand import check_at_hand
 from flows.experiment import DEFAULT_BATCH_SIZE, Experiment
 from flows.sections import EcpSettings
-from tasks.workers import ray_address
+from tasks.environment import ray_address
 
 DEFAULT_METHODS = ["splitcp", "ecp2", "eacp2", "oracle"]
 

@@ -1,7 +1,15 @@
-"""Consoles on which a name stays text, and progress on standard error."""
+"""What our processes print: progress, logs and warnings, in which a name stays text and an address has no secret."""
 
+import logging
+import os
+import re
+import shlex
+import shutil
+import sys
+import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager
+from pathlib import Path
 from typing import Any
 
 from rich.console import Console, ConsoleOptions, RenderableType
@@ -20,10 +28,19 @@ from rich.segment import Segment
 from rich.table import Column
 from rich.text import Text
 
-from eacp.errors import printable
+from eacp.errors import EacpWarning, printable
 from eacp.experiment.results import shorten
 
+logger = logging.getLogger("eacp")
+
 PIPE_WIDTH = 200
+QUIET_LIBRARIES = {
+    "MLFLOW_CONFIGURE_LOGGING": "false",
+    "MLFLOW_DISABLE_AGENT_HINT": "true",
+    "MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR": "false",
+    "HF_HUB_VERBOSITY": "error",
+    "TRANSFORMERS_VERBOSITY": "error",
+}
 
 
 class _InertConsole(Console):
@@ -76,3 +93,54 @@ def _bar(title: str, total: int, done: int, *figures: ProgressColumn) -> Iterato
         task = progress.add_task(title, total=total or None, completed=done, done_before=done)
         progress.advance(task, 0)
         yield lambda amount: progress.advance(task, amount)
+
+
+class _Messages(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        prefix, style = ("warning: ", "yellow") if record.levelno >= logging.WARNING else ("", "dim")
+        messages.print(prefix + self.format(record), style=style, soft_wrap=not messages.is_terminal)
+
+
+class _Printable(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        return printable(super().format(record))
+
+
+def set_up_messages(verbose: bool) -> None:
+    """Ours go to standard error, and other libraries' only if verbose."""
+    # Prefect leaves the root logger alone once it has a handler with a format.
+    others = logging.StreamHandler()
+    others.setFormatter(_Printable("%(name)s: %(message)s"))
+    others.setLevel(logging.INFO if verbose else logging.CRITICAL + 1)
+    logging.getLogger().handlers = [others]
+    logger.handlers, logger.propagate = [_Messages()], False
+    if not verbose:
+        os.environ.update(QUIET_LIBRARIES | dict(os.environ))
+    log_warnings(verbose)
+
+
+def log_warnings(verbose: bool) -> None:
+    """Each once."""
+    shown: set[str] = set()
+
+    def show_warning(message: Warning | str, category: type[Warning], *where: Any, **more: Any) -> None:
+        if (verbose or issubclass(category, EacpWarning)) and str(message) not in shown:
+            shown.add(str(message))
+            logger.warning("%s", message)
+
+    logger.setLevel(logging.DEBUG if verbose else logging.INFO)
+    warnings.showwarning = show_warning
+    warnings.simplefilter("always", EacpWarning)
+
+
+def without_secrets(text: str) -> str:
+    """Drop the user, password and query of every address in the text."""
+    return re.sub(r"(://)(?:\S*@)?([^\s?]*)\S*", r"\1\2", text)
+
+
+def command_for(program: str) -> str:
+    """What to type to run a program of our own environment, which need not be on the path."""
+    ours = Path(sys.executable).with_name(program)
+    if shutil.which(program) == str(ours) or not ours.exists():
+        return program
+    return shlex.quote(str(ours.relative_to(Path.cwd()) if ours.parent.parent.is_relative_to(Path.cwd()) else ours))

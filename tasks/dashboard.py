@@ -18,7 +18,7 @@ from prefect.settings import PREFECT_CLIENT_MAX_RETRIES, get_current_settings, t
 
 from eacp.data.progress import Progress
 from tasks import console
-from tasks.addresses import without_secrets
+from tasks.console import without_secrets
 from tasks.services.status import Status
 
 logger = logging.getLogger("eacp.tasks")

@@ -1,15 +1,19 @@
-"""Defaults for Prefect and MLflow, which read them on import. What the user has set always wins."""
+"""What the environment says of Prefect, MLflow and Ray, and our defaults. This imports none of them."""
 
 import os
 import tomllib
 from contextlib import suppress
 from pathlib import Path
 
+from eacp.errors import require_package
 from eacp.store.files import writing
 from eacp.store.places import home
 
+RAY_VARIABLE = "EACP_RAY"
+
 
 def configure() -> None:
+    """Call it before importing Prefect or MLflow, which is when they read these. What the user has set wins."""
     users_profiles = Path(os.environ.get("PREFECT_HOME", "~/.prefect"), "profiles.toml").expanduser()
     if users_profiles.exists():
         # Prefect would look for them in its home, which is about to move.
@@ -41,6 +45,12 @@ def configure() -> None:
 def names_a_prefect_server() -> bool:
     """As far as can be told without Prefect, which reads further files."""
     return bool(os.environ.get("PREFECT_API_URL") or _active_profile().get("PREFECT_API_URL"))
+
+
+def ray_address() -> str | None:
+    if address := os.environ.get(RAY_VARIABLE) or None:
+        require_package("prefect-ray")
+    return address
 
 
 def _active_profile() -> dict[str, object]:

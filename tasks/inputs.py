@@ -1,10 +1,13 @@
-"""Tasks that find an experiment's data and models."""
+"""Tasks that download and find an experiment's data and models."""
 
+from pathlib import Path
 from typing import Any
 
 from prefect import State, task
 from prefect.cache_policies import NO_CACHE
 
+from eacp.data.download.archive import Archive
+from eacp.data.download.fetching import check_space, fetch
 from eacp.data.selection import choose_rows, warn_of_leaks
 from eacp.data.sources import DataSource
 from eacp.data.streams import StreamSource
@@ -12,15 +15,29 @@ from eacp.data.tables.columns import TableSettings
 from eacp.errors import DownloadError
 from eacp.inference.fit import check_fit
 from eacp.inference.references import DataRef, ModelRef
+from tasks.dashboard import download_bar
 
 
-def _download_failed(task: Any, task_run: Any, state: State[Any]) -> bool:
-    return isinstance(state.data, DownloadError)
+@task(task_run_name="download: find what is missing", cache_policy=NO_CACHE)
+def plan_downloads(sources: list[DataSource]) -> list[tuple[Archive, Path]]:
+    wanted = list(dict.fromkeys(filter(None, (source.download() for source in sources))))
+    check_space({archive: [target] for archive, target in wanted})
+    return wanted
+
+
+@task(task_run_name="download: {archive.filename}", cache_policy=NO_CACHE)
+def download_archive(archive: Archive, target: Path) -> None:
+    """It does not retry: the library does, and resumes where it broke off."""
+    fetch([(archive, target)], download_bar)
 
 
 @task(task_run_name="fetch data: {source.name}", cache_policy=NO_CACHE)
 def fetch_data(source: DataSource | StreamSource, settings: TableSettings) -> DataRef:
     return DataRef.of(source.read(settings))
+
+
+def _download_failed(task: Any, task_run: Any, state: State[Any]) -> bool:
+    return isinstance(state.data, DownloadError)
 
 
 @task(

@@ -1,36 +1,100 @@
-"""Give a flow a Prefect server: the user's if one is set, that of ``eacp up``, or else a quiet one of its own."""
+"""Give a flow a Prefect server: the user's if one is set, that of ``eacp up``, or else a quiet one of its own.
 
+Prefect is imported where it is used, so that a server can start while the run imports it.
+"""
+
+import importlib
+import logging
 import os
+import subprocess
+import sys
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
 from urllib.parse import urlsplit
 
 import httpx
-from prefect.client.orchestration import get_client
-from prefect.events.worker import EventsWorker
-from prefect.exceptions import PrefectHTTPStatusError
-from prefect.logging.handlers import APILogWorker
-from prefect.settings import PREFECT_API_URL, PREFECT_UI_URL, get_current_settings, temporary_settings
 
 from eacp.errors import EacpError
-from tasks.addresses import without_secrets
-from tasks.embedded import PATIENCE_SECONDS, EmbeddedServer
-from tasks.services.status import Status, is_up
+from eacp.store.files import free_bytes, require_space
+from eacp.store.places import home
+from tasks.console import without_secrets
+from tasks.environment import configure, names_a_prefect_server
+from tasks.services.status import LOOPBACK, Status, is_up
+
+logger = logging.getLogger("eacp.tasks")
+
+PATIENCE_SECONDS = 30
+PREFECT_SCRIPT = Path(__file__).with_name("services") / "prefect_server.py"
+
+
+class _EmbeddedServer:
+    """The process of a run's own server."""
+
+    def __init__(self) -> None:
+        folder = home() / "prefect"
+        require_space("keep a record of this run", 0, folder, free_bytes(folder))
+        if not (folder / "server.log").exists():
+            logger.info("Setting up Prefect and MLflow in %s (first run only)", home())
+        with (folder / "server.log").open("wb") as log:
+            self._process = subprocess.Popen(
+                [sys.executable, "-P", PREFECT_SCRIPT, "--embedded", folder / "start.lock"],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                stderr=log,
+                text=True,
+                start_new_session=True,
+            )
+        self._log = log.name
+
+    @contextmanager
+    def serving(self) -> Iterator[str]:
+        """Waits for its address."""
+        from prefect.exceptions import PrefectHTTPStatusError
+
+        bypass_proxy(f"http://{LOOPBACK}")
+        advice = f"Check that the disk that holds {home()} is not full; the server's log is {self._log}"
+        try:
+            port = next((line.split()[1] for line in self._process.stdout or () if line.startswith("port ")), None)
+            if port is None:
+                raise EacpError(f"Prefect's embedded server did not start. {advice}")
+            yield f"http://{LOOPBACK}:{port}/api"
+        except PrefectHTTPStatusError as error:
+            raise EacpError(f"Prefect's embedded server answered {error.response.status_code}. {advice}") from error
+        finally:
+            self.stop()
+
+    def stop(self) -> None:
+        if self._process.returncode is None:
+            with suppress(subprocess.TimeoutExpired):
+                self._process.communicate(timeout=PATIENCE_SECONDS)
+            self._process.kill()
 
 
 @contextmanager
-def prefect_server(started: EmbeddedServer | None = None) -> Iterator[None]:
-    try:
-        with _any_server(started):
-            yield
-    except httpx.TransportError as error:
-        raise EacpError(
-            "The Prefect server stopped answering. Run again: finished work is kept, and its results are in MLflow."
-        ) from error
+def prefect_server(module: str) -> Iterator[None]:
+    """For the flows of a module, which this imports. That and the server take seconds each, so they go side by side."""
+    configure()
+    started = None if names_a_prefect_server() or is_up() else _EmbeddedServer()
+    with ExitStack() as stack:
+        if started:
+            stack.callback(started.stop)
+        importlib.import_module(module)
+        try:
+            with _any_server(started):
+                yield
+        except httpx.TransportError as error:
+            raise EacpError(
+                "The Prefect server stopped answering. Run again: finished work is kept, and its results are in MLflow."
+            ) from error
 
 
 @contextmanager
-def _any_server(started: EmbeddedServer | None) -> Iterator[None]:
+def _any_server(started: _EmbeddedServer | None) -> Iterator[None]:
+    from prefect.events.worker import EventsWorker
+    from prefect.logging.handlers import APILogWorker
+    from prefect.settings import PREFECT_API_URL, PREFECT_UI_URL, get_current_settings, temporary_settings
+
     if get_current_settings().api.url:
         check_server()
         yield
@@ -40,7 +104,7 @@ def _any_server(started: EmbeddedServer | None) -> Iterator[None]:
         if status.api and is_up() and _admits_us(status.api):
             url = status.api
         else:
-            url = stack.enter_context(_embedded_server(started or EmbeddedServer()))
+            url = stack.enter_context((started or _EmbeddedServer()).serving())
         stack.enter_context(temporary_settings({PREFECT_API_URL: url, PREFECT_UI_URL: status.own_prefect}))
         try:
             yield
@@ -52,6 +116,9 @@ def _any_server(started: EmbeddedServer | None) -> Iterator[None]:
 
 def check_server() -> None:
     """The one that the user has named."""
+    from prefect import get_client
+    from prefect.settings import get_current_settings
+
     url = str(get_current_settings().api.url)
     with get_client(sync_client=True) as client:
         if client.api_healthcheck() is not None:
@@ -71,6 +138,9 @@ def bypass_proxy(url: str) -> None:
 
 
 def _admits_us(url: str) -> bool:
+    from prefect import get_client
+    from prefect.settings import PREFECT_API_URL, get_current_settings, temporary_settings
+
     if url != get_current_settings().api.url:
         bypass_proxy(url)
     try:
@@ -79,14 +149,3 @@ def _admits_us(url: str) -> bool:
     except httpx.HTTPError:
         return False
     return True
-
-
-@contextmanager
-def _embedded_server(server: EmbeddedServer) -> Iterator[str]:
-    bypass_proxy("http://127.0.0.1")
-    try:
-        yield server.wait_for_address()
-    except PrefectHTTPStatusError as error:
-        raise EacpError(f"Prefect's embedded server answered {error.response.status_code}. {server.advice}") from error
-    finally:
-        server.stop()

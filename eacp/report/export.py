@@ -8,9 +8,8 @@ from pathlib import Path
 
 from eacp.errors import InputError
 from eacp.experiment.results import Findings
-from eacp.report.contents import sections_of
-from eacp.report.tables.formats import as_csv, as_latex, as_markdown, to_csv
-from eacp.report.tables.table import Table
+from eacp.report.page import sections_of
+from eacp.report.tables.table import Table, as_csv, as_latex, as_markdown, to_csv
 
 PRINT_DPI = 200
 LONGEST_NAME = 90

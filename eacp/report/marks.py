@@ -3,7 +3,7 @@
 from enum import Enum
 
 from eacp.experiment.results import Result
-from eacp.published import Published
+from eacp.report.published import Published
 
 
 class Mark(Enum):

@@ -1,21 +1,64 @@
-"""A run's report: one HTML file that needs neither the network nor JavaScript."""
+"""A run's report: its sections, and one HTML file of them that needs neither the network nor JavaScript."""
 
 import base64
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from eacp.experiment.results import Findings, shorten
-from eacp.report.contents import sections_of
+from eacp.report.figures import studies as study_charts
 from eacp.report.figures.canvas import Chart
-from eacp.report.grouping import by_method, by_model, grouped
+from eacp.report.figures.severity import severity_charts, stream_charts
+from eacp.report.figures.tradeoff import architecture_charts, oracle_charts, tradeoff_charts
+from eacp.report.grouping import by_method, by_model, grouped, is_stream
 from eacp.report.headline import caveats, headline
 from eacp.report.marks import Mark, target_text
 from eacp.report.palette import style_of
-from eacp.report.tables.studies import made_on_the_fly
+from eacp.report.tables import results as tables
+from eacp.report.tables import studies as study_tables
+from eacp.report.tables.table import Table
 
 # The page is made after every run, so its cost must have a bound.
 MOST_CHARTS_IN_A_SECTION = 12
 MOST_ROWS_IN_A_TABLE = 2000
+STUDIES = {
+    "beta": ("Choice of β", study_tables.beta_tables, study_charts.beta_charts),
+    "scaling": ("Scaling", study_tables.scaling_tables, study_charts.scaling_charts),
+    "uncertainty": ("Uncertainty", study_tables.uncertainty_tables, study_charts.uncertainty_charts),
+    "temperature": ("Temperature", study_tables.temperature_tables, study_charts.temperature_charts),
+}
+
+
+@dataclass(frozen=True)
+class Section:
+    title: str
+    tables: list[Table]
+    charts: list[Chart]
+
+
+def sections_of(findings: Findings) -> list[Section]:
+    """Those that have something to show. The page and the exported files both follow this."""
+    sections = (Section(title, list(tables), list(charts)) for title, tables, charts in _all_sections(findings))
+    return [section for section in sections if section.tables or section.charts]
+
+
+def _all_sections(findings: Findings) -> Iterator[tuple[str, Iterable[Table], Iterable[Chart]]]:
+    streams = [result for result in findings.results if is_stream(result)]
+    shifts = [result for result in findings.results if not is_stream(result)]
+    compared = tables.against_oracle(findings.results)
+    yield "Summary", tables.summary_tables(findings.results), ()
+    yield "Shifts", tables.shift_tables(shifts), ()
+    yield "Streams", tables.stream_tables(streams), stream_charts(streams)
+    yield "Severity", (), severity_charts(shifts)
+    yield "Coverage and size", (), tradeoff_charts(findings.results)
+    yield "Architectures", (), architecture_charts(shifts, findings.parameters)
+    yield "Against the oracle", tables.oracle_tables(compared), oracle_charts(compared)
+    on_the_fly = study_tables.made_on_the_fly(findings)
+    for study, (title, tables_of, charts_of) in STUDIES.items():
+        if rows := findings.studies.get(study):
+            yield title, tables_of(rows, on_the_fly), charts_of(rows, on_the_fly)
+    yield "Settings", tables.settings_tables(findings.results), ()
 
 
 def render_page(findings: Findings) -> str:
@@ -44,7 +87,7 @@ def render_page(findings: Findings) -> str:
         most_rows=MOST_ROWS_IN_A_TABLE,
         examples=grouped(findings.examples, lambda example: (example.model, example.shift, example.alpha)),
         seeing={result.cell.method for result in results if result.sees_labels},
-        on_the_fly=made_on_the_fly(findings),
+        on_the_fly=study_tables.made_on_the_fly(findings),
         Mark=Mark,
     )
 

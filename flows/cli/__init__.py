@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from eacp import __version__
-from flows.cli import cache, downloading, listing, monitoring, predicting, report, running, scheduling, serving
+from flows.cli import cache, catalogue, monitoring, predicting, report, running, serving
 
 app = typer.Typer(
     help="Prediction sets that adapt to distribution shift without labels. Start with: eacp demo",
@@ -22,9 +22,9 @@ app.command()(predicting.calibrate)
 app.command()(predicting.predict)
 app.command()(monitoring.monitor)
 app.command()(serving.up)
-app.command()(scheduling.schedule)
-app.command()(downloading.download)
-app.command()(listing.ls)
+app.command()(serving.schedule)
+app.command()(catalogue.download)
+app.command()(catalogue.ls)
 app.add_typer(cache.app, name="cache")
 
 

@@ -10,7 +10,7 @@ from typer import Argument, Option
 
 from eacp.errors import EacpError, InputError
 from eacp.store.places import cache_folder
-from flows.cli.reporting import Verbose, output, reporting
+from flows.cli.command import Verbose, output, reporting
 
 if TYPE_CHECKING:
     from eacp.store.upkeep import Overview

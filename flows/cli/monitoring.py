@@ -8,10 +8,9 @@ from typer import Argument, Context, Option
 
 from eacp.errors import InputError
 from flows.cli import options
-from flows.cli.reporting import Verbose, output, reporting
-from flows.cli.scheduling import add_schedule
+from flows.cli.command import Verbose, output, reporting, server_for
+from flows.cli.serving import add_schedule, parse_timing
 from flows.cli.settings import settings_from
-from flows.cli.starting import server_for
 
 if TYPE_CHECKING:
     from flows.monitor import Watch
@@ -56,7 +55,6 @@ def monitor(
         settings.check()
         if cron:
             from flows.at_hand import check_monitor_at_hand
-            from flows.timing import parse_timing
 
             check_monitor_at_hand(settings)
             parameters = {"settings": settings.anchored().model_dump(mode="json", exclude_defaults=True)}
@@ -79,7 +77,7 @@ def _present(watch: "Watch") -> None:
     from eacp.predict.monitor.labelling import Tally
     from eacp.predict.monitor.steps import ESTIMATE
     from tasks.monitoring import LOW_COVERAGE_EVENT
-    from tasks.tracking.links import how_to_open, run_address
+    from tasks.tracking.ui import how_to_open, run_address
 
     if watch.new:
         table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)

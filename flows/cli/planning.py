@@ -7,7 +7,7 @@ from rich.filesize import decimal
 from eacp.errors import list_some
 from eacp.inference.plan import pass_title
 from flows.at_hand import check_at_hand
-from flows.cli.reporting import output
+from flows.cli.command import output
 from flows.experiment import Experiment
 from flows.forecast import Forecast
 from flows.preflight import preflight

@@ -8,8 +8,8 @@ from typer import Argument, Context, Option
 
 from eacp.errors import InputError, warn
 from flows.cli import options
+from flows.cli.command import Verbose, output, reporting
 from flows.cli.overwriting import Data, check_output
-from flows.cli.reporting import Verbose, output, reporting
 from flows.cli.settings import settings_from
 from tasks.console import progress_bar
 
@@ -110,7 +110,7 @@ def calibrate(
             from tasks.environment import configure
 
             configure()
-            from tasks.addresses import without_secrets
+            from tasks.console import without_secrets
             from tasks.tracking.model import log_model as log
             from tasks.tracking.store import tracking_uri
 

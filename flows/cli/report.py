@@ -7,8 +7,8 @@ from typer import Argument, Option
 
 from eacp.errors import InputError
 from eacp.store.places import home
+from flows.cli.command import Verbose, output, reporting
 from flows.cli.overwriting import check_output
-from flows.cli.reporting import Verbose, output, reporting
 
 if TYPE_CHECKING:
     from eacp.experiment.results import Findings

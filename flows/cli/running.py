@@ -6,10 +6,9 @@ from typing import TYPE_CHECKING
 
 from eacp.errors import EacpError
 from flows.cli import options
+from flows.cli.command import Verbose, output, reporting, server_for
 from flows.cli.overwriting import check_output
-from flows.cli.reporting import Verbose, output, reporting
-from flows.cli.starting import server_for
-from tasks.addresses import command_for
+from tasks.console import command_for
 
 if TYPE_CHECKING:
     from flows.experiment import Experiment
@@ -145,8 +144,8 @@ def _evaluate(experiments: list["Experiment"], json_file: Path | None) -> list["
 
 
 def _present(outcome: "Outcome") -> None:
-    from eacp.report.tables import terminal_studies, terminal_tables
-    from tasks.tracking.links import how_to_open, results_address
+    from eacp.report.terminal import terminal_studies, terminal_tables
+    from tasks.tracking.ui import how_to_open, results_address
 
     findings = outcome.findings
     for part in (*terminal_tables(findings.results, output.width), *terminal_studies(findings, output.width)):

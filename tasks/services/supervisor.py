@@ -1,26 +1,141 @@
 """Start the servers and the runner, keep them running, and stop them in the reverse order."""
 
+import errno
+import ipaddress
 import logging
 import os
+import socket
+import subprocess
+import sys
 import time
 from collections.abc import Callable
 from contextlib import ExitStack
+from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 
+import httpx
 from filelock import FileLock
 from prefect.settings import get_current_settings
 
-from eacp.errors import InputError
+from eacp.errors import EacpError, InputError, require_package
+from eacp.store.files import writing
 from eacp.store.places import cache_folder, home
-from tasks.addresses import without_secrets
-from tasks.orchestration import bypass_proxy, check_server
-from tasks.services.servers import MLFLOW_SECRET, PREFECT_PASSWORD, Listener, mlflow_service, prefect_service
-from tasks.services.service import Service
-from tasks.services.status import Status
-from tasks.tracking.failures import explaining_failures
-from tasks.tracking.store import connect, tracking_uri
+from tasks.console import without_secrets
+from tasks.orchestration import PREFECT_SCRIPT, bypass_proxy, check_server
+from tasks.services.status import LOOPBACK, Status
+from tasks.tracking.store import connect, explaining_failures, tracking_uri
 
 logger = logging.getLogger("eacp.tasks")
+
+START_SECONDS = 300
+# A process that stops this often, this soon, is not cured by starting it again.
+MOST_RESTARTS, WITHIN_SECONDS = 3, 120
+PREFECT_PASSWORD, MLFLOW_SECRET = "PREFECT_SERVER_API_AUTH_STRING", "MLFLOW_FLASK_SERVER_SECRET_KEY"
+
+
+@dataclass
+class Service:
+    """One process that is kept running."""
+
+    name: str
+    arguments: list[str]
+    """Python's. Secrets go in the environment, as every user of a machine can read a command line."""
+    environment: dict[str, str]
+    is_ready: Callable[[], bool]
+    folder: Path | None = None
+    _process: "subprocess.Popen[bytes] | None" = None
+    _restarts: list[float] = field(default_factory=list)
+
+    @property
+    def log(self) -> Path:
+        return home() / "logs" / f"{self.name.split()[0].lower()}.log"
+
+    def start(self) -> None:
+        python = [sys.executable, "-P"]
+        with writing(self.log.parent), self.log.open("ab" if self._restarts else "wb") as log:
+            self._process = subprocess.Popen(
+                [*python, Path(__file__).with_name("tether.py"), *python, *self.arguments],
+                stdin=subprocess.PIPE,
+                stdout=log,
+                stderr=log,
+                cwd=self.folder,
+                env=os.environ | self.environment,
+                start_new_session=True,  # Ctrl-C must not reach it: the order of stopping matters
+            )
+
+    def wait_until_ready(self) -> None:
+        deadline = time.monotonic() + START_SECONDS
+        while not self.is_ready():
+            if self._has_stopped() or time.monotonic() > deadline:
+                raise self._failure("did not start")
+            time.sleep(0.2)
+
+    def keep_running(self) -> None:
+        if self._has_stopped():
+            now = time.monotonic()
+            self._restarts = [*(moment for moment in self._restarts if moment > now - WITHIN_SECONDS), now]
+            if len(self._restarts) > MOST_RESTARTS:
+                raise self._failure("keeps stopping")
+            logger.warning("The %s stopped, and is being started again. Its log is %s", self.name, self.log)
+            self.stop()
+            self.start()
+
+    def stop(self) -> None:
+        if self._process and self._process.stdin:
+            self._process.stdin.close()
+            self._process.wait()
+
+    def _has_stopped(self) -> bool:
+        return self._process is None or self._process.poll() is not None
+
+    def _failure(self, what: str) -> EacpError:
+        lines = [line.strip() for line in self.log.read_text(errors="replace").splitlines() if line.strip()]
+        last = next((line for line in reversed(lines) if "error" in line.lower()), lines[-1] if lines else "no message")
+        return EacpError(f"The {self.name} {what} ({without_secrets(last)[:200]}). Its log is {self.log}")
+
+
+@dataclass(frozen=True)
+class Listener:
+    """Where a server listens."""
+
+    host: str
+    port: int
+
+    @property
+    def is_loopback(self) -> bool:
+        return self._ip().is_loopback
+
+    @property
+    def inside(self) -> str:
+        """Its address for this machine."""
+        return self._address(LOOPBACK if self._ip().is_unspecified else self.host)
+
+    @property
+    def outside(self) -> str:
+        """Its address for a browser."""
+        return self._address(socket.gethostname() if self._ip().is_unspecified else self.host)
+
+    def check_free(self, flag: str) -> None:
+        try:
+            family = socket.AF_INET6 if self._ip().version == 6 else socket.AF_INET
+            socket.create_server((self.host, self.port), family=family).close()
+        except OSError as error:
+            if error.errno == errno.EADDRINUSE:
+                raise InputError(f"Port {self.port} is in use. Stop what uses it, or choose another {flag}.") from error
+            raise InputError(
+                f"Cannot listen on {self.host}, port {self.port}: {os.strerror(error.errno or 0)}. "
+                f"Check --host and {flag}."
+            ) from error
+
+    def _ip(self) -> ipaddress.IPv4Address | ipaddress.IPv6Address:
+        try:
+            return ipaddress.ip_address(self.host if ":" in self.host else socket.gethostbyname(self.host))
+        except (OSError, ValueError) as error:
+            raise InputError(f"--host: '{self.host}' is no address. Use one of this machine's, or 0.0.0.0.") from error
+
+    def _address(self, host: str) -> str:
+        return f"http://{f'[{host}]' if ':' in host else host}:{self.port}"
 
 
 def supervise(prefect: Listener, mlflow: Listener, runner_script: Path, on_ready: Callable[[Status], None]) -> None:
@@ -53,11 +168,11 @@ def supervise(prefect: Listener, mlflow: Listener, runner_script: Path, on_ready
         # Two servers that migrate one new database at once break it.
         with FileLock(home() / "prefect" / "start.lock"):
             if own_prefect:
-                start(prefect_service(prefect))
+                start(_prefect_service(prefect))
             with explaining_failures("open"):
                 connect().search_experiments(max_results=1)
             if own_mlflow:
-                start(mlflow_service(mlflow, store))
+                start(_mlflow_service(mlflow, store))
             if own_prefect:
                 services[0].wait_until_ready()
         start(_runner_service(runner_script, status))
@@ -83,6 +198,41 @@ def check_listeners(prefect: Listener | None, mlflow: Listener | None) -> None:
                 )
 
 
+def _prefect_service(listener: Listener) -> Service:
+    defaults = {
+        "PREFECT_SERVER_UI_API_URL": "/api",
+        # By default any web page could drive the server from the user's browser.
+        "PREFECT_SERVER_CORS_ALLOWED_ORIGINS": listener.outside,
+        "PREFECT_SERVER_UI_SHOW_PROMOTIONAL_CONTENT": "false",
+        # Its own package may not be writable.
+        "PREFECT_SERVER_UI_STATIC_DIRECTORY": str(home() / "prefect" / "ui"),
+        # In memory, a restart would forget who holds a deployment's one slot, and never free it.
+        "PREFECT_SERVER_CONCURRENCY_LEASE_STORAGE": "prefect.server.concurrency.lease_storage.filesystem",
+    }
+    (home() / "prefect" / "ui").mkdir(exist_ok=True)
+    arguments = [str(PREFECT_SCRIPT), listener.host, str(listener.port)]
+    return Service("Prefect server", arguments, _unless_set(defaults), partial(_answers, listener, "api/ready"), home())
+
+
+def _mlflow_service(listener: Listener, store: str) -> Service:
+    defaults = {
+        "MLFLOW_ARTIFACTS_DESTINATION": (home() / "mlartifacts").as_uri(),
+        # These serve language models, at the price of several more processes.
+        "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false",
+    }
+    if not listener.is_loopback:
+        addresses = (listener.outside, listener.inside, f"http://localhost:{listener.port}")
+        defaults["MLFLOW_SERVER_ALLOWED_HOSTS"] = ",".join(address.removeprefix("http://") for address in addresses)
+        defaults["MLFLOW_SERVER_CORS_ALLOWED_ORIGINS"] = ",".join(addresses)
+    arguments = ["-m", "mlflow", "server", "--workers", "1", "--host", listener.host, "--port", str(listener.port)]
+    arguments += ["--uvicorn-opts", "--log-level warning"]
+    if os.environ.get(MLFLOW_SECRET):
+        require_package("flask-wtf")
+        arguments += ["--app-name", "basic-auth"]
+    environment = _unless_set(defaults) | {"MLFLOW_BACKEND_STORE_URI": store}
+    return Service("MLflow server", arguments, environment, partial(_answers, listener, "health"), home())
+
+
 def _runner_service(script: Path, status: Status) -> Service:
     ready = home() / "runner.ready"
     ready.unlink(missing_ok=True)
@@ -93,3 +243,14 @@ def _runner_service(script: Path, status: Status) -> Service:
         if password := os.environ.get(PREFECT_PASSWORD):
             environment["PREFECT_API_AUTH_STRING"] = password
     return Service("runner", arguments, environment, ready.exists)
+
+
+def _unless_set(defaults: dict[str, str]) -> dict[str, str]:
+    return {name: value for name, value in defaults.items() if name not in os.environ}
+
+
+def _answers(listener: Listener, path: str) -> bool:
+    try:
+        return httpx.get(f"{listener.inside}/{path}", trust_env=False).is_success
+    except httpx.TransportError:
+        return False

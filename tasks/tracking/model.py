@@ -13,8 +13,7 @@ from eacp.models.sources import PACKAGES
 from eacp.predict.job import Calibrated
 from eacp.predict.serving import IMAGE_COLUMN, save_predictor
 from tasks.console import progress_bar
-from tasks.tracking.failures import explaining_failures
-from tasks.tracking.store import connect, find_experiment, tracking_uri
+from tasks.tracking.store import connect, explaining_failures, find_experiment, tracking_uri
 
 EXPERIMENT = "eacp models"
 

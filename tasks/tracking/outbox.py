@@ -18,12 +18,9 @@ from eacp.experiment.results import Findings
 from eacp.store.files import remove, write_atomically
 from eacp.store.index import key_of
 from eacp.store.places import home
-from tasks.addresses import without_secrets
-from tasks.tracking.failures import TrackingError, explaining_failures
-from tasks.tracking.inputs import Described
-from tasks.tracking.log import log_results
-from tasks.tracking.parent import ParentRun, end_abandoned_runs
-from tasks.tracking.store import connect, tracking_uri
+from tasks.console import without_secrets
+from tasks.tracking.runs import Described, ParentRun, end_abandoned_runs, log_results
+from tasks.tracking.store import TrackingError, connect, explaining_failures, tracking_uri
 from tasks.tracking.summary import log_summary
 
 logger = logging.getLogger("eacp.tasks")

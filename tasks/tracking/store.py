@@ -1,6 +1,8 @@
-"""Which MLflow store to use."""
+"""Which MLflow store to use, and its failures, put plainly and without secrets."""
 
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import mlflow
@@ -11,15 +13,23 @@ from mlflow.exceptions import MlflowException
 from mlflow.store.db.utils import _initialize_tables
 from sqlalchemy import create_engine
 
-from eacp.errors import InputError
+from eacp.errors import EacpError, InputError, explain
 from eacp.store.files import writing
 from eacp.store.places import home
+from tasks.console import without_secrets
+
+
+class TrackingError(EacpError):
+    """MLflow could not be reached, or refused a request."""
+
+
+def is_embedded() -> bool:
+    """Whether the store is the file in our home, as the user has named none."""
+    return not (os.environ.get("MLFLOW_TRACKING_URI") or mlflow.is_tracking_uri_set())
 
 
 def tracking_uri() -> str:
-    if os.environ.get("MLFLOW_TRACKING_URI") or mlflow.is_tracking_uri_set():
-        return mlflow.get_tracking_uri()
-    return _sqlite_uri(home() / "mlflow.db")
+    return _sqlite_uri(home() / "mlflow.db") if is_embedded() else mlflow.get_tracking_uri()
 
 
 def is_database() -> bool:
@@ -51,6 +61,21 @@ def find_experiment(client: MlflowClient, name: str, tags: dict[str, str] | None
     for key in (tags or {}).keys() - experiment.tags.keys():
         client.set_experiment_tag(experiment.experiment_id, key, (tags or {})[key])
     return str(experiment.experiment_id)
+
+
+@contextmanager
+def explaining_failures(action: str = "log to") -> Iterator[None]:
+    try:
+        yield
+    except EacpError:
+        raise
+    except Exception as error:  # MLflow passes on the errors of whichever store it uses
+        uri = tracking_uri()
+        message = f"Cannot {action} MLflow at {without_secrets(uri)} ({without_secrets(explain(error))[:160]})."
+        # A traceback shows the cause, which may quote the address whole.
+        raise TrackingError(f"{message} Check that it is running.") from (
+            error if uri == without_secrets(uri) else None
+        )
 
 
 def _sqlite_uri(path: Path) -> str:

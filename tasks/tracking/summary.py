@@ -9,12 +9,11 @@ from mlflow.entities import Run
 
 from eacp.errors import InputError
 from eacp.experiment.results import Findings
-from eacp.report.figures import coverage_against_size
+from eacp.report.figures.tradeoff import coverage_against_size
 from eacp.report.page import render_page
-from eacp.report.tables import to_csv
-from tasks.tracking.failures import explaining_failures
-from tasks.tracking.parent import PARENT_TAG, ParentRun
-from tasks.tracking.store import connect
+from eacp.report.tables.table import to_csv
+from tasks.tracking.runs import PARENT_TAG, ParentRun
+from tasks.tracking.store import connect, explaining_failures
 
 FINDINGS_FILE, REPORT_FILE, REPORT_TAG = "results.json", "report.html", "eacp.report"
 

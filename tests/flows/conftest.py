@@ -40,7 +40,7 @@ def mlflow_runs(home):
 def quick_eacp(monkeypatch):
     """In this process, for the commands that start no server."""
     from flows.cli import app
-    from tasks.messages import QUIET_LIBRARIES
+    from tasks.console import QUIET_LIBRARIES
 
     for name, value in QUIET_LIBRARIES.items():
         monkeypatch.setenv(name, value)

@@ -13,8 +13,7 @@ from eacp.data.catalogue import CATALOGUE
 from eacp.experiment.results import Findings
 from eacp.models.names import PAPER_MODELS
 from eacp.predict.method import parse_method
-from eacp.published import published_for
-from eacp.published.figures import read_rows
+from eacp.report.published import published_for, read_rows
 from flows.experiment_file import load_experiments
 from flows.presets import presets
 

@@ -1,7 +1,7 @@
 import pytest
 
 from eacp import InputError
-from flows.timing import parse_timing
+from flows.cli.serving import parse_timing
 
 
 def test_a_schedule_fires_by_its_zones_clock():

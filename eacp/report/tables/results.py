@@ -1,19 +1,38 @@
 """The tables of a run's results, from the summary down to each shift."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 from eacp.errors import list_some
-from eacp.experiment.results import Result
-from eacp.report.grouping import by_case, by_method, by_model, distinct, grouped, having, source_of
-from eacp.report.marks import Mark, falls_short, is_estimated, target_text
-from eacp.report.tables.matrix import COVERAGE, SIZE, Quantity, entry_of, matrix
-from eacp.report.tables.table import Entry, Table, headings, method_entry
+from eacp.experiment.results import Result, shorten
+from eacp.report.grouping import by_case, by_method, by_model, distinct, grouped, having, is_stream, mean_of, source_of
+from eacp.report.marks import Mark, falls_short, is_estimated, published_note, target_text
+from eacp.report.published import Published, published_for
+from eacp.report.tables.table import Entry, Table, as_markdown, headings, method_entry, shift_entry
 
 MOST_CASES_IN_ONE_TABLE = 24
 MOST_CASES_AGAINST_THE_ORACLE = 4
+PUBLISHED_NOTE = "paper's: published in the paper, in the table named; not a result of this run"
+
+
+class Quantity(NamedTuple):
+    label: str
+    metric: str
+    spec: str = ".3f"
+
+
+COVERAGE, SIZE = Quantity("coverage", "coverage"), Quantity("set size", "mean_size", ".2f")
 OF_A_SHIFT = [COVERAGE, SIZE, Quantity("accuracy", "accuracy")]
 OF_A_RULE = [Quantity("effective sample size", "effective_sample_size", ".0f"), Quantity("radius", "radius", ".3g")]
+
+
+def main_tables(results: list[Result]) -> str:
+    """As Markdown, without the details."""
+    streams = [result for result in results if is_stream(result)]
+    shifts = [result for result in results if not is_stream(result)]
+    tables = (*summary_tables(shifts), *shift_tables(shifts), *stream_tables(streams))
+    return "\n".join(as_markdown(table) for table in tables if not table.is_detail)
 
 
 def summary_tables(results: list[Result]) -> Iterator[Table]:
@@ -36,13 +55,13 @@ def shift_tables(results: list[Result]) -> Iterator[Table]:
     if len(by_case(results)) <= MOST_CASES_IN_ONE_TABLE:
         corrupted = []
     if others := [result for result in results if not (corrupted and result.corruption)]:
-        yield matrix("shifts", "Coverage and set size on each shift", others, [*OF_A_SHIFT, *OF_A_RULE])
+        yield _matrix("shifts", "Coverage and set size on each shift", others, [*OF_A_SHIFT, *OF_A_RULE])
     if not corrupted:
         return
     title = "Means over all corruptions and severities"
-    yield matrix("corruptions-mean", title, corrupted, [COVERAGE, SIZE], shift_of=source_of)
+    yield _matrix("corruptions-mean", title, corrupted, [COVERAGE, SIZE], shift_of=source_of)
     title = "Means over the corruptions at each severity"
-    yield matrix(
+    yield _matrix(
         "corruptions-by-severity",
         title,
         corrupted,
@@ -52,7 +71,7 @@ def shift_tables(results: list[Result]) -> Iterator[Table]:
     )
     for model, of_model in by_model(corrupted).items():
         title = "Each corruption and severity"
-        yield matrix(f"corruptions {model}", title, of_model, [*OF_A_SHIFT, *OF_A_RULE], is_detail=True)
+        yield _matrix(f"corruptions {model}", title, of_model, [*OF_A_SHIFT, *OF_A_RULE], is_detail=True)
 
 
 def stream_tables(streams: list[Result]) -> Iterator[Table]:
@@ -61,7 +80,7 @@ def stream_tables(streams: list[Result]) -> Iterator[Table]:
         remarks = (
             "LCE: the target minus the coverage of the worst window. LSS: the largest mean set size of a window.",
         )
-        yield matrix("streams", "Means over each stream, and its worst windows", streams, quantities, remarks=remarks)
+        yield _matrix("streams", "Means over each stream, and its worst windows", streams, quantities, remarks=remarks)
 
 
 def against_oracle(results: list[Result]) -> list[Result]:
@@ -81,7 +100,7 @@ def oracle_tables(compared: list[Result]) -> Iterator[Table]:
     if compared:
         quantities = [Quantity("size / oracle's", "oracle_ratio", ".2f"), SIZE, COVERAGE]
         is_long = len(by_case(compared)) > MOST_CASES_AGAINST_THE_ORACLE
-        yield matrix("oracle", "Set size against the oracle's", compared, quantities, is_detail=is_long)
+        yield _matrix("oracle", "Set size against the oracle's", compared, quantities, is_detail=is_long)
 
 
 def settings_tables(results: list[Result]) -> Iterator[Table]:
@@ -103,7 +122,76 @@ def _summarise(results: list[Result]) -> list[Entry]:
     return [
         Entry(len(sound) or None, "d", marks=marks if sound else (), errors=errors),
         Entry(sum(not falls_short(result) for result in measured) if measured else None, "d"),
-        entry_of(sound, COVERAGE),
-        entry_of(worst[:1], COVERAGE),
-        entry_of(sound, SIZE),
+        _entry_of(sound, COVERAGE),
+        _entry_of(worst[:1], COVERAGE),
+        _entry_of(sound, SIZE),
     ]
+
+
+def _matrix(
+    name: str,
+    title: str,
+    results: list[Result],
+    quantities: list[Quantity],
+    *,
+    shift_of: Callable[[Result], str] = lambda result: result.cell.shift,
+    remarks: tuple[str, ...] = (),
+    is_detail: bool = False,
+) -> Table:
+    """A column for each method, and for each shift a row for each quantity.
+
+    Results to which ``shift_of`` gives one name are averaged. A sole model or target goes into the title.
+    """
+    methods = by_method(results)
+    models, alphas = distinct(each.cell.model for each in results), distinct(each.cell.alpha for each in results)
+    shown = [len(alphas) > 1, len(models) > 1, True]
+    ordered = sorted(results, key=lambda result: (alphas.index(result.cell.alpha), models.index(result.cell.model)))
+    groups = grouped(ordered, lambda result: (result.cell.alpha, result.cell.model, shift_of(result)))
+    rows, notes = [], list(remarks)
+    for (alpha, model, shift), group in groups.items():
+        keys = [*headings(target_text(alpha), model), shift_entry(shift, any(each.on_the_fly for each in group))]
+        cells = by_method(group)
+        for row in _rows([cells.get(method, []) for method in methods], quantities):
+            rows.append([key for key, show in zip(keys, shown, strict=True) if show] + row)
+            notes += [PUBLISHED_NOTE] * row[0].is_published
+    header = [key for key, show in zip(headings("target", "model", "shift"), shown, strict=True) if show]
+    header += [Entry("quantity"), *(method_entry(method, each[0].sees_labels) for method, each in methods.items())]
+    common = [shorten(models[0], 60)] * (not shown[1]) + [f"target {target_text(alphas[0])}"] * (not shown[0])
+    title += f" ({', '.join(common)})" if common else ""
+    return Table(name, title, header, rows, sum(shown) + 1, distinct(notes), is_detail)
+
+
+def _entry_of(results: list[Result], quantity: Quantity) -> Entry:
+    """The mean of a quantity over some results, with all that must be said of it."""
+    errors = tuple(distinct(result.error for result in results if result.error))
+    value = mean_of(quantity.metric, results)
+    marks: tuple[Mark, ...] = ()
+    if quantity.metric == "coverage":
+        if value is not None:
+            marks = (Mark.SHORT,) * falls_short(*having("coverage", results))
+        elif (value := mean_of("estimated_coverage", results)) is not None:
+            marks = (Mark.ESTIMATED,)
+        elif results and not errors:
+            return Entry(remark="needs labels")
+    sd = results[0].metrics.get(f"{quantity.metric}_sd") if len(results) == 1 else None
+    return Entry(value, quantity.spec, sd, marks, errors)
+
+
+def _rows(cells: list[list[Result]], quantities: list[Quantity]) -> Iterator[list[Entry]]:
+    published = [published_for(cell[0]) if len(cell) == 1 else None for cell in cells]
+    for quantity in quantities:
+        entries = [_entry_of(cell, quantity) for cell in cells]
+        if quantity is quantities[0] or any(entry.value is not None for entry in entries):
+            yield [Entry(quantity.label), *entries]
+        tables = {each.table for each in published if each and getattr(each, quantity.metric, None) is not None}
+        for table in sorted(tables):
+            label = Entry(f"paper's {quantity.label}, Table {table}", is_published=True)
+            yield [label, *(_published_entry(*each, table, quantity) for each in zip(cells, published, strict=True))]
+
+
+def _published_entry(cell: list[Result], published: Published | None, table: int, quantity: Quantity) -> Entry:
+    if published is None or published.table != table:
+        return Entry()
+    # The paper gives sizes to a varying number of digits, and none is to be added.
+    spec = "g" if quantity.metric in ("mean_size", "lss") else ".2f"
+    return Entry(getattr(published, quantity.metric), spec, footnote=published_note(cell[0], published))

@@ -9,7 +9,7 @@ from PIL import Image
 from eacp.errors import InputError
 from eacp.experiment.results import Findings
 from eacp.report.export import write_files
-from eacp.report.tables import to_csv
+from eacp.report.tables.table import to_csv
 
 ESTIMATE = {"mean_size": 2.0, "estimated_coverage": 0.7}
 

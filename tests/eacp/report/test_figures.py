@@ -7,8 +7,9 @@ import pytest
 from matplotlib.text import Text
 
 from eacp.experiment.results import Findings
-from eacp.report.contents import sections_of
-from eacp.report.figures import canvas, coverage_against_size
+from eacp.report.figures import canvas
+from eacp.report.figures.tradeoff import coverage_against_size
+from eacp.report.page import sections_of
 
 
 def charts(results, studies=None, parameters=None):

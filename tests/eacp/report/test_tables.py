@@ -3,8 +3,8 @@ from dataclasses import replace
 import pytest
 
 from eacp.experiment.results import Findings
-from eacp.report.contents import sections_of
 from eacp.report.grouping import source_of
+from eacp.report.page import sections_of
 
 
 def tables(results, studies=None):

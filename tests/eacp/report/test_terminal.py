@@ -4,7 +4,7 @@ from dataclasses import replace
 from rich.console import Console
 
 from eacp.experiment.results import Findings
-from eacp.report.tables import terminal_studies, terminal_tables
+from eacp.report.terminal import terminal_studies, terminal_tables
 
 
 def printed(parts):

@@ -1,19 +1,24 @@
-"""Results for the terminal, within 80 columns."""
+"""Results for the terminal, within 80 columns, and the gist of each study. The report has the rest."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 from rich import box
 from rich.console import RenderableType
-from rich.table import Column, Table
+from rich.table import Column
+from rich.table import Table as Grid
 from rich.text import Text
 
 from eacp.errors import printable
-from eacp.experiment.results import Result, short_names
-from eacp.published import Published, published_for
-from eacp.report.grouping import grouped, having, is_stream
+from eacp.experiment.results import Findings, Result, short_names
+from eacp.report.grouping import distinct, grouped, having, is_stream
 from eacp.report.marks import SPREAD_NOTE, Mark, falls_short, is_estimated, published_note, target_text
+from eacp.report.published import Published, published_for
+from eacp.report.tables.studies import made_on_the_fly, scaling_tables, temperature_tables, uncertainty_tables
+from eacp.report.tables.table import Table
 
 NARROWEST_SHIFT, GAP = 16, 2
+MOST_ROWS_OF_A_STUDY = 24
 Line = dict[str, Text]
 
 
@@ -26,8 +31,27 @@ def terminal_tables(results: list[Result], width: int) -> Iterator[RenderableTyp
     yield Text("\n" + "\n".join(_notes(results)), style="dim")
 
 
-def plain_table(*columns: Column) -> Table:
-    return Table(*columns, box=box.HORIZONTALS, show_edge=False, pad_edge=False, padding=(0, 0, 0, 1))
+def terminal_studies(findings: Findings, width: int) -> Iterator[RenderableType]:
+    on_the_fly = made_on_the_fly(findings)
+    if matched := [row for row in findings.studies.get("beta", []) if row["matched"]]:
+        yield Text()
+        for power in distinct(row["power"] for row in matched):
+            gaps = [row["coverage"] - row["target"] for row in matched if row["power"] == power]
+            yield Text(
+                f"With β = 1 − α and power {power:g}, coverage − target is {min(gaps):+.3f} to {max(gaps):+.3f}."
+            )
+    builders = {"scaling": scaling_tables, "uncertainty": uncertainty_tables, "temperature": temperature_tables}
+    for study, build in builders.items():
+        if rows := findings.studies.get(study):
+            table = next(build(rows, on_the_fly))
+            if study == "temperature":
+                coverages = [row for row in table.rows if row[3].value == "coverage"]
+                table = replace(table, title="Coverage at each temperature T", rows=coverages)
+            yield from _study_table(table, width)
+
+
+def _grid(*columns: Column) -> Grid:
+    return Grid(*columns, box=box.HORIZONTALS, show_edge=False, pad_edge=False, padding=(0, 0, 0, 1))
 
 
 def _notes(results: list[Result]) -> Iterator[str]:
@@ -45,7 +69,7 @@ def _notes(results: list[Result]) -> Iterator[str]:
     yield from (published_note(result, each) for result, each in published if each.note)
 
 
-def _table(results: list[Result], width: int) -> Table:
+def _table(results: list[Result], width: int) -> Grid:
     shifts = grouped(results, lambda result: printable(result.cell.shift))
     lines = {shift: [line for result in of_shift for line in _lines(result)] for shift, of_shift in shifts.items()}
     on_stream = is_stream(results[0])
@@ -58,7 +82,7 @@ def _table(results: list[Result], width: int) -> Table:
         del widths["95% interval"]
     dagger = len(" †") * any(result.on_the_fly for result in results)
     names = short_names(list(shifts), max(NARROWEST_SHIFT, width - sum(widths.values())) - dagger)
-    table = plain_table(
+    table = _grid(
         *[Column("shift", overflow="fold")] * (not on_stream),
         *(Column(name, justify="left" if name == "method" else "right", no_wrap=True) for name in widths),
     )
@@ -114,3 +138,30 @@ def _published(published: Published) -> Line:
     return {
         name: Text(form.format(value), "dim italic") for name, (value, form) in figures.items() if value is not None
     }
+
+
+def _study_table(table: Table, width: int) -> Iterator[RenderableType]:
+    """A naming column that never changes goes into the title, to leave room for the figures."""
+    constant = [at for at in range(table.keys - 1) if len({row[at] for row in table.rows}) == 1]
+    common = [
+        "target " * (table.header[at].value == "target") + table.text(table.rows[0][at])
+        for at in constant
+        if table.header[at].value != "quantity"
+    ]
+    kept = [at for at in range(len(table.header)) if at not in constant]
+    body = table.body()[:MOST_ROWS_OF_A_STUDY]
+    names = short_names([row[at] for row in body for at in kept if at < table.keys], max(16, width // 4))
+    shown = _grid(
+        *(
+            Column(Text(table.text(table.header[at])), overflow="fold")
+            if at < table.keys
+            else Column(Text(table.text(table.header[at])), justify="right", no_wrap=True)
+            for at in kept
+        )
+    )
+    for row in body:
+        shown.add_row(*(Text(names.get(row[at], row[at])) for at in kept))
+    yield from (Text(), Text(table.title + f" ({', '.join(common)})" * bool(common), style="bold"), shown)
+    rest = len(table.rows) - len(body)
+    if notes := [f"{rest:,} more rows are in the report"] * bool(rest) + table.notes():
+        yield Text("\n".join(notes), style="dim")

@@ -6,8 +6,7 @@ import pytest
 from eacp.experiment.results import Cell, Result
 from eacp.models.names import PAPER_MODELS
 from eacp.predict.method import parse_method
-from eacp.published import Published, published_for
-from eacp.published.figures import FIGURES, read_rows
+from eacp.report.published import FIGURES, Published, published_for, read_rows
 
 TENT = {"tta_predict": "after_step", "tta_blend": 1, "tta_learning_rate": 0.00025, "tta_momentum": 0.9}
 ADAPTATION = {

@@ -1,4 +1,4 @@
-"""``eacp ls``."""
+"""``eacp ls`` for what can be named, and ``eacp download`` for the data sets among it."""
 
 from collections.abc import Callable
 from typing import Annotated
@@ -9,8 +9,8 @@ from rich.text import Text
 from typer import Argument
 
 from eacp.errors import check_choice
+from flows.cli.command import Verbose, output, reporting, server_for
 from flows.cli.options import Plugins
-from flows.cli.reporting import Verbose, output, reporting
 
 Rows = list[tuple[str, str]]
 
@@ -119,3 +119,23 @@ def ls(
             for row in KINDS[name]():
                 table.add_row(*row)
             output.print(table, "")
+
+
+def download(
+    names: Annotated[list[str], Argument(metavar="NAME...", help="See 'eacp ls datasets'.")], verbose: Verbose = False
+) -> None:
+    """Download data sets, unless they are here. A broken download resumes."""
+    with reporting(verbose):
+        from eacp.data.catalogue import find_copy
+        from eacp.data.sources import catalogue_sources
+        from eacp.plugins import load_plugins
+
+        load_plugins()
+        sources = catalogue_sources(names)
+        if list(filter(None, (source.download() for source in sources))):
+            with server_for("flows.download"):
+                from flows.download import download as download_flow
+
+                download_flow(names)
+        for part in filter(None, (source.parsed.part for source in sources)):
+            output.print(f"{part}: {find_copy(part)}", soft_wrap=True)

@@ -1,7 +1,15 @@
-"""Whether a result was made as the paper's were. A setting that is missing counts as another."""
+"""The figures that Kasa et al. (2025) published, to be shown beside ours and never as ours.
 
+published.csv spells them as printed. Where several tables hold a cell, it has the earliest, and a later one only if
+that adds or disputes a figure. Tables 2, 4, 7 and 8 name no model. They are filed under those of Table 1.
+"""
+
+import csv
 import math
+from collections import defaultdict
+from dataclasses import dataclass
 from functools import cache
+from importlib.resources import files
 from typing import Any, NamedTuple
 
 from eacp.adaptation import heeded_settings
@@ -9,6 +17,12 @@ from eacp.adaptation.settings import AdapterSettings
 from eacp.data.names import DataName, parse_data
 from eacp.errors import InputError
 from eacp.experiment.results import Result
+
+FIGURES = {"coverage": "coverage", "mean_size": "mean size", "lce": "LCE", "lss": "LSS"}
+DATA_NOTES = {"iwildcam/test": "The paper's text names iWildCam's test split, but its code loads val."}
+
+Row = dict[str, str]
+
 
 ALPHA = 0.1
 STREAM_LENGTH = 49_920
@@ -40,8 +54,64 @@ ON_A_SHIFT = {"quantile_over": "batch", "order": "shuffled"}
 ON_A_STREAM = {"quantile_over": "online", "order": "given"}
 
 
-def paper_data(result: Result) -> str | None:
-    """What the table of figures calls the result's data; None if data or protocol are not the paper's."""
+@dataclass(frozen=True)
+class Published:
+    table: int
+    coverage: float | None = None
+    mean_size: float | None = None
+    lce: float | None = None
+    lss: float | None = None
+    note: str | None = None
+    """What a reader should know, such as that another table gives another figure."""
+
+
+def published_for(result: Result) -> Published | None:
+    """The paper's figures for this result, only if its model, data, method and protocol are the paper's."""
+    settings = result.settings
+    by_data = _load_figures().get((settings.get("weights", ""), settings.get("adapter", ""), settings.get("rule", "")))
+    data = _paper_data(result) if by_data else None
+    return by_data.get(data) if by_data and data else None
+
+
+def read_rows() -> list[Row]:
+    return list(csv.DictReader((files("eacp.report") / "published.csv").read_text(encoding="utf-8").splitlines()))
+
+
+@cache
+def _load_figures() -> dict[tuple[str, str, str], dict[str, Published]]:
+    """By weights, adapter and rule, and then by data."""
+    cells: dict[tuple[str, str, str], dict[str, list[Row]]] = defaultdict(lambda: defaultdict(list))
+    for row in read_rows():
+        cells[row["weights"], row["adapter"], row["rule"]][row["data"]].append(row)
+    return {key: {data: _merge(*rows) for data, rows in by_data.items()} for key, by_data in cells.items()}
+
+
+def _merge(earliest: Row, *later: Row) -> Published:
+    figures = {name: earliest[name] for name in FIGURES if earliest[name]}
+    notes = [earliest["note"]]
+    for row in later:
+        disputed = []
+        for name in filter(row.get, FIGURES):
+            if name not in figures:
+                figures[name] = row[name]
+                notes.append(f"The {FIGURES[name]} is from Table {row['table']}.")
+            elif not _agree(figures[name], row[name]):
+                disputed.append(f"{FIGURES[name]} {row[name]}")
+        if disputed:
+            notes.append(f"Table {row['table']} gives {' and '.join(disputed)} instead.")
+    notes.append(DATA_NOTES.get(earliest["data"], ""))
+    coverage, mean_size, lce, lss = (float(figures[name]) if name in figures else None for name in FIGURES)
+    return Published(int(earliest["table"]), coverage, mean_size, lce, lss, " ".join(filter(None, notes)) or None)
+
+
+def _agree(one: str, other: str) -> bool:
+    """To the digits that both show, as 23 and 23.3 do."""
+    digits = min(len(figure.partition(".")[2]) for figure in (one, other))
+    return round(float(one), digits) == round(float(other), digits)
+
+
+def _paper_data(result: Result) -> str | None:
+    """What the file calls the result's data; None if data or protocol are not the paper's, or a setting is missing."""
     if result.on_the_fly or not math.isclose(result.cell.alpha, ALPHA):
         return None
     return _stream(result) if result.series else _shift(result)

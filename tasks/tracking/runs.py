@@ -1,26 +1,33 @@
-"""The parent run, which is never left RUNNING."""
+"""An experiment's runs: a parent, which is never left RUNNING, and a child for each cell.
+
+Logging can be repeated without making a duplicate.
+"""
 
 import importlib.metadata
+import json
 import logging
 import platform
 import socket
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
 from filelock import FileLock, Timeout
 from mlflow import MlflowClient
-from mlflow.entities import Param, Run
+from mlflow.entities import Dataset, DatasetInput, InputTag, Param, Run, RunTag
 
+from eacp.experiment.results import Result
+from eacp.inference.references import DataRef
+from eacp.report.palette import style_of
 from eacp.store.files import writing
 from eacp.store.index import key_of
 from eacp.store.places import home
-from tasks.tracking.failures import explaining_failures
-from tasks.tracking.store import connect, find_experiment
-from tasks.tracking.views import view_tags
+from tasks.tracking.bulk import NewRun, inserted_siblings
+from tasks.tracking.store import connect, explaining_failures, find_experiment
+from tasks.tracking.ui import view_tags
 
 logger = logging.getLogger("eacp.tasks")
 
@@ -38,6 +45,11 @@ PACKAGES = (
     "mlflow",
 )
 PARENT_TAG, OWNER_TAG, LOCK_TAG = "mlflow.parentRunId", "eacp.owner", "eacp.lock"
+CELL_TAG, BATCH_TAG = "eacp.cell", "eacp.batch"
+BREAKDOWN_FILE = "coverage.json"
+
+Described = dict[str, str]
+"""A data set, as MLflow lists it among a run's inputs."""
 
 
 @dataclass(frozen=True)
@@ -133,3 +145,74 @@ def _versions() -> dict[str, str]:
         with suppress(importlib.metadata.PackageNotFoundError):
             versions[package] = importlib.metadata.version(package)
     return versions
+
+
+def describe_data(data: DataRef) -> Described:
+    """The digest follows the rows' content, labels and corruption, and not their place."""
+    listing = data.listing()
+    rows = sorted(zip(listing.digests, listing.labels or [""] * len(listing), strict=True))
+    return {
+        "name": data.name[-500:],
+        "digest": key_of([rows, listing.corruption, listing.severity])[:8],
+        "source_type": "local",
+        "source": json.dumps({"uri": listing.root}),
+        "profile": json.dumps({"num_rows": len(listing)}),
+    }
+
+
+def log_results(
+    subject: str, parent: ParentRun, results: list[Result], shared_params: dict[str, Any], inputs: dict[str, Described]
+) -> None:
+    with explaining_failures():
+        client = connect()
+        ours = {PARENT_TAG: parent.run_id, BATCH_TAG: key_of(subject)}
+        query = " and ".join(f"tags.`{name}` = '{value}'" for name, value in ours.items())
+        found = client.search_runs([parent.experiment_id], query, max_results=50_000)
+        begun = {run.data.tags[CELL_TAG]: run for run in found}
+        children = [_child(result, shared_params, ours | parent.shared_tags()) for result in results]
+        for number, child in enumerate(children):
+            run = begun.get(child.tags[CELL_TAG]) or client.create_run(parent.experiment_id, tags=child.tags)
+            if run.info.status != "FINISHED":
+                _fill(client, run, child, inputs)
+            if number == 0 and not begun and inserted_siblings(client, run.info.run_id, children[1:]):
+                return
+
+
+def _child(result: Result, shared_params: dict[str, Any], shared_tags: dict[str, str]) -> NewRun:
+    cell, colour = result.cell, style_of(result.cell.method).colour
+    tags = {
+        CELL_TAG: key_of(asdict(cell)),
+        "mlflow.runName": str(cell),
+        "mlflow.runColor": colour,
+    }
+    long_tags = {"cache_key": result.cache_key, "error": result.error}
+    described = result.description() | {"corruption": result.corruption or "none"}
+    # The compare view starts out with the metric that was logged first.
+    figures = sorted(result.metrics.items(), key=lambda metric: metric[0] != "coverage")
+    rolling = [
+        (f"rolling_{name}", value, int(images))
+        for name, values in result.series.items()
+        if name != "images"
+        for images, value in zip(result.series["images"], values, strict=True)
+    ]
+    return NewRun(
+        status="FAILED" if result.error else "FINISHED",
+        tags=shared_tags | tags,
+        long_tags=[RunTag(name, value) for name, value in long_tags.items() if value],
+        params=as_params(shared_params | result.settings | described),
+        points=[(name, value, 0) for name, value in figures] + rolling,
+        files={BREAKDOWN_FILE: result.breakdown} if result.breakdown else {},
+    )
+
+
+def _fill(client: MlflowClient, run: Run, child: NewRun, inputs: dict[str, Described]) -> None:
+    run_id = run.info.run_id
+    data_sets = [
+        DatasetInput(Dataset(**described), [InputTag("mlflow.data.context", context)])
+        for context, described in inputs.items()
+    ]
+    client.log_inputs(run_id, data_sets)
+    client.log_batch(run_id, child.metrics(run.info.start_time), child.params, child.long_tags)
+    for name, content in child.files.items():
+        client.log_dict(run_id, content, name)
+    client.set_terminated(run_id, child.status)

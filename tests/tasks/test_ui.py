@@ -1,7 +1,7 @@
 import pytest
 
 from tasks.services.status import Status
-from tasks.tracking.links import how_to_open, run_address
+from tasks.tracking.ui import how_to_open, run_address
 
 
 @pytest.mark.parametrize(

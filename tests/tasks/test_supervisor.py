@@ -3,8 +3,7 @@ import logging
 import pytest
 
 from eacp import InputError
-from tasks.services.servers import PREFECT_PASSWORD, Listener
-from tasks.services.supervisor import check_listeners
+from tasks.services.supervisor import PREFECT_PASSWORD, Listener, check_listeners
 
 
 @pytest.mark.parametrize(("host", "count"), [("127.0.0.1", 0), ("localhost", 0), ("0.0.0.0", 2)])

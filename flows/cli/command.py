@@ -1,16 +1,15 @@
-"""What every command shows of messages, warnings and errors, and how it exits."""
+"""What a command runs inside: its messages, errors and exit status, and a Prefect server if it runs flows."""
 
 import errno
 import traceback
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Annotated
 
 import typer
 
 from eacp.errors import EacpError, InputError, explain
-from tasks.console import make_console, messages
-from tasks.messages import set_up_messages
+from tasks.console import make_console, messages, set_up_messages
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
@@ -37,3 +36,10 @@ def reporting(verbose: bool) -> Iterator[None]:
         hint = "" if expected else " (--verbose shows the traceback)"
         messages.print(f"error: {explain(error)}{hint}", style="red", soft_wrap=not messages.is_terminal)
         raise typer.Exit(BAD_INPUT if isinstance(error, InputError) else FAILED) from None
+
+
+def server_for(module: str) -> AbstractContextManager[None]:
+    """Enter it before importing the module with the flows, or Prefect."""
+    from tasks.orchestration import prefect_server
+
+    return prefect_server(module)

@@ -1,15 +1,29 @@
-"""A flow's parameters as a form in Prefect's dashboard, and what that form sends back."""
+"""A flow's parameters: shown as a form in Prefect's dashboard, and checked as a file's keys are."""
 
+# ruff: noqa: E402
+from tasks.environment import configure
+
+configure()  # before Prefect and MLflow are imported, which is when they read their settings
+
+import inspect
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
 
-from pydantic import GetJsonSchemaHandler
+from prefect import Flow, runtime
+from pydantic import GetJsonSchemaHandler, create_model
 
 from eacp.adaptation import ADAPTERS, FROZEN
 from eacp.conformal.rules import RULES
 from eacp.data.corruptions import CORRUPTIONS
+from eacp.data.schemas import Schema, validate
 from eacp.data.streams import MIXED
+from eacp.models.hardware import keep_freed_memory
+from eacp.plugins import load_plugins
 from eacp.predict.method import PAPER_NAMES, parse_method
+from tasks.console import log_warnings
+from tasks.dashboard import send_logs
 
 TITLES = {
     "alpha": "α",
@@ -23,6 +37,37 @@ TITLES = {
     "raps": "RAPS",
     "rc": "RC",
 }
+
+Parameters = ParamSpec("Parameters")
+Returned = TypeVar("Returned")
+
+
+class CheckedFlow(Flow[Parameters, Returned]):
+    def validate_parameters(self, parameters: dict[str, Any]) -> dict[str, Any]:
+        """Prefect's own check would log every value, and would load any block that one names."""
+        load_plugins()
+        fields: dict[str, Any] = {
+            name: (each.annotation, ... if each.default is each.empty else each.default)
+            for name, each in inspect.signature(self.fn).parameters.items()
+        }
+        return dict(validate(create_model("Parameters", __base__=Schema, **fields), _without_blanks(parameters)))
+
+
+def checked_flow(
+    run_name: str | None = None,
+) -> Callable[[Callable[Parameters, Returned]], CheckedFlow[Parameters, Returned]]:
+    def decorate(function: Callable[Parameters, Returned]) -> CheckedFlow[Parameters, Returned]:
+        @wraps(function)
+        def run(*arguments: Parameters.args, **keywords: Parameters.kwargs) -> Returned:
+            if runtime.deployment.id:  # so the process is ours
+                keep_freed_memory()
+                send_logs()
+                log_warnings(verbose=False)
+            return function(*arguments, **keywords)
+
+        return CheckedFlow(run, flow_run_name=run_name, persist_result=False)
+
+    return decorate
 
 
 @dataclass(frozen=True)
@@ -59,12 +104,12 @@ def _shape(field: dict[str, Any], handler: GetJsonSchemaHandler, choices: dict[s
             inner.get("items", inner)["enum"] = choices[key]
 
 
-def without_blanks(value: Any) -> Any:
+def _without_blanks(value: Any) -> Any:
     """A box that was cleared stands for the default."""
     if isinstance(value, dict):
-        return {key: without_blanks(each) for key, each in value.items() if each is not None and each != ""}
+        return {key: _without_blanks(each) for key, each in value.items() if each is not None and each != ""}
     if isinstance(value, list):
-        return [without_blanks(each) for each in value if each is not None and each != ""]
+        return [_without_blanks(each) for each in value if each is not None and each != ""]
     return value
 
 
