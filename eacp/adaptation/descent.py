@@ -19,10 +19,14 @@ FP16_LOSS_SCALE = 1024.0
 class Learner(Adapter):
     """Uses each batch's statistics, and trains the scales and shifts of the norms."""
 
+    spares_top = False
+    """Whether the top of the network is left as it is."""
+
     def __init__(self, network: Network, settings: AdapterSettings) -> None:
         super().__init__(network, settings)
         use_batch_statistics(network.model, settings.blend)
-        self.descent = Descent(train_norm_parameters(network.model), settings, network.hardware.precision)
+        parameters = train_norm_parameters(network.model, spare_top=self.spares_top)
+        self.descent = Descent(parameters, settings, network.hardware.precision)
 
     @abstractmethod
     def learn(self, inputs: Tensor, logits: Tensor) -> bool:
@@ -30,7 +34,8 @@ class Learner(Adapter):
 
     @torch.enable_grad()
     def step(self, inputs: Tensor) -> tuple[Forward, bool]:
-        logits, features = self.network(inputs)
+        # A copy, as the batch may be run again, and a first layer may work in place.
+        logits, features = self.network(inputs.clone())
         return Forward(logits.detach(), features), self.learn(inputs, logits)
 
     def state(self) -> State:

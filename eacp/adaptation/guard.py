@@ -86,7 +86,7 @@ class Guard(Eta):
 
     @torch.enable_grad()
     def step(self, inputs: Tensor) -> tuple[Forward, bool]:
-        frozen = self.frozen.predict_frozen(inputs)
+        frozen = self.frozen.predict_frozen(inputs.clone())
         logits, features = self.network(inputs)
         verdict = self.signals.judge(frozen.logits, logits.detach())
         if verdict is Verdict.HURTS:

@@ -1,5 +1,7 @@
 """Set a model up so that only its normalisation adapts."""
 
+import re
+from collections import defaultdict
 from functools import partial
 from typing import Any
 
@@ -7,6 +9,8 @@ import torch
 from torch import Tensor, nn
 
 from eacp.models.inspection import batch_norm_layers, norm_layers
+
+FEWEST_STAGES = 3
 
 
 def use_batch_statistics(model: nn.Module, blend: float | None) -> None:
@@ -46,13 +50,37 @@ def _blend_statistics(blend: float, layer: Any, arguments: tuple[Any, ...]) -> t
     return torch.addcmul(shift, centred, scale).to(inputs.dtype), *rest
 
 
-def train_norm_parameters(model: nn.Module) -> dict[str, nn.Parameter]:
-    """Unfreeze the scale and shift of every norm layer, and return them by name."""
+def train_norm_parameters(model: nn.Module, *, spare_top: bool = False) -> dict[str, nn.Parameter]:
+    """Unfreeze the scale and shift of every norm layer, or of those below the top, and return them by name."""
+    layers = norm_layers(model)
     parameters = {
         f"{layer_name}.{name}": parameter
-        for layer_name, layer in norm_layers(model).items()
-        for name, parameter in layer.named_parameters(recurse=False)
+        for layer_name in (_below_top(list(layers)) if spare_top else layers)
+        for name, parameter in layers[layer_name].named_parameters(recurse=False)
     }
     for parameter in parameters.values():
         parameter.requires_grad_(True)
     return parameters
+
+
+def _below_top(names: list[str]) -> list[str]:
+    """The top is the last quarter of the stages or blocks, and all that follows. A lone norm is not the top."""
+    stages = _stages(names)
+    first_of_top = stages[-max(1, len(stages) // 4)][0]
+    return names[: max(1, names.index(first_of_top))]
+
+
+def _stages(names: list[str]) -> list[list[str]]:
+    """The norms of each numbered part, as in layer1 to layer4, or blocks.0 to blocks.11.
+
+    Of all such series, it is the outermost that holds most of the norms. Without one, each norm is a stage.
+    """
+    series: dict[str, dict[str, list[str]]] = defaultdict(lambda: defaultdict(list))
+    for name in names:
+        for number in re.finditer(r"\d+(?=\.|$)", name):
+            series[name[: number.start()]][number[0]].append(name)
+    for prefix in sorted(series, key=len):
+        stages = list(series[prefix].values())
+        if len(stages) >= FEWEST_STAGES and 2 * sum(map(len, stages)) > len(names):
+            return stages
+    return [[name] for name in names]

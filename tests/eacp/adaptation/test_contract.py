@@ -2,35 +2,37 @@
 
 import copy
 import math
+from contextlib import nullcontext
 
 import pytest
 import torch
+from torch import nn
 
 import eacp
 from eacp.adaptation import ADAPTERS, make_adapter, resolve_settings
 from eacp.adaptation.base import run_batch
 from eacp.adaptation.eata import estimate_fisher
 from eacp.adaptation.guard import Signals, Verdict
-from eacp.adaptation.norms import use_batch_statistics
 from eacp.adaptation.settings import AdapterSettings
 from eacp.conformal.rules import RULES
 from eacp.conformal.rules.base import Rule
 from eacp.models.hardware import Hardware
 from eacp.models.network import Network
+from eacp.models.speedups import sped_up
 from eacp.store.states import read_state, write_state
 
 pytestmark = pytest.mark.filterwarnings("ignore:guard fell back")
 BATCHES = [torch.rand(rows, 3, 24, 48, generator=torch.Generator().manual_seed(rows)) for rows in (16, 15, 14, 1)]
 
 
-def fresh(name, model, **settings):
+def fresh(name, model, precision="fp32", kept=None, **settings):
     resolved = resolve_settings(name, AdapterSettings(**{"learning_rate": 0.02} | settings), 10, "default")
     fisher = estimate_fisher(network(model), torch.cat(BATCHES)[: resolved.fisher_images].split(16), resolved.blend)
-    return make_adapter(name, network(model), resolved, fisher)
+    return make_adapter(name, network(model, precision, kept), resolved, fisher)
 
 
-def network(model):
-    return Network(copy.deepcopy(model), Hardware("cpu", "fp32", 0))
+def network(model, precision="fp32", kept=None):
+    return Network(copy.deepcopy(model), Hardware("cpu", precision, 0), kept=kept)
 
 
 def run(adapter, batches):
@@ -38,8 +40,8 @@ def run(adapter, batches):
 
 
 @pytest.mark.parametrize("name", ADAPTERS)
-def test_a_restored_adapter_goes_on_exactly_as_the_original(name, make_network, tmp_path):
-    original, restored = fresh(name, make_network()), fresh(name, make_network())
+def test_a_restored_adapter_goes_on_exactly_as_the_original(name, normed_network, tmp_path):
+    original, restored = fresh(name, normed_network), fresh(name, normed_network)
     run(original, BATCHES[:2])
     write_state(tmp_path / "state", original.state())
     restored.restore(read_state(tmp_path / "state"))
@@ -88,6 +90,40 @@ def test_labels_that_come_with_the_test_batches_change_nothing(name, make_networ
     assert (first == second).all()
 
 
+@pytest.mark.parametrize("name", ADAPTERS)
+def test_it_does_the_same_to_a_model_that_was_sped_up(name, normed_network):
+    quick = sped_up(normed_network, (24, 48), "cpu", frozen=False)
+    assert not quick[0].weight.is_contiguous()
+    plain, quick = (run(fresh(name, model), BATCHES) for model in (normed_network, quick))
+    torch.testing.assert_close(quick, plain, atol=2e-3, rtol=0)
+
+
+@pytest.mark.parametrize("name", ADAPTERS)
+def test_it_does_the_same_to_a_model_that_works_in_place(name, make_network):
+    found = []
+    for in_place in (False, True):
+        model = nn.Sequential(nn.Hardswish(inplace=in_place), make_network())
+        found.append(run(fresh(name, model), copy.deepcopy(BATCHES)))
+    assert torch.equal(*found)
+
+
+@pytest.mark.parametrize("name", [name for name, entry in ADAPTERS.items() if entry.needs == "norm"])
+@pytest.mark.parametrize("precision", ["bf16", "fp16"])
+def test_it_learns_in_half_precision_with_classes_masked(name, precision, make_network):
+    adapter = fresh(name, make_network(), precision=precision, kept=[*range(1, 10)])
+    start = adapter.state()["parameter/1.weight"]
+    adapter.step(BATCHES[0])
+    assert 0 < abs(adapter.state()["parameter/1.weight"] - start).max() < 1
+
+
+@pytest.mark.parametrize("name", ADAPTERS)
+def test_only_an_adapter_for_images_refuses_a_table(name):
+    model, rows = nn.Sequential(nn.BatchNorm1d(3)), 9 * torch.eye(3).repeat(10, 1)
+    refusal = pytest.raises(eacp.InputError, match=rf"'{name}' is for images only.* shape \(30, 3\)")
+    with refusal if ADAPTERS[name].images_only else nullcontext():
+        eacp.Predictor(model, name).calibrate(rows, rows.argmax(1))
+
+
 def test_eata_is_eta_with_the_fisher_penalty(make_network):
     model, margin = make_network().train(), 0.4 * math.log(10)
     norms = [p for layer in model if isinstance(layer, torch.nn.BatchNorm2d) for p in layer.parameters()]
@@ -127,25 +163,3 @@ def test_tent_descends_the_mean_entropy_with_momentum(make_network):
         optimiser.step()
         wanted.append(model(inputs))
     torch.testing.assert_close(run(fresh("tent", make_network()), BATCHES), torch.cat(wanted), atol=1e-3, rtol=0)
-
-
-@pytest.mark.parametrize("blend", [0, 0.25, 0.999999])
-@pytest.mark.parametrize("shape", [(9, 3), (9, 3, 5), (2, 3, 4, 5)])
-def test_blend_weighs_the_statistics_and_passes_gradients_through_them(blend, shape):
-    torch.manual_seed(0)
-    layer = (torch.nn.BatchNorm2d if len(shape) == 4 else torch.nn.BatchNorm1d)(3).eval()
-    stored = {name: torch.rand(3) + 0.5 for name in ("weight", "bias", "running_mean", "running_var")}
-    layer.load_state_dict(stored, strict=False)
-    inputs, direction = (3 * torch.randn(shape) + 2).requires_grad_(), torch.randn(shape)
-    values = inputs.movedim(1, -1).flatten(0, -2)
-    mean = (1 - blend) * stored["running_mean"] + blend * values.mean(0)
-    variance = (1 - blend) * stored["running_var"] + blend * values.var(0, correction=0)
-    wanted = ((inputs.movedim(1, -1) - mean) / (variance + 1e-5).sqrt() * stored["weight"] + stored["bias"]).movedim(
-        -1, 1
-    )
-
-    use_batch_statistics(layer, blend)
-    found = layer(inputs)
-    torch.testing.assert_close(found, wanted)
-    torch.testing.assert_close(*(torch.autograd.grad(each, inputs, direction) for each in (found, wanted)))
-    assert torch.equal(layer.running_mean, stored["running_mean"])

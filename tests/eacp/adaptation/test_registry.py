@@ -1,3 +1,4 @@
+import re
 import subprocess
 import sys
 
@@ -12,6 +13,11 @@ from eacp.adaptation.settings import AdapterSettings
 def test_the_registry_loads_neither_torch_nor_pydantic():
     code = "import sys, eacp.adaptation; print(*{'torch', 'pydantic'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == ""
+
+
+def test_every_adapter_is_listed():
+    listing = subprocess.check_output([sys.executable, "-m", "eacp", "ls", "methods"], text=True)
+    assert re.findall(r"(\S+) +adapter:", listing) == list(ADAPTERS)
 
 
 def test_no_adapter_brings_a_setting_that_is_taken():
