@@ -10,12 +10,11 @@ import pandas as pd
 
 import eacp
 import panels
-from eacp.conformal.calibration import predict_sets
 from eacp.conformal.outputs import as_outputs
+from eacp.conformal.predicting import predict_sets
 from eacp.conformal.rules import RULES
 from eacp.conformal.rules.auto import AUTO, keep_balanced_mass
-from eacp.conformal.rules.base import Rule
-from eacp.conformal.rules.settings import RuleSettings
+from eacp.conformal.rules.base import Rule, RuleSettings
 from eacp.models.hardware import keep_freed_memory
 
 ALPHAS = (0.05, 0.1, 0.2)
@@ -32,7 +31,7 @@ def measure(name: str, model: str, panel: panels.Panel) -> list[dict[str, object
     for shift in sorted(panel.keys() - {"calibration"}):
         outputs, labels = as_outputs(panel[shift].logits, False), panel[shift].labels
         for calibration in calibrations:
-            run = partial(predict_sets, calibration, outputs, settings=RuleSettings(), labels=labels)
+            run = partial(predict_sets, calibration._stats, outputs, settings=RuleSettings(), labels=labels)
             yardstick = run(RULES["splitcp" if shift == "clean" else "oracle"]).mean_size
             place = {
                 "panel": name,

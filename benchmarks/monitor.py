@@ -8,7 +8,7 @@ import numpy as np
 import eacp
 import panels
 from eacp.conformal.outputs import as_outputs
-from eacp.conformal.shift import CLEAR_SHORTFALL, measure_shift
+from eacp.conformal.predicting import CLEAR_SHORTFALL, measure_shift
 
 ALPHA = 0.1
 LEVEL = 1 - ALPHA - CLEAR_SHORTFALL
@@ -24,7 +24,7 @@ def rates(panel: panels.Panel) -> list[str]:
         return calibration.predict(logits, "splitcp").coverage(labels)
 
     def warns(logits: np.ndarray) -> bool:
-        return measure_shift(calibration, as_outputs(logits, False)).estimated_coverage < LEVEL
+        return measure_shift(calibration._stats, as_outputs(logits, False)).estimated_coverage < LEVEL
 
     def draws(data: panels.Labelled, size: int, count: int) -> list[bool]:
         return [warns(data.logits[rng.integers(len(data.labels), size=size)]) for _ in range(count)]

@@ -26,13 +26,14 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _owners: dict[tuple[int, str], tuple[str, str]] = {}
 
 
-def register_rule(name: str) -> Callable[[Function], Function]:
+def register_rule(name: str, *, pools_rows: bool | None = None) -> Callable[[Function], Function]:
     """Add a rule: a function that returns booleans of shape (rows, classes), or a threshold on the probabilities.
 
     Its parameters say what it is given: ``probabilities``, ``features``, ``alpha``, ``threshold``, ``rng``,
     ``calibration_probabilities``, ``calibration_labels``, ``calibration_features``, or the test ``labels``.
+    ``pools_rows`` says whether a row's set depends on the other test rows, which matters in calls with few of them.
     """
-    return _registrar(name, RULES, rule_from)
+    return _registrar(name, RULES, partial(rule_from, pools_rows=pools_rows))
 
 
 def register_adapter(name: str) -> Callable[[Function], Function]:

@@ -16,11 +16,11 @@ from eacp.models.cards import card_at_hand, check_name
 from eacp.models.names import ModelSpec, parse_model
 from eacp.models.sources import find_source
 from eacp.predict.calibrations import SavedCalibration
-from eacp.predict.job import read_data
+from eacp.predict.job import read_calibration_source
 from eacp.predict.method import parse_method
 from eacp.predict.monitor.settings import MonitorSettings
 from flows.experiment import Experiment
-from flows.floor import refuse_unknowable_floor
+from flows.outcome import refuse_unknowable_floor
 
 
 def check_at_hand(experiment: Experiment, *, for_later: bool = False) -> None:
@@ -42,10 +42,8 @@ def check_at_hand(experiment: Experiment, *, for_later: bool = False) -> None:
         saved, calibration = group.saved_calibration(), data.get(group.calibration)
         shifts = [data[name] for name in group.shift_names if name in data]
         models = [_model_at_hand(name, parse_model(group.locate(name))) for name in group.models]
-        if not models and (saved or calibration):
-            models = [
-                ModelRef.of(NO_MODEL, saved.classes()) if saved else ModelRef.behind(NO_MODEL, data[group.calibration])
-            ]
+        if not models and (known := saved or calibration):
+            models = [ModelRef.of(NO_MODEL, known.classes())]
         for model in models:
             _check(model, saved or calibration, shifts, list(group.methods_by_adapter()), group.precision)
             refuse_unknowable_floor(group, shifts, model)
@@ -57,16 +55,9 @@ def check_at_hand(experiment: Experiment, *, for_later: bool = False) -> None:
 
 
 def check_monitor_at_hand(settings: MonitorSettings) -> None:
-    source, method = DataSource(settings.calibration), parse_method(settings.method)
-    calibration: SavedCalibration | DataRef | None = None
-    if file := source.calibration_file():
-        calibration = SavedCalibration.read(source.name, file)
-        calibration.whole(settings.alpha)
-        calibration.check_methods([method], settings.adaptation, "default", settings.batch_size)
-    elif not source.download():
-        calibration = read_data(source, settings)
+    calibration = None if DataSource(settings.calibration).download() else read_calibration_source(settings)
     model = _model_at_hand(settings.model, parse_model(settings.model))
-    _check(model, calibration, [], [method.adapter], settings.precision)
+    _check(model, calibration, [], [parse_method(settings.method).adapter], settings.precision)
 
 
 def _check(

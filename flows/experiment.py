@@ -1,45 +1,73 @@
 """The one schema behind the experiment file, the flags and the form in the Prefect dashboard."""
 
 from collections import Counter
+from dataclasses import replace
 from itertools import product
-from typing import Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, TypeVar
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
 
 from eacp.adaptation import FROZEN
-from eacp.adaptation.settings import AdapterSettings
-from eacp.conformal.rules.settings import OnlineScore, ProtocolName, RuleSettings
-from eacp.data.names import parse_data
+from eacp.conformal.rules.base import OnlineScore, RuleSettings
+from eacp.data.names import expand, parse_data
 from eacp.data.schemas import Name, Schema
 from eacp.data.sources import DataSource
-from eacp.data.streams import StreamSource, place_of
-from eacp.data.tables.columns import TableSettings
-from eacp.data.textfiles import as_seen
+from eacp.data.streams import MIXED, StreamSource, check_corruption, check_stream_data, parse_schedule, place_of
 from eacp.errors import InputError
 from eacp.experiment.results import shorten
 from eacp.experiment.studies import OF_FROZEN_MODEL, StudyName
-from eacp.inference.references import NO_MODEL
+from eacp.inference.cached import CachedEngine
+from eacp.inference.plan import Pass
+from eacp.inference.references import NO_MODEL, DataRef, ModelRef
 from eacp.models.hardware import Hardware
-from eacp.plugins import load_plugins
 from eacp.predict.calibrations import SavedCalibration
 from eacp.predict.method import parse_method
-from eacp.predict.settings import Alpha, MethodName, OneDataName
-from flows.sections import (
-    DataNames,
-    EcpSettings,
-    Group,
-    RapsSettings,
-    RcSettings,
-    Several,
-    StreamSettings,
-)
+from eacp.predict.settings import Alpha, MethodName, MethodSettings, OneDataName
 
 DEFAULT_BATCH_SIZE = 64
 
 
-class Experiment(Schema):
-    """Every model, on every shift, with every method, at every α."""
+Item = TypeVar("Item")
 
+
+def _accept_one(value: Any) -> Any:
+    return [value] if isinstance(value, str | float | int) else value
+
+
+def _drop_repeats(values: list[Item]) -> list[Item]:
+    return list(dict.fromkeys(values))
+
+
+Several = Annotated[list[Item], BeforeValidator(_accept_one), AfterValidator(_drop_repeats)]
+DataNames = Annotated[
+    Several[Name], AfterValidator(lambda typed: _drop_repeats([name for each in typed for name in expand(each)]))
+]
+
+
+class StreamSettings(Schema):
+    """A stream for each schedule and corruption."""
+
+    data: Annotated[Name, AfterValidator(check_stream_data)] = Field(
+        description="imagenet-c, or any images, which are then corrupted on the fly."
+    )
+    schedules: Several[Annotated[Name, AfterValidator(lambda typed: parse_schedule(typed) and typed)]] = Field(
+        ["gradual", "sudden"], min_length=1, description="gradual, sudden, or blocks such as '1x20 fog:5x10'."
+    )
+    corruptions: Several[Annotated[Name, AfterValidator(check_corruption)]] = Field(
+        [MIXED], min_length=1, description="One such as fog, or mixed for the 15 standard ones in every batch."
+    )
+    batches: int | None = Field(None, ge=1, description="Stretches or squeezes the schedule. The paper's have 780.")
+
+
+class Group(Schema):
+    """Further models, with data of their own."""
+
+    models: Several[Name] = Field(min_length=1, description="Such as wilds:fmow.")
+    calibration: OneDataName = Field(description="Their labelled data without shift.")
+    shifts: DataNames = Field(min_length=1, description="Their test data.")
+
+
+class _Grid(Schema):
     models: Several[Name] = Field(
         [], description="Such as timm:resnet18.a1_in1k; see 'eacp ls models'. Saved outputs need none."
     )
@@ -62,39 +90,21 @@ class Experiment(Schema):
     repeats: int = Field(0, ge=0, description="Calibrate this often on random halves, for error bars.")
     examples: int = Field(4, ge=0, description="Images shown in the report, for each of up to three shifts.")
     name: Name = Field("eacp", description="The MLflow experiment to log to.")
-    protocol: ProtocolName = Field("default", description="'authors' follows the authors' code, not their text.")
-    seed: int = Field(0, ge=0, description="Chooses the order of the test images, and all else that is random.")
     limit: int | None = Field(None, ge=1, description="Use at most this many examples of each data set, at random.")
     order: Literal["shuffled", "given"] = Field("shuffled", description="The order in which test images arrive.")
     batch_size: int | None = Field(
         None, ge=1, description="Changes an adapter's result. Empty: 64, or the paper's for WILDS."
     )
     mask_classes: bool = Field(True, description="On ImageNet-R and -A, predict among their 200 classes only.")
-    skip_unreadable: bool = Field(False, description="Leave out and list the images that cannot be read.")
-    allow_chance: bool = Field(False, description="Go on even if the accuracy at calibration is near chance.")
-    device: str = Field("auto", description="auto, cpu, cuda, cuda:1 or mps.")
-    precision: Literal["auto", "fp32", "bf16", "fp16"] = Field("auto", description="auto: bf16 where it is native.")
     workers: int | None = Field(None, ge=0, description="Processes that decode images. Empty: by the machine.")
     online_score: OnlineScore = Field("probability", description="What the online rules track: p, or 1 − p.")
-    randomise: bool = Field(True, description="Whether aps and raps draw lots for a set's last class.")
-    ecp: EcpSettings = EcpSettings()
-    raps: RapsSettings = RapsSettings()
-    rc: RcSettings = RcSettings()
-    adaptation: AdapterSettings = AdapterSettings()
-    tables: TableSettings = TableSettings()
+
+
+class Experiment(MethodSettings, _Grid):
+    """Every model, on every shift, with every method, at every α."""
+
     also: list[Group] = Field([], description="Further models with their own calibration and shifts.")
     locations: dict[str, Name] = Field({}, description="What the names of data and models above stand for.")
-
-    @model_validator(mode="before")
-    @classmethod
-    def _load_plugins(cls, values: Any) -> Any:
-        load_plugins()
-        return values
-
-    @field_validator("name")
-    @classmethod
-    def _as_seen(cls, name: str) -> str:
-        return as_seen(name) or name
 
     @field_validator("repeats")
     @classmethod
@@ -175,12 +185,22 @@ class Experiment(Schema):
             groups.setdefault(parse_method(method).adapter, []).append(method)
         return groups
 
+    def calibration_adapters(self) -> list[str]:
+        """Those through which the calibration data must go."""
+        needed = (adapter for method in self.methods for adapter in parse_method(method).calibration_adapters)
+        return list(dict.fromkeys([FROZEN, *needed]))
+
     def rule_settings(self) -> RuleSettings:
-        chosen = self.model_dump(include={"online_score", "randomise", "seed"})
-        chosen |= self.ecp.model_dump() | self.raps.model_dump() | self.rc.model_dump()
-        if self.stream:
-            chosen["quantile_over"] = self.ecp.quantile_over or "online"
-        return RuleSettings.under(self.protocol, **chosen)
+        settings = replace(super().rule_settings(), online_score=self.online_score)
+        return replace(settings, quantile_over=self.ecp.quantile_over or "online") if self.stream else settings
+
+    def plan(self, model: ModelRef, data: DataRef, adapter: str, clean: DataRef | None) -> Pass:
+        batch_size = self.batch_size or data.batch_size or DEFAULT_BATCH_SIZE
+        as_given = self.order == "given" or (self.stream is not None and data != clean)
+        chosen = (batch_size, None if as_given else self.seed, self.adaptation, self.protocol)
+        adapters = self.calibration_adapters() if data == clean else self.methods_by_adapter()
+        plan = CachedEngine(model, self.hardware, *chosen, clean).plan(data, adapter)
+        return replace(plan, shares_pictures=len(adapters) > 1)
 
     def _source(self, name: str) -> DataSource:
         return DataSource(name, self.locations.get(parse_data(name).place))

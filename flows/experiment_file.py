@@ -12,9 +12,8 @@ from eacp.data.streams import place_of
 from eacp.data.textfiles import MOST_DEPTH
 from eacp.errors import InputError
 from eacp.models.names import anchor_model
-from flows.experiment import Experiment
+from flows.experiment import Experiment, Several
 from flows.presets import find_file
-from flows.sections import Several
 
 SUBJECTS = ("models", "calibration", "shifts", "stream")
 # Two lists may share a file, but a few levels of that stand for millions of runs.

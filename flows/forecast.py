@@ -18,7 +18,6 @@ from eacp.models.cards import card_at_hand
 from eacp.models.names import parse_model
 from eacp.store.upkeep import survey
 from flows.experiment import Experiment
-from flows.passes import calibrating_adapters, plan_pass
 
 
 class PassName(NamedTuple):
@@ -92,12 +91,12 @@ class Forecast:
                 self.passes[key] = 0
                 if card and is_in_cache and (images := pin(data)):
                     clean = pin(experiment.calibration)
-                    plan = plan_pass(experiment, ModelRef.of(name, card.classes, card), images, adapter, clean)
+                    plan = experiment.plan(ModelRef.of(name, card.classes, card), images, adapter, clean)
                     self.passes[key] = share_cached(plan)
 
 
 def _passes(experiment: Experiment) -> Iterator[tuple[str, str]]:
-    yield from product([experiment.calibration], calibrating_adapters(experiment))
+    yield from product([experiment.calibration], experiment.calibration_adapters())
     yield from product(experiment.shift_names, experiment.methods_by_adapter())
 
 

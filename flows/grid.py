@@ -1,22 +1,26 @@
-"""The order of a flow's tasks."""
+"""The order of a flow's tasks: gather the inputs, calibrate each model, then evaluate and log each pass."""
 
 from collections.abc import Iterator
-from dataclasses import asdict
+from dataclasses import asdict, dataclass, field
 from functools import cache
 from itertools import product
 
 from eacp.adaptation import FROZEN
+from eacp.errors import EacpError, InputError, explain
 from eacp.experiment.results import Findings
-from eacp.inference.plan import pass_title
+from eacp.experiment.studies import Request
+from eacp.inference.plan import CachedPass, pass_title
+from eacp.inference.references import NO_MODEL, DataRef, ModelRef
+from eacp.predict.calibrations import CalibrationPasses, SavedCalibration
 from eacp.report.tables.results import main_tables
-from flows.contender import Contender
+from flows.download import download_missing
 from flows.experiment import Experiment
-from flows.inputs import gather_inputs
-from flows.outcome import IncompleteRunError, Outcome
-from flows.passes import calibrating_adapters
+from flows.outcome import IncompleteRunError, Outcome, failed_results, refuse_unknowable_floor
 from flows.preflight import preflight, refuse_unobtainable
+from tasks.compute import adapt, cache_logits, calibrate, evaluate_methods
 from tasks.dashboard import Meter, as_code, flow_run_address, show_link, show_markdown
 from tasks.environment import ray_address
+from tasks.inputs import check_labels, check_overlap, fetch_data, fetch_model, fingerprint
 from tasks.tracking.outbox import Outbox, deliver_late, open_outbox
 from tasks.tracking.runs import describe_data, parent_run
 from tasks.tracking.summary import REPORT_FILE
@@ -26,6 +30,114 @@ from tasks.workers import Workers, open_workers
 LOGGED = {"calibration", "seed", "limit", "device", "protocol", "precision", "repeats"}
 
 
+@dataclass(frozen=True)
+class Inputs:
+    models: dict[str, ModelRef]
+    data: dict[str, DataRef]
+    failures: dict[str, str]
+    """Why a model or shift could not be downloaded, by its name."""
+    saved_calibration: SavedCalibration | None
+
+
+def gather_inputs(experiment: Experiment) -> Inputs:
+    """Bad input stops the run here, but a failed download costs only the cells that need it."""
+    sources = experiment.sources
+    failures = {}
+    if lost := download_missing([piece for source in sources for piece in source.pieces]):
+        needs = ((source.name, piece.download()) for source in sources for piece in source.pieces)
+        failures = {name: lost[need[0].filename] for name, need in needs if need}
+    if experiment.calibration in failures:
+        raise EacpError(failures[experiment.calibration])
+    data = {source.name: fetch_data(source, experiment.tables) for source in sources if source.name not in failures}
+    shifts = [name for name in experiment.shift_names if name in data]
+
+    saved, models = experiment.saved_calibration(), {}
+    if not experiment.models:
+        models[NO_MODEL] = ModelRef.of(NO_MODEL, (saved or data[experiment.calibration]).classes())
+    for name in experiment.models:
+        try:
+            models[name] = fetch_model(name, experiment.locate(name))
+        except InputError:
+            raise
+        except EacpError as error:
+            failures[name] = str(error)
+    adapters = list(experiment.methods_by_adapter())
+    for model in models.values():
+        if saved:
+            saved.check_model(model, experiment.precision)
+        check_labels(model, data.get(experiment.calibration), [data[name] for name in shifts], adapters)
+        refuse_unknowable_floor(experiment, [data[name] for name in shifts], model)
+
+    choices = (experiment.limit, experiment.seed, experiment.skip_unreadable, experiment.mask_classes)
+    data = {name: fingerprint(listed, *choices) for name, listed in data.items()}
+    if not saved:
+        check_overlap(data[experiment.calibration], [data[name] for name in shifts])
+    return Inputs(models, data, failures, saved)
+
+
+@dataclass
+class ModelWork:
+    """One model of an experiment, with its passes. A failure costs only the cells that need what failed."""
+
+    name: str
+    experiment: Experiment
+    inputs: Inputs
+    workers: Workers
+    _calibrations: dict[str, CachedPass] = field(default_factory=dict)
+    _failures: dict[str, str] = field(default_factory=dict)
+    """Both by adapter."""
+
+    def calibrate(self, adapter: str) -> None:
+        experiment = self.experiment
+        if self.inputs.saved_calibration or self.name in self.inputs.failures or FROZEN in self._failures:
+            return
+        try:
+            self._calibrations[adapter] = cached = self._cache(experiment.calibration, adapter)
+            if adapter == FROZEN:
+                self.workers.run(calibrate, cached, experiment.alphas, experiment.allow_chance)
+        except Exception as error:
+            if adapter == FROZEN and isinstance(error, InputError):
+                raise
+            self._failures[adapter] = explain(error)
+
+    def evaluate(self, shift: str, adapter: str) -> Findings:
+        """The findings of one pass, whose results carry the error if it failed."""
+        experiment, lost = self.experiment, self.inputs.failures
+        methods = experiment.methods_by_adapter()[adapter]
+        failure = lost.get(self.name) or self._failures.get(FROZEN) or lost.get(shift) or self._failures.get(adapter)
+        if not failure:
+            calibrations = self.inputs.saved_calibration or CalibrationPasses(
+                self._calibrations[FROZEN], self._calibrations.get(adapter)
+            )
+            examples = experiment.examples if self._is_illustrated(shift) else 0
+            settings = experiment.rule_settings()
+            request = Request(methods, experiment.alphas, settings, experiment.repeats, experiment.studies, examples)
+            try:
+                return self.workers.run(evaluate_methods, self._cache(shift, adapter), calibrations, request)
+            except Exception as error:
+                failure = explain(error)
+        # A pass made for the studies alone has no method to carry its error.
+        data = self.inputs.data.get(shift)
+        return Findings(
+            shift, failed_results(self.name, shift, data, methods or ["splitcp"], experiment.alphas, failure)
+        )
+
+    def _cache(self, data: str, adapter: str) -> CachedPass:
+        clean = self.inputs.data.get(self.experiment.calibration)
+        plan = self.experiment.plan(self.inputs.models[self.name], self.inputs.data[data], adapter, clean)
+        task = cache_logits if plan.is_frozen else adapt
+        return self.workers.run(task, plan, self.experiment.hardware, runs_network=True)
+
+    def _is_illustrated(self, shift: str) -> bool:
+        """The first model, on the first, middle and last shift."""
+        shifts = self.experiment.shift_names
+        return self.name == self.experiment.model_names[0] and shift in (
+            shifts[0],
+            shifts[len(shifts) // 2],
+            shifts[-1],
+        )
+
+
 def run_grid(experiment: Experiment) -> Outcome:
     experiment = preflight(experiment, here=not ray_address())
     refuse_unobtainable(experiment)
@@ -33,7 +145,7 @@ def run_grid(experiment: Experiment) -> Outcome:
         if workers.hardware:
             experiment = experiment.model_copy(update=asdict(workers.hardware))
         groups = [(group, gather_inputs(group)) for group in experiment.groups]
-        models = [Contender(name, group, inputs, workers) for group, inputs in groups for name in group.model_names]
+        models = [ModelWork(name, group, inputs, workers) for group, inputs in groups for name in group.model_names]
         data = [each for _, inputs in groups for each in inputs.data.values()]
 
         deliver_late()
@@ -55,11 +167,11 @@ def run_grid(experiment: Experiment) -> Outcome:
 
 
 def _run_passes(
-    experiment: Experiment, models: list[Contender], workers: Workers, outbox: Outbox
+    experiment: Experiment, models: list[ModelWork], workers: Workers, outbox: Outbox
 ) -> Iterator[Findings]:
     # All frozen models first, so that wrong labels stop the run before the long part.
     frozen = [(model, FROZEN) for model in models]
-    adapted = [(model, name) for model in models for name in calibrating_adapters(model.experiment) if name != FROZEN]
+    adapted = [(model, name) for model in models for name in model.experiment.calibration_adapters() if name != FROZEN]
     tests = [
         (model, *pair)
         for model in models
@@ -68,12 +180,12 @@ def _run_passes(
     meter = Meter(f"All passes of {experiment.title}", len(frozen) + len(adapted) + len(tests))
     meter.show()
     for jobs in (frozen, adapted):
-        for _ in workers.map(lambda job: Contender.calibrate(*job), jobs):
+        for _ in workers.map(lambda job: ModelWork.calibrate(*job), jobs):
             meter.advance(1)
 
     params, describe = experiment.model_dump(include=LOGGED), cache(describe_data)
     for (model, shift, adapter), findings in zip(
-        tests, workers.map(lambda job: Contender.evaluate(*job), tests), strict=True
+        tests, workers.map(lambda job: ModelWork.evaluate(*job), tests), strict=True
     ):
         used = {"evaluation": shift, "calibration": model.experiment.calibration}
         inputs = {

@@ -6,7 +6,7 @@ import logging
 from dataclasses import dataclass
 from typing import Annotated
 
-from eacp.conformal.shift import CLEAR_SHORTFALL
+from eacp.conformal.predicting import CLEAR_SHORTFALL
 from eacp.experiment.results import shorten
 from eacp.predict.monitor.labelling import Labelled
 from eacp.predict.monitor.ledger import Step

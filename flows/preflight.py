@@ -3,16 +3,15 @@
 from dataclasses import asdict
 from typing import Any
 
-from eacp.adaptation import FROZEN
 from eacp.errors import InputError
 from eacp.models.cards import check_name
 from eacp.models.hardware import choose_hardware
 from eacp.models.names import parse_model
 from eacp.predict.calibrations import REMEDY
 from eacp.predict.method import parse_method
+from eacp.predict.settings import EcpSettings
 from flows.at_hand import check_at_hand
 from flows.experiment import DEFAULT_BATCH_SIZE, Experiment
-from flows.sections import EcpSettings
 from tasks.environment import ray_address
 
 DEFAULT_METHODS = ["splitcp", "ecp2", "eacp2", "oracle"]
@@ -74,10 +73,10 @@ def _check_saved_calibration(experiment: Experiment) -> dict[str, Any]:
         return {}
     if experiment.repeats or experiment.studies:
         raise InputError(f"Repeats and studies need more of the calibration data than {saved.name} holds. {REMEDY}")
-    adaptation = (experiment.adaptation, experiment.protocol, experiment.batch_size or DEFAULT_BATCH_SIZE)
-    saved.check_methods(map(parse_method, experiment.methods), *adaptation, experiment.rc.radius)
+    for method in map(parse_method, experiment.methods):
+        saved.check_method(method, experiment, experiment.batch_size or DEFAULT_BATCH_SIZE)
     is_given = "alphas" in experiment.model_fields_set
-    return {"alphas": [saved.whole(alpha).alpha for alpha in (experiment.alphas if is_given else [None])]}
+    return {"alphas": [saved.stats(alpha).alpha for alpha in (experiment.alphas if is_given else [None])]}
 
 
 def _choose_methods(experiment: Experiment) -> list[str]:
@@ -90,7 +89,7 @@ def _choose_methods(experiment: Experiment) -> list[str]:
             f"{adapts_on_clean[0].name} runs the network on the calibration images, but these are saved outputs. "
             "Name the images, or leave that method out."
         )
-    adapting = [method for method in methods if parse_method(method).adapter != FROZEN and saved_shifts]
+    adapting = [method for method in methods if parse_method(method).adapts and saved_shifts]
     if adapting and experiment.methods:
         raise InputError(
             f"{adapting[0]} adapts the network on images, but {saved_shifts[0]} holds saved outputs. "

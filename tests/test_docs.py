@@ -11,8 +11,7 @@ import pytest
 import stand_ins
 from eacp.data.schemas import Schema, read_yaml, validate
 from eacp.models.names import ModelFile
-from flows.experiment import Experiment
-from flows.sections import StreamSettings
+from flows.experiment import Experiment, StreamSettings
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

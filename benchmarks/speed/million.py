@@ -37,7 +37,7 @@ def fill_cache(folder: Path) -> None:
 def evaluate(folder: Path) -> None:
     """The flow's evaluate task."""
     from eacp.conformal.rules import RULES
-    from eacp.conformal.rules.settings import RuleSettings
+    from eacp.conformal.rules.base import RuleSettings
     from eacp.experiment.cells import evaluate_pass
     from eacp.experiment.studies import Request
     from eacp.inference.plan import CachedPass, Pass

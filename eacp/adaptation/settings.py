@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, Literal, Self
 from pydantic import Field, create_model
 
 from eacp.adaptation.registry import ADAPTERS, IMAGENET_CLASSES, Default, Setting
-from eacp.conformal.rules.settings import ProtocolName
+from eacp.conformal.rules.base import ProtocolName
 from eacp.data.schemas import Schema
 
 USUAL_LEARNING_RATE = 2.5e-4

@@ -6,15 +6,12 @@ as it was, so the weights apply only as far as its confidence has changed.
 """
 
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from eacp.conformal.arrays import Floats
 from eacp.conformal.outputs import Outputs
-
-if TYPE_CHECKING:
-    from eacp.conformal.calibration import Calibration
+from eacp.conformal.stats import CalibrationStats
 
 # The one fitted constant: the weights apply in full once the confidences are this far from calibration's.
 FULL_DISTANCE = 1 / 6
@@ -23,14 +20,14 @@ TINY = 1e-30
 
 
 def class_weights(
-    calibration: "Calibration", outputs: Outputs, full_distance: float = FULL_DISTANCE, *, if_surer: bool = True
+    calibration: CalibrationStats, outputs: Outputs, full_distance: float = FULL_DISTANCE, *, if_surer: bool = True
 ) -> Floats | None:
     """None where the model is as confident as it was; without ``if_surer``, also where it is more so."""
-    distance = _distance(calibration._scores.confidence, outputs.summary.confidence, either_way=if_surer)
+    distance = _distance(calibration.scores.confidence, outputs.summary.confidence, either_way=if_surer)
     strength = min(1, distance / full_distance)
     if not strength:
         return None
-    key = ("class weights", calibration._classes.mean.tobytes(), calibration.n)
+    key = ("class weights", calibration.class_shares.mean.tobytes(), calibration.n)
     return outputs.memoised(key, lambda: _balancing_weights(calibration, outputs)) ** strength
 
 
@@ -42,7 +39,7 @@ def _distance(first: Floats, second: Floats, *, either_way: bool) -> float:
     return max(0.0, float((np.abs(lower) if either_way else lower).max()) - math.sqrt(1 / len(first) + 1 / len(second)))
 
 
-def _balancing_weights(calibration: "Calibration", outputs: Outputs) -> Floats:
+def _balancing_weights(calibration: CalibrationStats, outputs: Outputs) -> Floats:
     """Sinkhorn's iteration, on a sample of the rows."""
     step = math.ceil(outputs.n_rows * outputs.n_classes / BALANCING_ENTRIES)
     # Evenly by entropy, so that the order of the rows does not decide which are taken.
@@ -50,7 +47,7 @@ def _balancing_weights(calibration: "Calibration", outputs: Outputs) -> Floats:
     probabilities = np.concatenate([block.probabilities for block in sample.blocks()])
     kept = probabilities.any(axis=0)  # a masked class has no share to restore
     probabilities = probabilities[:, kept] + TINY
-    before, variance = (values[kept] for values in calibration._classes)
+    before, variance = (values[kept] for values in calibration.class_shares)
     total = before.sum() + TINY
     before, now = before / total, probabilities.mean(axis=0)
 

@@ -1,7 +1,7 @@
-"""The softmax of a few rows, in float64."""
+"""The softmax of a few rows, in float64, and the ways to select classes from it."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +15,8 @@ LOG_ZERO = -1e30
 SUM_TOLERANCE = 0.02
 # Below this, a logarithm's rounding could split a tie.
 LEAST_FOR_LOGS = 1e-40
+# Equal probabilities can differ in their last bits, as the softmax sums the classes in another order.
+TIE_TOLERANCE = 1e-13
 
 
 @dataclass
@@ -52,6 +54,35 @@ class Block:
         if np.min(least) < LEAST_FOR_LOGS:
             return self.probabilities >= least
         return self.logits >= np.log(least) + np.log(self.totals)
+
+    def likeliest(self, sizes: Ints, last: Floats | None = None) -> Mask:
+        """So many classes of each row; of those tied, the first. ``last`` is the least probability taken, if known."""
+        probabilities = self.probabilities
+        if last is None:
+            last = np.where(sizes > 0, pick(np.sort(probabilities, axis=1), -sizes), np.inf)
+        # Sorting values is far quicker than sorting indices.
+        mask: Mask = probabilities >= last[:, None]
+        for row in np.flatnonzero(np.count_nonzero(mask, axis=1) > sizes):
+            tied = np.flatnonzero(probabilities[row] == last[row])
+            mask[row, tied[sizes[row] - mask[row].sum() :]] = False
+        return mask
+
+
+Selector = Callable[[Block], Mask]
+"""It may be called for several blocks at once."""
+
+
+@dataclass(frozen=True)
+class Threshold:
+    """Selects the classes whose probability reaches a value, which may differ from row to row."""
+
+    value: float | Floats
+    details: dict[str, float] = field(default_factory=dict)
+    """What the rule found on the way, to be reported."""
+
+    def __call__(self, block: Block) -> Mask:
+        value = self.value if isinstance(self.value, float) else self.value[block.rows, None]
+        return block.reaching(value * (1 - TIE_TOLERANCE))
 
 
 class RowSummary(NamedTuple):

@@ -3,9 +3,8 @@
 import json
 import math
 import os
-from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -15,33 +14,23 @@ from eacp.conformal.estimate import COLDEST, HOTTEST
 from eacp.conformal.evidence import ClassShares, Scores
 from eacp.conformal.origin import Origin
 from eacp.conformal.quantile import order_statistic
+from eacp.conformal.stats import CalibrationStats
 from eacp.errors import InputError, find_obstacle
 
-if TYPE_CHECKING:
-    from eacp.conformal.calibration import Calibration
-
 FORMAT_NAME = "eacp calibration"
-# Since 2, a class's name may be a number.
+# Since 2, a class's name may be a number, and the rows' labels are kept.
 FORMAT_VERSION = 2
 # A tool that sorts the keys moves the format's name behind the class shares.
 MOST_BYTES_TO_NAME = 2**24
 # Probabilities that were rounded may sum to a little more than 1.
 MOST_PROBABILITY = 1 + 2 * SUM_TOLERANCE
-ORIGIN_TYPES: dict[str, type] = {
-    "model": str,
-    "fingerprint": str,
-    "preprocessing": dict,
-    "precision": str,
-    "class_names": list,
-    "adapter": dict,
-}
 
 
 class ImpossibleError(ValueError):
     """Names the field whose value no calibration can have."""
 
 
-def write_calibration(path: str | os.PathLike[str], calibration: "Calibration") -> None:
+def write_calibration(path: str | os.PathLike[str], calibration: CalibrationStats) -> None:
     partial = Path(path).parent / f".{os.urandom(16).hex()}.partial"  # a name that no file of the user's has
     try:
         partial.write_text(json.dumps(to_json(calibration)) + "\n", encoding="utf-8")
@@ -52,7 +41,7 @@ def write_calibration(path: str | os.PathLike[str], calibration: "Calibration") 
         raise InputError(f"Cannot write {path}: {error.strerror}. Choose another place.") from error
 
 
-def read_calibration(path: str | os.PathLike[str], kind: type["Calibration"]) -> "Calibration":
+def read_calibration(path: str | os.PathLike[str]) -> CalibrationStats:
     if obstacle := find_obstacle(Path(path)):
         raise InputError(obstacle)
     try:
@@ -60,7 +49,7 @@ def read_calibration(path: str | os.PathLike[str], kind: type["Calibration"]) ->
         if saved["format"] != FORMAT_NAME:
             raise ValueError(saved["format"])
         if _whole(saved, "version", 1) <= FORMAT_VERSION:
-            return from_json(saved, kind)
+            return from_json(saved)
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
     except ImpossibleError as error:
@@ -84,7 +73,8 @@ def is_calibration_file(path: Path) -> bool:
         return False
 
 
-def to_json(calibration: "Calibration") -> dict[str, Any]:
+def to_json(calibration: CalibrationStats) -> dict[str, Any]:
+    origin, scores, shares = calibration.origin, calibration.scores, calibration.class_shares
     return {
         "format": FORMAT_NAME,
         "version": FORMAT_VERSION,
@@ -92,19 +82,32 @@ def to_json(calibration: "Calibration") -> dict[str, Any]:
         "alpha": calibration.alpha,
         "n": calibration.n,
         "n_classes": calibration.n_classes,
-        "probabilities": calibration._probabilities,
-        "high_entropy": calibration._high_entropy,
-        "temperature": calibration._temperature,
-        "coverage_offset": calibration._coverage_offset,
-        "mass": calibration._mass,
-        "origin": asdict(calibration._origin),
-        "scores": {name: values.tolist() for name, values in calibration._scores._asdict().items()},
-        "classes": {name: values.tolist() for name, values in calibration._classes._asdict().items()},
-        "adapted": calibration._adapted and to_json(calibration._adapted),
+        "probabilities": calibration.are_probabilities,
+        "high_entropy": calibration.high_entropy,
+        "temperature": calibration.temperature,
+        "coverage_offset": calibration.coverage_offset,
+        "mass": calibration.mass,
+        "origin": {
+            "model": origin.model,
+            "fingerprint": origin.fingerprint,
+            "preprocessing": origin.preprocessing,
+            "precision": origin.precision,
+            "class_names": origin.class_names,
+            "adapter": origin.adapter,
+        },
+        "scores": {
+            "probability": scores.probability.tolist(),
+            "mass_above": scores.mass_above.tolist(),
+            "rank": scores.rank.tolist(),
+            "confidence": scores.confidence.tolist(),
+        },
+        "labels": None if calibration.labels is None else calibration.labels.tolist(),
+        "classes": {"mean": shares.mean.tolist(), "variance": shares.variance.tolist()},
+        "adapted": calibration.adapted and to_json(calibration.adapted),
     }
 
 
-def from_json(saved: dict[str, Any], kind: type["Calibration"]) -> "Calibration":
+def from_json(saved: dict[str, Any]) -> CalibrationStats:
     n, n_classes = _whole(saved, "n", 1), _whole(saved, "n_classes", 2)
     alpha = _number(saved, "alpha", math.ulp(0), math.nextafter(1, 0))
     scores = Scores(
@@ -117,33 +120,45 @@ def from_json(saved: dict[str, Any], kind: type["Calibration"]) -> "Calibration"
     # Loosely, as some tools that rewrite JSON keep fewer digits.
     _require(math.isclose(threshold, order_statistic(scores.probability, alpha), abs_tol=1e-6), "threshold")
     _require(saved["probabilities"] in (True, False), "probabilities")
-    adapted = from_json(saved["adapted"], kind) if saved.get("adapted") else None
+    labels = None if saved.get("labels") is None else _array(saved, "labels", n, 0, n_classes - 1)
+    _require(labels is None or not (labels % 1).any(), "labels")
+    adapted = from_json(saved["adapted"]) if saved.get("adapted") else None
     _require(not adapted or (adapted.n, adapted.n_classes, adapted.alpha) == (n, n_classes, alpha), "adapted")
-    return kind(
+    return CalibrationStats(
         threshold=threshold,
         alpha=alpha,
         n=n,
         n_classes=n_classes,
-        _probabilities=bool(saved["probabilities"]),
-        _high_entropy=_number(saved, "high_entropy", 0, MOST_PROBABILITY * math.log(n_classes)),
-        _temperature=_number(saved, "temperature", COLDEST / 2, HOTTEST * 2),
-        _coverage_offset=_number(saved, "coverage_offset", -MOST_PROBABILITY, MOST_PROBABILITY),
-        _mass=_number(saved, "mass", 0, MOST_PROBABILITY),
-        _scores=scores,
-        _classes=ClassShares(*(_array(saved["classes"], name, n_classes) for name in ("mean", "variance"))),
-        _origin=_origin(saved.get("origin", {}), n_classes),
-        _adapted=adapted,
+        are_probabilities=bool(saved["probabilities"]),
+        high_entropy=_number(saved, "high_entropy", 0, MOST_PROBABILITY * math.log(n_classes)),
+        temperature=_number(saved, "temperature", COLDEST / 2, HOTTEST * 2),
+        coverage_offset=_number(saved, "coverage_offset", -MOST_PROBABILITY, MOST_PROBABILITY),
+        mass=_number(saved, "mass", 0, MOST_PROBABILITY),
+        scores=scores,
+        class_shares=ClassShares(*(_array(saved["classes"], name, n_classes) for name in ("mean", "variance"))),
+        labels=None if labels is None else labels.astype(np.int64),
+        origin=_origin(saved.get("origin", {}), n_classes),
+        adapted=adapted,
     )
 
 
 def _origin(saved: dict[str, Any], n_classes: int) -> Origin:
     _require(isinstance(saved, dict), "origin")
-    given = {key: value for key, value in saved.items() if value is not None}
-    for key, value in given.items():
-        _require(isinstance(value, ORIGIN_TYPES[key]), key)
-    if (names := given.get("class_names")) is not None:
+
+    def given(key: str, kind: type) -> Any:
+        _require(saved.get(key) is None or isinstance(saved[key], kind), key)
+        return saved.get(key)
+
+    if (names := given("class_names", list)) is not None:
         _require(len(names) == n_classes and all(isinstance(name, str | int | float) for name in names), "class_names")
-    return Origin(**given)
+    return Origin(
+        model=given("model", str),
+        fingerprint=given("fingerprint", str),
+        preprocessing=given("preprocessing", dict),
+        precision=given("precision", str),
+        class_names=names,
+        adapter=given("adapter", dict) or {},
+    )
 
 
 def _number(saved: dict[str, Any], key: str, least: float, most: float) -> float:

@@ -1,8 +1,11 @@
-"""A model's outputs, read a block of rows at a time."""
+"""A model's outputs, with their features and origin, read a block of rows at a time."""
 
+import os
+from collections import deque
 from collections.abc import Callable, Hashable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -10,13 +13,17 @@ from numpy.typing import NDArray
 
 from eacp.conformal.arrays import Floats, Ints, Mask, is_tensor, to_numpy
 from eacp.conformal.blocks import Block, RowSummary, from_logits, from_probabilities, look_like_probabilities
-from eacp.conformal.threads import in_order, thread_count
+from eacp.conformal.origin import Origin
 from eacp.errors import InputError, warn
 
 # 2 MB of float64: a block and its temporaries stay in the processor's cache.
 BLOCK_ENTRIES = 2**18
 
+# More would only wait for memory.
+MOST_THREADS = 4
+
 T = TypeVar("T")
+Item = TypeVar("Item")
 
 
 Features = NDArray[np.float32]
@@ -35,6 +42,12 @@ class Outputs:
     are_probabilities: bool = False
     arrival: Ints | None = None
     """The rows in the order in which they reached the model, if that is not their own."""
+    batch_size: int | None = None
+    """How many of them reached it together, if that is known."""
+    places: Ints | None = None
+    """For each row, its number in the data, if they are not in the data's order."""
+    origin: Origin = field(default_factory=Origin)
+    """What made them, and the names of the classes."""
     read_features: Callable[[], Any] | None = None
     """Gives the penultimate features, or None."""
     allowed: Mask | None = None
@@ -62,6 +75,10 @@ class Outputs:
 
     def arrival_order(self) -> Ints:
         return np.arange(self.n_rows) if self.arrival is None else self.arrival
+
+    def data_order(self) -> Ints:
+        """The rows in the data's order."""
+        return np.arange(self.n_rows) if self.places is None else np.argsort(self.places)
 
     def probability_of(self, labels: Ints) -> Floats:
         return np.concatenate([*self.map(lambda block: block.probability_of(labels[block.rows]))])
@@ -92,7 +109,13 @@ class Outputs:
             return None if (features := self.features()) is None else features[rows]
 
         return replace(
-            self, read_chunks=read_chunks, read_features=read_features, n_rows=len(rows), arrival=None, unscaled=None
+            self,
+            read_chunks=read_chunks,
+            read_features=read_features,
+            n_rows=len(rows),
+            arrival=None,
+            places=None,
+            unscaled=None,
         )
 
     def scaled(self, temperature: float) -> "Outputs":
@@ -125,7 +148,9 @@ class Outputs:
                 done += len(values)
 
 
-def as_outputs(values: Any, probabilities: bool | None, *, single_row_ok: bool = False) -> Outputs:
+def as_outputs(
+    values: Any, probabilities: bool | None, features: Any = None, *, single_row_ok: bool = False
+) -> Outputs:
     """Wrap a caller's array, tensor or list. ``probabilities=None`` means logits, unless they look otherwise."""
     matrix = values if is_tensor(values) else to_numpy(values, "outputs")
     if 0 in matrix.shape:
@@ -142,10 +167,13 @@ def as_outputs(values: Any, probabilities: bool | None, *, single_row_ok: bool =
             "These outputs look like probabilities but are being read as logits. "
             "Pass probabilities=True, or probabilities=False if they are logits."
         )
-    return Outputs([matrix].copy, matrix.shape[0], matrix.shape[1], bool(probabilities))
+    outputs = Outputs([matrix].copy, matrix.shape[0], matrix.shape[1], bool(probabilities))
+    if features is not None:
+        outputs.read_features = partial(np.asarray, _check_features(features, outputs.n_rows))
+    return outputs
 
 
-def check_features(features: Any, n_rows: int) -> Features:
+def _check_features(features: Any, n_rows: int) -> Features:
     matrix = np.atleast_2d(to_numpy(features, "features"))
     if matrix.ndim != 2 or len(matrix) != n_rows or not matrix.shape[1]:
         raise InputError(f"The features have shape {matrix.shape}. Pass one row for each of the {n_rows:,} outputs.")
@@ -173,3 +201,27 @@ def _logits(outputs: Outputs) -> Features:
     for block in outputs.blocks():
         logits[block.rows] = np.maximum(block.log_probabilities, LEAST_LOG_PROBABILITY)
     return logits
+
+
+def thread_count() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    allowed = os.environ.get("OMP_NUM_THREADS", "")
+    return max(1, min(MOST_THREADS, cores, int(allowed) if allowed.isdecimal() else cores))
+
+
+def in_order(work: Callable[[Item], T], items: Iterable[Item], threads: int) -> Iterator[T]:
+    """Like ``map``, in threads, as NumPy lets go of the interpreter's lock.
+
+    Only a few items are under way at a time, so memory stays flat.
+    """
+    if threads == 1:
+        yield from map(work, items)
+        return
+    with ThreadPoolExecutor(threads) as pool:
+        pending: deque[Future[T]] = deque()
+        for item in items:
+            pending.append(pool.submit(work, item))
+            if len(pending) > 2 * threads:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()

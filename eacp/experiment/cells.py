@@ -1,13 +1,12 @@
 """A result for each method and α of one pass, and the studies and examples that go with them."""
 
 import logging
-from dataclasses import asdict, replace
+from dataclasses import replace
 from itertools import product
 from typing import Any
 
 import numpy as np
 
-from eacp.conformal.calibration import predict_sets
 from eacp.conformal.metrics import window_ends, window_means
 from eacp.conformal.sets import PredictionSets
 from eacp.conformal.tripwire import suspect_labels
@@ -21,29 +20,35 @@ from eacp.experiment.results import Cell, Findings, Result
 from eacp.experiment.studies import Request, run_studies
 from eacp.inference.cached import Opened, open_pass
 from eacp.inference.plan import CachedPass, Pass
-from eacp.predict.calibrations import CalibrationPasses, SavedCalibration
+from eacp.predict.calibrations import CalibrationPasses, CalibrationRef
 from eacp.predict.method import parse_method
+from eacp.predict.policy import Policy
 
 logger = logging.getLogger(__name__)
 
 
-def evaluate_pass(cached: CachedPass, calibrations: CalibrationPasses | SavedCalibration, request: Request) -> Findings:
+WITHOUT_LABELS = ("mean_size", "median_size", "empty_share", "estimated_coverage", "entropy_quantile")
+
+
+def evaluate_pass(cached: CachedPass, calibrations: CalibrationRef, request: Request) -> Findings:
     """A cell that fails carries its error, and the rest go on."""
     plan, test = cached.plan, open_pass(cached)
     listing, settings = test.listing, replace(request.settings, batch_size=plan.batch_size)
     if plan.is_frozen:
         _doubt_labels(test)
-    shared = asdict(settings) | _pass_settings(plan, listing) | {"calibration": calibrations.name}
+    shared = _pass_settings(plan, listing) | {"calibration": calibrations.name}
     counts = {f"adapter_{name}": count for name, count in cached.counts.items()}
     counts |= {"n": len(listing), "n_skipped": len(listing.skipped) if isinstance(listing, ImageSet) else 0}
 
     results, shown, sound = [], {}, []
     for alpha, method in product(request.alphas, map(parse_method, request.methods)):
-        calibration = calibrations.calibration(method, alpha)
+        policy = Policy(method, calibrations.stats(alpha), settings)
+        calibration = policy.stats
         result = replace(
             blank_result(Cell(plan.model.name, listing.name, method.name, alpha), listing),
             metrics=counts | {"threshold": calibration.threshold},
-            settings=shared
+            settings=method.rule.describe(settings)
+            | shared
             | {
                 "beta": settings.level(alpha),
                 "n_calibration": calibration.n,
@@ -53,10 +58,10 @@ def evaluate_pass(cached: CachedPass, calibrations: CalibrationPasses | SavedCal
         )
         try:
             if test.labels is not None or not method.sees_labels:
-                sets = predict_sets(calibration, test.outputs, method.rule, settings, test.labels)
-                bars = error_bars(calibration, test, method.rule, settings, request.repeats)
-                result = measure(replace(result, metrics=result.metrics | bars), sets, test)
-                sound.append((method, alpha))
+                sets = policy.apply(test.outputs, test.labels)
+                bars = error_bars(policy, test, request.repeats)
+                result = _measure(replace(result, metrics=result.metrics | bars), sets, test)
+                sound.append(policy)
                 if request.examples and alpha == request.alphas[0]:
                     shown[method.name] = sets
         except Exception as error:
@@ -86,7 +91,7 @@ def blank_result(cell: Cell, listing: Listing | None) -> Result:
 
 def _doubt_labels(test: Opened) -> None:
     """Only a warning, and none for corruptions or ImageNet-A, as a shift can really bring a model to chance."""
-    listing, outputs, labels, _ = test
+    listing, outputs, labels = test
     if labels is None or listing.corruption or listing.kept_classes:
         return
     if finding := suspect_labels(outputs.summary.predicted, labels, outputs.n_classes):
@@ -108,10 +113,7 @@ def _pass_settings(plan: Pass, listing: Listing) -> dict[str, Any]:
     }
 
 
-WITHOUT_LABELS = ("mean_size", "median_size", "empty_share", "estimated_coverage", "entropy_quantile")
-
-
-def measure(result: Result, sets: PredictionSets, test: Opened) -> Result:
+def _measure(result: Result, sets: PredictionSets, test: Opened) -> Result:
     metrics = result.metrics | sets.details
     metrics |= {name: value for name in WITHOUT_LABELS if (value := getattr(sets, name)) is not None}
     breakdown: dict[str, dict[Any, float]] = {}

@@ -25,7 +25,7 @@ def illustrate(
     images = test.listing
     if not sets or not isinstance(images, ImageSet):
         return []
-    classes, position_of = plan.model.classes(), np.argsort(test.rows)
+    classes, position_of = plan.model.classes(), test.outputs.data_order()
     examples = []
     for row in list({images.digests[row]: row for row in images.arrival(seed)}.values())[:count]:
         position = position_of[row]

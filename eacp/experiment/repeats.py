@@ -6,22 +6,20 @@ replacement halves that again, so the spread over halves estimates that of fresh
 
 import numpy as np
 
-from eacp.conformal.calibration import Calibration, calibrate_on, fit_rule
 from eacp.conformal.evidence import Evidence
+from eacp.conformal.predicting import fit_rule, sweep
 from eacp.conformal.quantile import has_enough
-from eacp.conformal.rules.base import LabelledRule, Rule
-from eacp.conformal.rules.settings import RuleSettings
-from eacp.conformal.sweep import sweep
+from eacp.conformal.stats import calibrate_on
 from eacp.errors import warn
 from eacp.inference.cached import Opened
+from eacp.predict.policy import Policy
 
 
-def error_bars(
-    calibration: Calibration, test: Opened, rule: Rule | LabelledRule, settings: RuleSettings, repeats: int
-) -> dict[str, float]:
+def error_bars(policy: Policy, test: Opened, repeats: int) -> dict[str, float]:
+    calibration, rule, settings = policy.stats, policy.method.rule, policy.settings
     if not repeats or not rule.calibrated:
         return {}
-    evidence, alpha = calibration._require_evidence("repeats"), calibration.alpha
+    evidence, alpha = calibration.require_evidence("repeats"), calibration.alpha
     if not has_enough(len(evidence.labels) // 2, alpha):
         warn(f"Half of the calibration data is too little for alpha = {alpha:g}, so there are no error bars.")
         return {}

@@ -8,20 +8,20 @@ from typing import Literal
 import numpy as np
 
 from eacp.conformal.arrays import Ints
-from eacp.conformal.calibration import calibrate_on, fit_rule
 from eacp.conformal.evidence import Evidence
 from eacp.conformal.metrics import expected_calibration_error
 from eacp.conformal.outputs import Outputs
+from eacp.conformal.predicting import fit_rule, sweep
 from eacp.conformal.quantile import conformal_threshold, has_enough
+from eacp.conformal.rules.base import RuleSettings
 from eacp.conformal.rules.ecp import ecp_rule
-from eacp.conformal.rules.settings import RuleSettings
-from eacp.conformal.sweep import sweep
+from eacp.conformal.stats import calibrate_on
 from eacp.errors import warn
 from eacp.experiment.results import StudyRow
 from eacp.inference.cached import Opened
 from eacp.inference.plan import Pass
 from eacp.predict.calibrations import CalibrationPasses, evidence_of
-from eacp.predict.method import Method
+from eacp.predict.policy import Policy
 
 StudyName = Literal["beta", "scaling", "uncertainty", "temperature"]
 OF_FROZEN_MODEL: tuple[StudyName, ...] = ("beta", "scaling", "uncertainty")
@@ -38,6 +38,8 @@ TEMPERATURES = (1.15, 1.0, 0.9, 0.8)
 
 @dataclass(frozen=True)
 class Request:
+    """What to work out from one pass."""
+
     methods: list[str]
     alphas: list[float]
     settings: RuleSettings = field(default_factory=RuleSettings)
@@ -51,15 +53,15 @@ def run_studies(
     plan: Pass,
     test: Opened,
     calibrations: CalibrationPasses,
-    cells: list[tuple[Method, float]],
+    policies: list[Policy],
     settings: RuleSettings,
 ) -> dict[str, list[StudyRow]]:
-    listing, outputs, labels, _ = test
+    listing, outputs, labels = test
     if names and labels is None:
         warn(f"The studies need labels, so they leave out {listing.name}.")
     if not names or labels is None:
         return {}
-    studies = {"temperature": temperature_study(calibrations, outputs, labels, cells, settings)}
+    studies = {"temperature": temperature_study(policies, outputs, labels)}
     if plan.is_frozen:
         evidence = evidence_of(calibrations.frozen)
         place = {"corruption": listing.corruption, "severity": listing.severity}
@@ -116,32 +118,16 @@ def uncertainty_study(outputs: Outputs, labels: Ints) -> Iterator[StudyRow]:
     }
 
 
-def temperature_study(
-    calibrations: CalibrationPasses,
-    outputs: Outputs,
-    labels: Ints,
-    cells: list[tuple[Method, float]],
-    settings: RuleSettings,
-) -> Iterator[StudyRow]:
+def temperature_study(policies: list[Policy], outputs: Outputs, labels: Ints) -> Iterator[StudyRow]:
     """Each method again, with the calibration and test logits both divided by a temperature."""
-    for temperature in TEMPERATURES if cells else ():
+    for temperature in TEMPERATURES if policies else ():
         scaled = outputs.scaled(temperature)
         ece = expected_calibration_error(scaled.summary.confidence, scaled.summary.predicted == labels)
-        selectors = [
-            fit_rule(
-                calibrate_on(calibrations.evidence(method).scaled(temperature), alpha),
-                scaled,
-                method.rule,
-                settings,
-                labels,
-            )
-            for method, alpha in cells
-        ]
-        for (method, alpha), coverage, size in zip(cells, *sweep(scaled, selectors, labels), strict=True):
-            point = {
-                "method": method.name,
-                "sees_labels": method.sees_labels,
-                "alpha": alpha,
-                "temperature": temperature,
-            }
-            yield point | {"ece": ece, "coverage": float(coverage), "mean_size": float(size)}
+        selectors = []
+        for policy in policies:
+            evidence = policy.stats.require_evidence("The temperature study").scaled(temperature)
+            calibration = calibrate_on(evidence, policy.stats.alpha)
+            selectors.append(fit_rule(calibration, scaled, policy.method.rule, policy.settings, labels))
+        for policy, coverage, size in zip(policies, *sweep(scaled, selectors, labels), strict=True):
+            cell = {"method": policy.method.name, "sees_labels": policy.method.sees_labels, "alpha": policy.stats.alpha}
+            yield cell | {"temperature": temperature, "ece": ece, "coverage": float(coverage), "mean_size": float(size)}

@@ -27,6 +27,10 @@ REMEDIES = {
 }
 
 
+# A batch of inputs, and the caller's number for each row.
+Numbered = tuple[Tensor, Ints]
+
+
 class Batch(NamedTuple):
     inputs: Tensor
     labels: Any
@@ -141,12 +145,8 @@ def _split(batch: Any) -> Batch:
     )
 
 
-# A batch of inputs, and the caller's number for each row.
-Numbered = tuple[Tensor, Ints]
-
-
 class Rows:
-    """The data is read once only, as a second pass may give another order, or nothing."""
+    """One pass in which every row keeps its number and label. A second might give another order, or nothing."""
 
     def __init__(self, reading: Reading) -> None:
         self.order = reading.order

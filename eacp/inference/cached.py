@@ -1,17 +1,28 @@
-"""The outputs of a finished pass, from the cache or the user's file, ready for the rules."""
+"""The cached engine: a network runs once for each data and adapter, and its outputs are read back from Parquet.
 
-from collections.abc import Iterator
+A user's file of saved outputs is a pass that is finished already.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
 from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
+from eacp.adaptation import ADAPTERS, FROZEN, report_counts
+from eacp.adaptation.settings import AdapterSettings
 from eacp.conformal.arrays import Ints
 from eacp.conformal.outputs import Outputs
+from eacp.conformal.rules.base import ProtocolName
 from eacp.data.imageset import ImageSet
+from eacp.data.progress import Progress, no_progress
 from eacp.data.saved import SavedSet
+from eacp.inference.caching import cache_pass
 from eacp.inference.fit import column_order, kept_indices, label_indices
-from eacp.inference.plan import CachedPass
+from eacp.inference.plan import CachedPass, Pass
+from eacp.inference.references import DataRef, ModelRef
+from eacp.models.hardware import Hardware
 from eacp.store.entry import Entry
 from eacp.store.shards import Matrix
 
@@ -19,13 +30,42 @@ from eacp.store.shards import Matrix
 MOST_HELD_ENTRIES = 2**26
 
 
+@dataclass(frozen=True)
+class CachedEngine:
+    model: ModelRef
+    hardware: Hardware
+    batch_size: int
+    shuffle_seed: int | None
+    adaptation: AdapterSettings
+    protocol: ProtocolName
+    clean: DataRef | None
+    """The calibration data, from which some adapters learn what matters."""
+    progress: Progress = no_progress
+    computed: list[CachedPass] = field(default_factory=list, init=False)
+
+    def has_rows(self, data: DataRef, count: int) -> bool:
+        return len(data.listing()) >= count
+
+    def run(self, data: DataRef, adapters: Sequence[str]) -> dict[str, Outputs]:
+        return {adapter: open_pass(self.compute(data, adapter)).outputs for adapter in adapters}
+
+    def plan(self, data: DataRef, adapter: str) -> Pass:
+        clean = self.clean if adapter != FROZEN and ADAPTERS[adapter].needs_fisher else None
+        chosen = (self.batch_size, self.shuffle_seed, adapter, self.adaptation, self.protocol)
+        return Pass(self.model, data, self.hardware.precision, *chosen, clean)
+
+    def compute(self, data: DataRef, adapter: str) -> CachedPass:
+        cached = cache_pass(self.plan(data, adapter), self.hardware, self.progress)
+        report_counts(cached.counts, str(cached.plan), adapter)
+        self.computed.append(cached)
+        return cached
+
+
 class Opened(NamedTuple):
     listing: ImageSet | SavedSet
     outputs: Outputs
     labels: Ints | None
     """In the outputs' order. They are this run's, whatever another has stored."""
-    rows: Ints
-    """For each row of the outputs, its row in the listing."""
 
 
 def open_pass(cached: CachedPass) -> Opened:
@@ -39,8 +79,9 @@ def open_pass(cached: CachedPass) -> Opened:
     else:
         outputs, rows = _from_cache(cached, listing)
     outputs.arrival = np.argsort(rows)[listing.arrival(plan.shuffle_seed)]
+    outputs.batch_size, outputs.places, outputs.origin = plan.batch_size, rows, plan.origin()
     labels = label_indices(listing, plan.model)
-    return Opened(listing, outputs, None if labels is None else np.array(labels)[rows], rows)
+    return Opened(listing, outputs, None if labels is None else np.array(labels)[rows])
 
 
 def _from_cache(cached: CachedPass, images: ImageSet) -> tuple[Outputs, Ints]:

@@ -8,7 +8,7 @@ from eacp.data.imageset import ImageSet
 from eacp.data.listing import class_indices
 from eacp.data.progress import Progress, no_progress
 from eacp.inference.plan import CachedPass, Pass
-from eacp.inference.reuse import Lenders
+from eacp.inference.reuse import EarlierRows
 from eacp.models.hardware import Hardware
 from eacp.store.entry import Description, Entry
 from eacp.store.files import LEFTOVER_PATTERN, remove
@@ -73,8 +73,8 @@ def cache_pass(plan: Pass, hardware: Hardware, progress: Progress = no_progress)
     entry, size = Entry(key_of(recipe)), plan.shard_rows(len(rows))
     shards = [rows[start : start + size] for start in range(0, len(rows), size)]
     layout = _Layout(entry, images, class_indices(images, classes), shards)
-    # A stream's rows do not say how they were corrupted, nor a mix's which were framed, so they cannot be lent.
-    lenders = Lenders(recipe) if plan.is_frozen and not (images.stream or images.framed_rows) else None
+    # A stream's rows do not say how they were corrupted, nor a mix's which were framed, so they cannot be reused.
+    earlier = EarlierRows(recipe) if plan.is_frozen and not (images.stream or images.framed_rows) else None
     with entry.lock():
         is_new = entry.description() is None
         entry.describe(Description(plan.model.name, images.name, plan.adapter, len(rows), classes.count, size, recipe))
@@ -87,12 +87,12 @@ def cache_pass(plan: Pass, hardware: Hardware, progress: Progress = no_progress)
             if not missing:
                 counts = found[-1] or {}
             elif plan.is_frozen:
-                counts, computed = {}, _run_frozen(plan, hardware, layout, missing, lenders, progress)
+                counts, computed = {}, _run_frozen(plan, hardware, layout, missing, earlier, progress)
             else:
                 counts, computed = _adapt(plan, hardware, layout, missing, progress)
             entry.commit(names, counts)
-        if lenders:
-            lenders.join(entry, layout.digests(0))
+        if earlier:
+            earlier.join(entry, layout.digests(0))
     return CachedPass(plan, entry.key, len(shards), counts, computed, is_new)
 
 
@@ -104,19 +104,19 @@ def share_cached(plan: Pass) -> float:
 
 
 def _run_frozen(
-    plan: Pass, hardware: Hardware, layout: _Layout, missing: list[int], lenders: Lenders | None, progress: Progress
+    plan: Pass, hardware: Hardware, layout: _Layout, missing: list[int], earlier: EarlierRows | None, progress: Progress
 ) -> int:
     images = layout.images
     wanted = {digest for index in missing for digest in layout.digests(index)}
-    lent = lenders.find(wanted, layout.entry) if lenders else set()
-    stretches = [[row for row in layout.shards[index] if images.digests[row] not in lent] for index in missing]
+    reused = earlier.find(wanted, layout.entry) if earlier else set()
+    stretches = [[row for row in layout.shards[index] if images.digests[row] not in reused] for index in missing]
     total, to_run = sum(map(len, layout.shards)), sum(map(len, stretches))
     runner = _start(plan, hardware, images, stretches, None, progress) if to_run else None
     with (progress if to_run else no_progress)(str(plan), total, total - to_run) as advance:
         for index, rows in zip(missing, stretches, strict=True):
             matrices = runner.run(rows, advance, learn=False) if runner and rows else (None, None)
             logits, features = (
-                lenders.merge(layout.digests(index), column, own) if lenders else cast(Matrix, own)
+                earlier.merge(layout.digests(index), column, own) if earlier else cast(Matrix, own)
                 for column, own in zip(("logits", "features"), matrices, strict=True)
             )
             layout.write(index, logits, features, {})

@@ -1,4 +1,4 @@
-"""Whether a model and the data go together, settled before any network runs."""
+"""Whether a model and the data go together, and which of the model's classes the data's labels and columns are."""
 
 import numpy as np
 

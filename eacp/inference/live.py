@@ -1,8 +1,9 @@
-"""Run a caller's model on their tensors, frozen or adapting, with no cache."""
+"""The live engine: a caller's torch model on their tensors, frozen or adapting, with no cache."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -10,18 +11,29 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from eacp.adaptation import ADAPTERS, make_adapter, report_counts
+from eacp.adaptation import (
+    ADAPTERS,
+    FROZEN,
+    check_inputs,
+    describe_adapter,
+    make_adapter,
+    report_counts,
+    resolve_settings,
+)
 from eacp.adaptation.base import run_batch
 from eacp.adaptation.eata import estimate_fisher
+from eacp.adaptation.registry import check_layers
 from eacp.adaptation.settings import AdapterSettings
 from eacp.conformal.arrays import Ints
-from eacp.conformal.calibration import Calibration
 from eacp.conformal.origin import Origin
+from eacp.conformal.outputs import Outputs, as_outputs
+from eacp.conformal.rules.base import ProtocolName
+from eacp.conformal.stats import CalibrationStats
 from eacp.errors import EacpError, InputError, explain, warn
-from eacp.inference.batches import Numbered
+from eacp.inference.batches import Numbered, Rows
 from eacp.models.copying import copy_model, own_layers, refusing_original
 from eacp.models.hardware import Hardware
-from eacp.models.inspection import fingerprint
+from eacp.models.inspection import batch_norm_layers, fingerprint, norm_layers
 from eacp.models.logits import are_probabilities, find_logits, logits_of, refuse_features_first
 from eacp.models.network import Forward, Network
 from eacp.models.packing import Trial, model_name
@@ -30,21 +42,69 @@ from eacp.store.states import State
 TRIAL_ROWS = 8
 
 
-class LiveModel:
-    def __init__(self, model: nn.Module, hardware: Hardware, *, features: bool, adapts: bool) -> None:
-        self._hardware, self._features, self._adapts = hardware, features, adapts
+class LiveEngine:
+    """Works on a copy of the model.
+
+    Args:
+        probabilities: Whether the model returns them. None lets its outputs decide.
+    """
+
+    def __init__(
+        self,
+        model: nn.Module,
+        hardware: Hardware,
+        adapter: str,
+        settings: AdapterSettings,
+        protocol: ProtocolName,
+        *,
+        features: bool,
+        probabilities: bool | None,
+    ) -> None:
+        self._hardware, self._features, self._adapter = hardware, features, adapter
+        self._settings, self._protocol, self._declared = settings, protocol, probabilities
         self._original_layers = own_layers(model)
         with torch.inference_mode(False):
             self.frozen = Network(copy_model(model), hardware, features=features)
-        self.gives_probabilities = False
+        if adapter != FROZEN:
+            norms, batch_norms = norm_layers(self.frozen.model), batch_norm_layers(self.frozen.model)
+            check_layers(adapter, "This model", has_norm=bool(norms), has_batch_norm=bool(batch_norms))
+        self.gives_probabilities, self.n_classes = False, 0
         self.trial: Trial | None = None
+        self.fisher: State | None = None
 
     @cached_property
     def origin(self) -> Origin:
         return Origin(model_name(self.frozen.model), fingerprint(self.frozen.model), precision=self._hardware.precision)
 
+    def describe_adapter(self, n_classes: int) -> dict[str, Any]:
+        return describe_adapter(self._adapter, self._settings, n_classes, self._protocol)
+
+    def prepare(self, rows: Rows, calibration: CalibrationStats | None) -> None:
+        """Settle, on the first few inputs, how the model's outputs are read."""
+        if self._adapter != FROZEN:
+            check_inputs(self._adapter, rows.ahead(1)[0][0].shape)
+        outputs = self._try_out(rows.ahead(TRIAL_ROWS))
+        self.gives_probabilities = _read_as_probabilities(self._declared, outputs, calibration)
+        self.n_classes = outputs.shape[1]
+
+    def has_rows(self, data: Rows, count: int) -> bool:
+        return sum(len(inputs) for inputs, _ in data.ahead(count)) >= count
+
+    def run(self, data: Rows, adapters: Sequence[str]) -> dict[str, Outputs]:
+        forwards: dict[str, list[Forward]] = {adapter: [] for adapter in adapters}
+
+        def through_frozen(batch: Numbered) -> Numbered:
+            forwards[FROZEN].append(self._run_frozen(batch))
+            return batch
+
+        if self._adapter != FROZEN and self._adapter in adapters:
+            forwards[self._adapter] = self._adapt(map(through_frozen, data) if FROZEN in adapters else data)
+        else:
+            forwards[FROZEN] += map(self._run_frozen, data)
+        return {adapter: self._join(each, data.order, adapter) for adapter, each in forwards.items()}
+
     @torch.inference_mode(False)
-    def try_out(self, batches: list[Numbered]) -> Tensor:
+    def _try_out(self, batches: list[Numbered]) -> Tensor:
         """The model's own outputs for the first few inputs, once it is clear that they are the right ones to read."""
         trial = Trial([], self._hardware)
         model, network, outputs = self.frozen.model, self.frozen, []
@@ -60,7 +120,7 @@ class LiveModel:
             for inputs in _first_rows(batches, TRIAL_ROWS):
                 with (
                     _explaining_misfit(batches[0][0]),
-                    refusing_original(self._original_layers, model, adapts=self._adapts),
+                    refusing_original(self._original_layers, model, adapts=self._adapter != FROZEN),
                 ):
                     outputs.append(network.predict_frozen(inputs).logits.cpu())
                 trial.batches.append(inputs)
@@ -69,7 +129,7 @@ class LiveModel:
         self.trial = trial
         return torch.cat(outputs)
 
-    def run_frozen(self, batch: Numbered) -> Forward:
+    def _run_frozen(self, batch: Numbered) -> Forward:
         inputs, rows = batch
         with _explaining_misfit(inputs):
             logits, features = _on_cpu(self.frozen.predict_frozen(inputs.clone()))  # a first layer may work in place
@@ -83,10 +143,9 @@ class LiveModel:
 
     # Gradients must flow even where the caller has switched them off for serving.
     @torch.inference_mode(False)
-    def adapt(
-        self, name: str, settings: AdapterSettings, fisher: State | None, batches: Iterable[Numbered]
-    ) -> list[Forward]:
-        adapter = make_adapter(name, self._fresh_network(), settings, fisher)
+    def _adapt(self, batches: Iterable[Numbered]) -> list[Forward]:
+        name, settings = self._adapter, self._resolved()
+        adapter = make_adapter(name, self._fresh_network(), settings, self.fisher)
 
         def run(batch: Numbered, *, learn: bool) -> Forward:
             with _explaining_misfit(batch[0]):
@@ -105,9 +164,12 @@ class LiveModel:
         return forwards
 
     @torch.inference_mode(False)
-    def learn_fisher(self, settings: AdapterSettings, batches: list[Numbered]) -> State:
+    def learn_fisher(self, rows: Rows) -> None:
+        settings = self._resolved()
+        batches = rows.ahead(settings.fisher_images)
         try:
-            return estimate_fisher(self._fresh_network(), _first_rows(batches, settings.fisher_images), settings.blend)
+            inputs = _first_rows(batches, settings.fisher_images)
+            self.fisher = estimate_fisher(self._fresh_network(), inputs, settings.blend)
         except EacpError:
             for batch in batches:
                 _refuse_bad_input(batch)
@@ -115,7 +177,7 @@ class LiveModel:
 
     def _refuse_spoiled_batch(self, adapter: str, batch: Numbered) -> None:
         """Batch statistics spread one row's NaN over all. The frozen model keeps the rows apart."""
-        self.run_frozen(batch)
+        self._run_frozen(batch)
         _refuse_bad_input(batch)
         sizes = batch[0].reshape(len(batch[0]), -1).abs().amax(dim=1).cpu()
         raise InputError(
@@ -131,11 +193,19 @@ class LiveModel:
             nn.Module.register_forward_hook(model, _as_logits)
         return Network(model, self._hardware, features=self._features)
 
+    def _resolved(self) -> AdapterSettings:
+        return resolve_settings(self._adapter, self._settings, self.n_classes, self._protocol)
 
-def join(forwards: list[Forward], order: Ints | None) -> Forward:
-    """The batches as one, back in the data's own order."""
-    rows = slice(None) if order is None else torch.from_numpy(np.argsort(order))
-    return Forward(*(torch.cat(parts)[rows] for parts in zip(*forwards, strict=True)))
+    def _join(self, forwards: list[Forward], order: Ints | None, adapter: str) -> Outputs:
+        """The batches as one, back in the data's own order."""
+        rows = slice(None) if order is None else torch.from_numpy(np.argsort(order))
+        logits, features = (torch.cat(parts)[rows] for parts in zip(*forwards, strict=True))
+        outputs = as_outputs(logits, False, features if features.numel() else None)
+        outputs.arrival, outputs.batch_size = order, len(forwards[0].logits)
+        outputs.origin = replace(
+            self.origin, adapter={} if adapter == FROZEN else self.describe_adapter(self.n_classes)
+        )
+        return outputs
 
 
 def _as_logits(model: nn.Module, arguments: tuple[Any, ...], output: Any) -> Tensor:
@@ -179,7 +249,7 @@ def _on_cpu(forward: Forward) -> Forward:
     return Forward(forward.logits.cpu(), forward.features.cpu())
 
 
-def read_as_probabilities(declared: bool | None, outputs: Tensor, calibration: Calibration | None) -> bool:
+def _read_as_probabilities(declared: bool | None, outputs: Tensor, calibration: CalibrationStats | None) -> bool:
     if declared is not None or not are_probabilities(outputs):
         return bool(declared)
     if calibration is not None and _took_softmax_twice(calibration):
@@ -195,14 +265,14 @@ def read_as_probabilities(declared: bool | None, outputs: Tensor, calibration: C
     return True
 
 
-def check_reading(calibration: Calibration) -> None:
+def check_reading(calibration: CalibrationStats) -> None:
     """For a model that is declared to return probabilities."""
     if _took_softmax_twice(calibration):
         raise InputError("The calibration read this model's probabilities as logits. Calibrate again.")
 
 
-def _took_softmax_twice(calibration: Calibration) -> bool:
+def _took_softmax_twice(calibration: CalibrationStats) -> bool:
     """The softmax of K probabilities lies between 1 / (e + K − 1) and e times that."""
-    least, scores = 1 / (math.e + calibration.n_classes - 1), calibration._scores
+    least, scores = 1 / (math.e + calibration.n_classes - 1), calibration.scores
     is_within = scores.probability.min() > 0.97 * least and scores.confidence.max() < 1.03 * math.e * least
-    return bool(is_within) and not calibration._probabilities
+    return bool(is_within) and not calibration.are_probabilities

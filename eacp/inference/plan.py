@@ -1,12 +1,13 @@
 """What a pass is, and the cache key that follows from it."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
-from eacp.adaptation import ADAPTERS, FROZEN, heeded_settings, resolve_settings
+from eacp.adaptation import ADAPTERS, FROZEN, describe_adapter, heeded_settings, resolve_settings
 from eacp.adaptation.settings import AdapterSettings
-from eacp.conformal.rules.settings import ProtocolName
+from eacp.conformal.origin import Origin
+from eacp.conformal.rules.base import ProtocolName
 from eacp.data.corruptions import library_version
 from eacp.data.images.decoding import DECODING_VERSION
 from eacp.data.imageset import ImageSet
@@ -57,6 +58,12 @@ class Pass:
 
     def heeded_settings(self, images: Listing) -> dict[str, Any]:
         return heeded_settings(self.adapter, self.settings, self._n_classes(images), self.protocol)
+
+    def origin(self) -> Origin:
+        adapter = describe_adapter(
+            self.adapter, self.settings, self.model.classes().count, self.protocol, self.batch_size
+        )
+        return replace(self.model.origin(None if self.data.is_saved else self.precision), adapter=adapter)
 
     def recipe(self, images: ImageSet) -> dict[str, Any]:
         """All that determines the logits, and nothing else: no names, labels, α or rule."""

@@ -2,7 +2,8 @@
 
 from dataclasses import asdict, dataclass
 
-from eacp.conformal.classes import Classes
+from eacp.conformal.classes import Classes, Name
+from eacp.conformal.origin import Origin
 from eacp.data.imageset import ImageSet
 from eacp.data.saved import SavedSet
 from eacp.models.cards import ModelCard, make_card
@@ -28,11 +29,6 @@ class ModelRef:
         card = make_card(parse_model(location))
         return ModelRef.of(name, card.classes, card)
 
-    @staticmethod
-    def behind(name: str, saved: "DataRef") -> "ModelRef":
-        """The model that made a file of saved outputs."""
-        return ModelRef.of(name, SavedSet(**withdraw(saved.key)).classes())
-
     def classes(self) -> Classes:
         return Classes(**withdraw(self.classes_key))
 
@@ -40,6 +36,13 @@ class ModelRef:
         if self.card_key is None:
             raise TypeError(f"{self.name} has no network")
         return ModelCard.from_json(withdraw(self.card_key))
+
+    def origin(self, precision: str | None) -> Origin:
+        names: list[Name] | None = [*given] if (given := self.classes().names) else None
+        if self.card_key is None:
+            return Origin(class_names=names)
+        card = self.card()
+        return Origin(self.name, card.fingerprint, card.preprocessing.model_dump(mode="json"), precision, names)
 
 
 @dataclass(frozen=True)
@@ -60,6 +63,10 @@ class DataRef:
 
     def listing(self) -> ImageSet | SavedSet:
         return SavedSet(**withdraw(self.key)) if self.is_saved else self.images()
+
+    def classes(self) -> Classes:
+        """Of the model that made these saved outputs."""
+        return SavedSet(**withdraw(self.key)).classes()
 
     def images(self) -> ImageSet:
         return ImageSet(**withdraw(self.key))

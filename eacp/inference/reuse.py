@@ -14,7 +14,7 @@ from eacp.store.shards import Matrix, read_matrix, read_shard
 SAMPLE_SIZE = 8
 
 
-class Lenders:
+class EarlierRows:
     """The entries whose recipes differ from this one only in their images."""
 
     def __init__(self, recipe: dict[str, Any]) -> None:
@@ -27,17 +27,17 @@ class Lenders:
             members = {key: sample for key, sample in members.items() if key in present}
             remember(self._family, members | {entry.key: digests[:SAMPLE_SIZE]}, shared=True)
 
-    def find(self, digests: set[str], borrower: Entry) -> set[str]:
-        """Those that can be borrowed."""
+    def find(self, digests: set[str], besides: Entry) -> set[str]:
+        """Those that other entries hold."""
         for key, sample in reversed(self._members().items()):
-            if key != borrower.key and any(each in digests and each not in self._places for each in sample):
+            if key != besides.key and any(each in digests and each not in self._places for each in sample):
                 for path in Entry(key).folder.glob("part-*.parquet"):
                     held = shard.rows.image_digests if (shard := read_shard(path)) else []
                     self._places |= {digest: (path, row) for row, digest in enumerate(held) if digest in digests}
         return set(self._places)
 
     def merge(self, digests: list[str], column: str, computed: Matrix | None) -> Matrix:
-        """A row for each digest: borrowed where it can be, and else the next of those computed."""
+        """A row for each digest: reused where it can be, and else the next of those computed."""
         by_source: dict[Place | None, list[tuple[int, int]]] = defaultdict(list)
         for position, digest in enumerate(digests):
             path, row = self._places.get(digest) or (None, len(by_source[None]))

@@ -1,4 +1,4 @@
-"""Run a pass's network over stretches of images."""
+"""Run a cached pass's network over stretches of images. Only this part of the cached engine loads torch."""
 
 from collections.abc import Callable, Iterator
 
@@ -79,6 +79,7 @@ class Runner:
 
 
 def find_fisher(plan: Pass, clean: ImageSet, hardware: Hardware, progress: Progress) -> State:
+    """Worked out once for a model and its clean data."""
     path = index_folder(shared=True) / f"{plan.fisher_key(clean)}.safetensors"
     if (fisher := read_state(path)) is None:
         card, rows = plan.model.card(), plan.fisher_rows(clean)

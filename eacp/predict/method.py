@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from eacp.adaptation import ADAPTERS, FROZEN
 from eacp.conformal.rules import RULES, find_rule
-from eacp.conformal.rules.base import LabelledRule, Rule
+from eacp.conformal.rules.base import AnyRule
 from eacp.errors import InputError, suggest
 
 PAPER_NAMES = {"eacp1": "eta+ecp1", "eacp2": "eta+ecp2"}
@@ -15,19 +15,32 @@ PAPER_NAMES = {"eacp1": "eta+ecp1", "eacp2": "eta+ecp2"}
 class Method:
     name: str
     adapter: str
-    rule: Rule | LabelledRule
+    rule: AnyRule
+
+    @property
+    def adapts(self) -> bool:
+        return self.adapter != FROZEN
 
     @property
     def sees_labels(self) -> bool:
-        return isinstance(self.rule, LabelledRule)
+        return self.rule.sees_labels
 
     @property
     def needs_fisher(self) -> bool:
-        return self.adapter != FROZEN and ADAPTERS[self.adapter].needs_fisher
+        return self.adapts and ADAPTERS[self.adapter].needs_fisher
+
+    @property
+    def compares_adapted(self) -> bool:
+        """Whether its rule compares test with calibration outputs, which then both come through its adapter."""
+        return self.adapts and self.rule.compares_outputs
+
+    @property
+    def calibration_adapters(self) -> list[str]:
+        return [FROZEN, self.adapter] if self.compares_adapted else [FROZEN]
 
     @property
     def adapts_on_calibration(self) -> bool:
-        return self.needs_fisher or (self.adapter != FROZEN and self.rule.compares_outputs)
+        return self.needs_fisher or self.compares_adapted
 
 
 def parse_method(typed: str) -> Method:

@@ -1,40 +1,158 @@
-"""Sets for a few rows at a time, with earlier rows to show the rule how far the data has shifted."""
+"""A calibrated method: outputs in, sets out. Experiments, files of sets, the monitor and Predictor all use it."""
 
 import math
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-from eacp.conformal.calibration import with_features
+from eacp.adaptation import FROZEN
+from eacp.conformal.arrays import Ints, to_numpy
 from eacp.conformal.outputs import Outputs, as_outputs
-from eacp.conformal.rules.base import LabelledRule, Rule
+from eacp.conformal.predicting import Shift, measure_shift, predict_sets
+from eacp.conformal.rules.base import RuleSettings
 from eacp.conformal.rules.split import SPLITCP
+from eacp.conformal.sets import PredictionSets
+from eacp.conformal.stats import CalibrationStats
+from eacp.errors import InputError
+from eacp.inference import Engine
+from eacp.predict.method import Method
+
+Data = TypeVar("Data")
+USUAL_ALPHA = 0.1
 
 
 def fewest_rows(alpha: float) -> int:
-    """With fewer, not even two rows lie beyond the (1 − α)-quantile."""
+    """To judge a shift by. With fewer, not even two rows lie beyond the (1 − α)-quantile."""
     return math.ceil(round(2 / alpha, 9))
 
 
-def usable_rule(rule: Rule | LabelledRule, n_rows: int, alpha: float) -> Rule | LabelledRule:
-    """splitcp, which keeps its promise on one row, in place of a rule that has too few to go by."""
-    return SPLITCP if rule.pools_rows and n_rows < fewest_rows(alpha) else rule
-
-
+@dataclass
 class Window:
-    """The latest rows of a frozen model's logits and features."""
+    """The latest rows of a frozen model's logits and features, which top up a call that has few of its own."""
 
-    def __init__(self, size: int, held: dict[str, NDArray[Any]] | None = None) -> None:
-        self.size, self.held = size, held or {}
+    size: int
+    tops_up_below: int
+    held: dict[str, NDArray[Any]] = field(default_factory=dict)
 
-    def extend(self, logits: NDArray[Any], features: NDArray[Any]) -> Outputs:
-        """The new rows, after as many earlier ones as fill the window."""
-        rows = {"logits": logits, "features": features}
-        if self.held and (room := self.size - len(logits)) > 0:
-            rows = {name: np.concatenate([self.held[name][-room:], new]) for name, new in rows.items()}
-        outputs = with_features(as_outputs(rows["logits"], False), rows["features"] if features.size else None)
+    def extend(self, outputs: Outputs) -> Outputs:
+        """The new rows, after as many earlier ones as fill the window if they are few."""
         # Reading them all refuses a row of NaN now, which would otherwise spoil every later window.
         _ = outputs.summary
-        self.held = {name: values[-self.size :].copy() for name, values in rows.items()}
-        return outputs
+        rows = _as_arrays(outputs, slice(-self.size, None))
+        if self.held and (room := self.size - outputs.n_rows) > 0:
+            rows = {name: np.concatenate([self.held[name][-room:], new]) for name, new in rows.items()}
+        self.held = rows
+        return _from_arrays(rows, outputs) if outputs.n_rows < self.tops_up_below else outputs
+
+
+class Prediction(NamedTuple):
+    sets: PredictionSets
+    outputs: Outputs
+    """The rows that the sets are for, in the sets' order."""
+    method: str
+    """The one that made the sets, which on too few rows is not the one asked for."""
+    frozen: Outputs | None
+    """The frozen model's, if it ran."""
+    shift: Shift | None
+    """If asked for. Its sets are in the order of ``frozen``."""
+    is_small: bool
+    """Whether the call had too few rows of its own to adapt on or to judge a shift by."""
+    is_judged: bool
+    """Whether, with those of the window, it had enough."""
+
+
+@dataclass(frozen=True)
+class Policy:
+    method: Method
+    calibration: CalibrationStats
+    """The frozen model's, with the adapter's inside if the method needs that."""
+    settings: RuleSettings
+
+    @property
+    def stats(self) -> CalibrationStats:
+        """What the rule reads when the method runs in full."""
+        adapted = self.calibration.adapted
+        return adapted if adapted and self.method.compares_adapted else self.calibration
+
+    def check(self, adapter: dict[str, Any], subject: str, remedy: str) -> None:
+        """Refuse a calibration that cannot serve the method, whose adapter has this description."""
+        name, adapted = self.method.name, self.calibration.adapted
+        if self.calibration.evidence is None and not self.method.rule.can_be_saved(self.settings):
+            raise InputError(f"{name} needs more of the calibration data than {subject} holds. {remedy}")
+        if not self.method.compares_adapted:
+            return
+        differences = adapted.origin.adapter_differences(adapter) if adapted else []
+        if adapted is None or differences:
+            made_with = f"the adapter's {differences[0]}" if differences else "no adapter"
+            raise InputError(
+                f"{name} compares adapted test outputs with adapted calibration outputs, but {subject} was made with "
+                f"{made_with}. Calibrate again with this method and its settings."
+            )
+
+    def apply(self, outputs: Outputs, labels: Ints | None = None) -> PredictionSets:
+        """For outputs that came through the method's adapter, taken as one shift however few they are."""
+        return predict_sets(self.stats, outputs, self.method.rule, self.settings_for(outputs), labels)
+
+    def settings_for(self, outputs: Outputs) -> RuleSettings:
+        return replace(self.settings, batch_size=outputs.batch_size or self.settings.batch_size)
+
+    def predict(
+        self, engine: Engine[Data], data: Data, window: Window | None = None, *, lot: int = 0, with_shift: bool = False
+    ) -> Prediction:
+        """With too few rows the model stays frozen, and a rule that pools rows looks at the window or gives way.
+
+        Args:
+            lot: Differs between small calls, or a rule that draws lots would draw the same one for every single row.
+        """
+        method, fewest = self.method, fewest_rows(self.calibration.alpha)
+        is_small = not engine.has_rows(data, fewest)
+        adapter = FROZEN if is_small else method.adapter
+        found = engine.run(data, [FROZEN, adapter] if with_shift and adapter != FROZEN else [adapter])
+        frozen = context = found.get(FROZEN)
+        if frozen and window:
+            frozen = found[FROZEN] = _in_data_order(frozen)
+            context = window.extend(frozen)
+
+        outputs = found[adapter]
+        judged = context if context and adapter == FROZEN and method.rule.pools_rows is not False else outputs
+        if is_small:
+            # splitcp keeps its promise on one row.
+            rule = SPLITCP if method.rule.pools_rows and judged.n_rows < fewest else method.rule
+            settings = replace(self.settings, quantile_over="test_set", seed=self.settings.seed + lot)
+            sets = predict_sets(self.calibration, judged, rule, settings)
+            name = method.name if rule is method.rule and not method.adapts else rule.name
+        else:
+            sets, name = self.apply(judged), method.name
+
+        shift = measure_shift(self.calibration, context) if with_shift and context else None
+        shift = shift and shift._replace(splitcp=shift.splitcp._last(outputs.n_rows))
+        is_judged = (context or outputs).n_rows >= fewest
+        return Prediction(sets._last(outputs.n_rows), outputs, name, frozen, shift, is_small, is_judged)
+
+
+def refuse_unsavable(method: Method, settings: RuleSettings, *, as_file: bool) -> None:
+    """A saved predictor keeps an adapter's Fisher information, which a calibration file does not."""
+    if not method.rule.can_be_saved(settings) or (as_file and method.needs_fisher):
+        raise InputError(
+            f"{method.name} needs more of the calibration data than a saved calibration holds. Save one for a method "
+            f"such as auto, or give {method.name} the calibration data itself."
+        )
+
+
+def _in_data_order(outputs: Outputs) -> Outputs:
+    """As a window keeps the latest rows."""
+    return outputs if outputs.places is None else _from_arrays(_as_arrays(outputs, outputs.data_order()), outputs)
+
+
+def _as_arrays(outputs: Outputs, rows: slice | Ints) -> dict[str, NDArray[Any]]:
+    chunks = [to_numpy(chunk, "outputs") for chunk in outputs.read_chunks()]
+    logits, features = chunks[0] if len(chunks) == 1 else np.concatenate(chunks), outputs.features()
+    return {"logits": logits[rows].copy(), "features": (logits[:, :0] if features is None else features)[rows].copy()}
+
+
+def _from_arrays(rows: dict[str, NDArray[Any]], like: Outputs) -> Outputs:
+    outputs = as_outputs(rows["logits"], like.are_probabilities, rows["features"] if rows["features"].size else None)
+    outputs.allowed, outputs.batch_size = like.allowed, like.batch_size
+    return outputs

@@ -1,9 +1,10 @@
 """Prediction sets straight from a PyTorch model."""
 
+import copy
 import itertools
-import math
 import os
-from collections.abc import Iterable, Mapping
+import threading
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,33 +12,45 @@ from typing import Any
 import torch
 from torch import nn
 
-from eacp.adaptation import ADAPTERS, check_inputs, check_layers, describe_adapter, resolve_settings
+from eacp.adaptation import FROZEN
 from eacp.adaptation.settings import AdapterSettings
-from eacp.conformal.arrays import Ints, check_alpha
-from eacp.conformal.calibration import Calibration, calibrate_on, predict_sets, with_features
-from eacp.conformal.classes import Name
+from eacp.conformal.arrays import check_alpha
+from eacp.conformal.calibration import Calibration
+from eacp.conformal.classes import as_name
 from eacp.conformal.evidence import Evidence
 from eacp.conformal.frames import check_classes, check_labels
-from eacp.conformal.outputs import Outputs, as_outputs
-from eacp.conformal.rules.settings import ProtocolName, RuleSettings
+from eacp.conformal.outputs import Outputs
+from eacp.conformal.rules import rule_settings
+from eacp.conformal.rules.base import ProtocolName
 from eacp.conformal.sets import PredictionSets
-from eacp.conformal.threads import Turns
+from eacp.conformal.stats import calibrate_on
 from eacp.conformal.tripwire import warn_of_labels
 from eacp.data.schemas import validate
 from eacp.errors import InputError, warn
-from eacp.inference.batches import Numbered, PairedWith, Rows, read_batches
-from eacp.inference.live import TRIAL_ROWS, LiveModel, check_reading, join, read_as_probabilities
+from eacp.inference.batches import PairedWith, Rows, read_batches
+from eacp.inference.live import TRIAL_ROWS, LiveEngine, check_reading
 from eacp.models.hardware import choose_hardware
-from eacp.models.inspection import batch_norm_layers, norm_layers
-from eacp.models.network import Forward
 from eacp.models.packing import Architecture
 from eacp.plugins import load_plugins
 from eacp.predict.method import parse_method
-from eacp.predict.policy import Window, fewest_rows, usable_rule
-from eacp.predict.saved_predictor import Saved, check_savable, read_predictor, with_names_of, write_predictor
-from eacp.store.states import State
+from eacp.predict.policy import USUAL_ALPHA, Policy, Window, fewest_rows, refuse_unsavable
+from eacp.predict.saved_predictor import Saved, read_predictor, with_names_of, write_predictor
 
-USUAL_ALPHA = 0.1
+
+class _Turns:
+    """A lock that does not keep its owner from being copied or pickled."""
+
+    def __init__(self) -> None:
+        self._lock = threading.RLock()
+
+    def __enter__(self) -> None:
+        self._lock.acquire()
+
+    def __exit__(self, *_: object) -> None:
+        self._lock.release()
+
+    def __reduce__(self) -> tuple[type["_Turns"], tuple[()]]:
+        return _Turns, ()
 
 
 class Predictor:
@@ -55,6 +68,7 @@ class Predictor:
         adaptation: The keys of an experiment file's ``adaptation`` section.
         seed: Shuffles a tensor or data set before adapting, as class-sorted batches ruin batch statistics.
         window: The latest inputs that a rule looks at in a call with under 2/α of its own. With 0, it looks at none.
+        settings: The rule's, as in ``Calibration.predict``: ``beta``, ``penalty``, ``radius`` and so on.
     """
 
     def __init__(
@@ -71,6 +85,7 @@ class Predictor:
         adaptation: Mapping[str, Any] | None = None,
         seed: int = 0,
         window: int = 256,
+        **settings: Any,
     ) -> None:
         if not isinstance(model, nn.Module):
             raise InputError(f"The model is a {type(model).__name__}. Pass a torch.nn.Module, or use eacp.calibrate.")
@@ -83,46 +98,46 @@ class Predictor:
         if probabilities not in (None, True, False):
             raise InputError(f"probabilities is {probabilities!r}. Use True, False or None.")
         self._alpha, self._alpha_was_given = check_alpha(USUAL_ALPHA if alpha is None else alpha), alpha is not None
-        self._probabilities = None if probabilities is None else bool(probabilities)
-        self._protocol, self._window_size = protocol, window
-        self._rule_settings = RuleSettings.under(protocol, batch_size=batch_size, seed=seed)
-        self._adapter_settings = validate(AdapterSettings, dict(adaptation or {}))
+        self._settings = rule_settings(protocol, batch_size=batch_size, seed=seed, **settings)
+        adapting = validate(AdapterSettings, dict(adaptation or {}))
         own_device = next((tensor.device for tensor in itertools.chain(model.parameters(), model.buffers())), "cpu")
         hardware = choose_hardware(str(device or own_device), precision)
-        self._adapter = ADAPTERS.get(self._method.adapter)
-        self._live = LiveModel(model, hardware, features=self._method.rule.uses_features, adapts=bool(self._adapter))
-        self._calibration: Calibration | None = None
-        self._fisher: State | None = None
-        self._is_tried = False
+        self._options: dict[str, Any] = {
+            "method": self._method.name,
+            "precision": hardware.precision,
+            "batch_size": batch_size,
+            "protocol": protocol,
+            "adaptation": adapting.model_dump(mode="json", exclude_unset=True),
+            "seed": seed,
+            "window": window,
+            "probabilities": None if probabilities is None else bool(probabilities),
+            **{name: as_name(value) for name, value in settings.items() if value is not None},
+        }
+        reading = {"features": self._method.rule.uses_features, "probabilities": self._options["probabilities"]}
+        self._engine = LiveEngine(model, hardware, self._method.adapter, adapting, protocol, **reading)
+        self._policy: Policy | None = None
+        self._is_prepared = False
         # Calls share the window, and the hook that takes the model's features.
-        self._turns = Turns()
+        self._turns = _Turns()
         self.reset()
-        if self._adapter:
-            # A model that cannot adapt is refused now, not after calibrating.
-            norms, batch_norms = norm_layers(self._live.frozen.model), batch_norm_layers(self._live.frozen.model)
-            check_layers(self._method.adapter, "This model", has_norm=bool(norms), has_batch_norm=bool(batch_norms))
 
     @property
     def calibration(self) -> Calibration | None:
         """None until ``calibrate`` sets it. This model's, from ``eacp.load_calibration``, may be assigned."""
-        return self._calibration
+        return Calibration(self._policy.calibration) if self._policy else None
 
     @calibration.setter
     def calibration(self, calibration: Calibration) -> None:
         if not isinstance(calibration, Calibration):
             raise InputError(f"That is a {type(calibration).__name__}. Assign eacp.load_calibration(path).")
-        calibration._origin.refuse_other_model(self._live.origin, "The calibration")
-        if self._alpha_was_given and not math.isclose(calibration.alpha, self._alpha):
-            raise InputError(
-                f"The calibration was made for alpha = {calibration.alpha:g}, not {self._alpha:g}. Leave out alpha, "
-                "or calibrate again."
-            )
-        if self._probabilities:
-            check_reading(calibration)
-        if self._method.rule.needs_calibration_outputs:
-            calibration._require_evidence(self._method.name)
-        self._for_method(calibration)
-        self._calibration, self._is_tried = calibration, False
+        stats = calibration._stats
+        stats.origin.refuse_other_model(self._engine.origin, "The calibration")
+        stats.require_alpha(self._alpha if self._alpha_was_given else None, "The calibration", "alpha")
+        if self._options["probabilities"]:
+            check_reading(stats)
+        policy = Policy(self._method, stats, self._settings)
+        policy.check(self._engine.describe_adapter(stats.n_classes), "this one", "Call calibrate(loader).")
+        self._policy, self._is_prepared = policy, False
 
     def calibrate(
         self, data: Any, labels: Any = None, *, classes: Any = None, allow_chance: bool = False
@@ -132,47 +147,35 @@ class Predictor:
         If the rule compares test with calibration outputs, as ``auto`` does, the data also goes through the adapter.
         ``classes`` and ``allow_chance`` are as in ``eacp.calibrate``.
         """
+        names = None if classes is None else check_classes(classes)
         with self._turns:
-            evidence = self._calibrate(data, labels, None if classes is None else check_classes(classes))
-        if not allow_chance:
-            warn_of_labels(evidence.outputs.summary.predicted, evidence.labels, evidence.outputs.n_classes)
-        return self
+            rows = self._read(data, None if labels is None else "labels", shuffle=self._method.adapts_on_calibration)
+            rows.ahead(TRIAL_ROWS)
+            if labels is None:
+                rows.require_labels()
+            engine = copy.copy(self._engine)  # so that a failure leaves the predictor as it was
+            engine.prepare(rows, None)
+            if names and len(names) != engine.n_classes:
+                raise InputError(
+                    f"classes has {len(names):,} names, but the model gives {engine.n_classes:,}. List all."
+                )
+            if self._method.needs_fisher:
+                engine.learn_fisher(rows)
 
-    def _calibrate(self, data: Any, labels: Any, names: list[Name] | None) -> Evidence:
-        rows = self._read(data, None if labels is None else "labels", shuffle=self._method.adapts_on_calibration)
-        rows.ahead(TRIAL_ROWS)
-        if labels is None:
-            rows.require_labels()
-        self._is_tried = False  # until this calibration is in place
-        n_classes = self._try_out(rows, None)
-        if names and len(names) != n_classes:
-            raise InputError(f"classes has {len(names):,} names, but the model gives {n_classes:,}. List them all.")
-        fisher, forwards, adapted = None, [], None
-
-        def through_frozen(batch: Numbered) -> Numbered:
-            forwards.append(self._live.run_frozen(batch))
-            return batch
-
-        if self._adapter and self._adapter.needs_fisher:
-            settings = self._resolved(n_classes)
-            fisher = self._live.learn_fisher(settings, rows.ahead(settings.fisher_images))
-        if self._adapter and self._method.rule.compares_outputs:
-            adapted = self._run(map(through_frozen, rows), n_classes, fisher)
-        else:
-            forwards += map(self._live.run_frozen, rows)
-
-        outputs = _as_outputs([join(forwards, rows.order)], order=None)
-        labels = check_labels(rows.labels() if labels is None else labels, outputs.n_rows, n_classes, names)
-        calibration = self._calibrate_on(frozen := Evidence(outputs, labels), {})
-        calibration = replace(calibration, _origin=replace(calibration._origin, class_names=names))
-        if adapted:
-            evidence = Evidence(_as_outputs(adapted, rows.order), labels)
-            calibration = replace(
-                calibration, _adapted=self._calibrate_on(evidence, self._adapter_description(n_classes))
+            found = engine.run(rows, self._method.calibration_adapters)
+            frozen = found.pop(FROZEN)
+            frozen.origin = replace(frozen.origin, class_names=names)
+            labels = check_labels(rows.labels() if labels is None else labels, frozen.n_rows, frozen.n_classes, names)
+            stats = calibrate_on(
+                Evidence(frozen, labels), self._alpha, *(Evidence(each, labels) for each in found.values())
             )
-        self._calibration, self._fisher, self._is_tried = calibration, fisher, True
-        self.reset()
-        return frozen
+            # Its own predict then reads the model's outputs as they come.
+            stats = replace(stats, are_probabilities=engine.gives_probabilities)
+            self._engine, self._policy, self._is_prepared = engine, Policy(self._method, stats, self._settings), True
+            self.reset()
+        if not allow_chance:
+            warn_of_labels(frozen.summary.predicted, labels, frozen.n_classes)
+        return self
 
     def predict(self, data: Any) -> PredictionSets:
         """Make a set for each input of a tensor, data set or loader, in the order given.
@@ -183,11 +186,11 @@ class Predictor:
         A call with at least 2/α inputs is one shift: it adapts from fresh weights, and the rule looks at its inputs
         alone. A smaller call runs the frozen model, and the rule looks at the window of latest inputs.
         """
-        return self._predict(data)[0]._for_caller(self._calibrated().classes)
+        return self._predict(data)[0]._for_caller(self._calibrated().calibration.origin.class_names)
 
     def reset(self) -> None:
         """Forget the window of latest inputs."""
-        self._window, self._small_calls = Window(max(self._window_size, 1)), 0
+        self._window, self._small_calls = Window(0, 0), 0
 
     def save(self, folder: str | os.PathLike[str], architecture: Architecture | None = None) -> None:
         """Write a new folder, with no pickle, that ``eacp.load_predictor`` and MLflow read.
@@ -196,105 +199,47 @@ class Predictor:
             architecture: A name such as ``torchvision:resnet18``, or an importable function that builds the model.
                 Not needed for models of timm and transformers, or a class that takes no arguments.
         """
-        options = {
-            "method": self._method.name,
-            "precision": self._live.origin.precision,
-            "batch_size": self._rule_settings.batch_size,
-            "protocol": self._protocol,
-            "adaptation": self._adapter_settings.model_dump(mode="json", exclude_unset=True),
-            "seed": self._rule_settings.seed,
-            "window": self._window_size,
-            "probabilities": self._live.gives_probabilities if self._is_tried else self._probabilities,
-        }
-        calibration = self._calibrated()
-        check_savable(self._method)
-        saved = Saved(self._live.frozen.model, options, calibration, self._fisher)
-        write_predictor(Path(folder), saved, architecture, self._live.trial)
+        policy, engine = self._calibrated(), self._engine
+        refuse_unsavable(self._method, self._settings, as_file=False)
+        options = self._options | ({"probabilities": engine.gives_probabilities} if self._is_prepared else {})
+        saved = Saved(engine.frozen.model, options, policy.calibration, engine.fisher)
+        write_predictor(Path(folder), saved, architecture, engine.trial)
 
     def _predict(self, data: Any) -> tuple[PredictionSets, Outputs]:
         with self._turns:
-            return self._predict_in_turn(data)
+            policy, method = self._calibrated(), self._method
+            rows = self._read(data, "sets", shuffle=method.adapts or self._options["protocol"] == "authors")
+            if not self._is_prepared:
+                self._engine.prepare(rows, policy.calibration)
+                self._is_prepared = True
+            if not self._options["window"]:
+                rows.ahead(1)  # which refuses empty data
+                outputs = self._engine.run(rows, [method.adapter])[method.adapter]
+                return policy.apply(outputs), outputs
 
-    def _predict_in_turn(self, data: Any) -> tuple[PredictionSets, Outputs]:
-        calibration = self._calibrated()
-        fewest = fewest_rows(calibration.alpha) if self._window_size else 0
-        self._window.size = max(self._window.size, fewest)
-        rows = self._read(data, "sets", shuffle=bool(self._adapter) or self._protocol == "authors")
-        if not self._is_tried:
-            self._try_out(rows, calibration)
-            self._is_tried = True
-        if sum(len(inputs) for inputs, _ in rows.ahead(max(fewest, 1))) < fewest:
-            return self._predict_few(calibration, join(list(map(self._live.run_frozen, rows)), rows.order))
-
-        forwards = self._run(rows, calibration.n_classes, self._fisher)
-        outputs = _as_outputs(forwards, rows.order)
-        settings = replace(self._rule_settings, batch_size=len(forwards[0].logits))
-        sets = predict_sets(self._for_method(calibration), outputs, self._method.rule, settings)
-        if self._window_size and not self._adapter:
-            self._window.extend(*(part[-self._window.size :].numpy() for part in join(forwards, rows.order)))
-        return sets, outputs
-
-    def _predict_few(self, calibration: Calibration, forward: Forward) -> tuple[PredictionSets, Outputs]:
-        own = _as_outputs([forward], order=None)
-        recent = self._window.extend(forward.logits.numpy(), forward.features.numpy())
-        outputs = recent if self._method.rule.pools_rows else own
-        rule = usable_rule(self._method.rule, outputs.n_rows, calibration.alpha)
-        fewest = fewest_rows(calibration.alpha)
-        if self._adapter and not self._small_calls:
+            fewest = fewest_rows(policy.calibration.alpha)
+            self._window.size, self._window.tops_up_below = max(self._options["window"], fewest), fewest
+            found = policy.predict(self._engine, rows, self._window, lot=self._small_calls)
+            is_first_small = found.is_small and not self._small_calls
+            self._small_calls += found.is_small
+        if is_first_small and method.adapts:
             warn(f"Calls with under {fewest} inputs are too small to adapt on, so they run the frozen model.")
-        if rule is not self._method.rule and not self._small_calls:
-            warn(
-                f"{self._method.rule.name} needs {fewest} inputs to judge a shift. Until then, the sets are splitcp's."
-            )
-        # With one seed, a rule that draws lots would draw the same one for every single input.
-        seed = self._rule_settings.seed + self._small_calls
-        settings = replace(self._rule_settings, quantile_over="test_set", seed=seed)
-        self._small_calls += 1
-        return predict_sets(calibration, outputs, rule, settings)._last(own.n_rows), own
+        if is_first_small and method.rule.pools_rows and not found.is_judged:
+            warn(f"{method.rule.name} needs {fewest} inputs to judge a shift. Until then, the sets are splitcp's.")
+        return found.sets, found.outputs
 
-    def _calibrated(self) -> Calibration:
-        if self._calibration is None:
+    def _calibrated(self) -> Policy:
+        if self._policy is None:
             raise InputError("This Predictor has no calibration yet. Call calibrate(loader) first.")
-        if self._adapter and self._adapter.needs_fisher and self._fisher is None:
+        if self._method.needs_fisher and self._engine.fisher is None:
             raise InputError(
                 f"{self._method.adapter} learns from the calibration inputs. Call calibrate(loader) first."
             )
-        return self._calibration
-
-    def _for_method(self, calibration: Calibration) -> Calibration:
-        if not (self._adapter and self._method.rule.compares_outputs):
-            return calibration
-        return calibration._through(self._adapter_description(calibration.n_classes), self._method.name, "this one")
+        return self._policy
 
     def _read(self, data: Any, paired_with: PairedWith, *, shuffle: bool) -> Rows:
-        settings = self._rule_settings
+        settings = self._settings
         return Rows(read_batches(data, settings.batch_size, settings.seed if shuffle else None, paired_with))
-
-    def _try_out(self, rows: Rows, calibration: Calibration | None) -> int:
-        """Settle how the model's outputs are read. Returns the number of classes."""
-        outputs = self._live.try_out(rows.ahead(TRIAL_ROWS))
-        if self._adapter:
-            check_inputs(self._method.adapter, rows.ahead(1)[0][0].shape)
-        self._live.gives_probabilities = read_as_probabilities(self._probabilities, outputs, calibration)
-        return outputs.shape[1]
-
-    def _calibrate_on(self, evidence: Evidence, adapter: dict[str, Any]) -> Calibration:
-        origin = replace(self._live.origin, adapter=adapter)
-        # Its own predict then reads the model's outputs as they come.
-        return replace(
-            calibrate_on(evidence, self._alpha), _origin=origin, _probabilities=self._live.gives_probabilities
-        )
-
-    def _run(self, batches: Iterable[Numbered], n_classes: int, fisher: State | None) -> list[Forward]:
-        if self._adapter:
-            return self._live.adapt(self._method.adapter, self._resolved(n_classes), fisher, batches)
-        return list(map(self._live.run_frozen, batches))
-
-    def _resolved(self, n_classes: int) -> AdapterSettings:
-        return resolve_settings(self._method.adapter, self._adapter_settings, n_classes, self._protocol)
-
-    def _adapter_description(self, n_classes: int) -> dict[str, Any]:
-        return describe_adapter(self._method.adapter, self._adapter_settings, n_classes, self._protocol)
 
 
 def load_predictor(folder: str | os.PathLike[str], *, device: str | torch.device = "cpu") -> Predictor:
@@ -303,13 +248,6 @@ def load_predictor(folder: str | os.PathLike[str], *, device: str | torch.device
     predictor = Predictor(saved.model, device=device, **saved.options)
     if saved.options["precision"] == "bf16" and choose_hardware(str(device)).precision != "bf16":
         warn(f"This predictor was saved in bf16, which {device} here lacks, so it will be slow. Save it in fp32.")
-    predictor.calibration, predictor._alpha = saved.calibration, saved.calibration.alpha
-    predictor._fisher = saved.fisher and with_names_of(predictor._live.frozen.model, saved.fisher)
+    predictor.calibration, predictor._alpha = Calibration(saved.calibration), saved.calibration.alpha
+    predictor._engine.fisher = saved.fisher and with_names_of(predictor._engine.frozen.model, saved.fisher)
     return predictor
-
-
-def _as_outputs(forwards: list[Forward], order: Ints | None) -> Outputs:
-    logits, features = join(forwards, order)
-    outputs = with_features(as_outputs(logits, False), features if features.numel() else None)
-    outputs.arrival = order
-    return outputs

@@ -9,15 +9,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import nn
 
-from eacp.conformal.calibration import Calibration, load_calibration
+from eacp.conformal.calibration_file import read_calibration, write_calibration
+from eacp.conformal.stats import CalibrationStats
 from eacp.errors import InputError
 from eacp.models.copying import without_wrappers
 from eacp.models.inspection import fingerprint, norm_layers
 from eacp.models.packing import Architecture, Trial, pack_model, unpack_model
-from eacp.predict.method import Method
 from eacp.store.states import State, read_state, write_state
 
-# Version 2 added the option probabilities, and took the wrappers' prefixes off the names of the weights.
+# Version 2 added the option probabilities and the rules' settings,
+# and took the wrappers' prefixes off the names of the weights.
 FORMAT_NAME, FORMAT_VERSION = "eacp predictor", 2
 DESCRIPTION_FILE, CALIBRATION_FILE, FISHER_FILE = "predictor.json", "calibration.json", "fisher.safetensors"
 
@@ -26,13 +27,8 @@ class Saved(NamedTuple):
     model: nn.Module
     options: dict[str, Any]
     """Predictor's own arguments."""
-    calibration: Calibration
+    calibration: CalibrationStats
     fisher: State | None
-
-
-def check_savable(method: Method) -> None:
-    if method.rule.needs_calibration_outputs:
-        raise InputError(f"{method.name} needs the calibration outputs, which are not saved. Use auto.")
 
 
 def write_predictor(folder: Path, saved: Saved, architecture: Architecture | None, trial: Trial | None) -> None:
@@ -44,7 +40,7 @@ def write_predictor(folder: Path, saved: Saved, architecture: Architecture | Non
             recipe, rebuilt = pack_model(saved.model, saved.calibration.n_classes, architecture, partial, trial)
             description = {"format": FORMAT_NAME, "version": FORMAT_VERSION, "model": recipe, "options": saved.options}
             (partial / DESCRIPTION_FILE).write_text(json.dumps(description, indent=2) + "\n", encoding="utf-8")
-            _for_model(saved.calibration, rebuilt).save(partial / CALIBRATION_FILE)
+            write_calibration(partial / CALIBRATION_FILE, _for_model(saved.calibration, rebuilt))
             if saved.fisher:
                 write_state(partial / FISHER_FILE, saved.fisher)
             partial.replace(folder)
@@ -62,7 +58,7 @@ def read_predictor(folder: Path) -> Saved:
         ) from error
     if version > FORMAT_VERSION:
         raise InputError(f"{folder} was saved by a newer eacp (format {version}). Upgrade eacp to read it.")
-    calibration = load_calibration(folder / CALIBRATION_FILE)
+    calibration = read_calibration(folder / CALIBRATION_FILE)
     model = unpack_model(recipe, calibration.n_classes, folder)
     return Saved(model, options, calibration, read_state(folder / FISHER_FILE))
 
@@ -81,8 +77,8 @@ def with_names_of(model: nn.Module, fisher: State) -> State:
     }
 
 
-def _for_model(calibration: Calibration, rebuilt: nn.Module) -> Calibration:
+def _for_model(calibration: CalibrationStats, rebuilt: nn.Module) -> CalibrationStats:
     """Weights that were pruned or normalised are saved as plain ones, which have another fingerprint."""
-    if calibration._origin.fingerprint is None:
+    if calibration.origin.fingerprint is None:
         return calibration
-    return replace(calibration, _origin=replace(calibration._origin, fingerprint=fingerprint(rebuilt)))
+    return replace(calibration, origin=replace(calibration.origin, fingerprint=fingerprint(rebuilt)))

@@ -1,4 +1,4 @@
-"""A saved predictor in the shape that MLflow's pyfunc models have."""
+"""A logged model: a calibrated model of the catalogue as a saved predictor, in the shape of MLflow's pyfunc."""
 
 from pathlib import Path
 from typing import Any
@@ -8,14 +8,13 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from eacp.adaptation import ADAPTERS
+from eacp.conformal.calibration import Calibration
 from eacp.conformal.sets import members_of
 from eacp.data.imagenet_classes import classes_named
 from eacp.data.images.decoding import decode
 from eacp.data.progress import Progress
 from eacp.errors import InputError
 from eacp.inference.decoders import to_inputs
-from eacp.inference.plan import Pass
 from eacp.inference.runner import find_fisher
 from eacp.models.preprocessing import Preprocessing
 from eacp.predict.job import Calibrated
@@ -27,9 +26,9 @@ IMAGE_COLUMN = "image"
 class ServedPredictor:
     def __init__(self, folder: str) -> None:
         self._predictor = load_predictor(folder, device="auto")
-        calibration = self._predictor._calibrated()
-        self._preprocessing = calibration._origin.preprocessing
-        self._names = classes_named(calibration.n_classes, calibration._origin.class_names).short_names
+        calibration = self._predictor._calibrated().calibration
+        self._preprocessing = calibration.origin.preprocessing
+        self._names = classes_named(calibration.n_classes, calibration.origin.class_names).short_names
 
     def predict(self, model_input: Any, params: dict[str, Any] | None = None) -> pd.DataFrame:
         """Takes an array of the model's inputs, or a table whose column 'image' holds image files' bytes."""
@@ -60,19 +59,19 @@ class ServedPredictor:
 
 
 def save_predictor(calibrated: Calibrated, folder: Path, progress: Progress) -> None:
-    settings, card = calibrated.settings, calibrated.model.card()
+    settings, engine, card = calibrated.settings, calibrated.engine, calibrated.model.card()
     predictor = Predictor(
         card.load(),
         settings.method,
-        precision=calibrated.hardware.precision,
+        precision=engine.hardware.precision,
         batch_size=settings.batch_size,
+        protocol=settings.protocol,
         adaptation=settings.adaptation.model_dump(exclude_defaults=True),
         seed=settings.seed,
+        **settings.rule_changes(),
     )
-    predictor.calibration = calibrated.source.whole(calibrated.alpha)
-    adapter, clean, hardware = calibrated.method.adapter, calibrated.clean, calibrated.hardware
-    if clean and adapter in ADAPTERS and ADAPTERS[adapter].needs_fisher:
-        chosen = (settings.batch_size, settings.seed, adapter, settings.adaptation)
-        plan = Pass(calibrated.model, clean, hardware.precision, *chosen, clean=clean)
-        predictor._fisher = find_fisher(plan, clean.images(), hardware, progress)
+    predictor.calibration = Calibration(calibrated.policy().calibration)
+    if engine.clean and calibrated.method.needs_fisher:
+        plan = engine.plan(engine.clean, calibrated.method.adapter)
+        predictor._engine.fisher = find_fisher(plan, engine.clean.images(), engine.hardware, progress)
     predictor.save(folder, f"{card.source}:{card.architecture}")

@@ -1,15 +1,17 @@
-"""Checked types for the settings that experiments and predictions share."""
+"""The settings of a method, which experiments, files of sets and monitors share, and those of a prediction."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
 
 from eacp.adaptation.settings import AdapterSettings
 from eacp.conformal.arrays import check_alpha
+from eacp.conformal.rules import RULES, rule_settings
+from eacp.conformal.rules.base import ProtocolName, QuantileOver, RuleSettings
 from eacp.data.names import expand, parse_data
 from eacp.data.schemas import Name, Schema
 from eacp.data.tables.columns import TableSettings
-from eacp.errors import InputError
+from eacp.errors import InputError, check_choice
 from eacp.plugins import load_plugins
 from eacp.predict.method import parse_method
 
@@ -18,27 +20,82 @@ MethodName = Annotated[str, AfterValidator(lambda typed: parse_method(typed).nam
 OneDataName = Annotated[Name, AfterValidator(lambda typed: parse_data(typed) and expand(typed)[0])]
 
 
-class PredictionSettings(Schema):
+class EcpSettings(Schema):
+    """Entropy scaling. What is left empty follows the protocol."""
+
+    beta: float | None = Field(None, ge=0, le=1, description="The level of the entropy quantile. Empty: 1 − α.")
+    floor: bool | None = Field(None, description="Whether the scale is at least 1, so that sets never shrink.")
+    quantile_over: QuantileOver | None = Field(None, description="The entropies of which the quantile is taken.")
+
+
+class RapsSettings(Schema):
+    """Regularised adaptive prediction sets."""
+
+    k_reg: int = Field(5, ge=0, description="The ranks that are not penalised.")
+    penalty: float = Field(0.01, ge=0, description="What each further rank costs.")
+
+
+class RcSettings(Schema):
+    """Robust Conformal."""
+
+    radius: float | None = Field(None, ge=0, description="Chi-square. Empty: estimated from the calibration features.")
+
+
+class MethodSettings(Schema):
+    """A schema lists its own subject before this among its bases' fields, so that a form starts with that."""
+
+    protocol: ProtocolName = Field("default", description="'authors' follows the authors' code, not their text.")
+    seed: int = Field(0, ge=0, description="Chooses the order of the test images, and all else that is random.")
+    skip_unreadable: bool = Field(False, description="Leave out and list the images that cannot be read.")
+    allow_chance: bool = Field(False, description="Go on even if the accuracy at calibration is near chance.")
+    device: str = Field("auto", description="auto, cpu, cuda, cuda:1 or mps.")
+    precision: Literal["auto", "fp32", "bf16", "fp16"] = Field("auto", description="auto: bf16 where it is native.")
+    randomise: bool = Field(True, description="Whether rules such as aps draw lots for a set's last class.")
+    ecp: EcpSettings = EcpSettings()
+    raps: RapsSettings = RapsSettings()
+    rc: RcSettings = RcSettings()
+    rule_options: dict[str, Annotated[float, Field(ge=0)]] = Field(
+        {}, description="What other rules take; see 'eacp ls methods'."
+    )
+    adaptation: AdapterSettings = AdapterSettings()
+    tables: TableSettings = TableSettings()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _load_plugins(cls, values: Any) -> Any:
+        load_plugins()
+        return values
+
+    @field_validator("rule_options")
+    @classmethod
+    def _know_options(cls, options: dict[str, float]) -> dict[str, float]:
+        for name in options:
+            check_choice("option", name, [option.name for rule in RULES.values() for option in rule.options])
+        return options
+
+    def rule_changes(self) -> dict[str, Any]:
+        """The rules' settings that are not left at their defaults, by the names that Python's callers use."""
+        changes = self.model_dump(include={"randomise"}, exclude_defaults=True) | self.rule_options
+        for section in (self.ecp, self.raps, self.rc):
+            changes |= section.model_dump(exclude_defaults=True)
+        return changes
+
+    def rule_settings(self) -> RuleSettings:
+        return rule_settings(self.protocol, seed=self.seed, **self.rule_changes())
+
+
+class _Subject(Schema):
     model: Name | None = Field(None, description="Such as timm:resnet18.a1_in1k; see 'eacp ls models'.")
     calibration: OneDataName = Field(description="Labelled data without shift, or a file from 'eacp calibrate'.")
     method: MethodName = Field("auto", description="See 'eacp ls methods'.")
     alpha: Alpha | None = Field(
         None, description="The share of misses allowed. Empty: the saved calibration's, or 0.1."
     )
-    seed: int = Field(0, ge=0, description="Chooses the order in which an adapter sees the images.")
     batch_size: int = Field(64, ge=1, description="Changes an adapter's result.")
-    skip_unreadable: bool = Field(False, description="Leave out and list the images that cannot be read.")
-    allow_chance: bool = Field(False, description="Go on even if the accuracy at calibration is near chance.")
-    device: str = Field("auto", description="auto, cpu, cuda, cuda:1 or mps.")
-    precision: Literal["auto", "fp32", "bf16", "fp16"] = Field("auto", description="auto: bf16 where it is native.")
-    adaptation: AdapterSettings = AdapterSettings()
-    tables: TableSettings = TableSettings()
 
-    @model_validator(mode="before")
-    @classmethod
-    def _load_plugins(cls, values: object) -> object:
-        load_plugins()
-        return values
+
+class PredictionSettings(MethodSettings, _Subject):
+    """What it takes to make sets."""
 
     @model_validator(mode="after")
     def _refuse_labelled_rules(self) -> Self:

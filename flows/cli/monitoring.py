@@ -10,7 +10,6 @@ from eacp.errors import InputError
 from flows.cli import options
 from flows.cli.command import Verbose, output, reporting, server_for
 from flows.cli.serving import add_schedule, parse_timing
-from flows.cli.settings import settings_from
 
 if TYPE_CHECKING:
     from flows.monitor import Watch
@@ -40,6 +39,9 @@ def monitor(
     precision: options.Precision = None,
     batch_size: options.BatchSize = None,
     blend: options.Blend = None,
+    beta: options.Beta = None,
+    protocol: options.Protocol = None,
+    assignments: options.Sets = None,
     file_column: options.FileColumn = None,
     label_column: options.LabelColumn = None,
     outputs: options.OutputsKind = None,
@@ -51,7 +53,7 @@ def monitor(
     with reporting(verbose):
         from eacp.predict.monitor.settings import MonitorSettings
 
-        settings = settings_from(MonitorSettings, context.params)
+        settings = options.settings_from(MonitorSettings, context.params)
         settings.check()
         if cron:
             from flows.at_hand import check_monitor_at_hand

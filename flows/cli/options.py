@@ -1,9 +1,11 @@
-"""The flags of the commands that run models."""
+"""The flags of the commands that run models, and the settings that they stand for."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
 from typer import Argument, Option
+
+from eacp.errors import InputError
 
 
 def _option(metavar: str, text: str, *names: str) -> Any:
@@ -45,7 +47,45 @@ DryRun = Annotated[bool, Option("--dry-run", help="Show what would be downloaded
 Blend = Annotated[
     float | None, _option("W", "In batch norm, the weight of a batch's statistics. [default: 1; guard: 0.25]")
 ]
+Beta = Annotated[float | None, _option("B", "The level of ECP's entropy quantile. [default: 1 − α]")]
+Sets = Annotated[
+    list[str] | None,
+    _option("KEY=VALUE", "Any setting of a method, as in raps.penalty=0.1 or randomise=false. Repeatable.", "--set"),
+]
 Model = Annotated[str | None, _option("M", "See 'eacp ls models'. Saved outputs need none.")]
 Method = Annotated[str | None, _option("NAME", "See 'eacp ls methods'. [default: auto]")]
 Alpha = Annotated[str | None, _option("A", "The share of misses allowed. [default: the saved calibration's, or 0.1]")]
 JsonFile = Annotated[Path | None, _option("FILE", "Also write the results here, as JSON.", "--json")]
+
+
+if TYPE_CHECKING:
+    from eacp.predict.settings import PredictionSettings
+
+Settings = TypeVar("Settings", bound="PredictionSettings")
+
+
+def settings_from(schema: type[Settings], flags: dict[str, Any]) -> Settings:
+    from eacp.data.schemas import given, validate
+    from eacp.models.hardware import keep_freed_memory
+    from eacp.plugins import add_files
+
+    keep_freed_memory()
+    add_files(map(Path, flags["plugin"] or ()))
+    values = {name: flags[name] for name in schema.model_fields if name in flags}
+    return validate(schema, given(values | method_settings(flags)))
+
+
+def method_settings(flags: dict[str, Any]) -> dict[str, Any]:
+    """The sections of an experiment file that flags fill in."""
+    values: dict[str, Any] = {
+        "tables": {name: flags[name] for name in ("file_column", "label_column", "outputs")},
+        "adaptation": {"blend": flags["blend"]},
+        "ecp": {"beta": flags["beta"]},
+    }
+    for assignment in flags["assignments"] or ():
+        key, _, value = (part.strip() for part in assignment.partition("="))
+        section, _, name = key.rpartition(".")
+        if not (name and value and isinstance(values.get(section, {}), dict)):
+            raise InputError(f"--set takes KEY=VALUE, as in raps.penalty=0.1, not '{assignment}'.")
+        (values.setdefault(section, {}) if section else values)[name] = value
+    return values

@@ -10,11 +10,10 @@ from eacp.errors import InputError, warn
 from flows.cli import options
 from flows.cli.command import Verbose, output, reporting
 from flows.cli.overwriting import Data, check_output
-from flows.cli.settings import settings_from
 from tasks.console import progress_bar
 
 if TYPE_CHECKING:
-    from eacp.predict.job import Calibrated, Prediction
+    from eacp.predict.job import Calibrated, SetsTable
     from eacp.predict.settings import PredictionSettings
 
 
@@ -32,6 +31,9 @@ def predict(
     precision: options.Precision = None,
     batch_size: options.BatchSize = None,
     blend: options.Blend = None,
+    beta: options.Beta = None,
+    protocol: options.Protocol = None,
+    assignments: options.Sets = None,
     file_column: options.FileColumn = None,
     label_column: options.LabelColumn = None,
     outputs: options.OutputsKind = None,
@@ -47,7 +49,7 @@ def predict(
         from eacp.predict.sets_file import check_suffix, write_sets
         from eacp.predict.settings import PredictionSettings
 
-        settings = settings_from(PredictionSettings, context.params)
+        settings = options.settings_from(PredictionSettings, context.params)
         check_suffix(out)
         # No column of this data need be taken for labels, so none is asked about.
         tables = settings.tables.model_copy(update={"label_column": label_column or NO_COLUMN})
@@ -74,6 +76,9 @@ def calibrate(
     precision: options.Precision = None,
     batch_size: options.BatchSize = None,
     blend: options.Blend = None,
+    beta: options.Beta = None,
+    protocol: options.Protocol = None,
+    assignments: options.Sets = None,
     file_column: options.FileColumn = None,
     label_column: options.LabelColumn = None,
     outputs: options.OutputsKind = None,
@@ -83,28 +88,26 @@ def calibrate(
 ) -> None:
     """Save a calibration as a small file, or as an MLflow model."""
     with reporting(verbose):
-        from eacp.predict.calibrations import refuse_unsavable
+        from eacp.conformal.calibration_file import write_calibration
         from eacp.predict.job import calibrate_model
         from eacp.predict.method import parse_method
+        from eacp.predict.policy import refuse_unsavable
         from eacp.predict.settings import PredictionSettings
 
-        settings = settings_from(PredictionSettings, context.params)
+        settings = options.settings_from(PredictionSettings, context.params)
         if out is None and log_model is None:
             raise InputError("There is nowhere to keep the calibration. Add --out FILE or --log-model NAME.")
         if log_model is not None and not (model and re.fullmatch(r"\w[\w. -]*", log_model)):
             raise InputError("--log-model needs a --model, and a name of letters, digits, spaces, dots and dashes.")
-        if log_model:
-            from eacp.predict.method import parse_method
-            from eacp.predict.saved_predictor import check_savable
-
-            check_savable(parse_method(settings.method))
         _check_out(out, settings)
-        refuse_unsavable(parse_method(settings.method), as_file=out is not None)
+        refuse_unsavable(parse_method(settings.method), settings.rule_settings(), as_file=out is not None)
+        if settings.rule_changes() and not log_model:
+            warn(f"A calibration file holds no rule's settings. Give {min(settings.rule_changes())} where you use it.")
         calibrated = calibrate_model(settings, [], progress_bar)
-        whole = calibrated.source.whole(calibrated.alpha)
+        whole = calibrated.policy().calibration
         output.print(f"Calibrated on {whole.n:,} examples, for {1 - whole.alpha:.4g} coverage.")
         if out:
-            whole.save(out)
+            write_calibration(out, whole)
             output.print(f"Use it with: --calibration {out}", soft_wrap=True)
         if log_model:
             from tasks.environment import configure
@@ -124,7 +127,7 @@ def _check_out(out: Path | None, settings: "PredictionSettings", *tests: Data) -
     check_output("--out", out, data=data, models=filter(None, [settings.model]))
 
 
-def _present(prediction: "Prediction", calibrated: "Calibrated", out: Path) -> None:
+def _present(prediction: "SetsTable", calibrated: "Calibrated", out: Path) -> None:
     from eacp.predict.policy import fewest_rows
 
     sizes, shift, wanted = prediction.table["size"].to_numpy(), prediction.shift, calibrated.method.name

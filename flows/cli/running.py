@@ -4,6 +4,8 @@ import json
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from typer import Context
+
 from eacp.errors import EacpError
 from flows.cli import options
 from flows.cli.command import Verbose, output, reporting, server_for
@@ -16,6 +18,7 @@ if TYPE_CHECKING:
 
 
 def run(
+    context: Context,
     file: options.File = None,
     model: options.Models = None,
     calibration: options.CalibrationData = None,
@@ -36,6 +39,8 @@ def run(
     precision: options.Precision = None,
     batch_size: options.BatchSize = None,
     blend: options.Blend = None,
+    beta: options.Beta = None,
+    assignments: options.Sets = None,
     protocol: options.Protocol = None,
     name: options.Name = None,
     file_column: options.FileColumn = None,
@@ -63,10 +68,8 @@ def run(
         "device": device,
         "precision": precision,
         "batch_size": batch_size,
-        "adaptation": {"blend": blend},
         "protocol": protocol,
         "name": name,
-        "tables": {"file_column": file_column, "label_column": label_column, "outputs": outputs},
         "skip_unreadable": skip_unreadable or None,
         "allow_chance": allow_chance or None,
     }
@@ -76,7 +79,7 @@ def run(
 
         add_files(plugin or [])
         files: list[Path] = []
-        experiments = load_experiments(file, flags, files)
+        experiments = load_experiments(file, flags | options.method_settings(context.params), files)
         _check_json(json_file, experiments, files)
         if dry_run:
             from flows.cli.planning import show_plan

@@ -2,7 +2,7 @@ import pytest
 
 from eacp.experiment.results import Cell, Result
 from flows.experiment import Experiment
-from flows.floor import shortfalls
+from flows.outcome import shortfalls
 
 
 def check(method, metrics, **settings):

@@ -66,7 +66,9 @@ def test_a_cache_entry_is_found_and_read(adapter, logits, tmp_path, home):
     opened = open_pass(cached)
     assert opened.outputs.features().shape == (ROWS, 64)
     if adapter == "none":
-        np.testing.assert_allclose(np.concatenate(opened.outputs.read_chunks()), logits[opened.rows], atol=1e-4)
+        np.testing.assert_allclose(
+            np.concatenate(opened.outputs.read_chunks()), logits[opened.outputs.places], atol=1e-4
+        )
 
 
 def test_a_saved_calibration_gives_its_sets(logits):
@@ -75,7 +77,7 @@ def test_a_saved_calibration_gives_its_sets(logits):
         np.sort(probabilities[range(ROWS), np.arange(ROWS) % CLASSES])[1], 1e-4
     )
     assert (calibration.model, calibration.alpha, calibration.n) == ("demo:narrow@net.safetensors", 0.1, ROWS)
-    assert calibration._adapted._origin.adapter["name"] == "eta"
+    assert calibration._stats.adapted.origin.adapter["name"] == "eta"
     fresh = eacp.calibrate(logits, np.arange(ROWS) % CLASSES)
     for rule in ("ecp2", "aps", "qtc", "mass"):
         loaded, wanted = (list(each.predict(0.7 * logits, rule, randomise=False)) for each in (calibration, fresh))

@@ -1,9 +1,11 @@
-"""The rules, by name."""
+"""The rules, by name, and their settings."""
 
 import re
+from dataclasses import fields
+from typing import Any, get_args
 
 from eacp.conformal.rules.auto import AUTO
-from eacp.conformal.rules.base import LabelledRule, Rule
+from eacp.conformal.rules.base import AnyRule, ProtocolName, RuleSettings
 from eacp.conformal.rules.cumulative import APS, NAIVE, RAPS
 from eacp.conformal.rules.ecp import ecp_rule
 from eacp.conformal.rules.mass import MASS
@@ -12,9 +14,9 @@ from eacp.conformal.rules.qtc import QTC
 from eacp.conformal.rules.robust import RC
 from eacp.conformal.rules.split import ORACLE, SPLITCP
 from eacp.conformal.rules.weighted import WCP
-from eacp.errors import InputError, suggest
+from eacp.errors import InputError, check_choice, suggest
 
-_BUILT_IN: list[Rule | LabelledRule] = [
+_BUILT_IN: list[AnyRule] = [
     SPLITCP,
     NAIVE,
     APS,
@@ -32,12 +34,24 @@ _BUILT_IN: list[Rule | LabelledRule] = [
 RULES = {rule.name: rule for rule in _BUILT_IN}
 
 
-def find_rule(name: str) -> Rule | LabelledRule:
+def find_rule(name: str) -> AnyRule:
     key = str(name).strip().lower()
     if key in RULES:
         return RULES[key]
     if power := re.fullmatch(r"ecp(\d+(?:\.\d+)?)", key):
         return ecp_rule(float(power[1]))
-    if re.match(r"eacp\d|(bn|tent|eta|eata|guard)\b|\w+\+", key):
-        raise InputError(f"'{name}' adapts the model, so it needs more than logits. Use eacp.Predictor.")
-    raise InputError(f"Unknown rule '{name}'. " + suggest(key, RULES, f"Choose from {', '.join(RULES)}."))
+    hint = suggest(key, RULES, f"Choose from {', '.join(RULES)}.")
+    raise InputError(f"Unknown rule '{name}'. {hint} A method that adapts the model needs eacp.Predictor.")
+
+
+def rule_settings(protocol: ProtocolName = "default", **overrides: Any) -> RuleSettings:
+    """The protocol's choices, but for the overrides that are not None. They may be any rule's options too."""
+    check_choice("protocol", protocol, get_args(ProtocolName))
+    shared = [item.name for item in fields(RuleSettings) if item.name != "options"]
+    own = [option.name for rule in RULES.values() for option in rule.options]
+    for name in overrides:
+        check_choice("setting", name, shared + own)
+    chosen: dict[str, Any] = {"floor": False, "quantile_over": "batch"} if protocol == "authors" else {}
+    chosen |= {name: value for name, value in overrides.items() if value is not None}
+    options = {name: chosen.pop(name) for name in own if name in chosen}
+    return RuleSettings(**chosen, options=options)

@@ -1,26 +1,23 @@
 """The recommended rule without labels: ``mass``, with the probability inside the sets counted under class weights."""
 
 from functools import partial
-from typing import TYPE_CHECKING
 
 from eacp.conformal.balance import FULL_DISTANCE, class_weights
+from eacp.conformal.blocks import Threshold
 from eacp.conformal.outputs import Outputs
-from eacp.conformal.rules.base import Rule, Threshold
+from eacp.conformal.rules.base import Rule, RuleSettings
 from eacp.conformal.rules.mass import threshold_holding
-from eacp.conformal.rules.settings import RuleSettings
-
-if TYPE_CHECKING:
-    from eacp.conformal.calibration import Calibration
+from eacp.conformal.stats import CalibrationStats
 
 
 def keep_balanced_mass(
-    full_distance: float, calibration: "Calibration", outputs: Outputs, settings: RuleSettings
+    full_distance: float, calibration: CalibrationStats, outputs: Outputs, settings: RuleSettings
 ) -> Threshold:
-    before, now = calibration._scores.confidence, outputs.summary.confidence
+    before, now = calibration.scores.confidence, outputs.summary.confidence
     weights = class_weights(calibration, outputs, full_distance)
 
     # An overconfident model left less than α outside its sets. That margin is given up as its doubt grows.
-    outside, doubt_before, doubt_now = 1 - calibration._mass, max(1 - before.mean(), 0), 1 - now.mean()
+    outside, doubt_before, doubt_now = 1 - calibration.mass, max(1 - before.mean(), 0), 1 - now.mean()
     if doubt_now > doubt_before:
         outside += (1 - doubt_before / doubt_now) * max(0, calibration.alpha - outside)
     return Threshold(min(threshold_holding(1 - outside, outputs, weights), calibration.threshold))

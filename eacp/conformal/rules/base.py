@@ -1,39 +1,94 @@
-"""What a rule is: it studies the test outputs once, then selects classes block by block."""
+"""What a rule is, and what it is given. It studies the test outputs once, then selects classes block by block."""
 
+import math
+import zlib
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from dataclasses import asdict, dataclass, field
+from typing import Any, ClassVar, Literal, NamedTuple, get_args
 
-from eacp.conformal.arrays import Floats, Ints, Mask
-from eacp.conformal.blocks import Block
+import numpy as np
+
+from eacp.conformal.arrays import Floats, Ints
+from eacp.conformal.blocks import Selector
 from eacp.conformal.outputs import Outputs
-from eacp.conformal.rules.settings import RuleSettings
+from eacp.conformal.stats import CalibrationStats
+from eacp.errors import InputError, check_choice
 
-if TYPE_CHECKING:
-    from eacp.conformal.calibration import Calibration
+ProtocolName = Literal["default", "authors"]
+QuantileOver = Literal["test_set", "batch", "online"]
+OnlineScore = Literal["probability", "nonconformity"]
 
-Selector = Callable[[Block], Mask]
-"""It may be called for several blocks at once."""
 
-# Equal probabilities can differ in their last bits, as the softmax sums the classes in another order.
-TIE_TOLERANCE = 1e-13
+class Option(NamedTuple):
+    """A number, 0 or more, that one rule takes. Declaring it on the rule offers it everywhere."""
+
+    name: str
+    default: float
+
+
+@dataclass(frozen=True)
+class RuleSettings:
+    beta: float | None = None
+    floor: bool = True
+    quantile_over: QuantileOver = "test_set"
+    batch_size: int = 64
+    online_score: OnlineScore = "probability"
+    randomise: bool = True
+    k_reg: int = 5
+    penalty: float = 0.01
+    radius: float | None = None
+    seed: int = 0
+    options: dict[str, float] = field(default_factory=dict, hash=False)
+
+    def __post_init__(self) -> None:
+        check_choice("quantile_over", self.quantile_over, get_args(QuantileOver))
+        check_choice("online_score", self.online_score, get_args(OnlineScore))
+        if self.beta is not None and not 0 <= self.beta <= 1:
+            raise InputError(f"beta is {self.beta}, but it is a quantile level. Use a value from 0 to 1.")
+        if self.batch_size < 1:
+            raise InputError(f"batch_size is {self.batch_size}. Use 1 or more.")
+        numbers = {name: getattr(self, name) for name in ("k_reg", "penalty", "radius", "seed")}
+        for name, value in (numbers | self.options).items():
+            if isinstance(value, str) or not 0 <= (value or 0) < math.inf:
+                raise InputError(f"{name} is {value}. Use a number that is 0 or more.")
+
+    def __getitem__(self, option: Option) -> float:
+        return self.options.get(option.name, option.default)
+
+    def level(self, alpha: float) -> float:
+        """β, the level of the entropy quantile."""
+        return 1 - alpha if self.beta is None else self.beta
 
 
 @dataclass(frozen=True, kw_only=True)
 class _Traits:
+    """All that other code knows of a rule. None of it goes by a rule's name."""
+
     calibrated: bool = True
     """Whether its sets depend on the calibration."""
     uses_features: bool = False
     needs_calibration_outputs: bool = False
     """Whether it reads the calibration rows themselves, which a saved calibration lacks."""
+    unless_given: str | None = None
+    """A setting with which it does without those rows."""
     compares_outputs: bool = False
     """Whether it compares test with calibration outputs, which must then come through the same adapter."""
-    pools_rows: bool = False
-    """Whether a row's set depends on the other test rows."""
+    pools_rows: bool | None = False
+    """Whether a row's set depends on the other test rows. None for a plug-in that does not say."""
     estimate_is_circular: bool = False
     """Whether it chooses its threshold by the quantity from which coverage is estimated."""
     resolves_to: str | None = None
     """For a name whose meaning may change between releases, what it means now."""
+    options: tuple[Option, ...] = ()
+
+    def can_be_saved(self, settings: RuleSettings) -> bool:
+        is_spared = self.unless_given is not None and getattr(settings, self.unless_given) is not None
+        return is_spared or not self.needs_calibration_outputs
+
+    def describe(self, settings: RuleSettings) -> dict[str, Any]:
+        """The shared settings and its own options, to be logged."""
+        shared = {name: value for name, value in asdict(settings).items() if name != "options"}
+        return shared | {option.name: settings[option] for option in self.options}
 
 
 @dataclass(frozen=True)
@@ -42,7 +97,8 @@ class Rule(_Traits):
 
     name: str
     summary: str
-    fit: Callable[["Calibration", Outputs, RuleSettings], Selector]
+    fit: Callable[[CalibrationStats, Outputs, RuleSettings], Selector]
+    sees_labels: ClassVar[bool] = False
 
 
 @dataclass(frozen=True)
@@ -51,17 +107,16 @@ class LabelledRule(_Traits):
 
     name: str
     summary: str
-    fit: Callable[["Calibration", Outputs, RuleSettings, Ints], Selector]
+    fit: Callable[[CalibrationStats, Outputs, RuleSettings, Ints], Selector]
+    sees_labels: ClassVar[bool] = True
 
 
-@dataclass(frozen=True)
-class Threshold:
-    """Selects the classes whose probability reaches a value, which may differ from row to row."""
+AnyRule = Rule | LabelledRule
 
-    value: float | Floats
-    details: dict[str, float] = field(default_factory=dict)
-    """What the rule found on the way, to be reported."""
 
-    def __call__(self, block: Block) -> Mask:
-        value = self.value if isinstance(self.value, float) else self.value[block.rows, None]
-        return block.reaching(value * (1 - TIE_TOLERANCE))
+def draw_lots(calibration: CalibrationStats, outputs: Outputs, seed: int) -> tuple[Floats, Floats]:
+    """A uniform number for each calibration row, and for each test row."""
+    # Under the seed alone, a caller who predicts one row at a time would get the same lot every time.
+    first_row = f"{outputs.summary.predicted[0]} {outputs.summary.entropy[0]:.2e}"
+    at_test = np.random.default_rng([seed, zlib.crc32(first_row.encode())]).random(outputs.n_rows)
+    return np.random.default_rng(seed).random(calibration.n), at_test

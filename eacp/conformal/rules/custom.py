@@ -2,25 +2,23 @@
 
 import inspect
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from eacp.conformal.arrays import Floats, Ints, to_numpy
+from eacp.conformal.blocks import Selector, Threshold
 from eacp.conformal.outputs import Outputs, features_for
-from eacp.conformal.rules.base import LabelledRule, Rule, Selector, Threshold
-from eacp.conformal.rules.settings import RuleSettings
+from eacp.conformal.rules.base import AnyRule, LabelledRule, Rule, RuleSettings
+from eacp.conformal.stats import CalibrationStats
 from eacp.errors import EacpError, InputError, blaming, suggest
-
-if TYPE_CHECKING:
-    from eacp.conformal.calibration import Calibration
 
 OF_FEATURES = ("features", "calibration_features")
 OF_CALIBRATION = ("calibration_probabilities", "calibration_labels", "calibration_features")
 PARAMETERS = ("probabilities", "features", "alpha", "threshold", "rng", *OF_CALIBRATION, "labels")
 
 
-def rule_from(name: str, summary: str, function: Callable[..., Any]) -> Rule | LabelledRule:
+def rule_from(name: str, summary: str, function: Callable[..., Any], pools_rows: bool | None = None) -> AnyRule:
     wanted = list(inspect.signature(function).parameters)
     for parameter in wanted:
         if parameter not in PARAMETERS:
@@ -28,9 +26,9 @@ def rule_from(name: str, summary: str, function: Callable[..., Any]) -> Rule | L
             raise InputError(f"The rule '{name}' has a parameter '{parameter}', which eacp cannot supply. {hint}")
     uses_features = not set(wanted).isdisjoint(OF_FEATURES)
 
-    def fit(calibration: "Calibration", outputs: Outputs, settings: RuleSettings, *labels: Ints) -> Selector:
+    def fit(calibration: CalibrationStats, outputs: Outputs, settings: RuleSettings, *labels: Ints) -> Selector:
         def labelled() -> Outputs:
-            return calibration._require_evidence(name).outputs
+            return calibration.require_evidence(name).outputs
 
         sides = [outputs, *([labelled()] if "calibration_features" in wanted else [])]
         features = features_for(name, *sides) if uses_features else []
@@ -42,7 +40,7 @@ def rule_from(name: str, summary: str, function: Callable[..., Any]) -> Rule | L
             "threshold": lambda: calibration.threshold,
             "rng": lambda: np.random.default_rng(settings.seed),
             "calibration_probabilities": lambda: _whole(labelled()),
-            "calibration_labels": lambda: calibration._require_evidence(name).labels.copy(),
+            "calibration_labels": lambda: calibration.require_evidence(name).labels.copy(),
             "calibration_features": lambda: features[1].copy(),
             "labels": lambda: labels[0].copy(),
         }
@@ -61,6 +59,8 @@ def rule_from(name: str, summary: str, function: Callable[..., Any]) -> Rule | L
         uses_features=uses_features,
         needs_calibration_outputs=compares,
         compares_outputs=compares,
+        # Earlier rows are harmless to a rule that does not pool them, unless it draws a lot for each.
+        pools_rows=False if pools_rows is None and "rng" in wanted else pools_rows,
     )
 
 

@@ -4,17 +4,14 @@ With u the β-quantile of the test entropies, the set is {y : p(y|x) · max(1, u
 """
 
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from eacp.conformal.arrays import Floats
+from eacp.conformal.blocks import Threshold
 from eacp.conformal.outputs import Outputs
-from eacp.conformal.rules.base import Rule, Threshold
-from eacp.conformal.rules.settings import RuleSettings
-
-if TYPE_CHECKING:
-    from eacp.conformal.calibration import Calibration
+from eacp.conformal.rules.base import Rule, RuleSettings
+from eacp.conformal.stats import CalibrationStats
 
 
 def ecp_rule(power: float) -> Rule:
@@ -22,7 +19,7 @@ def ecp_rule(power: float) -> Rule:
     return Rule(f"ecp{power:g}", summary, partial(scale_threshold, power), pools_rows=True)
 
 
-def scale_threshold(power: float, calibration: "Calibration", outputs: Outputs, settings: RuleSettings) -> Threshold:
+def scale_threshold(power: float, calibration: CalibrationStats, outputs: Outputs, settings: RuleSettings) -> Threshold:
     if calibration.threshold == 0:
         return Threshold(0.0)
     # Without the floor, u = 0 gives an infinite threshold and an empty set, as the formula does.
@@ -31,7 +28,7 @@ def scale_threshold(power: float, calibration: "Calibration", outputs: Outputs, 
         return Threshold(calibration.threshold / (np.maximum(scale, 1) if settings.floor else scale))
 
 
-def entropy_quantiles(calibration: "Calibration", outputs: Outputs, settings: RuleSettings) -> Floats:
+def entropy_quantiles(calibration: CalibrationStats, outputs: Outputs, settings: RuleSettings) -> Floats:
     """The u that applies to each row."""
     entropy, level = outputs.summary.entropy, settings.level(calibration.alpha)
     if settings.quantile_over == "test_set":
@@ -39,7 +36,7 @@ def entropy_quantiles(calibration: "Calibration", outputs: Outputs, settings: Ru
 
     arrival = outputs.arrival_order()
     quantiles = np.empty(outputs.n_rows)
-    tracked = calibration._high_entropy
+    tracked = calibration.high_entropy
     for start in range(0, outputs.n_rows, settings.batch_size):
         rows = arrival[start : start + settings.batch_size]
         if settings.quantile_over == "batch":

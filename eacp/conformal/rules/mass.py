@@ -1,17 +1,14 @@
 """Keep the probability inside the sets at the level that gave 1 − α at calibration."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from eacp.conformal.arrays import Floats, Ints
+from eacp.conformal.blocks import Threshold
 from eacp.conformal.outputs import Outputs
-from eacp.conformal.rules.base import Rule, Threshold
-from eacp.conformal.rules.settings import RuleSettings
-
-if TYPE_CHECKING:
-    from eacp.conformal.calibration import Calibration
+from eacp.conformal.rules.base import Rule, RuleSettings
+from eacp.conformal.stats import CalibrationStats
 
 # The leading bits of a float sort as it does. These give 256 bins an octave, from 2 down to 2⁻¹²⁷.
 DROPPED_BITS, BINS = 44, 2**15
@@ -19,8 +16,8 @@ TOP_BIN = int(np.float64(2).view(np.int64)) >> DROPPED_BITS
 ROUNDING = 1e-12
 
 
-def keep_mass(calibration: "Calibration", outputs: Outputs, settings: RuleSettings) -> Threshold:
-    return Threshold(min(threshold_holding(calibration._mass, outputs), calibration.threshold))
+def keep_mass(calibration: CalibrationStats, outputs: Outputs, settings: RuleSettings) -> Threshold:
+    return Threshold(min(threshold_holding(calibration.mass, outputs), calibration.threshold))
 
 
 def threshold_holding(level: float, outputs: Outputs, class_weights: Floats | None = None) -> float:

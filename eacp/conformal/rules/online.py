@@ -4,17 +4,15 @@ import bisect
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
 from eacp.conformal.arrays import Floats, Ints
+from eacp.conformal.blocks import Threshold
 from eacp.conformal.outputs import Outputs
-from eacp.conformal.rules.base import LabelledRule, Threshold
-from eacp.conformal.rules.settings import RuleSettings
-
-if TYPE_CHECKING:
-    from eacp.conformal.calibration import Calibration
+from eacp.conformal.rules.base import LabelledRule, RuleSettings
+from eacp.conformal.stats import CalibrationStats
 
 
 class Learner(Protocol):
@@ -181,7 +179,7 @@ def _potential(z: float) -> float:
 
 def learn_online(
     make_learner: Callable[[float], Learner],
-    calibration: "Calibration",
+    calibration: CalibrationStats,
     outputs: Outputs,
     settings: RuleSettings,
     labels: Ints,

@@ -3,21 +3,17 @@
 It asks how rare the test set's low confidence would have been at calibration, and calibrates at that level.
 """
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
+from eacp.conformal.blocks import Threshold
 from eacp.conformal.outputs import Outputs
 from eacp.conformal.quantile import has_enough
-from eacp.conformal.rules.base import Rule, Threshold
-from eacp.conformal.rules.settings import RuleSettings
-
-if TYPE_CHECKING:
-    from eacp.conformal.calibration import Calibration
+from eacp.conformal.rules.base import Rule, RuleSettings
+from eacp.conformal.stats import CalibrationStats
 
 
-def shift_level(calibration: "Calibration", outputs: Outputs, settings: RuleSettings) -> Threshold:
-    scores, n = calibration._scores, calibration.n
+def shift_level(calibration: CalibrationStats, outputs: Outputs, settings: RuleSettings) -> Threshold:
+    scores, n = calibration.scores, calibration.n
     if not has_enough(n, calibration.alpha):
         return Threshold(0.0)
     below = int(np.count_nonzero(scores.confidence < np.quantile(outputs.summary.confidence, calibration.alpha)))

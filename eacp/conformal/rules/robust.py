@@ -5,31 +5,28 @@ the threshold is the one that covers the worst slab of the calibration features,
 """
 
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from eacp.conformal.arrays import Floats, Ints
+from eacp.conformal.blocks import Threshold
 from eacp.conformal.outputs import Features, Outputs, features_for
 from eacp.conformal.quantile import conformal_threshold
-from eacp.conformal.rules.base import Rule, Threshold
-from eacp.conformal.rules.settings import RuleSettings
-
-if TYPE_CHECKING:
-    from eacp.conformal.calibration import Calibration
+from eacp.conformal.rules.base import Rule, RuleSettings
+from eacp.conformal.stats import CalibrationStats
 
 DIRECTIONS, DIRECTIONS_AT_ONCE = 1000, 50
 # δ and α_v of the paper's ImageNet runs.
 THINNEST_SLAB, DIRECTIONS_GIVEN_UP = 0.1, 0.1
 
 
-def raise_level(calibration: "Calibration", outputs: Outputs, settings: RuleSettings) -> Threshold:
-    probabilities, target = calibration._scores.probability, 1 - calibration.alpha
+def raise_level(calibration: CalibrationStats, outputs: Outputs, settings: RuleSettings) -> Threshold:
+    probabilities, target = calibration.scores.probability, 1 - calibration.alpha
     if (radius := settings.radius) is not None:
         level = (target + radius + math.sqrt(radius**2 + 2 * radius * target * (1 - target))) / (1 + 2 * radius)
         return Threshold(conformal_threshold(probabilities, max(1 - level, 0)), {"radius": radius})
 
-    labelled = calibration._require_evidence("rc without a radius").outputs
+    labelled = calibration.require_evidence("rc without a radius").outputs
     estimate = labelled.memoised(
         ("worst slabs", calibration.alpha, settings.seed),
         lambda: _estimate(probabilities, features_for("rc", labelled)[0], calibration.alpha, settings.seed),
@@ -69,5 +66,6 @@ RC = Rule(
     "splitcp at a raised level, for any shift within a radius",
     raise_level,
     uses_features=True,
-    needs_calibration_outputs=True,  # unless it is given a radius
+    needs_calibration_outputs=True,
+    unless_given="radius",
 )

@@ -1,22 +1,18 @@
 """Split conformal prediction (Sadinle et al., 2019): {y : p(y|x) ≥ τ}."""
 
-from typing import TYPE_CHECKING
-
 from eacp.conformal.arrays import Ints
+from eacp.conformal.blocks import Threshold
 from eacp.conformal.outputs import Outputs
 from eacp.conformal.quantile import conformal_threshold
-from eacp.conformal.rules.base import LabelledRule, Rule, Threshold
-from eacp.conformal.rules.settings import RuleSettings
-
-if TYPE_CHECKING:
-    from eacp.conformal.calibration import Calibration
+from eacp.conformal.rules.base import LabelledRule, Rule, RuleSettings
+from eacp.conformal.stats import CalibrationStats
 
 
-def keep_threshold(calibration: "Calibration", outputs: Outputs, settings: RuleSettings) -> Threshold:
+def keep_threshold(calibration: CalibrationStats, outputs: Outputs, settings: RuleSettings) -> Threshold:
     return Threshold(calibration.threshold)
 
 
-def recalibrate(calibration: "Calibration", outputs: Outputs, settings: RuleSettings, labels: Ints) -> Threshold:
+def recalibrate(calibration: CalibrationStats, outputs: Outputs, settings: RuleSettings, labels: Ints) -> Threshold:
     return Threshold(conformal_threshold(outputs.probability_of(labels), calibration.alpha))
 
 

@@ -4,19 +4,14 @@ Each calibration row weighs its density ratio w, and the test row's own w stands
 The threshold is the α-quantile of that distribution. Equal weights give split conformal prediction.
 """
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from eacp.conformal.arrays import Floats, Mask
+from eacp.conformal.blocks import Threshold
 from eacp.conformal.outputs import Features, Outputs, features_for
 from eacp.conformal.quantile import ALPHA_SLACK, has_enough
-from eacp.conformal.rules.base import Rule, Threshold
-from eacp.conformal.rules.settings import RuleSettings
-
-if TYPE_CHECKING:
-    from eacp.conformal.calibration import Calibration
-
+from eacp.conformal.rules.base import Rule, RuleSettings
+from eacp.conformal.stats import CalibrationStats
 
 FOLDS = 5
 # The strongest first. Each is tried for as long as the held-out loss falls.
@@ -26,15 +21,15 @@ MOST_ITERATIONS = 100
 LARGEST_RATIO = 99.0
 
 
-def weigh(calibration: "Calibration", outputs: Outputs, settings: RuleSettings) -> Threshold:
-    labelled, test = (each.unscaled or each for each in (calibration._require_evidence("wcp").outputs, outputs))
+def weigh(calibration: CalibrationStats, outputs: Outputs, settings: RuleSettings) -> Threshold:
+    labelled, test = (each.unscaled or each for each in (calibration.require_evidence("wcp").outputs, outputs))
 
     def estimate() -> tuple[Floats, Floats]:
         at_calibration, at_test = features_for("wcp", labelled, test)
         return density_ratios(at_calibration, at_test, settings.seed)
 
     weights, test_weights = test.memoised(("density ratios", labelled, settings.seed), estimate)
-    thresholds = weighted_thresholds(calibration._scores.probability, weights, test_weights, calibration.alpha)
+    thresholds = weighted_thresholds(calibration.scores.probability, weights, test_weights, calibration.alpha)
     return Threshold(
         thresholds if has_enough(calibration.n, calibration.alpha) else 0.0,
         {"effective_sample_size": float(weights.sum() ** 2 / (weights**2).sum())},

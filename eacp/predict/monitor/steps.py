@@ -28,13 +28,17 @@ def ledger_for(settings: MonitorSettings, calibrated: Calibrated) -> Ledger:
     """One record for each folder and way of making sets. The level, late labels and hardware may change within it."""
     source, method, card = calibrated.source, calibrated.method, calibrated.model.card()
     if isinstance(source, SavedCalibration):
-        calibration = key_of(source.whole()._scores.probability.tolist())
+        calibration = key_of(source.stats().scores.probability.tolist())
     else:
         listing = source.frozen.plan.data.listing()
         calibration = key_of(sorted(zip(listing.digests, label_indices(listing, calibrated.model) or (), strict=True)))
-    adapter = describe_adapter(method.adapter, settings.adaptation, card.classes.count, "default", settings.batch_size)
+    adapter = describe_adapter(
+        method.adapter, settings.adaptation, card.classes.count, settings.protocol, settings.batch_size
+    )
     model = [card.fingerprint, card.preprocessing.model_dump(mode="json", exclude_defaults=True)]
-    return Ledger(key_of([str(settings.path), model, calibration, adapter, method.rule.name, calibrated.alpha]))
+    recipe = [str(settings.path), model, calibration, adapter, method.rule.name, calibrated.alpha]
+    changes = settings.rule_changes() | settings.model_dump(include={"protocol"}, exclude_defaults=True)
+    return Ledger(key_of([*recipe, changes] if changes else recipe))
 
 
 def divide(images: ImageSet, most: int) -> list[DataRef]:
@@ -44,12 +48,13 @@ def divide(images: ImageSet, most: int) -> list[DataRef]:
 
 
 def take_step(calibrated: Calibrated, ledger: Ledger, data: DataRef, progress: Progress) -> Step:
-    window = Window(max(WINDOW_ROWS, fewest_rows(calibrated.alpha)), ledger.window())
+    size = max(WINDOW_ROWS, fewest_rows(calibrated.alpha))
+    window = Window(size, size, ledger.window() or {})
     prediction = predict_data(calibrated, data, progress, window)
     table = prediction.table.add_column(1, "sha256", pa.array(data.images().digests))
     metrics = {"n": float(len(table)), "mean_size": float(table["size"].to_numpy().mean())}
-    if prediction.shift:
-        metrics |= {ESTIMATE: prediction.shift.estimated_coverage, "entropy_quantile": prediction.entropy_quantile}
+    if shift := prediction.shift:
+        metrics |= {ESTIMATE: shift.estimated_coverage, "entropy_quantile": shift.splitcp.entropy_quantile}
     step = Step(max(ledger.numbers(), default=-1) + 1, time.time(), metrics)
     ledger.commit(step, table.append_column("splitcp", prediction.splitcp), window.held)
     # No later run will want these images together again.

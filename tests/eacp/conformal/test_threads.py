@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import eacp
-from eacp.conformal.threads import in_order
+from eacp.conformal.outputs import in_order
 
 
 @pytest.mark.parametrize("rule", ["ecp2", "aps", "auto"])

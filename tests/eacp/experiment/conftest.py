@@ -24,6 +24,6 @@ def saved(tmp_path):
     def save(name, logits, labels=None, **more):
         np.savez(tmp_path / f"{name}.npz", logits=logits, **more, **({} if labels is None else {"labels": labels}))
         data = DataRef.of(DataSource(name, str(tmp_path / f"{name}.npz")).read(TableSettings()).with_digests())
-        return CachedPass(Pass(ModelRef.behind("model", data), data, "fp32"))
+        return CachedPass(Pass(ModelRef.of("model", data.classes()), data, "fp32"))
 
     return save

@@ -10,7 +10,7 @@ from scipy.special import softmax
 from scipy.stats import entropy
 
 from eacp import EacpWarning
-from eacp.conformal.rules.settings import RuleSettings
+from eacp.conformal.rules import rule_settings
 from eacp.data.sources import DataSource
 from eacp.data.tables.columns import TableSettings
 from eacp.experiment.cells import evaluate_pass
@@ -37,7 +37,7 @@ def test_a_quantile_for_each_batch_follows_the_order_of_arrival(plan, monkeypatc
     batches = np.split(probabilities, range(8, 49, 8))
     mask = np.vstack([batch * np.quantile(entropy(batch, axis=1), 0.5) ** 2 >= threshold for batch in batches])
 
-    settings = RuleSettings.under("authors", batch_size=8)
+    settings = rule_settings("authors", batch_size=8)
     (result,) = evaluate_pass(cached, CalibrationPasses(cached), Request(["ecp2"], [0.5], settings)).results
     assert result.metrics["mean_size"] == pytest.approx(mask.sum(axis=1).mean())
     assert result.metrics["coverage"] == pytest.approx(mask[np.arange(49), labels].mean())

@@ -12,7 +12,7 @@ from scipy.special import softmax
 from scipy.stats import entropy
 
 import stand_ins
-from eacp.conformal.rules.settings import RuleSettings
+from eacp.conformal.rules.base import RuleSettings
 from eacp.data.imageset import ImageSet
 from eacp.data.sources import DataSource
 from eacp.data.tables.columns import TableSettings

@@ -5,7 +5,7 @@ import pytest
 import torch
 from PIL import Image
 
-from eacp.conformal.rules.settings import RuleSettings
+from eacp.conformal.rules import rule_settings
 from eacp.data.corruptions import corrupt
 from eacp.data.streams import StreamSource
 from eacp.data.tables.columns import TableSettings
@@ -59,7 +59,7 @@ def test_a_stream_gives_the_figures_of_a_plain_loop(plans, corruptible_network, 
     windows = [slice(start, start + 128) for start in (0, 64, 128, 192)]
 
     cached = cache_pass(replace(plans[1], adapter=adapter), CPU)
-    request = Request(["ecp2"], [0.5], RuleSettings.under("authors", quantile_over="online"), examples=2)
+    request = Request(["ecp2"], [0.5], rule_settings("authors", quantile_over="online"), examples=2)
     findings = evaluate_pass(cached, CalibrationPasses(cache_pass(plans[0], CPU)), request)
     (result,) = findings.results
     assert 1 < sizes.mean() < 9

@@ -1,0 +1,89 @@
+"""What rules may know of the labelled data: a plain record, worked out once for each α."""
+
+import math
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from eacp.conformal.arrays import Ints
+from eacp.conformal.blocks import Block, Threshold
+from eacp.conformal.estimate import mass_inside
+from eacp.conformal.evidence import ClassShares, Evidence, Scores
+from eacp.conformal.origin import Origin
+from eacp.conformal.quantile import conformal_threshold
+from eacp.errors import InputError
+
+
+@dataclass(frozen=True)
+class CalibrationStats:
+    """All but ``evidence`` is saved. calibration_file.py spells out the format, so names here are free to change."""
+
+    threshold: float
+    """τ_D."""
+    alpha: float
+    n: int
+    n_classes: int
+    are_probabilities: bool
+    """How later outputs are read, unless the caller says."""
+    high_entropy: float
+    """The (1 − α/2)-quantile of the entropies, from which a stream's quantile starts."""
+    temperature: float
+    coverage_offset: float
+    """By how much splitcp's coverage exceeded its estimate, on these rows."""
+    mass: float
+    """The mean probability inside splitcp's sets."""
+    scores: Scores = field(compare=False)
+    class_shares: ClassShares = field(compare=False)
+    labels: Ints | None = field(compare=False)
+    """Each row's class, in the order of ``scores``. A file of format 1 has none."""
+    origin: Origin = field(compare=False)
+    adapted: "CalibrationStats | None" = field(default=None, compare=False)
+    """Of the same data through an adapter, for the rules that compare test with calibration outputs."""
+    evidence: Evidence | None = field(default=None, compare=False)
+
+    def require_evidence(self, rule: str) -> Evidence:
+        if self.evidence is None:
+            raise InputError(f"{rule} needs the calibration outputs, which a saved calibration lacks. Calibrate anew.")
+        return self.evidence
+
+    def require_alpha(self, alpha: float | None, subject: str, setting: str) -> None:
+        if alpha is not None and not math.isclose(alpha, self.alpha):
+            raise InputError(
+                f"{subject} was made for alpha = {self.alpha:g}, not {alpha:g}. Leave out {setting}, "
+                "or calibrate again."
+            )
+
+
+def calibrate_on(evidence: Evidence, alpha: float, adapted: Evidence | None = None) -> CalibrationStats:
+    stats = evidence.outputs.memoised(("calibration", evidence, alpha), lambda: summarise(evidence, alpha))
+    return replace(stats, adapted=calibrate_on(adapted, alpha)) if adapted else stats
+
+
+def summarise(evidence: Evidence, alpha: float) -> CalibrationStats:
+    """For outputs that are used once. A memo would hold them in a circle of references, and their memory with them."""
+    outputs, scores = evidence.outputs, evidence.scores
+    splitcp = Threshold(conformal_threshold(scores.probability, alpha))
+    temperature = evidence.temperature
+
+    def masses(block: Block) -> tuple[float, float]:
+        mask = splitcp(block)
+        inside = block.probabilities_at(*np.divmod(np.flatnonzero(mask), outputs.n_classes))
+        return inside.sum(), mass_inside(block, mask, temperature)
+
+    mass, scaled_mass = np.sum([*outputs.map(masses)], axis=0) / outputs.n_rows
+    return CalibrationStats(
+        threshold=float(splitcp.value),
+        alpha=alpha,
+        n=outputs.n_rows,
+        n_classes=outputs.n_classes,
+        are_probabilities=outputs.are_probabilities,
+        high_entropy=float(np.quantile(outputs.summary.entropy, 1 - alpha / 2)),
+        temperature=temperature,
+        coverage_offset=float((scores.probability >= splitcp.value).mean() - scaled_mass),
+        mass=float(mass),
+        scores=scores,
+        class_shares=evidence.class_shares,
+        labels=evidence.labels,
+        origin=outputs.origin,
+        evidence=evidence,
+    )
