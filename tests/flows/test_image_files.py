@@ -261,6 +261,14 @@ def test_a_copy_of_imagenet_c_without_its_folders_draws_a_warning(run):
     assert "ImageNet-C's names and size" in " ".join(run("in").stderr.split())
 
 
+def test_a_manifest_finds_an_accented_name_under_an_ascii_locale(eacp, monkeypatch):
+    write({"café.png": png(COLOUR, bits=8), "labels.csv": "file,label\ncafé.png,0\n".encode()})
+    for name, value in {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}.items():
+        monkeypatch.setenv(name, value)
+    done = eacp("run", "--model", "net.yaml", "--calibration", "clean.npz", "--shift", "in", "--dry-run")
+    assert done.returncode == 0, done.stderr
+
+
 def bind_socket(path):
     with socket.socket(socket.AF_UNIX) as listener:
         listener.bind(str(path))

@@ -4,6 +4,7 @@ import os
 import re
 import unicodedata
 from collections import defaultdict
+from contextlib import suppress
 from functools import cached_property
 from pathlib import Path, PurePosixPath
 
@@ -96,4 +97,6 @@ def _spellings(name: str) -> list[str]:
 
 def _fold(name: str) -> str:
     """macOS stores accents apart from their letters, and neither it nor Windows minds letter case."""
+    with suppress(UnicodeError):  # under an ASCII locale, a UTF-8 name is listed as its bytes
+        name = name.encode(errors="surrogateescape").decode()
     return unicodedata.normalize("NFC", name).casefold().replace("\xa0", " ")
