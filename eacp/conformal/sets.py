@@ -14,6 +14,10 @@ from eacp.conformal.frames import are_indices, check_labels
 from eacp.conformal.outputs import Outputs
 from eacp.conformal.tripwire import warn_of_labels
 
+_ONES_IN_BYTE = np.array([byte.bit_count() for byte in range(256)], np.uint8)
+# NumPy has its own from 2.0.
+_count_ones = getattr(np, "bitwise_count", _ONES_IN_BYTE.__getitem__)
+
 
 class PredictionSets:
     """A set of classes for each test row, as ``predict`` returns them.
@@ -42,7 +46,7 @@ class PredictionSets:
         self._rows = rows
         self._names: list[Name] | None = None
         self._doubts_labels = False
-        self.sizes: Ints = np.bitwise_count(bits).sum(axis=1, dtype=np.int64)
+        self.sizes: Ints = _count_ones(bits).sum(axis=1, dtype=np.int64)
         self.entropy_quantile = entropy_quantile
         self.estimated_coverage = estimated_coverage
         self.details = details

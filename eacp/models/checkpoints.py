@@ -33,8 +33,8 @@ HARMLESS_TYPES: list[Any] = [
     argparse.Namespace,
     type(pathlib.Path()),
     np.dtype,
-    np.float64(0).__reduce__()[0],
-    (np.float64(0).__reduce__()[0], "numpy.core.multiarray.scalar"),
+    # As NumPy 1 and NumPy 2 name it.
+    *((np.float64(0).__reduce__()[0], f"numpy.{core}.multiarray.scalar") for core in ("core", "_core")),
     *(type(np.dtype(kind)) for kind in ("f8", "f4", "i8", "i4")),
 ]
 

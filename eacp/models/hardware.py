@@ -49,6 +49,10 @@ def _flags_if_only_a_cpu() -> set[str] | None:
     with suppress(OSError):
         ctypes.CDLL("libcuda.so.1")
         return None
+    return _cpu_flags()
+
+
+def _cpu_flags() -> set[str] | None:
     with suppress(OSError):
         return set(re.findall(r"\w+", Path("/proc/cpuinfo").read_text()))
     return None
@@ -70,7 +74,9 @@ def _ask_torch(name: str) -> tuple[str, bool]:
     device = torch.device(present[0] if name == "auto" else name)
     if device.type == "cuda":
         return str(device), torch.cuda.get_device_capability(device) >= (8, 0)
-    return str(device), device.type == "cpu" and any(map(torch.cpu.get_capabilities().get, BF16_INSTRUCTIONS))
+    # An older torch cannot say, and then only Linux does.
+    flags = getattr(torch.cpu, "get_capabilities", lambda: dict.fromkeys(_cpu_flags() or (), True))()
+    return str(device), device.type == "cpu" and any(map(flags.get, BF16_INSTRUCTIONS))
 
 
 def keep_freed_memory() -> None:

@@ -3,6 +3,7 @@
 import io
 import struct
 from contextlib import suppress
+from importlib.util import find_spec
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,7 +18,7 @@ from eacp.errors import EacpWarning, InputError, warn
 # Raise it when some file's picture, or whether it can be read, changes: the cache must not serve the earlier result.
 DECODING_VERSION = 2
 # Naming the formats keeps Pillow from handing a file to an outside program, as it does with PostScript.
-FORMATS = ("JPEG", "PNG", "WEBP", "TIFF", "BMP", "GIF", "PPM", "AVIF")
+FORMATS = ("JPEG", "PNG", "WEBP", "TIFF", "BMP", "GIF", "PPM", *(["AVIF"] if find_spec("PIL.AvifImagePlugin") else []))
 REMEDY = "Replace it, or add --skip-unreadable."
 
 

@@ -43,12 +43,13 @@ def downloading(repository: str) -> Iterator[None]:
     """Put the Hub's failures plainly."""
     try:
         yield
-    except (errors.RepositoryNotFoundError, errors.RemoteEntryNotFoundError, errors.HFValidationError) as error:
-        raise InputError(
-            f"Hugging Face has no weights at '{repository}' that you may read. Check the name; "
-            "for a private or gated model, run 'hf auth login'."
-        ) from error
     except Exception as error:  # the client passes on whatever its HTTP library raises
+        refusals = (errors.RepositoryNotFoundError, errors.EntryNotFoundError, errors.HFValidationError)
+        if isinstance(error, refusals) and not isinstance(error, errors.LocalEntryNotFoundError):
+            raise InputError(
+                f"Hugging Face has no weights at '{repository}' that you may read. Check the name; "
+                "for a private or gated model, run 'hf auth login'."
+            ) from error
         raise DownloadError(
             f"Cannot download {repository} from Hugging Face ({explain(error)[:120]}). "
             "Check the name and the connection."
