@@ -4,8 +4,9 @@ The names in ``__all__`` are the public Python interface; every submodule is int
 """
 
 import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NoReturn
 
+from eacp import errors
 from eacp.conformal.calibration import Calibration, calibrate, load_calibration
 from eacp.conformal.sets import PredictionSets
 from eacp.errors import EacpError, EacpWarning, InputError
@@ -31,16 +32,41 @@ __all__ = [
     "register_rule",
 ]
 
+# Imported on first use: torch takes seconds, and eacp-core does without it.
+_DEFERRED = {
+    "Predictor": "eacp.predict.predictor",
+    "load_predictor": "eacp.predict.predictor",
+    "register_adapter": "eacp.plugins",
+    "register_dataset": "eacp.plugins",
+    "register_rule": "eacp.plugins",
+}
+
 
 def _load_pyfunc(folder: str) -> Any:
     """What MLflow calls for a model logged with ``loader_module="eacp"``. Logged models rely on this name."""
-    return importlib.import_module("eacp.predict.serving").ServedPredictor(folder)
+    with errors.beyond_core("A logged model"):
+        serving = importlib.import_module("eacp.predict.serving")
+    return serving.ServedPredictor(folder)
 
 
 def __getattr__(name: str) -> Any:
-    # Predictor needs torch, which takes seconds to import, and the plug-ins need the catalogue.
-    if name in __all__:
-        return getattr(
-            importlib.import_module("eacp.plugins" if "register" in name else "eacp.predict.predictor"), name
-        )
-    raise AttributeError(f"module 'eacp' has no attribute {name!r}")
+    if name not in _DEFERRED:
+        raise AttributeError(f"module 'eacp' has no attribute {name!r}")
+    try:
+        with errors.beyond_core(f"eacp.{name}"):
+            return getattr(importlib.import_module(_DEFERRED[name]), name)
+    except errors.MissingPackageError as error:
+        return _stand_in(name, error)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
+
+
+def _stand_in(name: str, error: ImportError) -> type:
+    """It fails only when called, so that ``hasattr``, ``help``, ``import *`` and annotations work without torch."""
+
+    def refuse(*arguments: Any, **options: Any) -> NoReturn:
+        raise error.with_traceback(None)
+
+    return type(name, (), {"__new__": refuse, "__doc__": str(error), "__module__": __name__})

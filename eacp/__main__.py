@@ -6,10 +6,12 @@ import importlib
 import io
 import sys
 
-from eacp.launch import pin_packages
+from eacp.launch import find_install_fault, pin_packages
 
 
 def main() -> None:
+    if fault := find_install_fault():
+        sys.exit(fault)
     # A legacy code page has no α, and that must not end a run.
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")

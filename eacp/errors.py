@@ -16,6 +16,9 @@ from typing import Any
 # C0 but the tab and the line end, C1, what changes the direction of text or breaks its line, and undecodable bytes.
 CONTROLS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u061c\u200e\u200f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 LONGEST_WORD, LONGEST_LINE, MOST_LINES = 400, 1600, 60
+FULL_INSTALL = (
+    "Install the package eacp in place of eacp-core. In its repository: pip uninstall eacp-core && pip install ."
+)
 BROKEN_LINK = "a broken link"
 NOT_FILES = {stat.S_IFIFO: "a pipe", stat.S_IFCHR: "a device", stat.S_IFBLK: "a device", stat.S_IFSOCK: "a socket"}
 
@@ -33,6 +36,10 @@ class InputError(EacpError, ValueError):
 
 class NeedsAccountError(InputError):
     """Data is absent, and only its user can get it."""
+
+
+class MissingPackageError(InputError, ImportError):
+    """What was asked for needs a package that is not installed."""
 
 
 class DownloadError(EacpError):
@@ -125,7 +132,19 @@ def require_package(package: str) -> str:
     try:
         return importlib.metadata.version(package)
     except importlib.metadata.PackageNotFoundError:
-        raise InputError(f"This needs an optional package. Add it with: pip install {package}") from None
+        raise MissingPackageError(f"This needs an optional package. Add it with: pip install {package}") from None
+
+
+@contextmanager
+def beyond_core(subject: str) -> Iterator[None]:
+    """Around imports of what eacp-core does not install."""
+    try:
+        yield
+    except ModuleNotFoundError as error:
+        module = (error.name or "eacp").partition(".")[0]
+        if module == "eacp":
+            raise
+        raise MissingPackageError(f"{subject} needs {module}, which is not installed. {FULL_INSTALL}") from error
 
 
 def list_some(items: Sequence[str], most: int = 5) -> str:

@@ -2,9 +2,27 @@
 
 import importlib
 import importlib.machinery
+import importlib.metadata
 import importlib.util
 import sys
+from contextlib import suppress
 from pathlib import Path
+
+from eacp.errors import FULL_INSTALL
+
+
+def find_install_fault() -> str | None:
+    """Why the command line cannot start. eacp and eacp-core both own the files of this package."""
+    if not (Path(__file__).parent.parent / "flows" / "cli").is_dir():
+        return f"eacp-core has no command line. {FULL_INSTALL}"
+    with suppress(importlib.metadata.PackageNotFoundError):
+        core, full = map(importlib.metadata.version, ("eacp-core", "eacp"))
+        if core != full:
+            return (
+                f"eacp {full} and eacp-core {core} have overwritten each other's files. "
+                "Run 'pip uninstall eacp eacp-core', then install eacp again."
+            )
+    return None
 
 
 def pin_packages() -> None:

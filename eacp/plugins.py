@@ -16,9 +16,7 @@ from eacp.adaptation import ADAPTERS, FROZEN
 from eacp.adaptation.registry import AdapterEntry, deferred
 from eacp.conformal.rules import RULES
 from eacp.conformal.rules.custom import rule_from
-from eacp.data.catalogue import CATALOGUE
-from eacp.data.catalogue.dataset import dataset_from
-from eacp.errors import InputError, blaming, suggest_path
+from eacp.errors import InputError, beyond_core, blaming, suggest_path
 
 ENTRY_POINTS, FILES_VARIABLE = "eacp.plugins", "EACP_PLUGINS"
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -33,7 +31,7 @@ def register_rule(name: str, *, pools_rows: bool | None = None) -> Callable[[Fun
     ``calibration_probabilities``, ``calibration_labels``, ``calibration_features``, or the test ``labels``.
     ``pools_rows`` says whether a row's set depends on the other test rows, which matters in calls with few of them.
     """
-    return _registrar(name, RULES, partial(rule_from, pools_rows=pools_rows))
+    return _registrar(name, RULES, partial(rule_from, pools_rows=pools_rows), _is_method)
 
 
 def register_adapter(name: str) -> Callable[[Function], Function]:
@@ -44,12 +42,16 @@ def register_adapter(name: str) -> Callable[[Function], Function]:
         digest = hashlib.sha256(file.read_bytes() if file.is_file() else os.urandom(16)).hexdigest()
         return AdapterEntry(summary, partial(deferred("base", "Custom"), key, function), needs=None, code_digest=digest)
 
-    return _registrar(name, ADAPTERS, entry)
+    return _registrar(name, ADAPTERS, entry, _is_method)
 
 
 def register_dataset(name: str) -> Callable[[Function], Function]:
     """Add a data set: a function that yields (image path, label) pairs, or paths alone."""
-    return _registrar(name, CATALOGUE, dataset_from)
+    with beyond_core("eacp.register_dataset"):
+        from eacp.data.catalogue import CATALOGUE
+        from eacp.data.catalogue.dataset import dataset_from
+
+    return _registrar(name, CATALOGUE, dataset_from, lambda key: key in CATALOGUE)
 
 
 def add_files(files: Iterable[Path]) -> None:
@@ -64,16 +66,17 @@ def load_plugins() -> None:
         _load_file(Path(os.path.realpath(Path(file).expanduser())))  # resolve raises on a loop of links
 
 
-def _registrar(name: str, registry: dict[str, Any], make: Callable[..., Any]) -> Callable[[Function], Function]:
+def _registrar(
+    name: str, registry: dict[str, Any], make: Callable[..., Any], is_taken: Callable[[str], bool]
+) -> Callable[[Function], Function]:
     if not isinstance(name, str) or not re.fullmatch(r"[a-z][a-z0-9_-]*", name.lower()):
         raise InputError('A plug-in needs a name of letters, digits, - and _, as in @eacp.register_rule("top-3").')
     key = name.lower()
 
     def register(function: Function) -> Function:
         place, owner = (id(registry), key), (function.__module__, function.__qualname__)
-        is_taken = key in CATALOGUE if registry is CATALOGUE else _is_method(key)
         # The same function may come again, as when a notebook's cell is run twice.
-        if is_taken and _owners.get(place) != owner:
+        if is_taken(key) and _owners.get(place) != owner:
             raise InputError(f"The name '{key}' is taken. Choose another.")
         summary = (inspect.getdoc(function) or "a plug-in").splitlines()[0].rstrip(".")
         registry[key], _owners[place] = make(key, summary, function), owner

@@ -12,7 +12,6 @@ from pathlib import Path
 import numpy as np
 import pytest
 from hypothesis import settings
-from PIL import Image
 
 # Prefect and MLflow read these on import, which is before any fixture runs.
 _import_home = tempfile.TemporaryDirectory()
@@ -77,6 +76,7 @@ def home(tmp_path, monkeypatch):
 @pytest.fixture(scope="session")
 def make_photos():
     """Writes noise pictures of the size that the demo's networks take, with a labels.csv if there are labels."""
+    from PIL import Image  # not at the top, as `make test-core` has no Pillow
 
     def make(folder, count, seed=0, labelled=True):
         rng = np.random.default_rng(seed)
@@ -210,6 +210,7 @@ def closed_port():
 def probabilities_of(make_network):
     """What that network says of each picture in a folder, by a plain loop."""
     import torch
+    from PIL import Image
 
     def compute(folder):
         pixels = np.stack([Image.open(path) for path in sorted(folder.glob("*.png"))])
@@ -230,6 +231,7 @@ def fair_photos(tmp_path, make_photos, probabilities_of):
 @pytest.fixture(scope="session")
 def fade():
     """Dims a folder's pictures, which makes that network less sure."""
+    from PIL import Image
 
     def change(folder):
         for path in folder.glob("*.png"):

@@ -6,7 +6,6 @@ Importing this loads neither torch nor pydantic.
 from typing import TYPE_CHECKING, Any
 
 from eacp.adaptation.registry import ADAPTERS, FROZEN, Counts, check_inputs, check_layers
-from eacp.adaptation.settings import AdapterSettings
 from eacp.conformal.rules.base import ProtocolName
 
 if TYPE_CHECKING:

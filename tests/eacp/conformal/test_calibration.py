@@ -4,15 +4,20 @@ import subprocess
 import sys
 import tracemalloc
 from fractions import Fraction
+from importlib.util import find_spec
 
 import numpy as np
 import pytest
-import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import softmax
 
 import eacp
+
+
+def tensor(values, **options):
+    """Skips the test where there is no torch, as in `make test-core`."""
+    return pytest.importorskip("torch").tensor(values, **options)
 
 
 def ladder(n):
@@ -35,8 +40,8 @@ def draw(rng, n, n_classes=10):
         (99, 0.29, 29),
         (99, np.float32(0.29), 29),
         (99, np.array(0.29, np.float32), 29),
-        (999, torch.tensor(0.01), 10),
-        (99, torch.tensor([0.29], dtype=torch.bfloat16), 29),
+        (999, lambda: tensor(0.01), 10),
+        (99, lambda: tensor([0.29]).bfloat16(), 29),
         (999, 1 - 0.9, 100),
         (9, 1 - 0.9, 1),
         (9999, 1 - 0.9999, 1),
@@ -45,6 +50,7 @@ def draw(rng, n, n_classes=10):
     ],
 )
 def test_threshold_is_the_exact_order_statistic(n, alpha, rank):
+    alpha = alpha() if callable(alpha) else alpha
     assert eacp.calibrate(*ladder(n), alpha, probabilities=True).threshold == rank / (n + 1)
 
 
@@ -130,10 +136,10 @@ def test_zero_probabilities_add_no_entropy():
     "convert",
     [
         lambda x: x.astype(np.float16),
-        lambda x: torch.tensor(x).half(),
-        lambda x: torch.tensor(x).bfloat16(),
-        lambda x: torch.tensor(x, requires_grad=True),
-        lambda x: list(torch.tensor(x, requires_grad=True)),
+        lambda x: tensor(x).half(),
+        lambda x: tensor(x).bfloat16(),
+        lambda x: tensor(x, requires_grad=True),
+        lambda x: list(tensor(x, requires_grad=True)),
         np.asfortranarray,
         np.ndarray.tolist,
     ],
@@ -144,7 +150,7 @@ def test_every_form_gives_the_float64_answer(convert):
     labels = rng.integers(50, size=99)
     probabilities = softmax(logits, axis=1)
     threshold = np.sort(probabilities[np.arange(99), labels])[9]
-    calibration = eacp.calibrate(convert(logits), torch.tensor(labels))
+    calibration = eacp.calibrate(convert(logits), tensor(labels) if find_spec("torch") else labels)
     assert calibration.threshold == pytest.approx(threshold, rel=1e-12)
     assert np.array_equal(calibration.predict(convert(logits), "splitcp").mask, probabilities >= threshold)
 
@@ -157,13 +163,15 @@ def test_one_test_row(row):
 
 
 @pytest.mark.parametrize("probabilities", [False, True])
-def test_the_callers_arrays_are_unchanged(probabilities):
+@pytest.mark.parametrize("library", ["numpy", "torch"])
+def test_the_callers_arrays_are_unchanged(probabilities, library):
+    share = pytest.importorskip(library).asarray
     logits, labels = draw(np.random.default_rng(3), 50)
     values = softmax(logits, axis=1) if probabilities else logits
     before = values.copy(), labels.copy()
     calibration = eacp.calibrate(values, labels, probabilities=probabilities)
     for rule in ("splitcp", "naive", "ecp2", "oracle"):
-        calibration.predict(torch.from_numpy(values), rule, labels=labels)
+        calibration.predict(share(values), rule, labels=labels)
     assert np.array_equal(values, before[0])
     assert np.array_equal(labels, before[1])
 

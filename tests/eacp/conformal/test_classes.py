@@ -1,9 +1,6 @@
 """Named classes in Python."""
 
 import numpy as np
-import pandas as pd
-import polars as pl
-import pyarrow as pa
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -12,6 +9,7 @@ from scipy.special import softmax
 import eacp
 from named import ANIMALS, NAMINGS, draw, split_sets
 
+pd, pl, pa = map(pytest.importorskip, ("pandas", "polars", "pyarrow"))
 pytestmark = pytest.mark.filterwarnings("error::eacp.EacpWarning")
 (LOGITS, LABELS), (NEW, NEW_LABELS) = draw(0), draw(1)
 WANTED = split_sets(LOGITS, LABELS, NEW)
