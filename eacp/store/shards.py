@@ -66,8 +66,9 @@ def read_shard(path: Place) -> Shard | None:
     slot, checksum = _checksum(path, content)
     if content[slot] != checksum:
         return None
-    file = pq.ParquetFile(pa.BufferReader(content))
-    columns = file.read(columns=["id", "sha256", "label"]).to_pydict()
+    # In this thread alone: one of Arrow's that lets go of Python's bytes while the process exits aborts it.
+    file = pq.ParquetFile(pa.BufferReader(content), pre_buffer=False)
+    columns = file.read(columns=["id", "sha256", "label"], use_threads=False).to_pydict()
     counts = json.loads(file.metadata.metadata[b"eacp"])["counts"]
     return Shard(Rows(columns["id"], columns["sha256"], columns["label"]), counts)
 
