@@ -66,12 +66,16 @@ def _datasets() -> Rows:
 def _methods() -> Rows:
     from eacp.adaptation import ADAPTERS
     from eacp.conformal.rules import RULES
-    from eacp.conformal.rules.base import LabelledRule
     from eacp.predict.method import PAPER_NAMES
 
     return [
         *(
-            (name, rule.summary + " (sees test labels)" * isinstance(rule, LabelledRule))
+            (
+                name,
+                rule.summary
+                + " (sees test labels)" * rule.sees_labels
+                + "".join(f"; {option.name} is {option.default:g}" for option in rule.options),
+            )
             for name, rule in RULES.items()
         ),
         *((name, f"adapter: {adapter.summary}; alone, with splitcp") for name, adapter in ADAPTERS.items()),

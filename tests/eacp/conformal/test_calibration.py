@@ -234,6 +234,7 @@ def test_bad_calibration_input_is_refused(arguments, message):
         ({"rule": "splitpc"}, "Did you mean 'splitcp'"),
         ({"rule": "eacp2"}, "eacp.Predictor"),
         ({"rule": "oracle"}, "needs the test labels"),
+        ({"betta": 0.5}, "Did you mean 'beta'"),
         ({"beta": 1.5}, "from 0 to 1"),
         ({"protocol": "author"}, "Did you mean 'authors'"),
     ],
@@ -287,6 +288,8 @@ def test_other_files_are_not_loaded_as_calibrations(tmp_path, content, message):
         ("scores.probability", [2.0] * 100),
         ("scores.rank", [11] * 100),
         ("scores.confidence", [0.5] * 99),
+        ("labels", [10] * 100),
+        ("labels", [0.5] * 100),
         ("classes.variance", [-1] * 10),
         ("origin.class_names", ["cat"]),
         ("origin.adapter", "eta"),
@@ -299,6 +302,15 @@ def test_impossible_values_are_refused_as_damage(tmp_path, key, value):
     path.write_text(json.dumps(saved))
     with pytest.raises(eacp.InputError, match=f"damaged: its '{name}'"):
         eacp.load_calibration(path)
+
+
+def test_the_file_keeps_each_rows_label_beside_its_score(tmp_path):
+    logits, labels = draw(np.random.default_rng(5), 100)
+    eacp.calibrate(logits, labels).save(tmp_path / "first.json")
+    eacp.load_calibration(tmp_path / "first.json").save(tmp_path / "second.json")
+    saved = json.loads((tmp_path / "second.json").read_text())
+    assert saved["labels"] == labels.tolist()
+    assert saved["scores"]["probability"] == pytest.approx(softmax(logits, axis=1)[np.arange(100), labels])
 
 
 def test_saving_leaves_other_files_alone(tmp_path):

@@ -7,7 +7,7 @@ import pytest
 
 import eacp
 from eacp.conformal.rules import RULES
-from eacp.conformal.rules.base import Rule
+from eacp.conformal.rules.base import Rule, RuleSettings
 
 WITHOUT_LABELS = [name for name, rule in RULES.items() if isinstance(rule, Rule)]
 EXACT = ("splitcp", "aps", "raps", "wcp")
@@ -42,7 +42,9 @@ def test_test_labels_cannot_reach_the_rule(name):
 
 @pytest.mark.parametrize("name", RULES)
 def test_only_calibrated_rules_heed_the_calibration(name):
-    first, second = (eacp.calibrate(**draw(seed, 300)).predict(**draw(9, 2000), rule=name) for seed in (0, 1))
+    sound, noisy = draw(0, 300), draw(1, 300)
+    noisy["labels"][:60] = 0
+    first, second = (eacp.calibrate(**each).predict(**draw(9, 2000), rule=name) for each in (sound, noisy))
     assert np.array_equal(first.mask, second.mask) != RULES[name].calibrated
 
 
@@ -56,9 +58,28 @@ def test_the_target_is_met_without_shift(name):
     assert 0.9 - error <= np.mean(coverages) <= (0.905 + error if name in EXACT else 1)
 
 
-@pytest.mark.parametrize("name", [name for name in WITHOUT_LABELS if not RULES[name].uses_features])
-def test_a_saved_calibration_serves_as_well(name, tmp_path):
+@pytest.mark.parametrize("name", WITHOUT_LABELS)
+def test_a_rule_says_whether_it_pools_rows(name):
+    calibration, new = eacp.calibrate(**draw(0, 300)), draw(1, 900)
+    flatter = new | {key: np.concatenate([new[key][:300], new[key][300:] / 9]) for key in ("logits", "features")}
+    first, second = (calibration.predict(**each, rule=name).mask[:300] for each in (new, flatter))
+    assert np.array_equal(first, second) != RULES[name].pools_rows
+
+
+@pytest.mark.parametrize("name", [name for name in WITHOUT_LABELS if RULES[name].calibrated])
+@pytest.mark.filterwarnings("ignore:8 labelled examples are too few")
+def test_too_few_calibration_rows_give_full_sets(name):
+    assert eacp.calibrate(**draw(0, 8)).predict(**draw(1, 50), rule=name).mask.all()
+
+
+@pytest.mark.parametrize("name", WITHOUT_LABELS)
+def test_a_saved_calibration_serves_as_well_or_the_rule_says_that_it_cannot(name, tmp_path):
     calibration = eacp.calibrate(**draw(0, 200))
     calibration.save(tmp_path / "saved.json")
-    loaded = eacp.load_calibration(tmp_path / "saved.json").predict(**draw(1, 300), rule=name)
-    assert np.array_equal(loaded.mask, calibration.predict(**draw(1, 300), rule=name).mask)
+    loaded = eacp.load_calibration(tmp_path / "saved.json")
+    if not RULES[name].can_be_saved(RuleSettings()):
+        with pytest.raises(eacp.InputError, match="a saved calibration lacks"):
+            loaded.predict(**draw(1, 300), rule=name)
+        return
+    first, second = (each.predict(**draw(1, 300), rule=name) for each in (loaded, calibration))
+    assert np.array_equal(first.mask, second.mask)
