@@ -13,6 +13,7 @@ from eacp.conformal.rules.online import ONLINE_RULES
 from eacp.conformal.rules.qtc import QTC
 from eacp.conformal.rules.robust import RC
 from eacp.conformal.rules.split import ORACLE, SPLITCP
+from eacp.conformal.rules.topk import TOPK
 from eacp.conformal.rules.weighted import WCP
 from eacp.errors import InputError, check_choice, suggest
 
@@ -21,6 +22,7 @@ _BUILT_IN: list[AnyRule] = [
     NAIVE,
     APS,
     RAPS,
+    TOPK,
     ecp_rule(1),
     ecp_rule(2),
     RC,

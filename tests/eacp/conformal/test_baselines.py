@@ -148,3 +148,17 @@ def test_wrong_features_are_refused(features, message):
     logits, labels = draw(np.random.default_rng(6), 50)
     with pytest.raises(eacp.InputError, match=message):
         eacp.calibrate(logits, labels, features=np.ones((50, 4))).predict(logits, "wcp", features=features)
+
+
+def ranks_of(probabilities):
+    return 1 + np.argsort(np.argsort(-probabilities, axis=1, kind="stable"), axis=1)
+
+
+@given(st.integers(0, 10**6))
+def test_topk_follows_its_definition_through_ties(seed):
+    logits, labels = draw(np.random.default_rng(seed), 60)
+    probabilities = softmax(logits.round(), axis=1)
+    ranks = ranks_of(probabilities)
+    k = np.sort(ranks[np.arange(19), labels[:19]])[15]  # the ⌈0.8 · 20⌉-th
+    calibration = eacp.calibrate(probabilities[:19], labels[:19], 0.2, probabilities=True)
+    assert np.array_equal(calibration.predict(probabilities[19:], "topk").mask, ranks[19:] <= k)
