@@ -21,6 +21,7 @@ SETTINGS = [
     ),
     ("raps", {"penalty": 0.3, "k_reg": 1}, ["--set", "raps.penalty=0.3", "--set", "raps.k_reg=1"]),
     ("aps", {"randomise": False}, ["--set", "randomise=false"]),
+    ("saps", {"saps_weight": 0.02}, ["--set", "rule_options.saps_weight=0.02"]),
     ("rc", {"radius": 0.02}, ["--set", "rc.radius=0.02"]),
 ]
 

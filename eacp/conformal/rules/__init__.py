@@ -12,6 +12,7 @@ from eacp.conformal.rules.mass import MASS
 from eacp.conformal.rules.online import ONLINE_RULES
 from eacp.conformal.rules.qtc import QTC
 from eacp.conformal.rules.robust import RC
+from eacp.conformal.rules.saps import SAPS
 from eacp.conformal.rules.split import ORACLE, SPLITCP
 from eacp.conformal.rules.topk import TOPK
 from eacp.conformal.rules.weighted import WCP
@@ -22,6 +23,7 @@ _BUILT_IN: list[AnyRule] = [
     NAIVE,
     APS,
     RAPS,
+    SAPS,
     TOPK,
     ecp_rule(1),
     ecp_rule(2),

@@ -1,4 +1,4 @@
-"""aps, raps, rc and wcp against their definitions, written out plainly."""
+"""The baselines against their definitions, written out plainly."""
 
 import math
 
@@ -162,3 +162,23 @@ def test_topk_follows_its_definition_through_ties(seed):
     k = np.sort(ranks[np.arange(19), labels[:19]])[15]  # the ⌈0.8 · 20⌉-th
     calibration = eacp.calibrate(probabilities[:19], labels[:19], 0.2, probabilities=True)
     assert np.array_equal(calibration.predict(probabilities[19:], "topk").mask, ranks[19:] <= k)
+
+
+@given(st.integers(0, 10**6), st.sampled_from([0.2, 0.03]))
+def test_saps_without_lots_follows_its_definition(seed, weight):
+    logits, labels = draw(np.random.default_rng(seed), 60)
+    probabilities = softmax(logits, axis=1)
+    scores = probabilities.max(axis=1, keepdims=True) + (ranks_of(probabilities) - 1) * weight
+    bound = np.sort(scores[np.arange(19), labels[:19]])[15]
+    sets = eacp.calibrate(logits[:19], labels[:19], 0.2).predict(
+        logits[19:], "saps", randomise=False, saps_weight=weight
+    )
+    assert np.array_equal(sets.mask, scores[19:] <= bound)
+
+
+def test_saps_draws_its_lots_as_defined():
+    """Every true class is second, so the bound is 0.5 + 0.2 · 0.9, and a class enters with a chance that follows."""
+    calibration = eacp.calibrate([[0.5, 0.3, 0.2]] * 9999, [1] * 9999, probabilities=True)
+    rows = np.repeat([[0.8, 0.15, 0.05], [0.6, 0.3, 0.1], [0.4, 0.35, 0.25]], 10_000, axis=0)
+    shares = calibration.predict(rows, "saps").mask.reshape(3, -1, 3).mean(axis=1)
+    np.testing.assert_allclose(shares, [[0.68 / 0.8, 0, 0], [1, 0.4, 0], [1, 1, 0.4]], atol=0.02)

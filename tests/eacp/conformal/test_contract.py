@@ -10,7 +10,7 @@ from eacp.conformal.rules import RULES
 from eacp.conformal.rules.base import Rule, RuleSettings
 
 WITHOUT_LABELS = [name for name, rule in RULES.items() if isinstance(rule, Rule)]
-EXACT = ("splitcp", "aps", "raps", "wcp")
+EXACT = ("splitcp", "aps", "raps", "saps", "wcp")
 
 
 def draw(seed, n):
