@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from types import ModuleType
 from unittest.mock import MagicMock
 
 import numpy as np
@@ -48,16 +49,25 @@ def with_mapie(score: str) -> Sets:
     return make_sets
 
 
-def with_torchcp(score: str) -> Sets:
+def import_torchcp() -> tuple[ModuleType, ModuleType]:
+    """Its predictors and its scores."""
     # torchsort does not build without a GPU toolkit. Only a training loss uses it, and only the graph part the other.
     for name in ("torchsort", "torchcp.graph", "torchcp.llm"):
         sys.modules[name] = MagicMock()
+    from torchcp.classification import predictor, score
+
+    return predictor, score
+
+
+def with_torchcp(score: str) -> Sets:
     import torch
-    from torchcp.classification.predictor import SplitPredictor
-    from torchcp.classification.score import APS, LAC
+
+    predictors, scores = import_torchcp()
 
     def make_sets(logits: np.ndarray, labels: np.ndarray, test: np.ndarray) -> np.ndarray:
-        predictor = SplitPredictor(LAC() if score == "lac" else APS(), alpha=ALPHA, device="cpu")
+        predictor = predictors.SplitPredictor(
+            scores.LAC() if score == "lac" else scores.APS(), alpha=ALPHA, device="cpu"
+        )
         predictor.calculate_threshold(torch.from_numpy(logits), torch.from_numpy(labels))
         return predictor.predict_with_logits(torch.from_numpy(test)).numpy()
 
