@@ -26,6 +26,8 @@ if "PYTEST_XDIST_WORKER" in os.environ:
     # Each worker has one core, and threads that spin for a second one slow everything down.
     os.environ.setdefault("OMP_NUM_THREADS", "1")
 
+pytest_plugins = ["commands"]
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
 
@@ -141,35 +143,6 @@ def corruptible_network(tmp_path):
         "preprocessing: {resize: [32, 48], crop: [32, 48], interpolation: bilinear, mean: [0, 0, 0], std: [1, 1, 1]}"
     )
     return model.eval()
-
-
-@pytest.fixture(scope="session")
-def first_run(tmp_path_factory, make_photos, make_network):
-    """A first `eacp run` in a new home, from a folder that has a tasks.py and a flows/ of its own on the path."""
-    from safetensors.torch import save_file
-
-    folder = tmp_path_factory.mktemp("first run")
-    save_file(make_network().state_dict(), folder / "net.safetensors")
-    make_photos(folder / "calibration", 99, seed=1)
-    make_photos(folder / "fog" / "3", 65, seed=2)
-    make_photos(folder / "unlabelled", 20, seed=3, labelled=False)
-    (folder / "flows").mkdir()
-    for file in ("tasks.py", "flows/__init__.py"):
-        (folder / file).write_text("raise SystemExit('the wrong module was imported')")
-    (folder / "experiment.yaml").write_text(
-        "models: demo:narrow@net.safetensors\ncalibration: calibration\nshifts: [fog/3, unlabelled]\nprecision: fp32\n"
-        "allow_chance: true  # the labels are random\n"
-    )
-    ours = {name: value for name, value in os.environ.items() if not name.startswith(("PREFECT_", "MLFLOW_"))}
-    ours |= {"EACP_HOME": str(folder / "home"), "PREFECT_PROFILES_PATH": str(folder / "no-profiles.toml")}
-    command = [sys.executable, "-m", "eacp", "run", "experiment.yaml", "--json", "rows.json"]
-    return folder, subprocess.run(command, cwd=folder, env=ours, capture_output=True, text=True)
-
-
-@pytest.fixture(scope="session")
-def used_home(first_run):
-    """Its databases are worth copying: making them takes half a minute."""
-    return first_run[0] / "home"
 
 
 @pytest.fixture(scope="session")

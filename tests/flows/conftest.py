@@ -1,23 +1,23 @@
-import logging
 import shutil
 import subprocess
 import sys
 
 import pytest
 from mlflow import MlflowClient
-from typer.testing import CliRunner
 
 
 @pytest.fixture
-def workplace(tmp_path, first_run, monkeypatch):
+def workplace(tmp_path, used_home, monkeypatch):
     """A copy of the first run's folder and home, as the working directory."""
-    shutil.copytree(first_run[0], tmp_path, dirs_exist_ok=True)
+    shutil.copytree(used_home.parent, tmp_path, dirs_exist_ok=True)
     monkeypatch.chdir(tmp_path)
     return tmp_path
 
 
 @pytest.fixture
 def eacp():
+    """In a process of its own, which costs up to 20 seconds. Prefer quick_eacp."""
+
     def run(*arguments):
         return subprocess.run([sys.executable, "-m", "eacp", *map(str, arguments)], capture_output=True, text=True)
 
@@ -34,17 +34,3 @@ def mlflow_runs(home):
         return sorted(runs, key=lambda run: "mlflow.parentRunId" in run.data.tags)
 
     return search
-
-
-@pytest.fixture
-def quick_eacp(monkeypatch):
-    """In this process, for the commands that start no server."""
-    from flows.cli import app
-    from tasks.console import QUIET_LIBRARIES
-
-    for name, value in QUIET_LIBRARIES.items():
-        monkeypatch.setenv(name, value)
-    monkeypatch.setattr(logging.getLogger(), "handlers", [])
-    for name in ("handlers", "propagate", "level"):
-        monkeypatch.setattr(logging.getLogger("eacp"), name, getattr(logging.getLogger("eacp"), name))
-    return lambda *arguments: CliRunner().invoke(app, list(map(str, arguments)))

@@ -74,9 +74,9 @@ def test_mlflow_has_a_parent_and_a_child_for_each_cell(workplace, mlflow_runs):
     assert Image.open(artifacts / "coverage_against_size.png").width > 500
 
 
-def test_prefect_has_the_tasks_under_telling_names(used_home):
-    assert prefect_rows(used_home, "select state_type from flow_run") == [("COMPLETED",)]
-    states = dict(prefect_rows(used_home, "select name, state_type from task_run"))
+def test_prefect_has_the_tasks_under_telling_names(workplace, home):
+    assert prefect_rows(home, "select state_type from flow_run") == [("COMPLETED",)]
+    states = dict(prefect_rows(home, "select name, state_type from task_run"))
     assert set(states.values()) == {"COMPLETED"}
     assert {
         "fetch data: fog/3",
@@ -86,7 +86,7 @@ def test_prefect_has_the_tasks_under_telling_names(used_home):
         f"evaluate: {MODEL} + eta on fog/3",
         f"log: {MODEL} on fog/3",
     } <= set(states)
-    assert prefect_rows(used_home, "select * from log where message like '%passed the entropy filter%'")
+    assert prefect_rows(home, "select * from log where message like '%passed the entropy filter%'")
 
 
 def test_new_alphas_and_rules_run_no_network_and_can_log_elsewhere(workplace, eacp, mlflow_runs, monkeypatch):
