@@ -93,7 +93,7 @@ def _legend_columns(labels: list[str], width: float) -> int:
 
 def point_look(method: str) -> dict[str, Any]:
     colour, marker = style_of(method)
-    # Stars have less ink than the other shapes.
+    # Stars and our own shapes have less ink than the others.
     size = 9 if marker == "*" or isinstance(marker, tuple) else 6
     return {"color": colour, "marker": marker, "markersize": size, "markeredgewidth": 0, "linestyle": ""}
 

@@ -1,9 +1,12 @@
+from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
 import pytest
 from matplotlib.colors import to_rgb
 
+from eacp.adaptation import ADAPTERS
+from eacp.conformal.rules import RULES
 from eacp.report.palette import style_of
 
 # Simulations of full dichromacy in linear RGB, after Machado, Oliveira and Fernandes (2009).
@@ -48,3 +51,26 @@ def test_two_names_of_one_method_look_alike(one, other):
 def test_a_user_s_method_borrows_no_built_in_colour():
     theirs = {style_of(f"mine{number}").colour for number in range(100)}
     assert not theirs & {style_of(method).colour for method in METHODS}
+
+
+def test_a_new_adapter_alone_looks_as_it_does_with_splitcp(monkeypatch):
+    monkeypatch.setitem(ADAPTERS, "fresh", ADAPTERS["tent"])
+    assert style_of("fresh") == style_of("fresh+splitcp")
+    assert style_of("fresh").marker == style_of("splitcp").marker
+
+
+def test_no_two_methods_look_alike_though_some_are_new(monkeypatch):
+    # By their names alone, these four would all draw one colour, and the two rules one shape.
+    for name in ("rule66", "rule144"):
+        monkeypatch.setitem(RULES, name, replace(RULES["aps"], name=name))
+    for name in ("adapter1", "adapter9"):
+        monkeypatch.setitem(ADAPTERS, name, ADAPTERS["tent"])
+    methods = [f"{adapter}+{rule}" for adapter in ("none", *ADAPTERS) for rule in RULES]
+    assert len(set(map(style_of, methods))) == len(methods)
+
+
+def test_a_plug_in_that_is_no_longer_loaded_keeps_its_look(monkeypatch):
+    with monkeypatch.context() as loaded:
+        loaded.setitem(RULES, "mine", replace(RULES["aps"], name="mine"))
+        looks = [style_of("mine"), style_of("tent+mine")]
+    assert [style_of("mine"), style_of("tent+mine")] == looks
