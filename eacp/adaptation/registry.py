@@ -2,6 +2,7 @@
 
 import importlib
 import logging
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
@@ -138,6 +139,21 @@ ADAPTERS = {
         own={"fisher_weight": Setting("Of eata's penalty on moving the weights.", 2000, {"ge": 0})},
         report=_report_eta,
         needs_fisher=True,
+    ),
+    "sar": AdapterEntry(
+        "lowers confident samples' entropy towards flat minima, and resets on a collapse",
+        deferred("sar", "Sar"),
+        (*_DESCENT, "entropy_margin"),
+        defaults={"learning_rate": None},
+        own={
+            "collapse_entropy": Setting(
+                "sar resets the model when its average loss falls below this. "
+                "Empty: 0.2, times ln(classes) / ln(1000) for fewer than 1,000 classes.",
+                lambda classes: 0.2 * min(1, math.log(classes, IMAGENET_CLASSES)),
+                {"ge": 0},
+            )
+        },
+        report=_report_filters("A larger adaptation.entropy_margin", resets="resets after a collapse"),
     ),
     "guard": AdapterEntry(
         "a gentler eta, whose outputs count only while they seem better than the frozen model's",
