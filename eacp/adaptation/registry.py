@@ -155,6 +155,21 @@ ADAPTERS = {
         },
         report=_report_filters("A larger adaptation.entropy_margin", resets="resets after a collapse"),
     ),
+    "deyo": AdapterEntry(
+        "lowers the entropy of confident images whose prediction rests on shape",
+        deferred("deyo", "Deyo"),
+        (*_DESCENT, "entropy_margin"),
+        defaults={"entropy_margin": lambda classes: 0.5 * math.log(classes)},
+        own={
+            "shape_margin": Setting(
+                "deyo learns from an image only if shuffling it lowers its class's probability by more than this.",
+                0.2,
+                {"ge": -1, "lt": 1},
+            )
+        },
+        report=_report_filters("A smaller adaptation.shape_margin"),
+        images_only=True,
+    ),
     "guard": AdapterEntry(
         "a gentler eta, whose outputs count only while they seem better than the frozen model's",
         deferred("guard", "Guard"),

@@ -64,6 +64,7 @@ def test_exactly_the_settings_in_its_cache_key_matter(name, make_network, monkey
         "fisher_weight": 0,
         "fisher_images": 5,
         "collapse_entropy": 5,
+        "shape_margin": -1,
     }
     assert set(changes) == set(AdapterSettings.model_fields)
     usual = run(fresh(name, make_network()), BATCHES)
