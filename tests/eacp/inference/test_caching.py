@@ -159,7 +159,7 @@ KILLED_RUN = """
 import contextlib, os, pickle, signal, sys
 import eacp.inference.plan
 from eacp.models.hardware import Hardware
-from eacp.passes.caching import cache_pass
+from eacp.inference.caching import cache_pass
 
 eacp.inference.plan.FEWEST_SHARD_ROWS = 16
 plan, batches = pickle.load(sys.stdin.buffer)
