@@ -1,0 +1,36 @@
+channels:
+- conda-forge
+dependencies:
+- python=3.11.7
+- pip<=23.2.1
+- pip:
+  - cronsim<3,>=2.9
+  - filelock<5,>=4.7
+  - httpx<1,>=0.29
+  - huggingface-hub<3,>=2.8
+  - jinja2<4,>=3.1
+  - matplotlib<4,>=3.11
+  - mlflow<4,>=3.18
+  - mlxtend<1,>=0.25
+  - numpy<3,>=2.4
+  - pandas<4,>=3.1
+  - pillow>=13.0
+  - prefect<4,>=3.9
+  - pyarrow>=26.0
+  - pydantic<3,>=2.14
+  - python-calamine<1,>=0.9
+  - pyyaml<7,>=6.0
+  - rich>=15.0
+  - safetensors<1,>=0.8
+  - scikit-learn<2,>=1.9
+  - scipy<2,>=1.17
+  - sqlalchemy<3,>=2.1
+  - starlette<2,>=1.11
+  - tenacity<10,>=9.2
+  - timm<2,>=1.0.31
+  - torch<3,>=2.14
+  - torchvision<1,>=0.29
+  - typer<1,>=0.29
+  - tzlocal<6,>=5.4
+  - uvicorn<1,>=0.58
+name: mlflow-env
