@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 import shutil
@@ -25,6 +26,9 @@ os.environ.update(
 if "PYTEST_XDIST_WORKER" in os.environ:
     # Each worker has one core, and threads that spin for a second one slow everything down.
     os.environ.setdefault("OMP_NUM_THREADS", "1")
+
+# As the command does: the libraries make a million objects that live for good, and searching them takes seconds.
+gc.set_threshold(100_000)
 
 pytest_plugins = ["commands"]
 

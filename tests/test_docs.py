@@ -41,7 +41,7 @@ COMMANDS = [
 
 
 @pytest.mark.parametrize("command", COMMANDS)
-def test_commands_are_accepted(command, tmp_path, home):
+def test_commands_are_accepted(command, tmp_path, home, quick_eacp, monkeypatch):
     photos = stand_ins.validation_photos(tmp_path / "photos" / "night", [1] * 9)
     for folder in (tmp_path / "photos" / "clean", home / "data" / "imagenet"):
         stand_ins.wordnet_folders(folder, photos)
@@ -49,8 +49,13 @@ def test_commands_are_accepted(command, tmp_path, home):
     stand_ins.picture(tmp_path / "scans" / "first-1.png", seed=0)
     for name in ("clean", "night"):
         np.savez(tmp_path / name, logits=[[-1.0, 2.0]], labels=[1])
-    arguments = [sys.executable, "-m", *shlex.split(command), "--dry-run"]
-    assert " results from " in subprocess.check_output(arguments, cwd=tmp_path, text=True)
+    monkeypatch.chdir(tmp_path)
+    arguments = [*shlex.split(command), "--dry-run"]
+    if "--plugin" in arguments:  # which would stay registered in this process
+        assert " results from " in subprocess.check_output([sys.executable, "-m", *arguments], text=True)
+    else:
+        run = quick_eacp(*arguments[1:])
+        assert (run.exit_code, " results from " in run.stdout) == (0, True), run.stderr
 
 
 @pytest.mark.parametrize("text", blocks("yaml"))

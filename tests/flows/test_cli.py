@@ -36,20 +36,20 @@ def test_version(eacp):
         (["--device", "gpu"], "no device 'gpu'"),
     ],
 )
-def test_bad_input_gets_one_line_and_status_2(workplace, eacp, flags, message):
-    run = eacp("run", "experiment.yaml", *flags)
-    assert (run.returncode, run.stdout, len(run.stderr.splitlines())) == (2, "", 1)
+def test_bad_input_gets_one_line_and_status_2(workplace, quick_eacp, flags, message):
+    run = quick_eacp("run", "experiment.yaml", *flags)
+    assert (run.exit_code, run.stdout, len(run.stderr.splitlines())) == (2, "", 1)
     assert message in run.stderr
 
 
-def test_verbose_shows_the_traceback(eacp):
-    assert "Traceback" in eacp("run", "--verbose").stderr
+def test_verbose_shows_the_traceback(quick_eacp):
+    assert "Traceback" in quick_eacp("run", "--verbose").stderr
 
 
-def test_a_dry_run_shows_the_plan(workplace, eacp):
+def test_a_dry_run_shows_the_plan(workplace, quick_eacp):
     entries = Entry.all()
     shifts = ("--shift=fog/3", "--shift=unlabelled", "--shift=imagenet-r")
-    run = eacp(
+    run = quick_eacp(
         "run",
         "experiment.yaml",
         "--dry-run",
@@ -81,19 +81,19 @@ def test_a_dry_run_shows_the_plan(workplace, eacp):
     assert Entry.all() == entries
 
 
-def test_looking_after_the_cache(workplace, eacp):
+def test_looking_after_the_cache(workplace, quick_eacp):
     first, second, *_ = Entry.all()
-    assert "Entries: 5," in eacp("cache", "ls").stdout
-    assert eacp("cache", "verify").returncode == 0
+    assert "Entries: 5," in quick_eacp("cache", "ls").stdout
+    assert quick_eacp("cache", "verify").exit_code == 0
     first.shard_path(0).write_bytes(b"PAR1")
-    verified = eacp("cache", "verify")
-    assert (verified.returncode, verified.stdout) == (1, f"damaged: {first.shard_path(0)}\n")
+    verified = quick_eacp("cache", "verify")
+    assert (verified.exit_code, verified.stdout) == (1, f"damaged: {first.shard_path(0)}\n")
 
-    assert eacp("cache", "prune", "--older-than", 1).returncode == 0
-    assert "unfinished" in eacp("cache", "ls").stdout
-    assert eacp("cache", "prune", "nothing").returncode == 2
+    assert quick_eacp("cache", "prune", "--older-than", 1).exit_code == 0
+    assert "unfinished" in quick_eacp("cache", "ls").stdout
+    assert quick_eacp("cache", "prune", "nothing").exit_code == 2
     assert len(Entry.all()) == 5
-    eacp("cache", "prune", "--unfinished", second.key[:8])
+    quick_eacp("cache", "prune", "--unfinished", second.key[:8])
     assert len(Entry.all()) == 3
-    eacp("cache", "prune", "--all")
+    quick_eacp("cache", "prune", "--all")
     assert Entry.all() == []

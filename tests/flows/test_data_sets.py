@@ -1,11 +1,12 @@
 """Every entry of the catalogue through `eacp run`, on stand-ins that a loopback server hands out."""
 
+import dataclasses
 import functools
+import hashlib
 import http.server
 import json
+import os
 import shutil
-import subprocess
-import sys
 import threading
 from pathlib import Path
 
@@ -17,29 +18,12 @@ import torchvision
 
 import stand_ins
 from eacp.data.catalogue import CATALOGUE
-
-# The stand-ins have their own checksums. The real addresses are removed, so that only the mirror can be asked.
-LAUNCHER = """
-import dataclasses, hashlib, os, pathlib, sys
-from eacp.data.catalogue import CATALOGUE
 from eacp.models.sources import wilds
-from flows.cli import app
-
-served = pathlib.Path(sys.argv.pop(1))
-for dataset in CATALOGUE.values():
-    for part, archive in dataset.archives.items():
-        file = served / archive.filename
-        content = file.read_bytes() if file.exists() else b"absent"
-        facts = {"size": len(content), "unpacked_size": None, "sha256": hashlib.sha256(content).hexdigest()}
-        dataset.archives[part] = dataclasses.replace(archive, urls=(), md5=None, **facts)
-wilds.bundle_url = lambda bundle: os.environ["EACP_MIRROR"] + "/absent/"
-app()
-"""
 
 
 class Mirror:
-    def __init__(self, folder):
-        self.folder, self.asked = folder, []
+    def __init__(self, folder, eacp):
+        self.folder, self._eacp, self.asked = folder, eacp, []
 
     def publish(self, filename, kind, build):
         source = self.folder.with_name("source") / filename
@@ -48,14 +32,21 @@ class Mirror:
         Path(shutil.make_archive(self.folder / "new", kind, source)).rename(self.folder / filename)
 
     def eacp(self, *arguments):
-        return subprocess.run(
-            [sys.executable, "-Pc", LAUNCHER, self.folder, *arguments], capture_output=True, text=True
-        )
+        """The stand-ins have their own checksums. The real addresses are removed, so only the mirror can be asked."""
+        with pytest.MonkeyPatch.context() as patch:
+            for dataset in CATALOGUE.values():
+                for part, archive in dataset.archives.items():
+                    file = self.folder / archive.filename
+                    content = file.read_bytes() if file.exists() else b"absent"
+                    facts = {"size": len(content), "unpacked_size": None, "sha256": hashlib.sha256(content).hexdigest()}
+                    patch.setitem(dataset.archives, part, dataclasses.replace(archive, urls=(), md5=None, **facts))
+            patch.setattr(wilds, "bundle_url", lambda bundle: os.environ["EACP_MIRROR"] + "/absent/")
+            return self._eacp(*arguments)
 
 
 @pytest.fixture
-def mirror(workplace, monkeypatch):
-    mirror = Mirror(workplace / "mirror")
+def mirror(workplace, quick_eacp, shared_prefect, monkeypatch):
+    mirror = Mirror(workplace / "mirror", quick_eacp)
     mirror.folder.mkdir()
 
     class Handler(http.server.SimpleHTTPRequestHandler):
@@ -118,7 +109,7 @@ def test_the_imagenet_family(workplace, mirror, mlflow_runs, home):
     assert sorted(mirror.asked) == sorted([*(path.name for path in mirror.folder.iterdir()), "digital.tar"])
 
     # The one archive that the mirror lacks costs only its own cell.
-    assert run.returncode == 1
+    assert run.exit_code == 1
     assert "imagenet-c/pixelate/1 (ecp2)" in run.stderr.splitlines()[-1]
     assert [run.info.status for run in mlflow_runs("family")].count("FINISHED") == len(shifts)
 
@@ -128,7 +119,7 @@ def test_download_fetches_once_and_ls_shows_it(workplace, mirror, home):
     mirror.publish("imagenet-r.tar", "tar", lambda root: stand_ins.wordnet_folders(root / "imagenet-r", photos))
     for _ in range(2):
         run = mirror.eacp("download", "imagenet-r")
-        assert (run.returncode, run.stdout) == (0, f"imagenet-r: {home}/data/imagenet-r/imagenet-r/imagenet-r\n"), (
+        assert (run.exit_code, run.stdout) == (0, f"imagenet-r: {home}/data/imagenet-r/imagenet-r/imagenet-r\n"), (
             run.stderr
         )
     assert mirror.asked == ["imagenet-r.tar"]
@@ -137,15 +128,15 @@ def test_download_fetches_once_and_ls_shows_it(workplace, mirror, home):
 @pytest.mark.parametrize(
     ("name", "message"), [("imagenet", "needs an account"), ("imagnet-r", "Did you mean 'imagenet-r'")]
 )
-def test_download_explains_what_it_cannot_fetch(eacp, name, message):
-    run = eacp("download", name)
-    assert (run.returncode, message in run.stderr) == (2, True)
+def test_download_explains_what_it_cannot_fetch(quick_eacp, name, message):
+    run = quick_eacp("download", name)
+    assert (run.exit_code, message in run.stderr) == (2, True)
 
 
-def test_ls_shows_size_terms_and_presence(eacp, tmp_path, monkeypatch):
+def test_ls_shows_size_terms_and_presence(quick_eacp, tmp_path, monkeypatch):
     stand_ins.wordnet_folders(tmp_path / "imagenet-c/fog/1", stand_ins.validation_photos(tmp_path / "originals", [1]))
     monkeypatch.setenv("EACP_DATA", str(tmp_path))
-    text = " ".join(eacp("ls", "datasets").stdout.split())
+    text = " ".join(quick_eacp("ls", "datasets").stdout.split())
     for words in ("imagenet-c 66.0 GB 1 of 95", "imagenet-r 2.2 GB no", "needs an account", "CC BY-NC-SA 4.0"):
         assert words in text
 
@@ -174,6 +165,6 @@ def test_wilds(mirror, mlflow_runs, name, version, calibration, n_classes, says,
         *("run", "--model", f"wilds:{name}", "--calibration", f"{name}/{calibration}", "--shift", name),
         *("--method", "ecp2", "--allow-chance", "--json", "rows.json", "--name", name),
     )
-    assert run.returncode == 0, run.stderr
+    assert run.exit_code == 0, run.stderr
     assert rows()[0]["accuracy"] == accuracy
     assert mlflow_runs(name)[1].data.params["batch_size"] == batch_size

@@ -89,40 +89,44 @@ def test_prefect_has_the_tasks_under_telling_names(workplace, home):
     assert prefect_rows(home, "select * from log where message like '%passed the entropy filter%'")
 
 
-def test_new_alphas_and_rules_run_no_network_and_can_log_elsewhere(workplace, eacp, mlflow_runs, monkeypatch):
+def test_new_alphas_and_rules_run_no_network_and_can_log_elsewhere(
+    workplace, quick_eacp, mlflow_runs, monkeypatch, shared_prefect
+):
     monkeypatch.setenv("MLFLOW_TRACKING_URI", f"sqlite:///{workplace / 'team.db'}")
     (workplace / "home" / "mlflow.db").rename(workplace / "team.db")
-    run = eacp("run", "experiment.yaml", "--alpha", 0.05, "--alpha", 0.001, "--method", "eta+naive", "--name", "next")
-    assert run.returncode == 0, run.stderr
+    run = quick_eacp(
+        "run", "experiment.yaml", "--alpha", 0.05, "--alpha", 0.001, "--method", "eta+naive", "--name", "next"
+    )
+    assert run.exit_code == 0, run.stderr
     assert "images/s" not in run.stderr
     assert run.stderr.count("warning: 99 labelled examples are too few for alpha = 0.001") == 1
     assert len(mlflow_runs("next", os.environ["MLFLOW_TRACKING_URI"])) == 5
     assert not (workplace / "home" / "mlflow.db").exists()
 
 
-def test_a_failed_cell_is_named_and_loses_no_other(workplace, eacp, mlflow_runs, home):
+def test_a_failed_cell_is_named_and_loses_no_other(workplace, quick_eacp, mlflow_runs, prefect_home, shared_prefect):
     (workplace / "fog" / "3" / "000.png").write_text("not a picture")
-    run = eacp("run", "experiment.yaml", "--method", "ecp2", "--json", "rows.json", "--name", "broken")
-    assert run.returncode == 1
+    run = quick_eacp("run", "experiment.yaml", "--method", "ecp2", "--json", "rows.json", "--name", "broken")
+    assert run.exit_code == 1
     assert run.stderr.splitlines()[-1].startswith(f"error: {MODEL} on fog/3 (ecp2): Cannot read the image")
     assert "Traceback" not in run.stderr
     assert [row["shift"] for row in json.loads(Path("rows.json").read_text())] == ["unlabelled"]
     assert [run.info.status for run in mlflow_runs("broken")] == ["FAILED", "FAILED", "FINISHED"]
-    assert ("FAILED",) in prefect_rows(home, "select state_type from flow_run")
+    assert prefect_rows(prefect_home, "select state_type from flow_run order by created")[-1] == ("FAILED",)
 
 
-def test_bad_labels_stop_the_run_before_any_network(workplace, eacp, make_photos):
+def test_bad_labels_stop_the_run_before_any_network(workplace, quick_eacp, make_photos, shared_prefect):
     make_photos(workplace / "new", 5, seed=9)
     (workplace / "fog" / "3" / "labels.csv").write_text("file,label\n000.png,10\n")
     entries = Entry.all()
-    run = eacp("run", "experiment.yaml", "--shift", "new", "--shift", "fog/3")
-    assert (run.returncode, run.stdout, len(run.stderr.splitlines())) == (2, "", 1)
+    run = quick_eacp("run", "experiment.yaml", "--shift", "new", "--shift", "fog/3")
+    assert (run.exit_code, run.stdout, len(run.stderr.splitlines())) == (2, "", 1)
     assert "'10' is no class" in run.stderr
     assert Entry.all() == entries
 
 
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
-def test_a_stopped_run_is_not_left_running(workplace, eacp, mlflow_runs, stop):
+def test_a_stopped_run_is_not_left_running(workplace, quick_eacp, mlflow_runs, request, stop):
     calibration = next(entry for entry in Entry.all() if entry.description().data == "calibration")
     command = [sys.executable, "-m", "eacp", "run", "experiment.yaml", "--name", "stopped"]
     with calibration.lock(), subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
@@ -131,14 +135,17 @@ def test_a_stopped_run_is_not_left_running(workplace, eacp, mlflow_runs, stop):
         assert "Traceback" not in process.stderr.read()
     assert process.returncode in (-stop, 128 + stop)
     if stop == signal.SIGKILL:
-        assert eacp("run", "experiment.yaml", "--method", "naive").returncode == 0
+        request.getfixturevalue("shared_prefect")
+        assert quick_eacp("run", "experiment.yaml", "--method", "naive").exit_code == 0
     assert [run.info.status for run in mlflow_runs("stopped")] == ["KILLED"]
 
 
 @pytest.mark.parametrize(
     ("variable", "message"), [("PREFECT_API_URL", "does not answer"), ("MLFLOW_TRACKING_URI", "Cannot log to MLflow")]
 )
-def test_a_server_that_is_down_is_explained(workplace, eacp, monkeypatch, closed_port, variable, message):
+def test_a_server_that_is_down_is_explained(
+    workplace, eacp, shared_prefect, monkeypatch, closed_port, variable, message
+):
     monkeypatch.setenv(variable, f"http://me:secret@127.0.0.1:{closed_port}/api")
     monkeypatch.setenv("MLFLOW_HTTP_REQUEST_MAX_RETRIES", "0")
     run = eacp("run", "experiment.yaml")
@@ -148,19 +155,21 @@ def test_a_server_that_is_down_is_explained(workplace, eacp, monkeypatch, closed
 
 
 @pytest.mark.slow
-def test_real_photos_give_the_reference_figures_in_every_layout(workplace, eacp, shared_data, expected):
+def test_real_photos_give_the_reference_figures_in_every_layout(
+    workplace, quick_eacp, shared_data, expected, shared_prefect
+):
     folder = shared_data / "photos" / "test"
     shifts = {str(folder): "test", str(shared_data / "caltech"): "caltech"}
     photos = [(folder / file, int(label)) for file, label in np.loadtxt(folder / "labels.csv", str, delimiter=",")[1:]]
     for layout in (stand_ins.version_two, *stand_ins.VALIDATION_LAYOUTS):
         layout(workplace / layout.__name__, photos)
         shifts[layout.__name__ + "/val" * (layout is stand_ins.sorted_into_folders)] = "test"
-    run = eacp(
+    run = quick_eacp(
         *("run", "--model", "timm:resnet18.a1_in1k", "--precision", "fp32", "--json", "rows.json"),
         *("--calibration", shared_data / "photos" / "calibration", *(f"--shift={shift}" for shift in shifts)),
         *(f"--method={method}" for method in ("splitcp", "naive", "ecp1", "ecp2", "oracle")),
     )
-    assert run.returncode == 0, run.stderr
+    assert run.exit_code == 0, run.stderr
     rows = json.loads(Path("rows.json").read_text())
     assert len(rows) == 45
     assert len({str(row | {"shift": shifts[row["shift"]]}) for row in rows}) == 10

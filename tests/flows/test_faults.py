@@ -14,7 +14,9 @@ RUN = [sys.executable, "-m", "eacp", "run", "experiment.yaml"]
 
 
 @pytest.mark.slow
-def test_what_mlflow_missed_in_an_outage_is_logged_by_the_next_run(workplace, eacp, home, mlflow_runs, monkeypatch):
+def test_what_mlflow_missed_in_an_outage_is_logged_by_the_next_run(
+    workplace, quick_eacp, home, mlflow_runs, monkeypatch, shared_prefect
+):
     address = f"http://127.0.0.1:{(port := free_port())}"
     monkeypatch.setenv("MLFLOW_TRACKING_URI", address)
     monkeypatch.setenv("MLFLOW_HTTP_REQUEST_MAX_RETRIES", "0")
@@ -45,7 +47,7 @@ def test_what_mlflow_missed_in_an_outage_is_logged_by_the_next_run(workplace, ea
 
     with running(server, workplace / "server.log"):
         wait_for_server()
-        assert "Logged the results" in eacp("run", "experiment.yaml", "--method=naive", "--name=next").stderr
+        assert "Logged the results" in quick_eacp("run", "experiment.yaml", "--method=naive", "--name=next").stderr
     parent, *children = mlflow_runs("cut")
     assert [run.info.status for run in (parent, *children)] == ["FINISHED"] * 9
     assert list(workplace.glob(f"mlartifacts/*/{parent.info.run_id}/artifacts/report.html"))

@@ -294,13 +294,15 @@ def test_what_is_no_file_is_refused_by_its_kind_or_skipped(run, check, quick_eac
 
 
 @pytest.mark.slow
-def test_the_monitor_passes_over_what_is_no_file_and_knows_imagenet_c(used_home, home, eacp, check):
+def test_the_monitor_passes_over_what_is_no_file_and_knows_imagenet_c(
+    used_home, home, quick_eacp, check, shared_prefect
+):
     shutil.copytree(used_home, home, dirs_exist_ok=True)
     write({VALIDATION: png(COLOUR, bits=8)}, "in/fog/3")
     for number, make in enumerate(NON_FILES.values()):
         make(Path(f"in/{number}.png"))
-    done = eacp("monitor", "in", "--model", "cropping.yaml", "--calibration", "clean.npz", "--precision", "fp32")
-    assert done.returncode == 0, done.stderr
+    done = quick_eacp("monitor", "in", "--model", "cropping.yaml", "--calibration", "clean.npz", "--precision", "fp32")
+    assert done.exit_code == 0, done.stderr
     for number, cause in enumerate(NON_FILES):
         assert f"{number}.png ({cause}" in " ".join(done.stderr.split())
     (step,) = home.glob("monitors/*/step-*.parquet")

@@ -18,11 +18,11 @@ def events(home):
 
 @pytest.mark.slow
 def test_late_labels_outrank_a_quiet_estimate_and_a_run_stores_only_what_is_new(
-    workplace, eacp, home, mlflow_runs, fair_photos, make_photos, probabilities_of
+    workplace, quick_eacp, home, mlflow_runs, fair_photos, make_photos, probabilities_of
 ):
     def run(*more):
-        done = eacp("monitor", "inbox", "--model=demo:narrow@net.safetensors", "--calibration=fair", *more)
-        assert done.returncode == 0, done.stderr
+        done = quick_eacp("monitor", "inbox", "--model=demo:narrow@net.safetensors", "--calibration=fair", *more)
+        assert done.exit_code == 0, done.stderr
         return done
 
     def stored():
@@ -53,7 +53,7 @@ def test_late_labels_outrank_a_quiet_estimate_and_a_run_stores_only_what_is_new(
 
 @pytest.mark.slow
 def test_a_monitor_is_quiet_then_warns_once_through_a_kill_and_an_outage(
-    workplace, eacp, home, mlflow_runs, fair_photos, make_photos, fade, probabilities_of, closed_port, monkeypatch
+    workplace, quick_eacp, home, mlflow_runs, fair_photos, make_photos, fade, probabilities_of, closed_port, monkeypatch
 ):
     arguments = [
         "monitor",
@@ -67,8 +67,8 @@ def test_a_monitor_is_quiet_then_warns_once_through_a_kill_and_an_outage(
     ]
 
     clean = probabilities_of(make_photos(workplace / "inbox" / "monday", 64, seed=5, labelled=False))
-    run = eacp(*arguments)
-    assert (run.returncode, "All quiet" in run.stdout, events(home)) == (0, True, []), run.stderr
+    run = quick_eacp(*arguments)
+    assert (run.exit_code, "All quiet" in run.stdout, events(home)) == (0, True, []), run.stderr
 
     fade(make_photos(workplace / "inbox" / "tuesday", 640, seed=6, labelled=False))
     (record,) = (home / "monitors").iterdir()
@@ -81,14 +81,14 @@ def test_a_monitor_is_quiet_then_warns_once_through_a_kill_and_an_outage(
     with monkeypatch.context() as patch:
         patch.setenv("MLFLOW_TRACKING_URI", f"http://127.0.0.1:{closed_port}")
         patch.setenv("MLFLOW_HTTP_REQUEST_MAX_RETRIES", "0")
-        run = eacp(*arguments)
-    assert (run.returncode, "ALERT" in run.stdout) == (1, True), run.stderr
+        run = quick_eacp(*arguments)
+    assert (run.exit_code, "ALERT" in run.stdout) == (1, True), run.stderr
     assert "Cannot log to MLflow" in run.stderr.splitlines()[-1]
 
     labels = "".join(f"monday/{row:03}.png,{label}\n" for row, label in enumerate(clean.argmax(axis=1)))
     (workplace / "inbox" / "labels.csv").write_text("file,label\n" + labels)
-    run = eacp(*arguments)
-    assert (run.returncode, "No new images.\nStill low" in run.stdout) == (0, True), run.stderr
+    run = quick_eacp(*arguments)
+    assert (run.exit_code, "No new images.\nStill low" in run.stdout) == (0, True), run.stderr
     ((event,), names) = events(home), pd.read_parquet(record)["id"]
     assert (event["images"], event["level"], len(names), names.is_unique) == (640, 0.85, 704, True)
 

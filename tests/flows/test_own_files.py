@@ -27,7 +27,7 @@ def saved(workplace):
     return logits, labels
 
 
-def test_saved_outputs_need_no_model_and_every_form_gives_the_same_figures(saved, eacp):
+def test_saved_outputs_need_no_model_and_every_form_gives_the_same_figures(saved, quick_eacp, shared_prefect):
     logits, labels = saved
     probabilities = softmax(logits.astype(float), axis=1)
     np.savez("authors.npz", smx=probabilities[199:], labels=labels[199:].astype(float))
@@ -36,10 +36,10 @@ def test_saved_outputs_need_no_model_and_every_form_gives_the_same_figures(saved
     wide = pd.DataFrame(probabilities[199:]).add_prefix("p").assign(label=labels[199:])
     wide.to_csv("outputs.csv", sep=";", decimal=",")
     shifts = ["authors.npz", "outputs.pt", "outputs.parquet", "outputs.csv"]
-    run = eacp(
+    run = quick_eacp(
         "run", "--calibration", "calibration.npz", "--json", "rows.json", *(f"--shift={name}" for name in shifts)
     )
-    assert run.returncode == 0, run.stderr
+    assert run.exit_code == 0, run.stderr
     assert "authors.npz: read as probabilities" in run.stderr
     assert "outputs.pt: read as logits" in run.stderr
 
@@ -51,16 +51,18 @@ def test_saved_outputs_need_no_model_and_every_form_gives_the_same_figures(saved
         )
 
 
-def test_the_tripwire_stops_labels_that_are_off_by_one(saved, eacp):
+def test_the_tripwire_stops_labels_that_are_off_by_one(saved, quick_eacp, shared_prefect):
     logits, labels = saved
     np.savez("off.npz", logits=logits[labels < 11], labels=labels[labels < 11] + 1)
-    run = eacp("run", "--calibration", "off.npz", "--shift", "calibration.npz")
-    assert (run.returncode, run.stdout) == (2, "")
+    run = quick_eacp("run", "--calibration", "off.npz", "--shift", "calibration.npz")
+    assert (run.exit_code, run.stdout) == (2, "")
     assert "the labels seem to count from 1" in run.stderr
     assert "--allow-chance" in run.stderr
 
 
-def test_saved_calibration_a_manifest_and_skipping_beside_a_live_model(workplace, eacp, mlflow_runs):
+def test_saved_calibration_a_manifest_and_skipping_beside_a_live_model(
+    workplace, quick_eacp, mlflow_runs, shared_prefect
+):
     before = rows()[:3]
     entry = next(entry for entry in Entry.all() if entry.description().data == "calibration")
     listed = pd.read_csv("fog/3/labels.csv")
@@ -69,11 +71,11 @@ def test_saved_calibration_a_manifest_and_skipping_beside_a_live_model(workplace
         {"Aufnahme": ["fog\\3\\" + file for file in [*listed.file, "broken.png"]], "Tier": [*listed.label, 0]}
     )
     table.to_excel("manifest.xlsx")
-    run = eacp(
+    run = quick_eacp(
         *("run", "experiment.yaml", "--calibration", entry.shard_path(0), "--shift", "manifest.xlsx", "--name", "own"),
         *("--file-column", "Aufnahme", "--label-column", "Tier", "--skip-unreadable", "--json", "rows.json"),
     )
-    assert run.returncode == 0, run.stderr
+    assert run.exit_code == 0, run.stderr
     for old, new in zip(before, rows(), strict=False):
         assert (new["coverage"], new["mean_size"], new["n"], new["n_skipped"]) == (
             old["coverage"],

@@ -65,10 +65,10 @@ def test_a_checkpoint_that_leaves_doubt_says_so(calibrate_with, make_network):
     assert "used without head.weight" in run.stderr
 
 
-def test_a_logged_eata_model_gives_the_commands_sets(workplace, quick_eacp, eacp, model_name, fair_photos, home):
+def test_a_logged_eata_model_gives_the_commands_sets(workplace, quick_eacp, model_name, fair_photos, home):
     flags = ["--model", model_name, "--precision", "fp32", "--method", "eata"]
     quick_eacp("predict", "unlabelled", *flags, "--calibration", "fair", "--out", "sets.jsonl")
-    run = eacp("calibrate", "fair", *flags, "--log-model", "sorter")
+    run = quick_eacp("calibrate", "fair", *flags, "--log-model", "sorter")
     assert "Logged as models:/sorter/1" in run.stdout, run.stderr
     (fisher,) = (home / "mlartifacts").rglob("fisher.safetensors")
     images = pd.DataFrame({"image": [path.read_bytes() for path in sorted(workplace.glob("unlabelled/*.png"))]})

@@ -10,7 +10,7 @@ from PIL import Image
 EXAMPLE = re.search(r"```python\n(.*?)```", (Path(__file__).parents[2] / "docs/plugins.md").read_text(), re.DOTALL)[1]
 
 
-def test_the_example_of_the_docs_runs_in_a_flow(workplace, eacp, make_photos, make_network):
+def test_the_example_of_the_docs_runs_in_a_flow(workplace, eacp, shared_prefect, make_photos, make_network):
     Path("mine.py").write_text(EXAMPLE)
     labels = np.arange(30) % 10
     for path, label in zip(

@@ -115,12 +115,12 @@ def test_what_does_not_belong_together_is_refused(quick_eacp, folder, make_netwo
     assert not (folder / "sets.csv").exists()
 
 
-def test_run_takes_a_calibration_file_and_its_alpha(workplace, quick_eacp, eacp, probabilities_of):
+def test_run_takes_a_calibration_file_and_its_alpha(workplace, quick_eacp, probabilities_of, shared_prefect):
     quick_eacp("calibrate", "fair", *EXACT, "--alpha", 0.2, "--out", "saved.json")
     flags = ["run", "experiment.yaml", "--calibration", "saved.json"]
     assert "8 results from 4 passes" in quick_eacp(*flags, "--dry-run").stdout
     assert "Repeats and studies need more" in quick_eacp(*flags, "--repeats", 2).stderr
-    assert eacp(*flags, "--json", "rows.json").returncode == 0
+    assert quick_eacp(*flags, "--json", "rows.json").exit_code == 0
     row = json.loads((workplace / "rows.json").read_text())[0]
     sizes = (probabilities_of(workplace / "fog" / "3") >= load_calibration("saved.json").threshold).sum(axis=1)
     assert (row["alpha"], row["mean_size"]) == (0.2, pytest.approx(sizes.mean()))
@@ -134,9 +134,9 @@ print(json.dumps(model.predict(images)["classes"].tolist()))
 """
 
 
-def test_a_logged_model_loads_in_a_fresh_process_without_its_files(workplace, quick_eacp, eacp, home, monkeypatch):
+def test_a_logged_model_loads_in_a_fresh_process_without_its_files(workplace, quick_eacp, home, monkeypatch):
     quick_eacp("predict", "new", *EXACT, "--calibration", "fair", "--out", "sets.csv")
-    run = eacp("calibrate", "fair", *EXACT, "--log-model", "sorter")
+    run = quick_eacp("calibrate", "fair", *EXACT, "--log-model", "sorter")
     assert "Logged as models:/sorter/1" in run.stdout, run.stderr
     assert not {".pkl", ".pt", ".pth"} & {path.suffix for path in (home / "mlartifacts").rglob("*")}
     (workplace / "weights.safetensors").unlink()

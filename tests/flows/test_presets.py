@@ -43,8 +43,8 @@ def test_a_tables_preset_has_every_published_cell():
             assert row["data"] in {shift.removesuffix("#test") for group in experiment.groups for shift in group.shifts}
 
 
-def test_a_dry_run_of_the_paper_needs_no_data_and_counts_a_shared_pass_once(eacp):
-    shown = eacp("run", "paper", "--dry-run").stdout
+def test_a_dry_run_of_the_paper_needs_no_data_and_counts_a_shared_pass_once(quick_eacp):
+    shown = quick_eacp("run", "paper", "--dry-run").stdout
     assert "imagenet needs an account" in shown
     assert "weather.tar (12.8 GB)" in shown
     # Calibration, then with and without ETA: 95 corruptions, and for vit-s three natural shifts.
@@ -52,9 +52,9 @@ def test_a_dry_run_of_the_paper_needs_no_data_and_counts_a_shared_pass_once(eacp
     assert f"vit-s: 0 cached and {1 + 2 * (95 + 3)} to run" in shown
 
 
-def test_one_preset_needs_no_account(eacp):
-    run = eacp("run", "no-account", "--dry-run")
-    assert (run.returncode, "account" in run.stdout) == (0, False)
+def test_one_preset_needs_no_account(quick_eacp):
+    run = quick_eacp("run", "no-account", "--dry-run")
+    assert (run.exit_code, "account" in run.stdout) == (0, False)
     assert "Data to download, 4.1 GB" in run.stdout
 
 
@@ -88,7 +88,7 @@ def at_full_size(result, n):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["table", "figure|no-account"])
-def test_every_preset_runs_to_its_report(small_world, eacp, mlflow_runs, kind):
+def test_every_preset_runs_to_its_report(small_world, quick_eacp, mlflow_runs, kind, shared_prefect):
     names = [name for name in presets() if re.match(kind, name)]
     for name in names:
         settings = yaml.safe_load(presets()[name].read_text()) | {"locations": small_world, "workers": 0}
@@ -97,8 +97,8 @@ def test_every_preset_runs_to_its_report(small_world, eacp, mlflow_runs, kind):
         Path(f"{name}.yaml").write_text(yaml.safe_dump(settings))
     Path("all.yaml").write_text(yaml.safe_dump({"include": [f"{name}.yaml" for name in names]}))
 
-    run = eacp("run", "all.yaml", "--limit", 80, "--batch-size", 16, "--allow-chance", "--json", "rows.json")
-    assert run.returncode == 0, run.stderr
+    run = quick_eacp("run", "all.yaml", "--limit", 80, "--batch-size", 16, "--allow-chance", "--json", "rows.json")
+    assert run.exit_code == 0, run.stderr
     rows = json.loads(Path("rows.json").read_text())
     assert all(0 <= row["coverage"] <= 1 for row in rows)
     groups = [group for experiment in load_experiments("all.yaml", {}) for group in experiment.groups]

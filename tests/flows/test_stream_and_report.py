@@ -8,12 +8,14 @@ from mlflow import MlflowClient
 
 
 @pytest.mark.usefixtures("corruptible_network")
-def test_a_stream_logs_step_metrics_and_its_report_can_be_had_again(workplace, eacp, mlflow_runs, home):
-    run = eacp(
+def test_a_stream_logs_step_metrics_and_its_report_can_be_had_again(
+    workplace, quick_eacp, mlflow_runs, home, prefect_home, shared_prefect
+):
+    run = quick_eacp(
         *("run", "experiment.yaml", "--model", "net.yaml", "--stream", "fog/3", "--schedule", "1x2 5x2"),
         *("--corruption", "contrast", "--method", "eacp2", "--method", "magl", "--name", "flowing", "--json", "rows"),
     )
-    assert run.returncode == 0, run.stderr
+    assert run.exit_code == 0, run.stderr
     parent, adapted, _ = mlflow_runs("flowing")
     row = json.loads(Path("rows").read_text())[0]
     assert (row["shift"], row["n"]) == ("fog/3: 1x2 5x2, contrast", 256)
@@ -26,24 +28,24 @@ def test_a_stream_logs_step_metrics_and_its_report_can_be_had_again(workplace, e
     assert history("rolling_severity") == {128: 1, 192: 3, 256: 5}
     assert (history("rolling_coverage")[128] + history("rolling_coverage")[256]) / 2 == pytest.approx(row["coverage"])
     assert max(history("rolling_mean_size").values()) == row["lss"]
-    with closing(sqlite3.connect(home / "prefect" / "prefect.db")) as database:
+    with closing(sqlite3.connect(prefect_home / "prefect" / "prefect.db")) as database:
         assert ("stream",) in database.execute("select name from flow").fetchall()
         links = [link for (link,) in database.execute("select cast(data as text) from artifact")]
     assert any(f"{parent.info.run_id}/artifacts/report.html" in link for link in links)
 
-    assert eacp("report", "--export", "files").returncode == 0
+    assert quick_eacp("report", "--export", "files").exit_code == 0
     assert "1x2 5x2" in Path("report.html").read_text()
     assert {path.suffix for path in Path("files").rglob("*.*")} == {".csv", ".md", ".tex", ".png", ".pdf"}
 
 
-def test_the_report_of_an_earlier_run(first_run, eacp, monkeypatch, tmp_path):
+def test_the_report_of_an_earlier_run(first_run, quick_eacp, monkeypatch, tmp_path):
     folder, run = first_run
     monkeypatch.setenv("EACP_HOME", str(folder / "home"))
     start = run.stdout.partition(" report ")[2].split()[0]
-    again = eacp("report", start, "--out", tmp_path / "page.html")
-    assert (again.returncode, again.stderr) == (0, "")
+    again = quick_eacp("report", start, "--out", tmp_path / "page.html")
+    assert (again.exit_code, again.stderr) == (0, "")
     (logged,) = folder.glob(f"home/mlartifacts/{start}*/artifacts/report.html")
     assert (tmp_path / "page.html").read_text() == logged.read_text()
 
-    unknown = eacp("report", "ffff0000ffff", "--out", tmp_path / "none.html")
-    assert (unknown.returncode, "0 finished runs" in unknown.stderr) == (2, True)
+    unknown = quick_eacp("report", "ffff0000ffff", "--out", tmp_path / "none.html")
+    assert (unknown.exit_code, "0 finished runs" in unknown.stderr) == (2, True)
