@@ -80,5 +80,5 @@ def test_a_logged_eata_model_gives_the_commands_sets(workplace, quick_eacp, mode
 def test_a_method_that_cannot_be_logged_is_refused_before_any_work(quick_eacp, model_name, fair_photos, home):
     run = quick_eacp("calibrate", fair_photos[0], "--model", model_name, "--method", "wcp", "--log-model", "sorter")
     assert (run.exit_code, run.stdout) == (2, "")
-    assert "not saved" in run.stderr
+    assert "wcp needs more of the calibration data" in run.stderr
     assert not (home / "cache" / "outputs").exists()
