@@ -19,7 +19,9 @@ from eacp.models.hardware import keep_freed_memory
 
 ALPHAS = (0.05, 0.1, 0.2)
 # rc and wcp are made for features, which the panels lack.
-COMPARED = {name: rule for name, rule in RULES.items() if isinstance(rule, Rule) and not rule.uses_features}
+COMPARED = {
+    name: rule for name, rule in RULES.items() if isinstance(rule, Rule) and not (rule.uses_features or rule.uses_known)
+}
 CANDIDATES = {
     f"1/{steepness}": replace(AUTO, fit=partial(keep_balanced_mass, 1 / steepness)) for steepness in (2, 4, 6, 8, 12)
 }

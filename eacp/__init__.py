@@ -7,6 +7,7 @@ import importlib
 from typing import TYPE_CHECKING, Any, NoReturn
 
 from eacp import errors
+from eacp.conformal.audit import Audit
 from eacp.conformal.calibration import Calibration, calibrate, load_calibration
 from eacp.conformal.sets import PredictionSets
 from eacp.errors import EacpError, EacpWarning, InputError
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
+    "Audit",
     "Calibration",
     "EacpError",
     "EacpWarning",

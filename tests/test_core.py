@@ -50,7 +50,8 @@ def test_every_rule_works_with_names_after_saving_and_loading(run):
         calibration.save("calibration.json")
         for rule in RULES:
             options = {"labels": names[labels[300:]], "features": logits[300:]}
-            sets = calibration.predict(logits[300:], rule, **options)
+            known = dict(enumerate(options["labels"][:100])) if RULES[rule].uses_known else None
+            sets = calibration.predict(logits[300:], rule, known=known, **options)
             assert sets.coverage(options["labels"]) > 0.8, rule
             assert sets.sizes.tolist() == sets.mask.sum(axis=1).tolist(), rule
             assert sorted(sets.names(0)) == list(names[sets.mask[0]]), rule

@@ -53,7 +53,7 @@ def evaluate(folder: Path) -> None:
         )
         for name, size in SIZES.items()
     )
-    request = Request([name for name in RULES if name != "wcp"], [0.1], RuleSettings(radius=0.01))
+    request = Request([name for name in RULES if name not in ("wcp", "certified")], [0.1], RuleSettings(radius=0.01))
     for result in evaluate_pass(test, CalibrationPasses(calibration), request).results:
         print(f"{result.cell.method} covers {result.metrics['coverage']:.3f}")
 

@@ -28,7 +28,7 @@ def class_weights(
     if not strength:
         return None
     key = ("class weights", calibration.class_shares.mean.tobytes(), calibration.n)
-    return outputs.memoised(key, lambda: _balancing_weights(calibration, outputs)) ** strength
+    return outputs.memoised(key, lambda: balancing_weights(calibration, outputs.spread(BALANCING_ENTRIES))) ** strength
 
 
 def _distance(first: Floats, second: Floats, *, either_way: bool) -> float:
@@ -39,11 +39,8 @@ def _distance(first: Floats, second: Floats, *, either_way: bool) -> float:
     return max(0.0, float((np.abs(lower) if either_way else lower).max()) - math.sqrt(1 / len(first) + 1 / len(second)))
 
 
-def _balancing_weights(calibration: CalibrationStats, outputs: Outputs) -> Floats:
-    """Sinkhorn's iteration, on a sample of the rows."""
-    step = math.ceil(outputs.n_rows * outputs.n_classes / BALANCING_ENTRIES)
-    # Evenly by entropy, so that the order of the rows does not decide which are taken.
-    sample = outputs if step == 1 else outputs.take(np.sort(np.argsort(outputs.summary.entropy)[::step]))
+def balancing_weights(calibration: CalibrationStats, sample: Outputs) -> Floats:
+    """Sinkhorn's iteration."""
     probabilities = np.concatenate([block.probabilities for block in sample.blocks()])
     kept = probabilities.any(axis=0)  # a masked class has no share to restore
     probabilities = probabilities[:, kept] + TINY
@@ -61,6 +58,6 @@ def _balancing_weights(calibration: CalibrationStats, outputs: Outputs) -> Float
     for _ in range(BALANCING_STEPS):
         fitted = target / ((1 / (probabilities @ fitted)) @ probabilities)
         fitted = np.maximum(fitted / fitted.max(), TINY)
-    weights = np.full(outputs.n_classes, np.median(fitted))
+    weights = np.full(sample.n_classes, np.median(fitted))
     weights[kept] = fitted
     return weights

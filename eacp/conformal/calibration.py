@@ -9,9 +9,10 @@ from eacp.conformal.calibration_file import read_calibration, write_calibration
 from eacp.conformal.classes import Classes, Name
 from eacp.conformal.evidence import Evidence
 from eacp.conformal.frames import check_labels, match_columns, name_columns
+from eacp.conformal.known import read_known
 from eacp.conformal.origin import Origin
-from eacp.conformal.outputs import as_outputs
-from eacp.conformal.predicting import predict_sets
+from eacp.conformal.outputs import Outputs, as_outputs
+from eacp.conformal.predicting import certify_for_later, predict_sets
 from eacp.conformal.rules import find_rule, rule_settings
 from eacp.conformal.rules.base import OnlineScore, ProtocolName, QuantileOver
 from eacp.conformal.sets import PredictionSets
@@ -64,6 +65,8 @@ class Calibration:
         *,
         probabilities: bool | None = None,
         classes: Any = None,
+        known: Any = None,
+        confidence: float | None = None,
         labels: Any = None,
         features: Any = None,
         protocol: ProtocolName = "default",
@@ -85,6 +88,8 @@ class Calibration:
             rule: A rule that ``eacp ls methods`` lists, such as ``splitcp``, ``ecp2`` or ``ecp1.5``.
             probabilities: Whether the rows are probabilities. By default, as at calibration.
             classes: The names of a plain array's columns, if their order may not be the calibration's.
+            known: For ``certified``: ``{row: label}``, or a Series, for a few rows drawn at random.
+            confidence: For ``certified``: makes its promise hold for this very draw, at that confidence.
             labels: The test labels, which only ``oracle`` and the online rules are given.
             features: The penultimate features, for ``wcp``. Without them it uses the logits.
             protocol: ``"authors"`` takes u for each batch, with no floor, as the authors' code does.
@@ -112,21 +117,42 @@ class Calibration:
             k_reg=k_reg,
             penalty=penalty,
             radius=radius,
+            confidence=confidence,
             seed=seed,
             **options,
         )
-        if probabilities is None and self._stats.are_probabilities:
-            probabilities = True
-        known = Classes.of(self.n_classes, self.classes)
-        matrix = match_columns(logits, classes, known, by_name=self.model is None)
-        outputs = as_outputs(matrix, probabilities, features, single_row_ok=True)
+        outputs = self._read(logits, probabilities, classes, features)
         if labels is not None and chosen.sees_labels:
             labels = check_labels(labels, outputs.n_rows, outputs.n_classes, self.classes)
-        return predict_sets(self._stats, outputs, chosen, settings, labels)._for_caller(self.classes)
+        few = None if known is None else read_known(known, outputs.n_rows, outputs.n_classes, self.classes)
+        return predict_sets(self._stats, outputs, chosen, settings, labels, few)._for_caller(self.classes)
+
+    def certify(
+        self,
+        logits: Any,
+        known: Any,
+        *,
+        confidence: float | None = None,
+        probabilities: bool | None = None,
+        classes: Any = None,
+    ) -> "Calibration":
+        """A calibration whose rule ``certified`` serves later rows of the same distribution, with no further labels.
+
+        The arguments are as in ``predict``. The result can be saved.
+        """
+        outputs = self._read(logits, probabilities, classes, None)
+        few = read_known(known, outputs.n_rows, outputs.n_classes, self.classes)
+        return Calibration(certify_for_later(self._stats, outputs, few, rule_settings(confidence=confidence)))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a JSON file that ``eacp.load_calibration`` reads."""
         write_calibration(path, self._stats)
+
+    def _read(self, logits: Any, probabilities: bool | None, classes: Any, features: Any) -> Outputs:
+        if probabilities is None and self._stats.are_probabilities:
+            probabilities = True
+        matrix = match_columns(logits, classes, Classes.of(self.n_classes, self.classes), by_name=self.model is None)
+        return as_outputs(matrix, probabilities, features, single_row_ok=True)
 
 
 def calibrate(

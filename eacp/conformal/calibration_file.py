@@ -10,6 +10,7 @@ import numpy as np
 
 from eacp.conformal.arrays import Floats
 from eacp.conformal.blocks import SUM_TOLERANCE
+from eacp.conformal.certificate import Certificate, Survey
 from eacp.conformal.estimate import COLDEST, HOTTEST
 from eacp.conformal.evidence import ClassShares, Scores
 from eacp.conformal.origin import Origin
@@ -18,7 +19,7 @@ from eacp.conformal.stats import CalibrationStats
 from eacp.errors import InputError, find_obstacle
 
 FORMAT_NAME = "eacp calibration"
-# Since 2, a class's name may be a number, and the rows' labels are kept.
+# Since 2, a class's name may be a number, the rows' labels are kept, and there may be a certificate.
 FORMAT_VERSION = 2
 # A tool that sorts the keys moves the format's name behind the class shares.
 MOST_BYTES_TO_NAME = 2**24
@@ -103,6 +104,7 @@ def to_json(calibration: CalibrationStats) -> dict[str, Any]:
         },
         "labels": None if calibration.labels is None else calibration.labels.tolist(),
         "classes": {"mean": shares.mean.tolist(), "variance": shares.variance.tolist()},
+        "certificate": calibration.certificate and _certificate_to_json(calibration.certificate),
         "adapted": calibration.adapted and to_json(calibration.adapted),
     }
 
@@ -139,6 +141,45 @@ def from_json(saved: dict[str, Any]) -> CalibrationStats:
         labels=None if labels is None else labels.astype(np.int64),
         origin=_origin(saved.get("origin", {}), n_classes),
         adapted=adapted,
+        certificate=_certificate(saved["certificate"], n_classes) if saved.get("certificate") else None,
+    )
+
+
+def _certificate_to_json(certificate: Certificate) -> dict[str, Any]:
+    survey = certificate.survey
+    return {
+        "confidence": certificate.confidence,
+        "digest": certificate.digest,
+        "rows": certificate.rows.tolist(),
+        "labels": certificate.labels.tolist(),
+        "log_probabilities": certificate.log_probabilities.ravel().tolist(),
+        "balanced": survey.balanced.tolist(),
+        "followed": survey.followed.tolist(),
+        "floor": survey.floor,
+        "centre": survey.centre.tolist(),
+        "widths": list(survey.widths),
+    }
+
+
+def _certificate(saved: dict[str, Any], n_classes: int) -> Certificate:
+    """Only one for later rows is ever saved."""
+    count, large = len(saved["labels"]), 1e12
+    labels, rows = _array(saved, "labels", count, 0, n_classes - 1), _array(saved, "rows", count, 0, large)
+    _require(not (labels % 1).any(), "labels")
+    balanced, followed, centre = (
+        _array(saved, key, n_classes, -large, large) for key in ("balanced", "followed", "centre")
+    )
+    first_width, second_width = _array(saved, "widths", 2, math.ulp(0), large).tolist()
+    return Certificate(
+        log_probabilities=_array(saved, "log_probabilities", count * n_classes, -large, 1).reshape(count, n_classes),
+        labels=labels.astype(np.int64),
+        survey=Survey(balanced, followed, _number(saved, "floor", -large, 0), centre, (first_width, second_width)),
+        confidence=None
+        if saved["confidence"] is None
+        else _number(saved, "confidence", math.ulp(0), math.nextafter(1, 0)),
+        n_others=None,
+        rows=rows.astype(np.int64),
+        digest=str(saved["digest"]),
     )
 
 

@@ -103,8 +103,10 @@ def check_classes(classes: Any) -> list[Name]:
     return names
 
 
-def check_labels(labels: Any, n_rows: int, n_classes: int, names: list[Name] | None = None) -> Ints:
-    """Return the labels as class indices, one for each row."""
+def check_labels(
+    labels: Any, n_rows: int, n_classes: int, names: list[Name] | None = None, rows: Sequence[int] | None = None
+) -> Ints:
+    """Return the labels as class indices, one for each row. An error calls the rows by ``rows``, if given."""
     classes = Classes.of(n_classes, names)
     spelled, distinct = _spell_labels(labels, n_rows, classes.names or [])
     found = classes.look_up(distinct)
@@ -119,7 +121,10 @@ def check_labels(labels: Any, n_rows: int, n_classes: int, names: list[Name] | N
     row = int(is_wrong[spelled].argmax())
     label = distinct[spelled[row]]
     is_number = _is_number(_as_number(label))
-    place, hint = f"Label {label if is_number else repr(label[:80])} in row {row}", classes.hint(label, distinct)
+    place, hint = (
+        f"Label {label if is_number else repr(label[:80])} in row {rows[row] if rows else row}",
+        classes.hint(label, distinct),
+    )
     if found[label]:
         raise InputError(f"{place} could be class {' or '.join(map(str, found[label]))}. Give each its own name.")
     if classes.names and (classes.are_numbers or not is_number):

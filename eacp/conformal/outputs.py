@@ -1,5 +1,6 @@
 """A model's outputs, with their features and origin, read a block of rows at a time."""
 
+import math
 import os
 from collections import deque
 from collections.abc import Callable, Hashable, Iterable, Iterator
@@ -127,6 +128,11 @@ class Outputs:
         return (
             self if temperature == 1 else replace(self, read_chunks=read_chunks, are_probabilities=False, unscaled=self)
         )
+
+    def spread(self, most_entries: int) -> "Outputs":
+        """A sample, taken evenly by entropy, so that the order of the rows does not decide which are in it."""
+        step = math.ceil(self.n_rows * self.n_classes / most_entries)
+        return self if step == 1 else self.take(np.sort(np.argsort(self.summary.entropy)[::step]))
 
     def every(self, step: int) -> "Outputs":
         """Rows 0, step, 2·step and so on, in memory."""

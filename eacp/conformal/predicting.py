@@ -1,33 +1,33 @@
 """Apply a rule to outputs: the one place where sets are made."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from eacp.conformal.arrays import Floats, Ints
+from eacp.conformal.audit import TOLERATED_SHORTFALL
 from eacp.conformal.balance import class_weights
 from eacp.conformal.blocks import Block, Selector, Threshold
 from eacp.conformal.estimate import mass_inside
+from eacp.conformal.known import Known
 from eacp.conformal.outputs import Outputs
 from eacp.conformal.rules.base import AnyRule, Rule, RuleSettings
+from eacp.conformal.rules.certified import certify, digest_of
 from eacp.conformal.rules.split import SPLITCP
-from eacp.conformal.sets import PredictionSets
+from eacp.conformal.sets import Basis, PredictionSets
 from eacp.conformal.stats import CalibrationStats
 from eacp.errors import InputError
 
-# By how much the estimate falls short of the target. The first is also where a monitor warns, unless told otherwise.
-CLEAR_SHORTFALL, STRONG_SHORTFALL = 0.05, 0.2
+# By how much the estimate falls short of the target.
+CLEAR_SHORTFALL, STRONG_SHORTFALL = TOLERATED_SHORTFALL, 0.2
 
 
 def fit_rule(
     calibration: CalibrationStats, outputs: Outputs, rule: AnyRule, settings: RuleSettings, labels: Ints | None = None
 ) -> Selector:
-    if outputs.n_classes != calibration.n_classes:
-        raise InputError(
-            f"These outputs have {outputs.n_classes:,} classes, but the calibration had "
-            f"{calibration.n_classes:,}. Use the same model for both, with a row for each example."
-        )
+    _check_classes(calibration, outputs)
     if isinstance(rule, Rule):
         return rule.fit(calibration, outputs, settings)
     if labels is None:
@@ -36,8 +36,25 @@ def fit_rule(
 
 
 def predict_sets(
-    calibration: CalibrationStats, outputs: Outputs, rule: AnyRule, settings: RuleSettings, labels: Ints | None = None
+    calibration: CalibrationStats,
+    outputs: Outputs,
+    rule: AnyRule,
+    settings: RuleSettings,
+    labels: Ints | None = None,
+    known: Known | None = None,
 ) -> PredictionSets:
+    """``labels`` are of all rows, for a yardstick. ``known`` are of a few, whose sets become their labels."""
+    _check_classes(calibration, outputs)
+    if not rule.uses_known and (known is not None or settings.confidence is not None):
+        raise InputError(f"{rule.name} takes neither known labels nor a confidence. Use the rule certified.")
+    if rule.uses_known and known is None and (old := calibration.certificate):
+        if settings.confidence not in (None, old.confidence):
+            raise InputError("This calibration was certified at another confidence. Leave it out, or certify again.")
+        if old.digest == digest_of(outputs):
+            order = np.argsort(old.rows)
+            known, settings = Known(old.rows[order], old.labels[order]), replace(settings, confidence=old.confidence)
+    if known is not None:
+        calibration = replace(calibration, certificate=certify(calibration, outputs, known, settings))
     select = fit_rule(calibration, outputs, rule, settings, labels)
     bits = np.empty((outputs.n_rows, math.ceil(outputs.n_classes / 8)), np.uint8)
     # A run of one easy class makes a model surer. That costs auto only larger sets, but here it is a false alarm.
@@ -49,14 +66,44 @@ def predict_sets(
         return 0 if rule.estimate_is_circular else mass_inside(block, mask, calibration.temperature, weights)
 
     estimate = float(np.clip(sum(outputs.map(fill)) / outputs.n_rows + calibration.coverage_offset, 0, 1))
+    spent, counted = np.zeros(0, np.int64), outputs.summary.entropy
+    if known is not None:
+        spent = outputs.data_order()[known.rows]
+        bits[spent] = 0
+        bits[spent, known.labels // 8] = 128 >> known.labels % 8
+        counted = np.delete(counted, spent) if len(spent) < outputs.n_rows else counted
+    certificate = calibration.certificate if rule.uses_known else None
+    saw_all = rule.sees_labels or (outputs.n_rows == calibration.n and _is_calibration_data(calibration, outputs))
     return PredictionSets(
         bits,
         outputs.n_classes,
         outputs.summary,
-        entropy_quantile=float(np.quantile(outputs.summary.entropy, settings.level(calibration.alpha))),
+        entropy_quantile=float(np.quantile(counted, settings.level(calibration.alpha))),
         estimated_coverage=None if rule.estimate_is_circular else estimate,
         details=select.details if isinstance(select, Threshold) else {},
+        basis=Basis(calibration.alpha, spent, saw_all, certificate.promise(calibration.alpha) if certificate else None),
     )
+
+
+def certify_for_later(
+    calibration: CalibrationStats, outputs: Outputs, known: Known, settings: RuleSettings
+) -> CalibrationStats:
+    _check_classes(calibration, outputs)
+    return replace(calibration, certificate=certify(calibration, outputs, known, settings, for_later=True))
+
+
+def _check_classes(calibration: CalibrationStats, outputs: Outputs) -> None:
+    if outputs.n_classes != calibration.n_classes:
+        raise InputError(
+            f"These outputs have {outputs.n_classes:,} classes, but the calibration had "
+            f"{calibration.n_classes:,}. Use the same model for both, with a row for each example."
+        )
+
+
+def _is_calibration_data(calibration: CalibrationStats, outputs: Outputs) -> bool:
+    """Other data can have the same confidences where they take few values, as a single tree's do."""
+    before, now = np.sort(calibration.scores.confidence), np.sort(outputs.summary.confidence)
+    return bool(np.allclose(before, now, rtol=0, atol=1e-9)) and len(np.unique(before)) > 8
 
 
 def sweep(outputs: Outputs, selectors: list[Selector], labels: Ints | None) -> tuple[Floats, Floats]:

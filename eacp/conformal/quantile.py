@@ -26,13 +26,13 @@ def conformal_threshold(true_label_probabilities: Floats, alpha: float, if_too_f
 
 def order_statistic(probabilities: Floats, alpha: float) -> float:
     """The same, without the warning."""
-    place = _rank(len(probabilities), alpha) - 1
+    place = conformal_rank(len(probabilities), alpha) - 1
     return float(np.partition(probabilities, place)[place]) if place >= 0 else 0.0
 
 
 def has_enough(n: int, alpha: float) -> bool:
-    return _rank(n, alpha) > 0
+    return conformal_rank(n, alpha) > 0
 
 
-def _rank(n: int, alpha: float) -> int:
+def conformal_rank(n: int, alpha: float) -> int:
     return min(n, math.floor((alpha + ALPHA_SLACK) * (n + 1)))

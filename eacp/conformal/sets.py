@@ -8,27 +8,42 @@ from numpy.typing import NDArray
 
 from eacp.conformal import metrics
 from eacp.conformal.arrays import Ints, Mask
+from eacp.conformal.audit import Audit, audit_counts
 from eacp.conformal.blocks import RowSummary
 from eacp.conformal.classes import Name
 from eacp.conformal.frames import are_indices, check_labels
+from eacp.conformal.known import draw_rows, read_known
 from eacp.conformal.outputs import Outputs
 from eacp.conformal.tripwire import warn_of_labels
+from eacp.errors import InputError, list_some, warn
 
 _ONES_IN_BYTE = np.array([byte.bit_count() for byte in range(256)], np.uint8)
 # NumPy has its own from 2.0.
 _count_ones = getattr(np, "bitwise_count", _ONES_IN_BYTE.__getitem__)
 
 
+class Basis(NamedTuple):
+    """What the sets rest on."""
+
+    alpha: float
+    spent: Ints
+    """The rows whose labels were known, and are their sets."""
+    saw_all_labels: bool
+    guarantee: str | None
+
+
 class PredictionSets:
     """A set of classes for each test row, as ``predict`` returns them.
 
-    Wherever labels are asked for, they may be class indices or, if the calibration has them, class names.
+    Wherever labels are asked for, they may be class indices or, if the calibration has them, class names. No
+    figure counts the rows whose labels were given as ``known``.
 
     Attributes:
         sizes: The number of classes in each set.
         entropy_quantile: u, the β-quantile of the rows' entropies, in nats.
         estimated_coverage: An estimate made without labels. It is no guarantee. None for ``mass`` and ``auto``, which
-            choose their sets by the same quantity.
+            choose their sets by the same quantity, and for ``certified``.
+        guarantee: For ``certified``, its promise in words. None for the rules that promise nothing under shift.
         details: What the rule found: ``effective_sample_size`` for ``wcp``, ``radius`` for ``rc``.
     """
 
@@ -40,12 +55,18 @@ class PredictionSets:
         entropy_quantile: float,
         estimated_coverage: float | None,
         details: dict[str, float],
+        basis: Basis,
     ) -> None:
         self._bits = bits
         self._n_classes = n_classes
         self._rows = rows
         self._names: list[Name] | None = None
         self._doubts_labels = False
+        self._basis = basis
+        self._counted = np.ones(len(bits), bool)
+        self._counted[basis.spent] = len(basis.spent) == len(bits)
+        self._seeds: set[int] = set()
+        self.guarantee = basis.guarantee
         self.sizes: Ints = _count_ones(bits).sum(axis=1, dtype=np.int64)
         self.entropy_quantile = entropy_quantile
         self.estimated_coverage = estimated_coverage
@@ -72,15 +93,15 @@ class PredictionSets:
 
     @property
     def mean_size(self) -> float:
-        return float(self.sizes.mean())
+        return float(self.sizes[self._counted].mean())
 
     @property
     def median_size(self) -> float:
-        return float(np.median(self.sizes))
+        return float(np.median(self.sizes[self._counted]))
 
     @property
     def empty_share(self) -> float:
-        return float((self.sizes == 0).mean())
+        return float((self.sizes[self._counted] == 0).mean())
 
     def coverage(self, labels: Any) -> float:
         """The share of sets that hold the true label."""
@@ -88,19 +109,19 @@ class PredictionSets:
 
     def coverage_interval(self, labels: Any) -> tuple[float, float]:
         """Wilson's 95% interval for the coverage, with the calibration held fixed."""
-        return metrics.wilson_interval(int(self._covered(labels).sum()), len(self))
+        return metrics.wilson_interval(int(self._covered(labels).sum()), int(self._counted.sum()))
 
     def coverage_by_class(self, labels: Any) -> dict[Any, float]:
         """Coverage for each class that occurs among the labels: by its name if they are names, else by its index."""
         indices = self._check(labels)
-        coverages = metrics.coverage_by_group(self._holds(indices), indices)
+        coverages = metrics.coverage_by_group(self._holds(indices)[self._counted], indices[self._counted])
         if self._names is None or are_indices(labels, indices):
             return coverages
         return {self._name(index): coverage for index, coverage in coverages.items()}
 
     def coverage_by_size(self, labels: Any) -> dict[str, float]:
         """Coverage for each band of set sizes that occurs: 0, 1, 2-3, 4-10, 11-100 and 101+."""
-        return metrics.coverage_by_size(self._covered(labels), self.sizes)
+        return metrics.coverage_by_size(self._covered(labels), self.sizes[self._counted])
 
     def accuracy(self, labels: Any) -> float:
         """The model's top-1 accuracy."""
@@ -108,12 +129,42 @@ class PredictionSets:
 
     def ece(self, labels: Any) -> float:
         """The model's expected calibration error, over 15 bins of confidence."""
-        return metrics.expected_calibration_error(self._rows.confidence, self._correct(labels))
+        return metrics.expected_calibration_error(self._rows.confidence[self._counted], self._correct(labels))
+
+    def sample(self, n: int, seed: int = 0) -> list[int]:
+        """Rows to label, drawn at random. A larger sample with the same seed starts with the same rows."""
+        rows: list[int] = draw_rows(len(self), n, seed, self._basis.spent).tolist()
+        self._seeds.add(seed)
+        return rows
+
+    def audit(self, known: Any, level: float | None = None) -> Audit:
+        """Whether the sets hold, by the labels of rows from ``sample``. One may label more and ask again.
+
+        Args:
+            known: ``{row: label}``, or a Series whose index is the rows' positions.
+            level: The least coverage that counts as holding; 1 − α − 0.05 by default.
+        """
+        rows, labels = read_known(known, len(self), self._n_classes, self._names)
+        alpha, spent, saw_all, _ = self._basis
+        if saw_all or (used := np.intersect1d(rows, spent)).size:
+            which = "All these rows' labels" if saw_all else f"The labels of row {list_some([*map(str, used)])}"
+            remedy = "Audit sets for other data, made without its labels" if saw_all else "Label rows from sample()"
+            raise InputError(f"{which} helped to make the sets, so they cannot audit them. {remedy}.")
+        asked = {int(row) for row, _ in known.items()}
+        draws = (set(draw_rows(len(self), len(asked), seed, spent).tolist()) for seed in self._seeds)
+        if asked and self._seeds and asked not in draws:
+            warn(
+                "These are not the first rows that sample() drew. The verdict stands only if they are a random sample."
+            )
+        warn_of_labels(self._rows.predicted[rows], labels, self._n_classes, if_unexplained=False)
+        return audit_counts(int(self._holds(labels, rows).sum()), len(rows), len(self) - len(spent), alpha, level)
 
     def _last(self, count: int) -> "PredictionSets":
         """The figures that describe the shift stay those of all rows."""
+        if count == len(self):
+            return self
         rows = RowSummary(*(values[-count:] for values in self._rows))  # type: ignore[arg-type]
-        shared = (self.entropy_quantile, self.estimated_coverage, self.details)
+        shared = (self.entropy_quantile, self.estimated_coverage, self.details, self._basis)
         return PredictionSets(self._bits[-count:], self._n_classes, rows, *shared)
 
     def _for_caller(self, names: list[Name] | None) -> "PredictionSets":
@@ -131,14 +182,14 @@ class PredictionSets:
         return indices
 
     def _correct(self, labels: Any) -> Mask:
-        return np.equal(self._rows.predicted, self._check(labels))
+        return np.equal(self._rows.predicted, self._check(labels))[self._counted]
 
     def _covered(self, labels: Any) -> Mask:
-        return self._holds(self._check(labels))
+        return self._holds(self._check(labels))[self._counted]
 
-    def _holds(self, indices: Ints) -> Mask:
+    def _holds(self, indices: Ints, rows: Ints | None = None) -> Mask:
         byte, bit = np.divmod(indices, 8)
-        covered: Mask = (self._bits[np.arange(len(self)), byte] & (128 >> bit)) > 0
+        covered: Mask = (self._bits[np.arange(len(self)) if rows is None else rows, byte] & (128 >> bit)) > 0
         return covered
 
 

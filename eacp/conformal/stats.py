@@ -7,6 +7,7 @@ import numpy as np
 
 from eacp.conformal.arrays import Ints
 from eacp.conformal.blocks import Block, Threshold
+from eacp.conformal.certificate import Certificate
 from eacp.conformal.estimate import mass_inside
 from eacp.conformal.evidence import ClassShares, Evidence, Scores
 from eacp.conformal.origin import Origin
@@ -39,6 +40,8 @@ class CalibrationStats:
     origin: Origin = field(compare=False)
     adapted: "CalibrationStats | None" = field(default=None, compare=False)
     """Of the same data through an adapter, for the rules that compare test with calibration outputs."""
+    certificate: Certificate | None = field(default=None, compare=False)
+    """From labels of the shifted data, for the rule certified."""
     evidence: Evidence | None = field(default=None, compare=False)
 
     def require_evidence(self, rule: str) -> Evidence:

@@ -30,8 +30,8 @@ def suspect_labels(predicted: Ints, labels: Ints, n_classes: int) -> str | None:
 
     as_text = np.array(sorted(range(n_classes), key=str))
     repairs = {
-        "the labels seem to count from 1": labels - 1,
-        "the model seems to have an extra first class": labels + 1,
+        "the labels seem to count from 1": labels - (labels.min() > 0),
+        "the model seems to have an extra first class": labels + (labels.max() < n_classes - 1),
         "the labels seem to number folders sorted as text (0, 1, 10, 100, …)": as_text[labels],
         "the model seems to number folders sorted as text (0, 1, 10, 100, …)": np.argsort(as_text)[labels],
     }

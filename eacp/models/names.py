@@ -11,8 +11,8 @@ from eacp.data.schemas import Schema, read_yaml, validate
 from eacp.data.tables.names import LABELS, LOOSE_LABELS, key
 from eacp.data.textfiles import as_seen, decode_json, read_short_text, refuse_obstacle, without_fence
 from eacp.errors import InputError, suggest, suggest_path, warn
+from eacp.models.sources import PACKAGES
 
-SOURCES = ("timm", "torchvision", "hf", "wilds", "demo")
 PAPER_MODELS = {
     "resnet50": "torchvision:resnet50.IMAGENET1K_V1",
     "resnet152": "torchvision:resnet152.IMAGENET1K_V1",
@@ -89,12 +89,12 @@ def _split(name: str) -> tuple[str, str]:
     # The authors' script spells these vitB, deit3S and so on.
     paper_models = {short.replace("-", ""): full for short, full in PAPER_MODELS.items()}
     source, colon, architecture = paper_models.get(name.lower().replace("-", ""), name).partition(":")
-    if source.lower() in SOURCES and architecture:
+    if source.lower() in PACKAGES and architecture:
         return source.lower(), architecture
     if name.lower().endswith(CHECKPOINT_SUFFIXES):
         raise InputError(f"A checkpoint needs its architecture. Write it as in timm:resnet18@{name}")
     if colon:
-        hint = suggest(name, [f"{known}:{architecture}" for known in SOURCES])
+        hint = suggest(name, [f"{known}:{architecture}" for known in PACKAGES])
     else:
         hint = f"{suggest(name, PAPER_MODELS)} All but the paper's models need their source, as in timm:{name}."
     raise InputError(f"Unknown model '{name}'. {hint.strip()} See 'eacp ls models'.".replace("  ", " "))

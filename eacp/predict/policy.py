@@ -9,8 +9,9 @@ from numpy.typing import NDArray
 
 from eacp.adaptation import FROZEN
 from eacp.conformal.arrays import Ints, to_numpy
+from eacp.conformal.known import Known
 from eacp.conformal.outputs import Outputs, as_outputs
-from eacp.conformal.predicting import Shift, measure_shift, predict_sets
+from eacp.conformal.predicting import Shift, certify_for_later, measure_shift, predict_sets
 from eacp.conformal.rules.base import RuleSettings
 from eacp.conformal.rules.split import SPLITCP
 from eacp.conformal.sets import PredictionSets
@@ -91,20 +92,44 @@ class Policy:
                 f"{made_with}. Calibrate again with this method and its settings."
             )
 
-    def apply(self, outputs: Outputs, labels: Ints | None = None) -> PredictionSets:
+    def apply(self, outputs: Outputs, labels: Ints | None = None, known: Known | None = None) -> PredictionSets:
         """For outputs that came through the method's adapter, taken as one shift however few they are."""
-        return predict_sets(self.stats, outputs, self.method.rule, self.settings_for(outputs), labels)
+        if known is None and self.stats.certificate:
+            self._refuse_adapting_later()
+        return predict_sets(self.stats, outputs, self.method.rule, self.settings_for(outputs), labels, known)
+
+    def certified(self, outputs: Outputs, known: Known) -> "Policy":
+        """One that serves later rows like these, of the frozen model, with no further labels."""
+        if not self.method.rule.uses_known:
+            raise InputError(f"{self.method.name} takes no known labels. Use the method certified.")
+        self._refuse_adapting_later()
+        return replace(self, calibration=certify_for_later(self.calibration, outputs, known, self.settings))
+
+    def _refuse_adapting_later(self) -> None:
+        if self.method.adapts and self.method.rule.uses_known:
+            raise InputError(
+                f"{self.method.adapter} adapts anew on each batch of rows, so labels of one batch promise nothing of "
+                f"the next. Give {self.method.name} labels of the rows at hand, or use {self.method.rule.name} alone."
+            )
 
     def settings_for(self, outputs: Outputs) -> RuleSettings:
         return replace(self.settings, batch_size=outputs.batch_size or self.settings.batch_size)
 
     def predict(
-        self, engine: Engine[Data], data: Data, window: Window | None = None, *, lot: int = 0, with_shift: bool = False
+        self,
+        engine: Engine[Data],
+        data: Data,
+        window: Window | None = None,
+        *,
+        lot: int = 0,
+        with_shift: bool = False,
+        known: Known | None = None,
     ) -> Prediction:
         """With too few rows the model stays frozen, and a rule that pools rows looks at the window or gives way.
 
         Args:
             lot: Differs between small calls, or a rule that draws lots would draw the same one for every single row.
+            known: Labels of a few rows, by their place in the data.
         """
         method, fewest = self.method, fewest_rows(self.calibration.alpha)
         is_small = not engine.has_rows(data, fewest)
@@ -121,10 +146,10 @@ class Policy:
             # splitcp keeps its promise on one row.
             rule = SPLITCP if method.rule.pools_rows and judged.n_rows < fewest else method.rule
             settings = replace(self.settings, quantile_over="test_set", seed=self.settings.seed + lot)
-            sets = predict_sets(self.calibration, judged, rule, settings)
+            sets = predict_sets(self.calibration, judged, rule, settings, known=known)
             name = method.name if rule is method.rule and not method.adapts else rule.name
         else:
-            sets, name = self.apply(judged), method.name
+            sets, name = self.apply(judged, known=known), method.name
 
         shift = measure_shift(self.calibration, context) if with_shift and context else None
         shift = shift and shift._replace(splitcp=shift.splitcp._last(outputs.n_rows))

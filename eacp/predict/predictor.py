@@ -19,6 +19,7 @@ from eacp.conformal.calibration import Calibration
 from eacp.conformal.classes import as_name
 from eacp.conformal.evidence import Evidence
 from eacp.conformal.frames import check_classes, check_labels
+from eacp.conformal.known import read_known
 from eacp.conformal.outputs import Outputs
 from eacp.conformal.rules import rule_settings
 from eacp.conformal.rules.base import ProtocolName
@@ -177,7 +178,7 @@ class Predictor:
             warn_of_labels(frozen.summary.predicted, labels, frozen.n_classes)
         return self
 
-    def predict(self, data: Any) -> PredictionSets:
+    def predict(self, data: Any, *, known: Any = None, confidence: float | None = None) -> PredictionSets:
         """Make a set for each input of a tensor, data set or loader, in the order given.
 
         A loader that shuffles counts as its data set: the sets are in the data set's order, or in that of a
@@ -185,8 +186,21 @@ class Predictor:
 
         A call with at least 2/α inputs is one shift: it adapts from fresh weights, and the rule looks at its inputs
         alone. A smaller call runs the frozen model, and the rule looks at the window of latest inputs.
+
+        ``known`` and ``confidence`` are for the rule ``certified``, as in ``Calibration.predict``.
         """
-        return self._predict(data)[0]._for_caller(self._calibrated().calibration.origin.class_names)
+        if known is None and confidence is None:
+            sets = self._predict(data)[0]
+        else:
+            policy, outputs, few = self._run_labelled(data, known, confidence)
+            sets = policy.apply(outputs, known=few)
+        return sets._for_caller(self._calibrated().calibration.origin.class_names)
+
+    def certify(self, data: Any, known: Any, *, confidence: float | None = None) -> "Predictor":
+        """Let the method ``certified`` serve later inputs like these with no further labels, also once it is saved."""
+        policy, outputs, few = self._run_labelled(data, {} if known is None else known, confidence)
+        self._policy = replace(policy.certified(outputs, few), settings=self._settings)
+        return self
 
     def reset(self) -> None:
         """Forget the window of latest inputs."""
@@ -208,12 +222,8 @@ class Predictor:
     def _predict(self, data: Any) -> tuple[PredictionSets, Outputs]:
         with self._turns:
             policy, method = self._calibrated(), self._method
-            rows = self._read(data, "sets", shuffle=method.adapts or self._options["protocol"] == "authors")
-            if not self._is_prepared:
-                self._engine.prepare(rows, policy.calibration)
-                self._is_prepared = True
+            rows = self._prepared(data)
             if not self._options["window"]:
-                rows.ahead(1)  # which refuses empty data
                 outputs = self._engine.run(rows, [method.adapter])[method.adapter]
                 return policy.apply(outputs), outputs
 
@@ -227,6 +237,27 @@ class Predictor:
         if is_first_small and method.rule.pools_rows and not found.is_judged:
             warn(f"{method.rule.name} needs {fewest} inputs to judge a shift. Until then, the sets are splitcp's.")
         return found.sets, found.outputs
+
+    def _run_labelled(self, data: Any, known: Any, confidence: float | None) -> tuple[Policy, Outputs, Any]:
+        policy, adapter = self._calibrated(), self._method.adapter
+        policy = replace(
+            policy,
+            settings=replace(
+                self._settings, confidence=self._settings.confidence if confidence is None else confidence
+            ),
+        )
+        with self._turns:
+            outputs = self._engine.run(self._prepared(data), [adapter])[adapter]
+        names = policy.calibration.origin.class_names
+        return policy, outputs, None if known is None else read_known(known, outputs.n_rows, outputs.n_classes, names)
+
+    def _prepared(self, data: Any) -> Rows:
+        rows = self._read(data, "sets", shuffle=self._method.adapts or self._options["protocol"] == "authors")
+        rows.ahead(1)  # which refuses empty data
+        if not self._is_prepared:
+            self._engine.prepare(rows, self._calibrated().calibration)
+            self._is_prepared = True
+        return rows
 
     def _calibrated(self) -> Policy:
         if self._policy is None:

@@ -28,9 +28,10 @@ FLAGS = ["--model=demo:narrow@net.safetensors", "--precision=fp32", f"--alpha={A
 FLAGS += [f"--batch-size={BATCH_SIZE}", f"--blend={BLEND}"]
 ROWS, FEW = 48, 5
 
-METHODS = [*RULES, *(f"{adapter}+{rule}" for adapter in ADAPTERS for rule in RULES)]
+WITHOUT_KNOWN = [name for name, rule in RULES.items() if not rule.uses_known]
+METHODS = [*WITHOUT_KNOWN, *(f"{adapter}+{rule}" for adapter in ADAPTERS for rule in WITHOUT_KNOWN)]
 # Logging takes a second. Under auto, the calibration data goes through the adapter too.
-EACH_PART = [*RULES, *(f"{adapter}+auto" for adapter in ADAPTERS)]
+EACH_PART = [*WITHOUT_KNOWN, *(f"{adapter}+auto" for adapter in ADAPTERS)]
 
 
 def write_in_order(folder, rng, brightest):

@@ -6,6 +6,7 @@ from typing import Any, get_args
 
 from eacp.conformal.rules.auto import AUTO
 from eacp.conformal.rules.base import AnyRule, ProtocolName, RuleSettings
+from eacp.conformal.rules.certified import CERTIFIED
 from eacp.conformal.rules.cumulative import APS, NAIVE, RAPS
 from eacp.conformal.rules.ecp import ecp_rule
 from eacp.conformal.rules.mass import MASS
@@ -32,6 +33,7 @@ _BUILT_IN: list[AnyRule] = [
     QTC,
     MASS,
     AUTO,
+    CERTIFIED,
     ORACLE,
     *ONLINE_RULES,
 ]

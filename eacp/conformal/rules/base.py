@@ -37,6 +37,7 @@ class RuleSettings:
     k_reg: int = 5
     penalty: float = 0.01
     radius: float | None = None
+    confidence: float | None = None
     seed: int = 0
     options: dict[str, float] = field(default_factory=dict, hash=False)
 
@@ -45,6 +46,8 @@ class RuleSettings:
         check_choice("online_score", self.online_score, get_args(OnlineScore))
         if self.beta is not None and not 0 <= self.beta <= 1:
             raise InputError(f"beta is {self.beta}, but it is a quantile level. Use a value from 0 to 1.")
+        if self.confidence is not None and (isinstance(self.confidence, str) or not 0 < self.confidence < 1):
+            raise InputError(f"confidence is {self.confidence!r}. Use a value between 0 and 1, such as 0.95.")
         if self.batch_size < 1:
             raise InputError(f"batch_size is {self.batch_size}. Use 1 or more.")
         numbers = {name: getattr(self, name) for name in ("k_reg", "penalty", "radius", "seed")}
@@ -67,6 +70,8 @@ class _Traits:
     calibrated: bool = True
     """Whether its sets depend on the calibration."""
     uses_features: bool = False
+    uses_known: bool = False
+    """Whether it spends the labels of a few test rows, which it finds in the calibration's certificate."""
     needs_calibration_outputs: bool = False
     """Whether it reads the calibration rows themselves, which a saved calibration lacks."""
     unless_given: str | None = None
@@ -76,7 +81,7 @@ class _Traits:
     pools_rows: bool | None = False
     """Whether a row's set depends on the other test rows. None for a plug-in that does not say."""
     estimate_is_circular: bool = False
-    """Whether it chooses its threshold by the quantity from which coverage is estimated."""
+    """Whether an estimate of its coverage would say nothing, as when it chooses its sets by the same quantity."""
     resolves_to: str | None = None
     """For a name whose meaning may change between releases, what it means now."""
     options: tuple[Option, ...] = ()
@@ -87,7 +92,8 @@ class _Traits:
 
     def describe(self, settings: RuleSettings) -> dict[str, Any]:
         """The shared settings and its own options, to be logged."""
-        shared = {name: value for name, value in asdict(settings).items() if name != "options"}
+        own = ("options",) if self.uses_known else ("options", "confidence")
+        shared = {name: value for name, value in asdict(settings).items() if name not in own}
         return shared | {option.name: settings[option] for option in self.options}
 
 

@@ -72,7 +72,9 @@ def test_exactly_the_settings_in_its_cache_key_matter(name, make_network, monkey
     assert {key for key, logits in changed.items() if not torch.equal(logits, usual)} == set(ADAPTERS[name].settings)
 
 
-@pytest.mark.parametrize("rule", [name for name, rule in RULES.items() if isinstance(rule, Rule)])
+@pytest.mark.parametrize(
+    "rule", [name for name, rule in RULES.items() if isinstance(rule, Rule) and not rule.uses_known]
+)
 @pytest.mark.parametrize("name", ADAPTERS)
 def test_any_adapter_goes_with_any_rule_and_leaves_the_callers_things_alone(name, rule, make_network):
     model, inputs = make_network(), torch.cat(BATCHES)

@@ -6,9 +6,11 @@ import numpy as np
 import pytest
 
 import eacp
-from eacp.conformal.rules import RULES
+from eacp.conformal import rules
 from eacp.conformal.rules.base import Rule, RuleSettings
 
+# test_certified.py has the contract of the rules that spend a few labels.
+RULES = {name: rule for name, rule in rules.RULES.items() if not rule.uses_known}
 WITHOUT_LABELS = [name for name, rule in RULES.items() if isinstance(rule, Rule)]
 EXACT = ("splitcp", "aps", "raps", "saps", "wcp")
 

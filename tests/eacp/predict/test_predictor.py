@@ -233,3 +233,26 @@ def test_threads_get_the_sets_that_one_thread_would(method):
     with ThreadPoolExecutor(4) as pool:
         assert np.array_equal([sets.mask for sets in pool.map(predictor.predict, batches)], alone)
     assert np.array_equal(copy.deepcopy(predictor).predict(batches[0]).mask, alone[0])
+
+
+def test_a_predictor_certifies_the_inputs_at_hand_and_later_ones(tmp_path):
+    (logits, labels), (new, new_labels) = named_outputs(), draw(1)
+    new, known = torch.tensor(new[:, [1, 2, 3, 0]], dtype=torch.float32), dict(enumerate(new_labels[:40]))
+    calibration, predictor = eacp.calibrate(logits, labels), eacp.Predictor(nn.Identity(), "certified")
+    with pytest.raises(eacp.InputError, match="needs the labels of a few"):
+        predictor.calibrate(logits, labels).predict(new)
+    assert list(predictor.predict(new, known=known)) == list(calibration.predict(new, "certified", known=known))
+
+    predictor.certify(new[:150], known, confidence=0.9).save(tmp_path / "saved")
+    wanted = calibration.certify(new[:150], known, confidence=0.9).predict(new[150:], "certified")
+    loaded = eacp.load_predictor(tmp_path / "saved")
+    assert [loaded.predict(row[None])[0] for row in new[150:]] == list(loaded.predict(new[150:])) == list(wanted)
+
+
+def test_labels_certify_adapted_outputs_but_not_later_ones():
+    (logits, labels), (new, new_labels) = named_outputs(), draw(1)
+    new, known = torch.tensor(new + np.array([9, 0, 0, 0]), dtype=torch.float32), dict(enumerate(new_labels[:40]))
+    predictor = eacp.Predictor(nn.BatchNorm1d(4), "bn+certified").calibrate(logits, labels)
+    assert predictor.predict(new, known=known).accuracy(new_labels) > 0.8
+    with pytest.raises(eacp.InputError, match="adapts anew"):
+        predictor.certify(new, known)
