@@ -60,7 +60,15 @@ def train_norm_parameters(model: nn.Module, *, spare_top: bool = False) -> dict[
     }
     for parameter in parameters.values():
         parameter.requires_grad_(True)
+    for layer in layers.values():
+        if isinstance(layer, nn.GroupNorm) and torch.__version__ < "2.14":
+            layer.register_forward_pre_hook(_avoid_channels_last)
     return parameters
+
+
+def _avoid_channels_last(layer: nn.Module, given: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+    """In that layout, an older torch crashes on a group norm's gradient if its input needs none."""
+    return tuple(inputs if inputs.requires_grad else inputs.contiguous() for inputs in given)
 
 
 def _below_top(names: list[str]) -> list[str]:

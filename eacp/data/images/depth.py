@@ -7,7 +7,7 @@ import io
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -100,10 +100,19 @@ def describe_doubt(files_by_bits: Mapping[int, list[str]]) -> str:
     )
 
 
-def _first_tile(image: Any) -> Any:
+class _Tile(NamedTuple):
+    """Pillow names these only from version 11."""
+
+    codec_name: str
+    extents: Any
+    offset: int
+    args: Any
+
+
+def _first_tile(image: Any) -> _Tile:
     if not image.tile:
         raise ValueError("it holds no pixels")
-    return image.tile[0]
+    return _Tile(*image.tile[0])
 
 
 def _read_png(image: Image.Image, content: bytes) -> Samples:
@@ -127,7 +136,7 @@ def _read_png(image: Image.Image, content: bytes) -> Samples:
 
 def _unpack_png(content: bytes, raw_mode: str) -> Image.Image:
     image = Image.open(io.BytesIO(content), formats=["PNG"])
-    image.tile = [tile._replace(args=raw_mode) for tile in image.tile]
+    image.tile = [_Tile(*tile)._replace(args=raw_mode) for tile in image.tile]
     image.load()
     return image
 

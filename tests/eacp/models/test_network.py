@@ -61,7 +61,7 @@ def test_auto_follows_the_hardware(monkeypatch, cuda, mps, capabilities, wanted)
     monkeypatch.setattr(torch.cuda, "is_available", lambda: cuda is not None)
     monkeypatch.setattr(torch.cuda, "get_device_capability", lambda device: cuda)
     monkeypatch.setattr(torch.backends.mps, "is_available", lambda: mps)
-    monkeypatch.setattr(torch.cpu, "get_capabilities", lambda: capabilities)
+    monkeypatch.setattr(torch.cpu, "get_capabilities", lambda: capabilities, raising=False)
     hardware = choose_hardware()
     assert (hardware.device, hardware.precision) == wanted
 
