@@ -125,7 +125,9 @@ def test_bad_labels_stop_the_run_before_any_network(workplace, quick_eacp, make_
     assert Entry.all() == entries
 
 
-@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
+@pytest.mark.parametrize(
+    "stop", [signal.SIGINT, *(pytest.param(each, marks=pytest.mark.slow) for each in (signal.SIGTERM, signal.SIGKILL))]
+)
 def test_a_stopped_run_is_not_left_running(workplace, quick_eacp, mlflow_runs, request, stop):
     calibration = next(entry for entry in Entry.all() if entry.description().data == "calibration")
     command = [sys.executable, "-m", "eacp", "run", "experiment.yaml", "--name", "stopped"]
@@ -180,6 +182,7 @@ def test_real_photos_give_the_reference_figures_in_every_layout(
         assert row["accuracy"] == pytest.approx(wanted["accuracy"], abs=0.005)
 
 
+@pytest.mark.slow
 def test_a_model_that_cannot_be_downloaded_is_tried_again_and_costs_only_its_cells(
     workplace, eacp, home, monkeypatch, closed_port
 ):

@@ -35,6 +35,7 @@ def around(norm):
     return model
 
 
+@pytest.mark.slow
 def test_it_matches_the_authors_class(shared_data):
     golden = np.load(shared_data / "eta_golden.npz")
     model = timm.create_model("resnet18.a1_in1k", pretrained=True)
