@@ -12,7 +12,7 @@ from eacp.conformal.frames import check_labels, match_columns, name_columns
 from eacp.conformal.known import read_known
 from eacp.conformal.origin import Origin
 from eacp.conformal.outputs import Outputs, as_outputs
-from eacp.conformal.predicting import certify_for_later, predict_sets
+from eacp.conformal.predicting import certify_for_later, is_unfamiliar, predict_sets
 from eacp.conformal.rules import find_rule, rule_settings
 from eacp.conformal.rules.base import OnlineScore, ProtocolName, QuantileOver
 from eacp.conformal.sets import PredictionSets
@@ -143,6 +143,14 @@ class Calibration:
         outputs = self._read(logits, probabilities, classes, None)
         few = read_known(known, outputs.n_rows, outputs.n_classes, self.classes)
         return Calibration(certify_for_later(self._stats, outputs, few, rule_settings(confidence=confidence)))
+
+    def is_unfamiliar(self, logits: Any, *, probabilities: bool | None = None, classes: Any = None) -> bool | None:
+        """Whether these rows lie where the calibration's did not, so that no estimate of coverage is to be trusted.
+
+        False is no assurance. None means that it cannot tell: the rows are too few, here or at calibration, or the
+        calibration was saved by an older eacp. The arguments are as in ``predict``.
+        """
+        return is_unfamiliar(self._stats, self._read(logits, probabilities, classes, None))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a JSON file that ``eacp.load_calibration`` reads."""

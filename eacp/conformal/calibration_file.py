@@ -13,13 +13,14 @@ from eacp.conformal.blocks import SUM_TOLERANCE
 from eacp.conformal.certificate import Certificate, Survey
 from eacp.conformal.estimate import COLDEST, HOTTEST
 from eacp.conformal.evidence import ClassShares, Scores
+from eacp.conformal.familiar import MOST_COLUMNS, MOST_ROWS, ONE_IN, Familiar
 from eacp.conformal.origin import Origin
 from eacp.conformal.quantile import order_statistic
 from eacp.conformal.stats import CalibrationStats
 from eacp.errors import InputError, find_obstacle
 
 FORMAT_NAME = "eacp calibration"
-# Since 2, a class's name may be a number, the rows' labels are kept, and there may be a certificate.
+# Since 2, a class's name may be a number, the rows' labels are kept, and there may be landmarks and a certificate.
 FORMAT_VERSION = 2
 # A tool that sorts the keys moves the format's name behind the class shares.
 MOST_BYTES_TO_NAME = 2**24
@@ -104,6 +105,7 @@ def to_json(calibration: CalibrationStats) -> dict[str, Any]:
         },
         "labels": None if calibration.labels is None else calibration.labels.tolist(),
         "classes": {"mean": shares.mean.tolist(), "variance": shares.variance.tolist()},
+        "familiar": calibration.familiar and _familiar_to_json(calibration.familiar),
         "certificate": calibration.certificate and _certificate_to_json(calibration.certificate),
         "adapted": calibration.adapted and to_json(calibration.adapted),
     }
@@ -139,9 +141,32 @@ def from_json(saved: dict[str, Any]) -> CalibrationStats:
         scores=scores,
         class_shares=ClassShares(*(_array(saved["classes"], name, n_classes) for name in ("mean", "variance"))),
         labels=None if labels is None else labels.astype(np.int64),
+        familiar=_familiar(saved["familiar"], n_classes) if saved.get("familiar") else None,
         origin=_origin(saved.get("origin", {}), n_classes),
         adapted=adapted,
         certificate=_certificate(saved["certificate"], n_classes) if saved.get("certificate") else None,
+    )
+
+
+def _familiar_to_json(familiar: Familiar) -> dict[str, Any]:
+    return {
+        "steps": familiar.steps.tolist(),
+        "landmarks": familiar.landmarks.astype(np.int64).ravel().tolist(),
+        "reach": familiar.reach,
+        "n_held_out": familiar.n_held_out,
+    }
+
+
+def _familiar(saved: dict[str, Any], n_classes: int) -> Familiar:
+    width, large = min(n_classes, MOST_COLUMNS), 1e15
+    count, n_held_out = len(saved["landmarks"]) // width, _whole(saved, "n_held_out", ONE_IN - 1)
+    _require(0 < count <= MOST_ROWS, "landmarks")
+    _require(n_held_out <= MOST_ROWS, "n_held_out")
+    return Familiar(
+        steps=_array(saved, "steps", width, 1 / large, large),
+        landmarks=_array(saved, "landmarks", count * width, -large, large).reshape(count, width),
+        reach=_number(saved, "reach", 0, large),
+        n_held_out=n_held_out,
     )
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from eacp.conformal.arrays import Floats, Ints
 from eacp.conformal.blocks import Block, RowSummary, pick
 from eacp.conformal.estimate import fit_temperature
+from eacp.conformal.familiar import Familiar, choose_rows, directions_for, find_familiar, sketch
 from eacp.conformal.outputs import Outputs
 
 
@@ -73,6 +74,12 @@ class Evidence:
     @cached_property
     def temperature(self) -> float:
         return fit_temperature(self.outputs, self.labels)
+
+    @cached_property
+    def familiar(self) -> Familiar | None:
+        rows, directions = choose_rows(self.outputs.n_rows), directions_for(self.outputs.n_classes)
+        sketches = self.outputs.take(np.sort(rows)).map(lambda block: sketch(block.probabilities, directions))
+        return find_familiar(np.concatenate([*sketches])[rows.argsort().argsort()])
 
     def take(self, rows: Ints) -> "Evidence":
         return Evidence(self.outputs.take(rows), self.labels[rows])

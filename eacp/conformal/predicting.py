@@ -125,6 +125,8 @@ class Shift(NamedTuple):
     estimated_coverage: float
     """That of plain split conformal prediction, which is the measure of the shift."""
     target: float
+    is_unfamiliar: bool | None
+    """Whether the outputs lie where calibration's did not, however confident they are. None if that cannot be told."""
 
     @property
     def strength(self) -> str:
@@ -133,7 +135,31 @@ class Shift(NamedTuple):
             "strong" if shortfall > STRONG_SHORTFALL else "clear" if shortfall > CLEAR_SHORTFALL else "little or none"
         )
 
+    def describe(self) -> str:
+        """Both signs, in a sentence or two. Neither can show that sets hold."""
+        estimate = f"splitcp would cover an estimated {self.estimated_coverage:.2f} here"
+        has_doubt = self.target - self.estimated_coverage > CLEAR_SHORTFALL
+        if self.is_unfamiliar:
+            return (
+                f"Shift: {f'{self.strength}, and ' if has_doubt else ''}the outputs lie where calibration's did not. "
+                f"Plain {estimate}, but on such outputs an estimate is not to be trusted."
+            )
+        if has_doubt:
+            return f"Shift: {self.strength}. Plain {estimate}."
+        finding = "no sign of shift in the model's outputs"
+        if self.is_unfamiliar is None:
+            finding = (
+                "no sign of shift in the model's confidence, but eacp cannot tell whether the outputs lie where "
+                "calibration's did, as the rows are too few or the calibration was saved by an older eacp"
+            )
+        return f"There is {finding}. Plain {estimate}, but only labels can show that the sets hold."
+
+
+def is_unfamiliar(calibration: CalibrationStats, outputs: Outputs) -> bool | None:
+    _check_classes(calibration, outputs)
+    return None if calibration.familiar is None else calibration.familiar.is_left_by(outputs)
+
 
 def measure_shift(calibration: CalibrationStats, outputs: Outputs) -> Shift:
     sets = predict_sets(calibration, outputs, SPLITCP, RuleSettings())
-    return Shift(sets, sets.estimated_coverage or 0.0, 1 - calibration.alpha)
+    return Shift(sets, sets.estimated_coverage or 0.0, 1 - calibration.alpha, is_unfamiliar(calibration, outputs))

@@ -10,6 +10,7 @@ from eacp.conformal.blocks import Block, Threshold
 from eacp.conformal.certificate import Certificate
 from eacp.conformal.estimate import mass_inside
 from eacp.conformal.evidence import ClassShares, Evidence, Scores
+from eacp.conformal.familiar import Familiar
 from eacp.conformal.origin import Origin
 from eacp.conformal.quantile import conformal_threshold
 from eacp.errors import InputError
@@ -37,6 +38,8 @@ class CalibrationStats:
     class_shares: ClassShares = field(compare=False)
     labels: Ints | None = field(compare=False)
     """Each row's class, in the order of ``scores``. A file of format 1 has none."""
+    familiar: Familiar | None = field(compare=False)
+    """None in a file of format 1, or with very few rows."""
     origin: Origin = field(compare=False)
     adapted: "CalibrationStats | None" = field(default=None, compare=False)
     """Of the same data through an adapter, for the rules that compare test with calibration outputs."""
@@ -87,6 +90,7 @@ def summarise(evidence: Evidence, alpha: float) -> CalibrationStats:
         scores=scores,
         class_shares=evidence.class_shares,
         labels=evidence.labels,
+        familiar=evidence.familiar,
         origin=outputs.origin,
         evidence=evidence,
     )
