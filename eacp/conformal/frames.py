@@ -107,6 +107,9 @@ def check_labels(
     labels: Any, n_rows: int, n_classes: int, names: list[Name] | None = None, rows: Sequence[int] | None = None
 ) -> Ints:
     """Return the labels as class indices, one for each row. An error calls the rows by ``rows``, if given."""
+    is_plain = names is None and isinstance(labels, np.ndarray) and labels.dtype.kind in "iu"
+    if is_plain and labels.shape == (n_rows,) and labels.min() >= 0 and labels.max() < n_classes:
+        return np.array(labels, np.int64)  # every figure of every cell comes this way
     classes = Classes.of(n_classes, names)
     spelled, distinct = _spell_labels(labels, n_rows, classes.names or [])
     found = classes.look_up(distinct)
