@@ -53,8 +53,9 @@ test-core: .venv-core/.installed
 test-floors: .venv-floors/.installed
 	.venv-floors/bin/pytest $(FLOOR_TESTS)
 
+# The oldest Prefect sets no limit on FastAPI, and does not start with a recent one.
 .venv-floors/.installed: pyproject.toml | .venv-floors/pyvenv.cfg
-	$(FLOORS) $< > $(@D)/floors.txt
+	{ $(FLOORS) $<; echo 'fastapi<0.122'; } > $(@D)/floors.txt
 	$(PIP_INSTALL) --constraint $(@D)/floors.txt --editable '.[$(EXTRAS)]'
 	@touch $@
 

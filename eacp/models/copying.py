@@ -174,9 +174,14 @@ def _is_compiled(function: Any) -> bool:
 
 
 def _uncompiled(value: Any) -> Any:
+    if not isinstance(value, FunctionType):
+        return None
     # The id tells torch.compile's own function from one that functools.wraps made to look like it.
-    is_compiled = isinstance(value, FunctionType) and vars(value).get("_torchdynamo_wrapper_id") == id(value)
-    return value._torchdynamo_orig_callable if is_compiled else None
+    if "_torchdynamo_wrapper_id" in vars(value):
+        is_compiled = vars(value)["_torchdynamo_wrapper_id"] == id(value)
+    else:  # an older torch sets none
+        is_compiled = value.__globals__.get("__name__") == "torch._dynamo.eval_frame"
+    return vars(value).get("_torchdynamo_orig_callable") if is_compiled else None
 
 
 def _is_made_of_parts(value: Any) -> bool:

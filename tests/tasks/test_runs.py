@@ -92,6 +92,7 @@ def log_a_pass():
 
 @pytest.fixture
 def in_bulk(client):
+    pytest.importorskip("mlflow", minversion="3.18")  # older schemas are left to MLflow's client
     ours, made, stored = log_a_pass()
     assert ("INSERT" in ours, made, len(stored)) == (True, 1, 4), "see KNOWN_SCHEMAS if MLflow was upgraded"
     return stored

@@ -43,7 +43,10 @@ TOPS = {
 
 @pytest.mark.parametrize(("build", "top"), TOPS.values(), ids=TOPS)
 def test_the_top_is_the_last_quarter_of_the_stages_and_what_follows(build, top):
-    with torch.device("meta"):
+    try:
+        with torch.device("meta"):
+            model = build().requires_grad_(False)
+    except RuntimeError:  # an older timm needs real tensors
         model = build().requires_grad_(False)
     trained = set(train_norm_parameters(model, spare_top=True))
     assert trained == {name for name, parameter in model.named_parameters() if parameter.requires_grad}
