@@ -3,17 +3,22 @@
 from flows.parameters import Form, checked_flow  # isort: skip
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Annotated
 
-from eacp.conformal.predicting import CLEAR_SHORTFALL
+from prefect import runtime
+
+from eacp.conformal.audit import usual_level
+from eacp.errors import EacpError
 from eacp.experiment.results import shorten
+from eacp.predict.monitor.commands import explain_commands, next_commands
+from eacp.predict.monitor.counting import Count
 from eacp.predict.monitor.labelling import Labelled
 from eacp.predict.monitor.ledger import Step
 from eacp.predict.monitor.settings import MonitorSettings
 from eacp.predict.monitor.steps import ledger_for
-from eacp.predict.monitor.verdict import Verdict, judge
-from tasks.monitoring import announce, find_new, handle, log_series, prepare, score
+from eacp.predict.monitor.verdict import Findings, Verdict, judge
+from tasks.monitoring import announce, draw, find_new, handle, log_series, prepare, score
 from tasks.tracking.runs import ParentRun
 from tasks.tracking.store import TrackingError
 
@@ -32,10 +37,16 @@ class Watch:
     record: str
     verdict: Verdict
     labels: Labelled
+    commands: list[str]
+    """What to run next, while an alert stands."""
+    rows_added: int
+    """To the sheet to label."""
     mlflow_run: ParentRun | None
 
 
-class UnloggedWatchError(TrackingError):
+class WatchError(EacpError):
+    """The run did its work, and fails all the same."""
+
     def __init__(self, message: str, watch: Watch) -> None:
         super().__init__(message, watch)
         self.watch = watch
@@ -44,43 +55,54 @@ class UnloggedWatchError(TrackingError):
         return str(self.args[0])
 
 
+class UnloggedWatchError(WatchError, TrackingError):
+    pass
+
+
 @checked_flow("{settings.folder}")
 def monitor(settings: Annotated[MonitorSettings, Form()]) -> Watch:
     """Make sets for the images that are new in a folder, log how far they have shifted, and warn below a level."""
     settings.check()
     title = f"{shorten(str(settings.path), 40)} | {settings.method} | {settings.model}"
     calibrated = prepare(settings)
-    level = round(1 - calibrated.alpha - CLEAR_SHORTFALL, 10) if settings.level is None else settings.level
+    level = usual_level(calibrated.alpha) if settings.level is None else settings.level
     ledger = ledger_for(settings, calibrated)
     with ledger.lock():
         new = [handle(calibrated, ledger, data) for data in find_new(settings, ledger)]
         steps, labels = ledger.steps(), score(settings, ledger, calibrated.model)
         # Before the logging, which may fail; and with any step that a killed run left unannounced.
         unjudged = sorted({step.number: step for step in [*ledger.unjudged(steps), *new]}.values())
-        verdict = judge(steps, unjudged, labels, ledger.measured_low(), level)
+        count, measured = (before := Count.read(ledger)).extended(labels.outcomes, level)
+        is_certified = calibrated.method.rule.uses_known
+        verdict = judge(Findings(steps, unjudged, labels, measured, count.low_steps, level, is_certified))
+        commands = next_commands(settings) if verdict.calls_for_action else []
         if verdict.announced:
             logger.warning("Coverage is probably slipping: %s", verdict.message.removeprefix("ALERT: "))
-            announce(settings, ledger, verdict, level)
-        if verdict.measured:
-            ledger.mark_measured_low(verdict.measured)
+            announce(settings, ledger, verdict, level, commands, len(before.spent))
+        if commands and runtime.deployment.id:
+            logger.warning("%s", explain_commands(commands))
+        if count != before:
+            count.save(ledger)
+        rows_added = 0
+        if settings.sample:
+            fresh = [step.number for step in unjudged or steps[-1:]]
+            rows_added = draw(settings, ledger, fresh, [*count.spent, *count.running])
         if unjudged:
             ledger.mark_judged(unjudged[-1].number)
 
         labelled = {number: tally.metrics() for number, tally in labels.tallies.items()}
-        found = (
-            new,
-            steps[-1] if steps else None,
-            verdict.announced,
-            level,
-            labelled,
-            str(ledger.folder),
-            verdict,
-            labels,
+        latest, record = steps[-1] if steps else None, str(ledger.folder)
+        watch = Watch(
+            new, latest, verdict.announced, level, labelled, record, verdict, labels, commands, rows_added, None
         )
         params = settings.model_dump(include={"model", "calibration", "method"})
         params |= {"folder": settings.path, "alpha": calibrated.alpha}
         params["rule"] = calibrated.method.rule.resolves_to or calibrated.method.rule.name
         try:
-            return Watch(*found, log_series(settings.name, title, ledger, params, level, labelled, verdict))
+            run = log_series(settings.name, title, ledger, params, level, labelled, verdict)
         except TrackingError as error:
-            raise UnloggedWatchError(str(error), Watch(*found, None)) from error
+            raise UnloggedWatchError(str(error), watch) from error
+    watch = replace(watch, mlflow_run=run)
+    if settings.fail_on_alert and verdict.calls_for_action:
+        raise WatchError(f"Failing, as asked, while an alert stands. {verdict.message}", watch)
+    return watch

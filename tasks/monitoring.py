@@ -19,6 +19,7 @@ from eacp.predict.job import Calibrated, calibrate_model
 from eacp.predict.monitor.arrivals import find_arrivals
 from eacp.predict.monitor.labelling import Labelled, Tally, count_labels
 from eacp.predict.monitor.ledger import Ledger, Step
+from eacp.predict.monitor.sampling import top_up
 from eacp.predict.monitor.settings import MonitorSettings
 from eacp.predict.monitor.steps import ESTIMATE, divide, take_step
 from eacp.predict.monitor.verdict import Verdict
@@ -59,13 +60,22 @@ def score(settings: MonitorSettings, ledger: Ledger, model: ModelRef) -> Labelle
     return count_labels(settings, ledger, model.classes())
 
 
+@task(task_run_name="draw images to label: {settings.folder}", cache_policy=NO_CACHE)
+def draw(settings: MonitorSettings, ledger: Ledger, fresh: list[int], labelled: list[str]) -> int:
+    return top_up(settings.sheet_path, ledger, fresh, settings.sample or 0, set(labelled))
+
+
 @task(task_run_name="warn: {settings.folder}", cache_policy=NO_CACHE, retries=2, retry_delay_seconds=[1, 4])
-def announce(settings: MonitorSettings, ledger: Ledger, verdict: Verdict, level: float) -> None:
-    """One event for all its steps. Its id follows from them, so one that is sent twice counts once."""
+def announce(
+    settings: MonitorSettings, ledger: Ledger, verdict: Verdict, level: float, commands: list[str], spent: int
+) -> None:
+    """One event for all its steps. Its id follows from them and the labels spent before, so a repeat counts once."""
     low = verdict.announced
     estimates = [round(step.metrics[ESTIMATE], 4) for step in low if ESTIMATE in step.metrics]
     measured = Tally.pool(verdict.measured).metrics() if verdict.measured else {}
-    cause = "/".join(map(str, [ledger.key, low[-1].number, low[-1].time, *verdict.measured]))
+    cause = "/".join(
+        map(str, [ledger.key, low[-1].number, low[-1].time, *verdict.measured, *[f"after {spent}"] * bool(measured)])
+    )
     event = Event(
         id=uuid.uuid5(uuid.NAMESPACE_URL, f"eacp/{cause}"),
         event=LOW_COVERAGE_EVENT,
@@ -82,6 +92,7 @@ def announce(settings: MonitorSettings, ledger: Ledger, verdict: Verdict, level:
             **{name: round(value, 4) for name, value in measured.items()},
             "level": level,
             "images": int(sum(step.metrics["n"] for step in low)),
+            "commands": commands,
         },
     )
 

@@ -1,5 +1,6 @@
 """``eacp monitor``."""
 
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from rich import box
@@ -29,6 +30,15 @@ def monitor(
     labels: Annotated[
         str | None, Option(metavar="FILE", help="A table of the labels so far. [default: FOLDER/labels.csv]")
     ] = None,
+    sample: Annotated[
+        int | None, Option(metavar="N", help="Add N random images of each step to a sheet to label.")
+    ] = None,
+    sheet: Annotated[
+        str | None, Option(metavar="FILE", help="That sheet, a .csv. [default: FOLDER/spot-check.csv]")
+    ] = None,
+    fail_on_alert: Annotated[
+        bool, Option("--fail-on-alert", help="Exit with 1 on an alert, and for as long as it stands.")
+    ] = False,
     name: Annotated[str | None, Option(metavar="TEXT", help="The MLflow experiment. [default: eacp monitor]")] = None,
     cron: options.Cron = None,
     timezone: options.Timezone = None,
@@ -65,17 +75,18 @@ def monitor(
         if timezone or schedule_name:
             raise InputError("--timezone and --schedule-name go with --cron. Add that, or leave them out.")
         with server_for("flows.monitor"):
-            from flows.monitor import UnloggedWatchError
+            from flows.monitor import WatchError
             from flows.monitor import monitor as monitor_flow
 
             try:
-                _present(monitor_flow(settings))
-            except UnloggedWatchError as error:
-                _present(error.watch)
+                _present(monitor_flow(settings), settings.sheet_path)
+            except WatchError as error:
+                _present(error.watch, settings.sheet_path)
                 raise
 
 
-def _present(watch: "Watch") -> None:
+def _present(watch: "Watch", sheet: Path) -> None:
+    from eacp.predict.monitor.commands import explain_commands
     from eacp.predict.monitor.labelling import Tally
     from eacp.predict.monitor.steps import ESTIMATE
     from tasks.monitoring import LOW_COVERAGE_EVENT
@@ -101,8 +112,12 @@ def _present(watch: "Watch") -> None:
         )
     elif (so_far := Tally.pool(watch.labels.tallies).describe()) not in watch.verdict.message:
         output.print(f"Over all steps, {so_far}", soft_wrap=True)
+    if watch.rows_added:
+        output.print(f"Added {watch.rows_added:,} to the images to label in {sheet}", soft_wrap=True)
     output.print(f"\nThe sets are in {watch.record}", soft_wrap=True)
     if watch.mlflow_run:
         output.print("Follow it in MLflow:", style="bold")
         for line in how_to_open(run_address(watch.mlflow_run.experiment_id, watch.mlflow_run.run_id)):
             output.print("  " + line, soft_wrap=True)
+    if watch.commands:
+        output.print("\n" + explain_commands(watch.commands), soft_wrap=True)

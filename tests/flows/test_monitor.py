@@ -1,4 +1,5 @@
 import json
+import shlex
 import signal
 import sqlite3
 import subprocess
@@ -68,7 +69,7 @@ def test_a_monitor_is_quiet_then_warns_once_through_a_kill_and_an_outage(
 
     clean = probabilities_of(make_photos(workplace / "inbox" / "monday", 64, seed=5, labelled=False))
     run = quick_eacp(*arguments)
-    assert (run.exit_code, "All quiet" in run.stdout, events(home)) == (0, True, []), run.stderr
+    assert (run.exit_code, "No sign of shift" in run.stdout, events(home)) == (0, True, []), run.stderr
 
     fade(make_photos(workplace / "inbox" / "tuesday", 640, seed=6, labelled=False))
     (record,) = (home / "monitors").iterdir()
@@ -102,6 +103,51 @@ def test_a_monitor_is_quiet_then_warns_once_through_a_kill_and_an_outage(
     assert history("n") == [(step, 64) for step in range(11)]
     assert [value < 0.85 for _, value in history("estimated_splitcp_coverage")] == [False] + [True] * 10
     assert history("splitcp_coverage") == [(0, (clean.max(axis=1) >= fair_photos[1]).mean())]
+
+
+@pytest.mark.slow
+def test_labels_in_the_sheet_sound_the_alarm_and_the_commands_that_follow_run(
+    workplace, quick_eacp, home, fair_photos, make_photos, probabilities_of
+):
+    def run():
+        method = ["--method=raps", "--set=raps.penalty=0.2", "--set=randomise=false", "--alpha=0.2"]
+        choices = ["--sample=30", "--sheet=mine.csv", "--fail-on-alert", *method]
+        return quick_eacp("monitor", "in box", "--model=demo:narrow@net.safetensors", "--calibration=fair", *choices)
+
+    def fill_in(path):
+        sheet = pd.read_csv(path)
+        sheet.assign(label=[worst[int(name[:3])] for name in sheet["id"]]).to_csv(path, index=False)
+
+    worst = probabilities_of(make_photos(workplace / "in box", 128, seed=5, labelled=False)).argmin(axis=1)
+    done = run()
+    assert (done.exit_code, "Added 30" in done.stdout, "eacp audit" in done.stdout) == (0, True, False), done.stderr
+    fill_in("mine.csv")
+    alert, again = run(), run()
+    assert (alert.exit_code, "ALERT: measured from 30 labels" in alert.stdout) == (1, True), alert.stderr
+    assert (again.exit_code, "Still low" in again.stdout, len(pd.read_csv("mine.csv"))) == (1, True, 30)
+    (event,) = events(home)
+    printed = [line.strip() for line in alert.stdout.splitlines() if line.startswith("  eacp ")][-4:]
+    assert (event["basis"], event["commands"]) == ("labels", printed)
+    assert alert.stdout.rstrip().endswith(printed[-1])
+
+    predict, *_ = (shlex.split(command)[1:] for command in printed)
+    assert quick_eacp(*predict).exit_code == 0
+    (record,) = (home / "monitors").iterdir()
+    assert pd.read_csv("sets.csv", comment="#")["size"].tolist() == pd.read_parquet(record)["size"].tolist()
+
+
+@pytest.mark.parametrize(
+    ("flag", "message"),
+    [
+        ("--method=certified", "needs a calibration that was certified"),
+        ("--method=tent+certified", "adapts anew"),
+        ("--sheet=labels.xlsx", "Name a .csv file"),
+        ("--sample=0", "sample"),
+    ],
+)
+def test_what_cannot_work_is_refused_before_a_server_starts(quick_eacp, fair_photos, model_name, home, flag, message):
+    run = quick_eacp("monitor", fair_photos[0], "--model", model_name, "--calibration", fair_photos[0], flag)
+    assert (run.exit_code, message in run.stderr, (home / "prefect").exists()) == (2, True, False), run.stderr
 
 
 def test_a_missing_folder_is_refused_before_a_server_starts(quick_eacp, fair_photos, model_name, home):

@@ -1,6 +1,6 @@
 """Labels that turn up after their images, and the coverage that they show."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from scipy.special import betaincinv
 
-from eacp.conformal.classes import Classes, whole_number
+from eacp.conformal.classes import Classes, group, whole_number
 from eacp.data.folders import find_manifest
 from eacp.data.images import find_images
 from eacp.data.imageset import ImageSet
@@ -17,10 +17,20 @@ from eacp.data.manifests import NoRowsError, read_manifest
 from eacp.errors import InputError, list_some, warn
 from eacp.predict.monitor.arrivals import readable_digests
 from eacp.predict.monitor.ledger import Ledger
+from eacp.predict.monitor.sampling import drawn_rows, read_entries
 from eacp.predict.monitor.settings import MonitorSettings
+from eacp.predict.sheet import classes_of, id_key
 
 # A table of labels is unfinished by nature: it may name files that are not here, and have a correction further down.
 USUAL_FAULTS = ("no such file", "listed more than once")
+
+
+class Outcome(NamedTuple):
+    """Whether one image's label is in the method's set, and in splitcp's."""
+
+    step: int
+    covered: bool
+    splitcp_covered: bool
 
 
 class Tally(NamedTuple):
@@ -31,82 +41,145 @@ class Tally(NamedTuple):
     splitcp_covered: int
 
     @staticmethod
+    def of(outcomes: Collection[Outcome]) -> "Tally":
+        return Tally(len(outcomes), sum(o.covered for o in outcomes), sum(o.splitcp_covered for o in outcomes))
+
+    @staticmethod
     def pool(tallies: Mapping[int, "Tally"]) -> "Tally":
         return Tally(*map(sum, zip(*tallies.values(), strict=True)))
 
     @property
-    def worse(self) -> float:
-        """Both are held to the level: the user gets the one, and the estimate stands in for the other."""
-        return min(self.covered, self.splitcp_covered) / self.n
+    def coverage(self) -> float:
+        return self.covered / self.n
 
     @property
-    def worse_interval(self) -> tuple[float, float]:
-        return _interval(min(self.covered, self.splitcp_covered), self.n)
+    def interval(self) -> tuple[float, float]:
+        """Clopper and Pearson's, at 95%. Wilson's is too narrow on a handful of labels."""
+        low = betaincinv(self.covered, self.n - self.covered + 1, 0.025) if self.covered else 0
+        high = betaincinv(self.covered + 1, self.n - self.covered, 0.975) if self.covered < self.n else 1
+        return float(low), float(high)
+
+    @property
+    def worse(self) -> "Tally":
+        """The user gets the one kind of sets, and the estimate stands in for the other."""
+        return self._replace(covered=min(self.covered, self.splitcp_covered))
+
+    def for_splitcp(self) -> "Tally":
+        return self._replace(covered=self.splitcp_covered)
 
     def metrics(self) -> dict[str, float]:
-        low, high = _interval(self.covered, self.n)
+        low, high = self.interval
         return {
             "n_labelled": self.n,
-            "coverage": self.covered / self.n,
+            "coverage": self.coverage,
             "coverage_low": low,
             "coverage_high": high,
             "splitcp_coverage": self.splitcp_covered / self.n,
         }
 
     def describe(self) -> str:
-        low, high = _interval(self.covered, self.n)
+        low, high = self.interval
         return (
-            f"measured from {self.n:,} label{'s' * (self.n > 1)}, the sets cover {self.covered / self.n:.2f} "
+            f"measured from {self.n:,} label{'s' * (self.n > 1)}, the sets cover {self.coverage:.2f} "
             f"(95% interval {low:.2f} to {high:.2f}); splitcp's, {self.splitcp_covered / self.n:.2f}."
         )
 
 
 class Labelled(NamedTuple):
+    outcomes: dict[str, Outcome]
+    """By the image's key, so that one which is labelled twice counts once."""
     tallies: dict[int, Tally]
     """For each step that has labelled images."""
     fault: str | None = None
     """Why labels that are there do not count, some or all."""
+
+    @staticmethod
+    def of(outcomes: dict[str, Outcome], fault: str | None = None) -> "Labelled":
+        by_step = group([(outcome.step, row) for row, outcome in enumerate(outcomes.values())])
+        listed = list(outcomes.values())
+        tallies = {step: Tally.of([listed[row] for row in rows]) for step, rows in sorted(by_step.items())}
+        return Labelled(outcomes, tallies, fault)
 
     @property
     def unused(self) -> bool:
         return bool(self.fault) and not self.tallies
 
 
+Labels = dict[tuple[int, int], int]
+"""Classes, by step and row."""
+
+
 def count_labels(settings: MonitorSettings, ledger: Ledger, classes: Classes) -> Labelled:
     """A fault in the labels is only a warning, as it must not silence the estimate, which needs none."""
-    try:
-        labelled = _count(settings, ledger, classes)
-    except InputError as error:
-        labelled = Labelled({}, f"The labels were not used. {error}")
-    if labelled.fault:
-        warn(labelled.fault)
-    return labelled
+    labels: Labels = {}
+    faults = []
+    for read in (_from_folder, _from_sheet):
+        try:
+            found, fault = read(settings, ledger, classes)
+        except InputError as error:
+            found, fault = {}, f"The labels were not used. {error}"
+        labels |= found
+        if fault:
+            warn(fault)
+            faults.append(fault)
+
+    outcomes = {}
+    for number, rows in group(list(labels)).items():
+        keys, sets = ledger.keys(number), ledger.read(number, "indices", "splitcp").take(rows).to_pylist()
+        for row, both in zip(rows, sets, strict=True):
+            label = labels[number, row]
+            outcomes[keys[row][1]] = Outcome(number, label in both["indices"], label in both["splitcp"])
+    return Labelled.of(outcomes, " ".join(faults) or None)
 
 
-def _count(settings: MonitorSettings, ledger: Ledger, classes: Classes) -> Labelled:
+def _from_sheet(settings: MonitorSettings, ledger: Ledger, classes: Classes) -> tuple[Labels, str | None]:
+    """A drawn name stands for the image that had it then, wherever that has gone since."""
+    entries = read_entries(settings.sheet_path)
+    typed = [pair for pair in zip(entries, classes_of(entries, classes), strict=True) if pair[1] is not None]
+    if not typed:
+        return {}, None
+    drawn = drawn_rows(ledger)
+    places = {
+        id_key(name): (number, row)
+        for number in ledger.numbers()
+        for row, (name, key) in enumerate(ledger.keys(number))
+        if drawn.get(name, key) == key
+    }
+    labels, faults = {}, []
+    for entry, found in typed:
+        if not found or len(found) > 1:
+            faults.append(f"line {entry.line} ('{entry.label[:80]}' is {'several classes' if found else 'no class'})")
+        elif place := places.get(id_key(entry.id)):
+            labels[place] = found[0]
+        else:
+            faults.append(f"line {entry.line} ('{entry.id[:200]}' is no image that the monitor has handled)")
+    fault = f"Not counted in {settings.sheet_path}: {list_some(faults, SHOWN_OF_A_KIND)}. Correct that."
+    return labels, fault if faults else None
+
+
+def _from_folder(settings: MonitorSettings, ledger: Ledger, classes: Classes) -> tuple[Labels, str | None]:
     folder = settings.path
     table = Path(settings.labels).expanduser() if settings.labels else find_manifest(folder)
     listed = _from_table(table, settings) if table else _from_subfolders(folder, classes)
     if not listed.ids:
-        return Labelled({})
+        return {}, None
     by_name = dict(zip(listed.row_names(), class_indices(listed, classes) or (), strict=True))
     digests = readable_digests(folder, [file for file in listed.ids if (folder / file).is_file()])
     here = {name: digests[file] for name, file in zip(listed.row_names(), listed.ids, strict=True) if file in digests}
     by_digest = {digest: name for name, digest in here.items()}
 
-    tallies, matched = {}, set()
+    labels: Labels = {}
+    matched: set[str | None] = set()
     for number in ledger.numbers():
         # A label follows its file's content; once that file has gone, it counts under the name that the file had.
         names = [
             name if name in by_name and here.get(name, digest) == digest else by_digest.get(digest)
             for name, digest in zip(*ledger.read(number, "id", "sha256").to_pydict().values(), strict=True)
         ]
-        if labels := {row: by_name[name] for row, name in enumerate(names) if name}:
-            matched.update(names)
-            columns = ledger.read(number, "indices", "splitcp").take([*labels]).to_pydict().values()
-            tallies[number] = Tally(len(labels), *(sum(map(list.__contains__, s, labels.values())) for s in columns))
+        labels |= {(number, row): by_name[name] for row, name in enumerate(names) if name}
+        matched.update(names)
     matched |= {name for name, digest in here.items() if by_digest[digest] in matched}
-    return Labelled(tallies, _unmatched(listed, matched, folder) if table else None)
+    return labels, _unmatched(listed, matched, folder) if table else None
 
 
 def _from_table(table: Path, settings: MonitorSettings) -> ImageSet:
@@ -143,10 +216,3 @@ def _unmatched(listed: ImageSet, matched: set[str | None], folder: Path) -> str 
         f"{found} image that the monitor has handled: {list_some(strays, SHOWN_OF_A_KIND)}. "
         f"Give each file's path from {folder}, or wait for its image."
     )
-
-
-def _interval(hits: int, n: int) -> tuple[float, float]:
-    """Clopper and Pearson's, at 95%. Wilson's is too narrow on a handful of labels."""
-    low = betaincinv(hits, n - hits + 1, 0.025) if hits else 0
-    high = betaincinv(hits + 1, n - hits, 0.975) if hits < n else 1
-    return float(low), float(high)

@@ -1,12 +1,13 @@
 """A monitor's record: a Parquet file for each step. One rename commits a step's images, sets and figures together."""
 
+import hashlib
 import json
 import logging
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -19,7 +20,7 @@ from eacp.store.states import State, read_state, write_state
 
 logger = logging.getLogger(__name__)
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = NOTE_VERSION = 1
 
 
 class Step(NamedTuple):
@@ -67,6 +68,11 @@ class Ledger:
         with self._opened(number) as file:
             return file.read(columns=list(columns))
 
+    def keys(self, number: int) -> list[tuple[str, str]]:
+        """Each row's name, and a key that no other row of the record has."""
+        rows = zip(*self.read(number, "id", "sha256").to_pydict().values(), strict=True)
+        return [(name, hashlib.sha256(f"{digest} {name}".encode()).hexdigest()[:16]) for name, digest in rows]
+
     def window(self) -> State | None:
         """The latest rows as of the last step."""
         numbers = self.numbers()
@@ -93,16 +99,21 @@ class Ledger:
     def mark_judged(self, number: int) -> None:
         write_atomically(self.folder / "_judged", str(number).encode())
 
-    def measured_low(self) -> set[int]:
-        """The steps for which labels have raised an alert. If the note is lost, they raise it once more."""
+    def note(self, name: str) -> dict[str, Any]:
+        """Empty if there is none yet."""
+        path = self.folder / f"_{name}.json"
         try:
-            return set(json.loads((self.folder / "_measured_low.json").read_bytes())["steps"])
-        except (OSError, ValueError, KeyError, TypeError):
-            return set()
+            note: dict[str, Any] = json.loads(path.read_bytes())
+            if (version := note["version"]) > NOTE_VERSION:
+                raise EacpError(f"{path} was made by a newer eacp (format {version}). Upgrade eacp.")
+        except FileNotFoundError:
+            return {}
+        except (OSError, ValueError, KeyError, TypeError) as error:
+            raise EacpError(f"{path} is damaged. Delete it, and the monitor's {name} starts anew.") from error
+        return note
 
-    def mark_measured_low(self, numbers: Iterable[int]) -> None:
-        note = {"version": FORMAT_VERSION, "steps": sorted(self.measured_low().union(numbers))}
-        write_atomically(self.folder / "_measured_low.json", json.dumps(note).encode())
+    def keep_note(self, name: str, note: dict[str, Any]) -> None:
+        write_atomically(self.folder / f"_{name}.json", json.dumps({"version": NOTE_VERSION, **note}).encode())
 
     def _step_path(self, number: int) -> Path:
         return self.folder / f"step-{number:06}.parquet"

@@ -4,11 +4,15 @@ from pathlib import Path
 
 from pydantic import Field
 
+from eacp.conformal.calibration_file import read_calibration
 from eacp.data.schemas import Name
 from eacp.data.sources import DataSource
 from eacp.errors import InputError, suggest_path
 from eacp.models.names import anchor_model, parse_model
+from eacp.predict.method import parse_method
 from eacp.predict.settings import PredictionSettings
+
+USUAL_SHEET = "spot-check.csv"
 
 
 class MonitorSettings(PredictionSettings):
@@ -21,11 +25,18 @@ class MonitorSettings(PredictionSettings):
     )
     step_size: int = Field(256, ge=1, description="The most images that make one point in MLflow.")
     labels: Name | None = Field(None, description="A table of the labels so far. Empty: the folder's labels.csv.")
+    sample: int | None = Field(None, ge=1, description="Add so many random images of each step to the sheet to label.")
+    sheet: Name | None = Field(None, description=f"The sheet to label, a .csv. Empty: the folder's {USUAL_SHEET}.")
+    fail_on_alert: bool = Field(False, description="Fail the run on an alert, and for as long as it stands.")
     name: Name = Field("eacp monitor", description="The MLflow experiment to log to.")
 
     @property
     def path(self) -> Path:
         return Path(self.folder).expanduser().resolve()
+
+    @property
+    def sheet_path(self) -> Path:
+        return Path(self.sheet).expanduser().absolute() if self.sheet else self.path / USUAL_SHEET
 
     def anchored(self) -> "MonitorSettings":
         """The same from any working directory."""
@@ -34,6 +45,8 @@ class MonitorSettings(PredictionSettings):
             paths["calibration"] = str(Path(self.calibration).expanduser().absolute())
         if self.labels:
             paths["labels"] = str(Path(self.labels).expanduser().absolute())
+        if self.sheet:
+            paths["sheet"] = str(self.sheet_path)
         return self.model_copy(update=paths)
 
     def check(self) -> None:
@@ -41,9 +54,25 @@ class MonitorSettings(PredictionSettings):
         parse_model(self.model)
         if not (calibration := DataSource(self.calibration)).calibration_file():
             calibration.check()
+        self._check_certificate(calibration.calibration_file())
+        if self.sheet and (self.sheet_path.suffix.lower() != ".csv" or not self.sheet_path.parent.is_dir()):
+            raise InputError(f"--sheet: cannot keep a sheet in {self.sheet}. Name a .csv file in a folder that exists.")
         if self.labels and not (table := Path(self.labels).expanduser()).parent.is_dir():
             raise InputError(f"There is no file {table}. {suggest_path(table)}")
         path = Path(self.folder).expanduser()
         if not path.is_dir():
             hint = "Name the folder that holds it." if path.exists() else suggest_path(path)
             raise InputError(f"There is no folder {path}. {hint}")
+
+    def _check_certificate(self, file: Path | None) -> None:
+        method = parse_method(self.method)
+        if method.rule.uses_known and method.adapts:
+            raise InputError(
+                f"{method.adapter} adapts anew on each step, so earlier labels promise nothing of it. "
+                f"Use {method.rule.name} alone."
+            )
+        if method.rule.uses_known and not (file and read_calibration(file).certificate):
+            raise InputError(
+                f"{method.name} needs a calibration that was certified with a few labels, and {self.calibration} is "
+                "none. Save one with 'eacp calibrate --certify DATA --known FILE', or use another method."
+            )

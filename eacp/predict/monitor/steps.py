@@ -20,6 +20,7 @@ from eacp.store.entry import Entry
 from eacp.store.index import key_of
 
 ESTIMATE = "estimated_splitcp_coverage"
+UNFAMILIAR = "is_unfamiliar"
 # A smaller step is topped up with the images before it. More would be steadier, but slower to notice a change.
 WINDOW_ROWS = 64
 
@@ -38,6 +39,9 @@ def ledger_for(settings: MonitorSettings, calibrated: Calibrated) -> Ledger:
     model = [card.fingerprint, card.preprocessing.model_dump(mode="json", exclude_defaults=True)]
     recipe = [str(settings.path), model, calibration, adapter, method.rule.name, calibrated.alpha]
     changes = settings.rule_changes() | settings.model_dump(include={"protocol"}, exclude_defaults=True)
+    if method.rule.uses_known and (certificate := calibrated.policy().calibration.certificate):
+        changes["certificate"] = [certificate.digest, certificate.labels.tolist(), certificate.rows.tolist()]
+        changes["certified_at"] = certificate.confidence
     return Ledger(key_of([*recipe, changes] if changes else recipe))
 
 
@@ -55,6 +59,8 @@ def take_step(calibrated: Calibrated, ledger: Ledger, data: DataRef, progress: P
     metrics = {"n": float(len(table)), "mean_size": float(table["size"].to_numpy().mean())}
     if shift := prediction.shift:
         metrics |= {ESTIMATE: shift.estimated_coverage, "entropy_quantile": shift.splitcp.entropy_quantile}
+        if shift.is_unfamiliar is not None:
+            metrics[UNFAMILIAR] = float(shift.is_unfamiliar)
     step = Step(max(ledger.numbers(), default=-1) + 1, time.time(), metrics)
     ledger.commit(step, table.append_column("splitcp", prediction.splitcp), window.held)
     # No later run will want these images together again.

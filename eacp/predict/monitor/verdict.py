@@ -1,4 +1,7 @@
-"""Whether coverage is below the level: by the labels where they are enough to tell, and else by the estimate."""
+"""Whether coverage is below the level: by the labels where they are enough to tell, and else by the estimate.
+
+Labels raise an alert only through the alarm, which has a stated rate. Intervals say how things stand meanwhile.
+"""
 
 import math
 from collections.abc import Collection, Iterator
@@ -7,10 +10,11 @@ from typing import Literal
 
 from eacp.predict.monitor.labelling import Labelled, Tally
 from eacp.predict.monitor.ledger import Step
-from eacp.predict.monitor.steps import ESTIMATE, WINDOW_ROWS, is_low
+from eacp.predict.monitor.steps import ESTIMATE, UNFAMILIAR, WINDOW_ROWS, is_low
 
-# Two misses in a row would pass the test, and sound sets have those every hundred images.
+# Sound sets have two misses in a row every hundred images.
 FEWEST_LABELS = 5
+HOW_TO_CHECK = "Only labels can show that the sets hold: label a random few, such as those that --sample draws."
 
 
 @dataclass(frozen=True)
@@ -21,92 +25,135 @@ class Verdict:
     announced: list[Step] = field(default_factory=list)
     """The steps that an alert is about."""
     measured: dict[int, Tally] = field(default_factory=dict)
-    """Those of them that labels show to be low."""
+    """Those of them whose labels sounded the alarm."""
+
+    @property
+    def calls_for_action(self) -> bool:
+        return self.status in ("alert", "low")
 
 
-def judge(
-    steps: list[Step], unjudged: list[Step], labelled: Labelled, measured_before: Collection[int], level: float
-) -> Verdict:
-    """A step can raise one alert by its estimate, when it is new, and one by its labels, whenever they come."""
-    measured = _shown_low({n: tally for n, tally in labelled.tallies.items() if n not in measured_before}, level)
-    doubted = [step for step in unjudged if step.number not in measured and _is_doubted(step, labelled, level)]
-    findings = []
+@dataclass(frozen=True)
+class Findings:
+    steps: list[Step]
+    unjudged: list[Step]
+    labelled: Labelled
+    measured: dict[int, Tally]
+    """The steps for which the alarm has sounded just now."""
+    low_steps: Collection[int]
+    """Those for which it ever has."""
+    level: float
+    is_certified: bool = False
+    """If so the data is known to have shifted from calibration, and neither splitcp nor the outputs say anything."""
+
+
+def judge(found: Findings) -> Verdict:
+    """A step's estimate can raise an alert when the step is new, and its labels whenever they come."""
+    measured, level = found.measured, found.level
+    doubted = [step for step in found.unjudged if step.number not in measured and _is_doubted(step, found)]
+    said = []
     if measured:
-        findings.append(f"{Tally.pool(measured).describe()} That is below {level:g}, in {_name(measured)}.")
+        said.append(f"{Tally.pool(measured).describe()} Coverage fell below {level:g}, in {_name(measured)}.")
     if doubted:
         lowest, where = min(step.metrics[ESTIMATE] for step in doubted), _name([step.number for step in doubted])
-        findings.append(f"splitcp's estimated coverage fell to {lowest:.2f}, below {level:g}, in {where}.")
-    if not findings:
-        return _standing(steps[-1] if steps else None, labelled, level)
-    announced = [step for step in steps if step.number in measured or step in doubted]
-    return Verdict("alert", "labels" if measured else "estimate", f"ALERT: {' '.join(findings)}", announced, measured)
+        said.append(f"splitcp's estimated coverage fell to {lowest:.2f}, below {level:g}, in {where}.")
+    if not said:
+        return _standing(found)
+    announced = [step for step in found.steps if step.number in measured or step in doubted]
+    return Verdict("alert", "labels" if measured else "estimate", f"ALERT: {' '.join(said)}", announced, measured)
 
 
-def _standing(latest: Step | None, labelled: Labelled, level: float) -> Verdict:
+def _standing(found: Findings) -> Verdict:
     """How things stand when there is nothing new to announce."""
-    numbers, tallies = sorted(labelled.tallies), labelled.tallies
-    recent, where, wanting = None, "", None
-    for stretch, recent in _look_back(numbers, tallies):
-        where = _name(stretch)
-        if _is_clearly_low(recent, level):
-            return Verdict("low", "labels", f"Still low: {recent.describe()} That is below {level:g}, in {where}.")
-        if recent.worse < level and (recent.n >= FEWEST_LABELS or stretch == numbers):
-            wanting = f"{recent.describe()} That is below {level:g}, in {where}, but may be chance. Label more images."
-        if recent.worse_interval[0] >= level:
+    by_labels, by_outputs = _by_labels(found), _by_outputs(found)
+    if by_labels and by_labels.status == "low":
+        return by_labels
+    if by_outputs.status == "low":
+        return by_outputs
+    if found.labelled.unused:
+        return Verdict("unsure", "estimate", f"Unsure: the labels could not be used. Without them, {_figure(found)}.")
+    if by_labels is None:
+        return by_outputs
+    # Labels of earlier steps do not answer a doubt about the last.
+    is_stale = by_labels.status == "quiet" and found.steps[-1].number not in found.labelled.tallies
+    return by_outputs if is_stale else by_labels
+
+
+def _by_labels(found: Findings) -> Verdict | None:
+    """None if they neither fall short of the level nor clearly reach it."""
+    tallies, level = found.labelled.tallies, found.level
+    doubt = None
+    for stretch, recent in _look_back(tallies):
+        seen, where, (low, high) = recent.describe(), _name(stretch), recent.interval
+        if recent.coverage < level:
+            below = f"{seen} That is below {level:g}, in {where}"
+            if any(step in found.low_steps for step in (stretch if high < level else stretch[-1:])):
+                return Verdict("low", "labels", f"Still low: {below}.")
+            if recent.n >= FEWEST_LABELS or len(stretch) == len(tallies):
+                doubt = f"Unsure: {below}, but not yet enough for the alarm. Label more images."
+        elif not found.is_certified and recent.n >= FEWEST_LABELS and recent.for_splitcp().interval[1] < level:
+            doubt = doubt or f"Unsure: {seen} So the data has shifted, in {where}, though the method makes up for it."
+        if low >= level:
             break
+    else:
+        return Verdict("unsure", "labels", doubt) if doubt else _overruled(found)
+    if doubt:
+        return Verdict("unsure", "labels", doubt)
+    reached = f"{seen} That reaches {level:g}, in {where}"
+    whole = Tally.pool(tallies)
+    if (whole.coverage if found.is_certified else whole.worse.coverage) < level:
+        return Verdict("quiet", "labels", f"Recovered: {reached}, though earlier steps fell short.")
+    return Verdict("quiet", "labels", f"All quiet: {reached}.")
 
-    estimate = latest.metrics.get(ESTIMATE) if latest else None
-    figure = "too few images for an estimate" if estimate is None else f"splitcp's estimated coverage is {estimate:.2f}"
-    if latest and _is_doubted(latest, labelled, level):
-        return Verdict("low", "estimate", f"Still low: as of the last step, {figure}, under the level of {level:g}.")
-    if labelled.unused:
-        return Verdict("unsure", "estimate", f"Unsure: the labels could not be used. Without them, {figure}.")
-    if wanting:
-        return Verdict("unsure", "labels", f"Unsure: {wanting}")
-    if recent and Tally.pool(tallies).worse < level:
-        found = f"{recent.describe()} That reaches {level:g}, in {where}, though earlier steps fell short."
-        return Verdict("quiet", "labels", f"Recovered: {found}")
-    if latest and is_low(latest, level):
-        found = f"{tallies[latest.number].describe()} That outranks the last step's estimate of {estimate:.2f}"
-        return Verdict("quiet", "labels", f"All quiet: {found}, and the level is {level:g}.")
-    if estimate is None:
+
+def _overruled(found: Findings) -> Verdict | None:
+    """For a low estimate that the last step's own labels have answered."""
+    latest = found.steps[-1] if found.steps else None
+    if not latest or found.is_certified or not is_low(latest, found.level) or _is_doubted(latest, found):
+        return None
+    seen, estimate = found.labelled.tallies[latest.number].describe(), latest.metrics[ESTIMATE]
+    outranks = f"That outranks the last step's estimate of {estimate:.2f}, and the level is {found.level:g}."
+    return Verdict("quiet", "labels", f"All quiet: {seen} {outranks}")
+
+
+def _by_outputs(found: Findings) -> Verdict:
+    latest, level, figure = found.steps[-1] if found.steps else None, found.level, _figure(found)
+    if found.is_certified:
+        promise = "the guarantee lasts only while the images are like those that were certified."
+        return Verdict("unsure", "estimate", f"Unsure: {promise} {HOW_TO_CHECK}")
+    if latest is None or ESTIMATE not in latest.metrics:
         return Verdict("unsure", "estimate", "Too few images so far to judge a shift.")
-    return Verdict("quiet", "estimate", f"All quiet: {figure}, and the level is {level:g}.")
+    if _is_doubted(latest, found):
+        return Verdict("low", "estimate", f"Still low: as of the last step, {figure}, under the level of {level:g}.")
+    if unfamiliar := {step.number for step in [*found.unjudged, latest] if step.metrics.get(UNFAMILIAR)}:
+        sign = f"the model's outputs lie where calibration's did not, in {_name(unfamiliar)}, though {figure}."
+        return Verdict("unsure", "estimate", f"Unsure: {sign} {HOW_TO_CHECK}")
+    finding = f"No sign of shift in the model's outputs: {figure}, and the level is {level:g}."
+    if UNFAMILIAR not in latest.metrics:
+        finding += " Whether they lie where calibration's did could not be told."
+    return Verdict("quiet", "estimate", f"{finding} {HOW_TO_CHECK}")
 
 
-def _shown_low(tallies: dict[int, Tally], level: float) -> dict[int, Tally]:
-    """The steps whose labels are clearly low, alone or with those just before."""
-    low: dict[int, Tally] = {}
-    rest = []
-    for number in sorted(tallies):
-        rest.append(number)
-        for stretch, pooled in _look_back(rest, tallies):
-            if _is_clearly_low(pooled, level):
-                low |= {each: tallies[each] for each in stretch}
-                del rest[-len(stretch) :]
-                break
-            if pooled.worse_interval[0] >= level:
-                break
-    return low
+def _figure(found: Findings) -> str:
+    estimate = found.steps[-1].metrics.get(ESTIMATE) if found.steps else None
+    return "too few images for an estimate" if estimate is None else f"splitcp's estimated coverage is {estimate:.2f}"
 
 
-def _look_back(numbers: list[int], tallies: dict[int, Tally]) -> Iterator[tuple[list[int], Tally]]:
+def _look_back(tallies: dict[int, Tally]) -> Iterator[tuple[list[int], Tally]]:
     """The last step, the last two, four and so on: few labels add up, and many old ones cannot hide a fresh fall."""
+    numbers = sorted(tallies)
     for power in range(math.ceil(math.log2(len(numbers))) + 1 if numbers else 0):
         stretch = numbers[-(2**power) :]
         yield stretch, Tally.pool({number: tallies[number] for number in stretch})
 
 
-def _is_clearly_low(tally: Tally, level: float) -> bool:
-    return tally.n >= FEWEST_LABELS and tally.worse_interval[1] < level
-
-
-def _is_doubted(step: Step, labelled: Labelled, level: float) -> bool:
+def _is_doubted(step: Step, found: Findings) -> bool:
     """A low estimate stands, unless the step reaches the level with its unlabelled images at the interval's low end."""
-    if not is_low(step, level) or (tally := labelled.tallies.get(step.number)) is None:
-        return is_low(step, level)
+    if found.is_certified or not is_low(step, found.level):
+        return False
+    if (tally := found.labelled.tallies.get(step.number)) is None:
+        return True
     share = tally.n / max(step.metrics["n"], WINDOW_ROWS)  # of the images that the estimate was made from
-    return share * tally.worse + (1 - share) * tally.worse_interval[0] < level
+    return share * tally.worse.coverage + (1 - share) * tally.worse.interval[0] < found.level
 
 
 def _name(numbers: Collection[int]) -> str:

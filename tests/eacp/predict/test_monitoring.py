@@ -13,7 +13,7 @@ import eacp
 from eacp.conformal.classes import Classes
 from eacp.data.progress import no_progress
 from eacp.predict.job import calibrate_model
-from eacp.predict.monitor import arrivals, ledger
+from eacp.predict.monitor import arrivals, ledger, sampling
 from eacp.predict.monitor.labelling import count_labels
 from eacp.predict.monitor.settings import MonitorSettings
 from eacp.predict.monitor.steps import ESTIMATE, divide, is_low, ledger_for, take_step
@@ -39,6 +39,10 @@ class Monitor:
     def coverage(self, classes=None):
         classes = classes or self.calibrated.model.classes()
         return count_labels(self.settings, self.ledger, classes).tallies
+
+    def draw(self, count=4):
+        self.run()
+        return sampling.top_up(self.settings.sheet_path, self.ledger, self.ledger.numbers(), count, ())
 
     def record(self):
         return pd.read_parquet(self.ledger.folder)
@@ -175,6 +179,102 @@ def test_copies_keep_their_own_labels(monitor, inbox, probabilities_of):
     monitor.run()
     (inbox / "labels.csv").write_text(f"file,label\n000.png,{first.argmax()}\ncopy.png,{first.argmin()}")
     assert monitor.coverage() == {0: (1, 1, 1), 1: (1, 0, 0)}
+
+
+def test_the_sheet_gets_a_few_of_each_step_and_its_labels_count_once(monitor, inbox, probabilities_of):
+    assert (monitor.draw(), monitor.draw()) == (8, 0)
+    sheet, probabilities = pd.read_csv(path := inbox / "spot-check.csv"), probabilities_of(inbox)
+    assert (list(sheet), sheet["label"].count(), sheet["id"].nunique()) == (["id", "label"], 0, 8)
+    rows = [int(name[:3]) for name in sheet["id"]]
+    assert ([row < 25 for row in rows], rows[:4] == [0, 1, 2, 3]) == ([True] * 4 + [False] * 4, False)
+
+    best, worst = probabilities[rows].argmax(axis=1), probabilities[rows].argmin(axis=1)
+    sheet.assign(label=[*best[:3], worst[3], best[4], "cat", "", ""]).to_csv(path, index=False)
+    (inbox / "labels.csv").write_text(f"file,label\n{sheet['id'][0]},{best[0]}\n")
+    Image.new("RGB", (48, 24)).save(inbox / sheet["id"][1])
+    assert monitor.draw() == 0
+    with pytest.warns(eacp.EacpWarning, match=r"line 7 \('cat' is no class"):
+        assert monitor.coverage() == {0: (4, 3, 3), 1: (1, 1, 1)}
+
+
+@pytest.mark.parametrize(
+    ("header", "row", "encoding"),
+    [
+        ("id,label", "\n{},3", "utf-8"),
+        ("Zoë's week;;\r\nid;label;note\r\n;;ask Zoë\r\n", "{};3;trüb, or not\r\n", "cp1252"),
+        ("id\tlabel\tnote\r\n", "{}\t3\ttrüb\r\n", "utf-16"),
+        ("note,label,id\n", "trüb,3,{}\n", "utf-8-sig"),
+    ],
+)
+def test_new_rows_leave_what_was_typed_and_survive_a_stale_save(monitor, inbox, make_photos, header, row, encoding):
+    monitor.draw()
+    names = pd.read_csv(path := inbox / "spot-check.csv")["id"][:0:-1]  # sorted anew, and one deleted
+    typed = (header + "".join(map(row.format, names))).encode(encoding)
+    make_photos(inbox / "late, or; not", 9, seed=3, labelled=False)
+    for _ in range(2):
+        path.write_bytes(typed)
+        assert (monitor.draw(), monitor.draw()) == (4, 0)
+        assert path.read_bytes().startswith(typed)
+        assert path.read_bytes().decode(encoding).count("late, or; not/") == 4
+        assert sum(tally.n for tally in monitor.coverage().values()) == 7
+
+
+@pytest.mark.parametrize("notes_kept", [0, 1])
+def test_a_run_that_dies_while_drawing_adds_each_row_once(monitor, inbox, monkeypatch, notes_kept):
+    keep, calls = ledger.Ledger.keep_note, iter(range(9))
+
+    def keep_or_die(*arguments):
+        if next(calls) == notes_kept:
+            raise KeyboardInterrupt
+        keep(*arguments)
+
+    monkeypatch.setattr(ledger.Ledger, "keep_note", keep_or_die)
+    with pytest.raises(KeyboardInterrupt):
+        monitor.draw()
+    monitor.draw()
+    names = pd.read_csv(inbox / "spot-check.csv")["id"]
+    assert (len(names), names.is_unique) == (8, True)
+
+
+def test_a_sheet_whose_encoding_cannot_take_a_name_is_written_anew_beside_a_copy(monitor, inbox, make_photos):
+    monitor.draw()
+    name = pd.read_csv(path := inbox / "spot-check.csv")["id"].iloc[-1]
+    path.write_bytes(typed := f"Zoë;;\nid;label;note\n{name};3;trüb\n".encode("cp1252"))
+    make_photos(inbox / "猫", 1, seed=3, labelled=False)
+    assert (monitor.draw(), (inbox / "spot-check.csv.bak").read_bytes()) == (1, typed)
+    assert pd.read_csv(path, dtype=str).fillna("").to_numpy().tolist() == [[name, "3", "trüb"], ["猫/000.png", "", ""]]
+
+
+def test_a_sheet_that_cannot_be_read_is_left_alone_until_it_can(monitor, inbox):
+    (path := inbox / "spot-check.csv").write_text("my notes\n")
+    with pytest.warns(eacp.EacpWarning, match="the next run adds them"):
+        assert (monitor.draw(), path.read_text()) == (0, "my notes\n")
+    path.unlink()
+    assert monitor.draw() == 8
+
+
+def test_a_certified_calibration_makes_the_sets_and_each_has_its_own_record(
+    inbox, model_name, fair_photos, probabilities_of, tmp_path
+):
+    labels = pd.read_csv(fair_photos[0] / "labels.csv")["label"]
+    calibration = eacp.calibrate(np.log(probabilities_of(fair_photos[0])), labels)
+    logits, keys = np.log(probabilities_of(fair_photos[0])), set()
+    for turn in (1, 2):
+        known = dict(enumerate((logits.argmax(axis=1)[:100] + turn) % 10))
+        (certified := calibration.certify(logits, known)).save(file := tmp_path / f"{turn}.json")
+        monitor = Monitor(folder=str(inbox), model=model_name, calibration=str(file), method="certified", step_size=9)
+        monitor.settings.check()
+        monitor.run()
+        wanted = certified.predict(np.log(probabilities_of(inbox)), "certified")
+        assert [sorted(row) for row in monitor.record()["indices"]] == [wanted[row] for row in range(50)]
+        keys.add(monitor.ledger.key)
+    assert len(keys) == 2
+
+
+def test_each_step_says_whether_its_outputs_are_unfamiliar(monitor, inbox, make_photos, fade):
+    assert [step.metrics["is_unfamiliar"] for step in monitor.run()] == [0, 0]
+    fade(make_photos(inbox / "late", 64, seed=3, labelled=False))
+    assert monitor.run()[-1].metrics["is_unfamiliar"] == 1
 
 
 def test_the_record_follows_how_the_sets_are_made(monitor, fair_photos):

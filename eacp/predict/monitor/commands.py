@@ -1,0 +1,56 @@
+"""The commands that follow an alert, ready to paste: audit the sets, then certify them."""
+
+import os
+import shlex
+
+from eacp.adaptation import FROZEN
+from eacp.conformal.rules.certified import CERTIFIED
+from eacp.plugins import FILES_VARIABLE
+from eacp.predict.method import parse_method
+from eacp.predict.monitor.settings import MonitorSettings
+from eacp.predict.settings import PredictionSettings
+
+SETS, SHEET, LABELS = "sets.csv", "to-label.csv", 50
+# These have flags of their own. All else goes by --set.
+FLAGS = {"model", "calibration", "method", "alpha", "batch_size", "protocol", "seed", "device", "precision"}
+SWITCHES = {"skip_unreadable", "allow_chance"}
+
+
+def next_commands(settings: MonitorSettings) -> list[str]:
+    settings, adapter = settings.anchored(), parse_method(settings.method).adapter
+    method = CERTIFIED.name if adapter == FROZEN else f"{adapter}+{CERTIFIED.name}"
+    certifying = settings.model_copy(update={"method": method})
+    commands = [
+        ["predict", settings.folder, *_flags(settings), "--out", SETS],
+        ["audit", SETS, "--sample", str(LABELS), "--out", SHEET],
+        ["audit", SETS, "--known", SHEET],
+        ["predict", settings.folder, *_flags(certifying), "--known", SHEET, "--out", f"certified-{SETS}"],
+    ]
+    return [shlex.join(["eacp", *words]) for words in commands]
+
+
+def explain_commands(commands: list[str]) -> str:
+    predict, draw, audit, certify = commands
+    return (
+        f"Next, audit the sets. Draw {LABELS} images:\n  {predict}\n  {draw}\n"
+        f"Label them in {SHEET}, then:\n  {audit}\n"
+        f"Unless the sets hold, certify new ones with the same labels:\n  {certify}"
+    )
+
+
+def _flags(settings: MonitorSettings) -> list[str]:
+    words = []
+    for name, value in settings.model_dump(include=set(PredictionSettings.model_fields), exclude_defaults=True).items():
+        if name in FLAGS | SWITCHES:
+            words += [_flag(name), *[str(value)] * (name in FLAGS)]
+        elif name == "tables":
+            words += [word for key, each in value.items() for word in (_flag(key), each)]
+        else:
+            pairs = {f"{name}.{key}": each for key, each in value.items()} if isinstance(value, dict) else {name: value}
+            words += [word for key, each in pairs.items() for word in ("--set", f"{key}={each}")]
+    plugins = dict.fromkeys(filter(None, os.environ.get(FILES_VARIABLE, "").split(os.pathsep)))
+    return words + [word for file in plugins for word in ("--plugin", file)]
+
+
+def _flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
