@@ -40,7 +40,9 @@ def explain_commands(commands: list[str]) -> str:
 
 def _flags(settings: MonitorSettings) -> list[str]:
     words = []
-    for name, value in settings.model_dump(include=set(PredictionSettings.model_fields), exclude_defaults=True).items():
+    chosen = settings.model_dump(include=set(PredictionSettings.model_fields), exclude_defaults=True)
+    # The default method depends on the calibration, so it is always named.
+    for name, value in (chosen | {"method": settings.method}).items():
         if name in FLAGS | SWITCHES:
             words += [_flag(name), *[str(value)] * (name in FLAGS)]
         elif name == "tables":
