@@ -56,7 +56,7 @@ def test_every_rule_works_with_names_after_saving_and_loading(run):
             assert sets.sizes.tolist() == sets.mask.sum(axis=1).tolist(), rule
             assert sorted(sets.names(0)) == list(names[sets.mask[0]]), rule
             if rule not in ("rc", "wcp"):  # which need the calibration's rows
-                again = eacp.load_calibration("calibration.json").predict(logits[300:], rule, **options)
+                again = eacp.load_calibration("calibration.json").predict(logits[300:], rule, known=known, **options)
                 assert np.array_equal(again.mask, sets.mask), rule
             print(rule)
     """)

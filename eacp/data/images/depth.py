@@ -136,7 +136,7 @@ def _read_png(image: Image.Image, content: bytes) -> Samples:
 
 def _unpack_png(content: bytes, raw_mode: str) -> Image.Image:
     image = Image.open(io.BytesIO(content), formats=["PNG"])
-    image.tile = [_Tile(*tile)._replace(args=raw_mode) for tile in image.tile]
+    image.tile = [_Tile(*tile)._replace(args=raw_mode) for tile in image.tile]  # type: ignore[misc]
     image.load()
     return image
 

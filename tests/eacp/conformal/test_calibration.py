@@ -176,7 +176,8 @@ def test_the_callers_arrays_are_unchanged(probabilities, library):
     assert np.array_equal(labels, before[1])
 
 
-def test_no_copy_of_the_whole_matrix_is_made():
+def test_no_copy_of_the_whole_matrix_is_made(monkeypatch):
+    monkeypatch.setattr("eacp.conformal.outputs.thread_count", lambda: 1)  # each thread holds a few blocks
     rng = np.random.default_rng(4)
     logits, labels = rng.standard_normal((12_000, 1000), np.float32), rng.integers(1000, size=12_000)
     eacp.calibrate(logits[:20], labels[:20])  # imports are not what is measured
