@@ -3,6 +3,7 @@
 from pathlib import Path
 from statistics import fmean
 
+from eacp.experiment.budgets import USUAL_BUDGET
 from eacp.experiment.results import Result
 from flows.experiment import Experiment
 
@@ -18,7 +19,8 @@ def demo_experiment(folder: Path) -> Experiment:
         models=list(locations),
         calibration="calibration",
         shifts=SHIFTS,
-        methods=["splitcp", "ecp2", "eacp2", "auto", "oracle"],
+        methods=["splitcp", "ecp2", "eacp2", "auto", "certified", "oracle"],
+        draws=20,
         precision="fp32",
         locations=locations | {name: str(folder / name) for name in ["calibration", *SHIFTS]},
     )
@@ -37,5 +39,7 @@ def describe_findings(results: list[Result]) -> str:
         f"{mean('mean_size', 'ecp2'):.1f} of the 100 classes in a set, and adapting the network too (eacp2) gave "
         f"{mean('coverage', 'eacp2'):.0%}, with {mean('mean_size', 'eacp2'):.1f}. "
         f"Our own rule (auto), which does not adapt, gave {mean('coverage', 'auto'):.0%}, "
-        f"with {mean('mean_size', 'auto'):.1f}."
+        f"with {mean('mean_size', 'auto'):.1f}. "
+        f"With {USUAL_BUDGET} labels of each shift, certified guarantees 90% on average: it gave "
+        f"{mean('coverage', 'certified'):.0%}, with {mean('mean_size', 'certified'):.1f}."
     )

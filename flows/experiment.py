@@ -14,8 +14,9 @@ from eacp.data.schemas import Name, Schema
 from eacp.data.sources import DataSource
 from eacp.data.streams import MIXED, StreamSource, check_corruption, check_stream_data, parse_schedule, place_of
 from eacp.errors import InputError
+from eacp.experiment.budgets import MOST_DRAWS, USUAL_BUDGET
 from eacp.experiment.results import shorten
-from eacp.experiment.studies import OF_FROZEN_MODEL, StudyName
+from eacp.experiment.studies import OF_FROZEN_MODEL, Request, StudyName
 from eacp.inference.cached import CachedEngine
 from eacp.inference.plan import Pass
 from eacp.inference.references import NO_MODEL, DataRef, ModelRef
@@ -82,6 +83,15 @@ class _Grid(Schema):
         [], description="A rule, or adapter+rule. We recommend auto. Empty: splitcp, ecp2, eacp2 and oracle."
     )
     alphas: Several[Alpha] = Field([0.1], min_length=1, description="Shares of misses allowed: 0.1 for 90% coverage.")
+    budgets: Several[Annotated[int, Field(ge=1)]] = Field(
+        [USUAL_BUDGET], min_length=1, description="How many test labels certified may use. Several make a study."
+    )
+    confidence: float | None = Field(
+        None, gt=0, lt=1, description="With which certified holds for each draw of labels. Empty: on average."
+    )
+    draws: int | None = Field(
+        None, ge=2, le=MOST_DRAWS, description="How often those labels are drawn. Empty: 20 to 100, by the data's size."
+    )
     min_coverage: float | None = Field(
         None, gt=0, le=1, description="The run fails if a coverage, or without labels its estimate, is below this."
     )
@@ -122,6 +132,20 @@ class Experiment(MethodSettings, _Grid):
         pairs = Counter(pair for group in self.groups for pair in product(group.model_names, group.shift_names))
         if repeated := [pair for pair, count in pairs.items() if count > 1]:
             raise InputError(f"{' on '.join(repeated[0])} comes twice, counting 'also'. Use two experiments.")
+        return self
+
+    @model_validator(mode="after")
+    def _check_budgets(self) -> Self:
+        spending = [method for method in self.methods if parse_method(method).rule.uses_known]
+        if spending and self.stream:
+            raise InputError(
+                f"{spending[0]} draws its labels from all of the test data, which on a stream has yet to arrive. "
+                "Use it on shifts, or use an online rule such as dtaci."
+            )
+        if not spending and (self.budgets != [USUAL_BUDGET] or self.confidence or self.draws):
+            raise InputError(
+                "No method here takes a budget of labels, a confidence or draws. Add the method certified."
+            )
         return self
 
     @property
@@ -193,6 +217,10 @@ class Experiment(MethodSettings, _Grid):
     def rule_settings(self) -> RuleSettings:
         settings = replace(super().rule_settings(), online_score=self.online_score)
         return replace(settings, quantile_over=self.ecp.quantile_over or "online") if self.stream else settings
+
+    def request(self, methods: list[str], examples: int = 0) -> Request:
+        labels = (self.budgets, self.confidence, self.draws)
+        return Request(methods, self.alphas, self.rule_settings(), self.repeats, self.studies, examples, *labels)
 
     def plan(self, model: ModelRef, data: DataRef, adapter: str, clean: DataRef | None) -> Pass:
         batch_size = self.batch_size or data.batch_size or DEFAULT_BATCH_SIZE

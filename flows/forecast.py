@@ -41,7 +41,9 @@ class Forecast:
 
     def add(self, experiment: Experiment) -> None:
         for group in experiment.groups:
-            self.n_results += len(group.model_names) * len(group.shift_names) * len(group.methods) * len(group.alphas)
+            self.n_results += (
+                len(group.model_names) * len(group.shift_names) * len(group.request(group.methods).cells("", ""))
+            )
             listings = {source.name: self._look_at(source, group) for source in group.sources}
             self._add_passes(group, listings)
 

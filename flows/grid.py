@@ -8,7 +8,6 @@ from itertools import product
 from eacp.adaptation import FROZEN
 from eacp.errors import EacpError, InputError, explain
 from eacp.experiment.results import Findings
-from eacp.experiment.studies import Request
 from eacp.inference.plan import CachedPass, pass_title
 from eacp.inference.references import NO_MODEL, DataRef, ModelRef
 from eacp.predict.calibrations import CalibrationPasses, SavedCalibration
@@ -109,18 +108,14 @@ class ModelWork:
             calibrations = self.inputs.saved_calibration or CalibrationPasses(
                 self._calibrations[FROZEN], self._calibrations.get(adapter)
             )
-            examples = experiment.examples if self._is_illustrated(shift) else 0
-            settings = experiment.rule_settings()
-            request = Request(methods, experiment.alphas, settings, experiment.repeats, experiment.studies, examples)
+            request = experiment.request(methods, experiment.examples if self._is_illustrated(shift) else 0)
             try:
                 return self.workers.run(evaluate_methods, self._cache(shift, adapter), calibrations, request)
             except Exception as error:
                 failure = explain(error)
         # A pass made for the studies alone has no method to carry its error.
-        data = self.inputs.data.get(shift)
-        return Findings(
-            shift, failed_results(self.name, shift, data, methods or ["splitcp"], experiment.alphas, failure)
-        )
+        cells = experiment.request(methods or ["splitcp"]).cells(self.name, shift)
+        return Findings(shift, failed_results(cells, self.inputs.data.get(shift), failure))
 
     def _cache(self, data: str, adapter: str) -> CachedPass:
         clean = self.inputs.data.get(self.experiment.calibration)

@@ -9,6 +9,7 @@ from eacp.experiment.results import Cell, Findings, Result
 from eacp.inference.fit import label_indices
 from eacp.inference.references import DataRef, ModelRef
 from eacp.predict.method import parse_method
+from eacp.report.marks import lacks_rows
 from flows.experiment import Experiment
 
 
@@ -29,10 +30,8 @@ class Outcome:
         """With the results in the order in which the experiment lists their parts."""
         experiment = self.experiment
         pairs = (pair for group in experiment.groups for pair in product(group.model_names, group.shift_names))
-        order = {
-            Cell(*pair, method, alpha): place
-            for place, (pair, alpha, method) in enumerate(product(pairs, experiment.alphas, experiment.methods))
-        }
+        request = experiment.request(experiment.methods)
+        order = {cell: place for place, cell in enumerate(cell for pair in pairs for cell in request.cells(*pair))}
         joined = Findings.join(experiment.title, self.parts)
         return replace(joined, results=sorted(joined.results, key=lambda result: order.get(result.cell, len(order))))
 
@@ -61,11 +60,8 @@ class IncompleteRunError(EacpError):
         return "\n".join(self.outcome.problems())
 
 
-def failed_results(
-    model: str, shift: str, data: DataRef | None, methods: list[str], alphas: list[float], error: str
-) -> list[Result]:
+def failed_results(cells: list[Cell], data: DataRef | None, error: str) -> list[Result]:
     listing = data.listing() if data else None
-    cells = (Cell(model, shift, method, alpha) for alpha, method in product(alphas, methods))
     return [replace(blank_result(cell, listing), error=error) for cell in cells]
 
 
@@ -92,16 +88,20 @@ def shortfalls(experiment: Experiment, results: list[Result]) -> list[str]:
     if (floor := experiment.min_coverage) is None:
         return []
     held = experiment.min_coverage_methods or experiment.methods
-    low, unknown = [], []
+    low, unknown, too_few = [], [], []
     for result in (result for result in results if result.cell.method in held and not result.error):
-        cell = f"{result.cell.method} of {result.cell.model} on {result.cell.shift}"
+        cell = f"{result.cell.column} of {result.cell.model} on {result.cell.shift}"
         cell += f" at α={result.cell.alpha:g}" * (len(experiment.alphas) > 1)
         coverage = result.metrics.get("coverage", result.metrics.get("estimated_coverage"))
-        if coverage is None and not result.sees_labels:
+        if lacks_rows(result):
+            too_few.append(cell)
+        elif coverage is None and not result.sees_labels:
             unknown.append(cell)
         elif coverage is not None and coverage < floor:
             low.append((coverage, f"{cell} ({'estimated ' * ('coverage' not in result.metrics)}{coverage:.3f})"))
     lines = [f"Coverage is below the floor of {floor:g}: {list_some([text for _, text in sorted(low)])}."] * bool(low)
+    if too_few:
+        lines.append(f"The floor cannot be checked for {list_some(too_few)}: no rows are left. Use a smaller budget.")
     return lines + [
         f"The floor cannot be checked without labels for {list_some(unknown)}. "
         "Add labels, or name methods such as splitcp in min_coverage_methods."

@@ -29,6 +29,7 @@ TITLES = {
     "alpha": "α",
     "alphas": "α",
     "also": "Further models",
+    "budgets": "Budgets of labels",
     "calibration": "Calibration data",
     "ecp": "ECP",
     "k_reg": "Free ranks",

@@ -2,7 +2,6 @@
 
 import logging
 from dataclasses import replace
-from itertools import product
 from typing import Any
 
 import numpy as np
@@ -14,6 +13,7 @@ from eacp.data.imageset import ImageSet
 from eacp.data.listing import Listing
 from eacp.data.saved import SavedSet
 from eacp.errors import explain, warn
+from eacp.experiment.budgets import affordable_rows, labels_study, measure_draws
 from eacp.experiment.examples import illustrate
 from eacp.experiment.repeats import error_bars
 from eacp.experiment.results import Cell, Findings, Result
@@ -41,13 +41,18 @@ def evaluate_pass(cached: CachedPass, calibrations: CalibrationRef, request: Req
     counts |= {"n": len(listing), "n_skipped": len(listing.skipped) if isinstance(listing, ImageSet) else 0}
 
     results, shown, sound = [], {}, []
-    for alpha, method in product(request.alphas, map(parse_method, request.methods)):
-        policy = Policy(method, calibrations.stats(alpha), settings)
+    budgeted: dict[tuple[str, float], tuple[Policy, list[Result]]] = {}
+    cells = request.cells(plan.model.name, listing.name)
+    part = _rows_for_budgets(test, [cell.budget for cell in cells], settings.seed)
+    for cell in cells:
+        alpha, method = cell.alpha, parse_method(cell.method)
+        own = replace(settings, confidence=request.confidence) if cell.budget else settings
+        policy = Policy(method, calibrations.stats(alpha), own)
         calibration = policy.stats
         result = replace(
-            blank_result(Cell(plan.model.name, listing.name, method.name, alpha), listing),
+            blank_result(cell, listing),
             metrics=counts | {"threshold": calibration.threshold},
-            settings=method.rule.describe(settings)
+            settings=method.rule.describe(own)
             | shared
             | {
                 "beta": settings.level(alpha),
@@ -57,7 +62,11 @@ def evaluate_pass(cached: CachedPass, calibrations: CalibrationRef, request: Req
             cache_key=cached.key,
         )
         try:
-            if test.labels is not None or not method.sees_labels:
+            if cell.budget:
+                result = measure_draws(result, policy, part, request.draws)
+                if "coverage" in result.metrics:
+                    budgeted.setdefault((method.name, alpha), (policy, []))[1].append(result)
+            elif test.labels is not None or not method.sees_labels:
                 sets = policy.apply(test.outputs, test.labels)
                 bars = error_bars(policy, test, request.repeats)
                 result = _measure(replace(result, metrics=result.metrics | bars), sets, test)
@@ -72,6 +81,8 @@ def evaluate_pass(cached: CachedPass, calibrations: CalibrationRef, request: Req
     studies = {}
     if isinstance(calibrations, CalibrationPasses):
         studies = run_studies(request.studies, plan, test, calibrations, sound, settings)
+    if budgeted:
+        studies["labels"] = [row for policy, each in budgeted.values() for row in labels_study(each, policy, part)]
     return Findings(
         str(plan),
         results,
@@ -87,6 +98,14 @@ def blank_result(cell: Cell, listing: Listing | None) -> Result:
     if isinstance(listing, ImageSet):
         return replace(result, corruption=listing.corruption, severity=listing.severity, on_the_fly=listing.on_the_fly)
     return result
+
+
+def _rows_for_budgets(test: Opened, budgets: list[int], seed: int) -> Opened:
+    name, n = test.listing.name, test.outputs.n_rows
+    if test.labels is not None and (too_large := [budget for budget in budgets if budget >= n]):
+        warn(f"{name} has {n:,} rows, so {min(too_large):,} labels leave none to measure on. Use a smaller budget.")
+    usable = [budget for budget in budgets if 0 < budget < n]
+    return affordable_rows(test, usable, seed) if usable else test
 
 
 def _doubt_labels(test: Opened) -> None:

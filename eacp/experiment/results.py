@@ -1,6 +1,7 @@
 """What an experiment finds, cell by cell."""
 
 import json
+import re
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
@@ -27,6 +28,7 @@ METRICS = (
     "lss",
     "effective_sample_size",
     "radius",
+    "draws",
 )
 
 
@@ -50,10 +52,24 @@ class Cell:
     shift: str
     method: str
     alpha: float
+    budget: int = 0
+    """How many test labels it spends, if its rule takes a few."""
+
+    @property
+    def column(self) -> str:
+        """The method with its budget, as tables and figures name it."""
+        return self.method + f"[{self.budget}]" * bool(self.budget)
 
     def __str__(self) -> str:
         """What differs most comes first, as MLflow's list shows only a name's start."""
-        return f"{self.method} | {shorten(self.shift, 40)} | α={self.alpha:g} | {self.model}"
+        method = self.method + f" ({self.budget} labels)" * bool(self.budget)
+        return f"{method} | {shorten(self.shift, 40)} | α={self.alpha:g} | {self.model}"
+
+
+def split_column(column: str) -> tuple[str, int]:
+    """The method and the budget."""
+    found = re.fullmatch(r"(.+)\[([0-9]+)\]", column)
+    return (found[1], int(found[2])) if found else (column, 0)
 
 
 @dataclass(frozen=True)
@@ -79,10 +95,11 @@ class Result:
         return asdict(self.cell) | {name: getattr(self, name) for name in traits}
 
     def row(self) -> dict[str, Any]:
-        return self.description() | {name: self.metrics.get(name) for name in METRICS}
+        confidence = {"confidence": self.settings.get("confidence")}
+        return self.description() | confidence | {name: self.metrics.get(name) for name in METRICS}
 
 
-FORMAT_NAME, FORMAT_VERSION = "eacp results", 1
+FORMAT_NAME, FORMAT_VERSION = "eacp results", 2
 
 StudyRow = dict[str, Any]
 

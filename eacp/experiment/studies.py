@@ -17,10 +17,12 @@ from eacp.conformal.rules.base import RuleSettings
 from eacp.conformal.rules.ecp import ecp_rule
 from eacp.conformal.stats import calibrate_on
 from eacp.errors import warn
-from eacp.experiment.results import StudyRow
+from eacp.experiment.budgets import USUAL_BUDGET
+from eacp.experiment.results import Cell, StudyRow
 from eacp.inference.cached import Opened
 from eacp.inference.plan import Pass
 from eacp.predict.calibrations import CalibrationPasses, evidence_of
+from eacp.predict.method import parse_method
 from eacp.predict.policy import Policy
 
 StudyName = Literal["beta", "scaling", "uncertainty", "temperature"]
@@ -46,6 +48,16 @@ class Request:
     repeats: int = 0
     studies: list[StudyName] = field(default_factory=list)
     examples: int = 0
+    budgets: list[int] = field(default_factory=lambda: [USUAL_BUDGET])
+    confidence: float | None = None
+    draws: int | None = None
+
+    def cells(self, model: str, shift: str) -> list[Cell]:
+        return [
+            Cell(model, shift, method, alpha, budget)
+            for alpha, method in product(self.alphas, self.methods)
+            for budget in (self.budgets if parse_method(method).rule.uses_known else [0])
+        ]
 
 
 def run_studies(

@@ -23,7 +23,8 @@ def grouped(items: Iterable[Item], key: Callable[[Item], Key]) -> dict[Key, list
 
 
 def by_method(results: Iterable[Result]) -> dict[str, list[Result]]:
-    return grouped(results, lambda result: result.cell.method)
+    """Each budget of labels counts as a method."""
+    return grouped(results, lambda result: result.cell.column)
 
 
 def by_model(results: Iterable[Result]) -> dict[str, list[Result]]:

@@ -5,18 +5,33 @@ from statistics import fmean
 from eacp.errors import list_some
 from eacp.experiment.results import Result, shorten
 from eacp.report.grouping import by_case, by_method, having
-from eacp.report.marks import falls_short, is_estimated, shortfall
+from eacp.report.marks import falls_short, is_estimated, lacks_rows, shortfall
 
 BASELINE, USUAL_ALPHA = "splitcp", 0.1
 
 
 def headline(results: list[Result]) -> str:
+    """Methods with a budget of labels compete with no others, so the one that does best gets its own sentence."""
     judged = _judged(results)
+    spending = [
+        result
+        for result in having("coverage", results)
+        if result.cell.budget and not judged[0].cell.budget and result.cell.alpha == judged[0].cell.alpha
+    ]
+    if not spending:
+        return _compare(judged, results)
+    best = min(by_method(spending).values(), key=_rank)
+    return f"{_compare(judged, results)} {_name(best)} {_record(best, 'the target')}."
+
+
+def _compare(judged: list[Result], results: list[Result]) -> str:
     if not judged:
         if all(result.error for result in results):
             return "Nothing was measured" + ": every result failed" * bool(results) + "."
         if having("mean_size", results):
             return "There are no labels, and these methods' coverage cannot be estimated: the tables have their sizes."
+        if any(map(lacks_rows, results)):
+            return "Nothing was measured: the budget of labels leaves no rows to measure on."
         return "Nothing was measured: there are no labels for the methods that need them."
     target = f"the target of {100 * (1 - judged[0].cell.alpha):g}%"
     methods = by_method(judged)
@@ -27,7 +42,7 @@ def headline(results: list[Result]) -> str:
     contrast = "" if baseline is leader else f"; {BASELINE} {_record(baseline, 'it')}"
     if len(methods) == 1:
         return f"{_name(leader)} {_record(leader, target)}."
-    kind = "label-free " * (any(result.sees_labels for result in results) and not leader[0].sees_labels)
+    kind = "label-free " * (any(map(_has_labels, results)) and not _has_labels(leader[0]))
     if not _reached(leader):
         return f"No {kind}method reached {target}: {_name(leader)} came closest ({_figures(leader)}){contrast}."
     equals = sum(_reached(each) == _reached(leader) for each in methods.values())
@@ -67,8 +82,13 @@ def _judged(results: list[Result]) -> list[Result]:
     """Like with like: one α, measured coverage before estimates, and no method that saw labels if others did not."""
     judged = having("coverage", results) or having("estimated_coverage", results)
     judged = [result for result in judged if not result.sees_labels] or judged
+    judged = [result for result in judged if not result.cell.budget] or judged
     alpha = min((result.cell.alpha for result in judged), key=lambda alpha: alpha != USUAL_ALPHA, default=None)
     return [result for result in judged if result.cell.alpha == alpha]
+
+
+def _has_labels(result: Result) -> bool:
+    return result.sees_labels or bool(result.cell.budget)
 
 
 def _without_labels(methods: dict[str, list[Result]], target: str) -> str:
@@ -118,4 +138,6 @@ def _mean(metric: str, results: list[Result]) -> float:
 
 
 def _name(results: list[Result]) -> str:
-    return shorten(results[0].cell.method, 40) + " (which sees the test labels)" * results[0].sees_labels
+    cell = results[0].cell
+    labels = f" (with {cell.budget:,} test labels)" * bool(cell.budget)
+    return shorten(cell.method, 40) + labels + " (which sees the test labels)" * results[0].sees_labels

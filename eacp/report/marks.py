@@ -1,5 +1,6 @@
 """What a reader must know of a figure before trusting it, and the sign that says so."""
 
+from collections.abc import Iterable
 from enum import Enum
 
 from eacp.experiment.results import Result
@@ -21,6 +22,28 @@ class Mark(Enum):
 
 
 SPREAD_NOTE = "± standard deviation over repeated random calibration halves"
+DRAWS_NOTE = "± standard deviation over the draws of the labelled rows"
+
+
+def budget_note(budgets: Iterable[int]) -> str:
+    """Empty if no method has one."""
+    if not (used := set(budgets) - {0}):
+        return ""
+    n = min(used) if len(used) == 1 else "n"
+    return f"[{n}] uses {n} random test labels: the mean over their draws, on the other rows"
+
+
+def spread_note(result: Result) -> str:
+    return DRAWS_NOTE if result.cell.budget else SPREAD_NOTE
+
+
+def lacks_rows(result: Result) -> bool:
+    """Whether its budget would label every row, and leave none to measure on."""
+    return result.metrics.get("n") == 0
+
+
+def why_unmeasured(result: Result) -> str:
+    return "too few rows" if lacks_rows(result) else "needs labels"
 
 
 def shortfall(result: Result) -> float:

@@ -11,7 +11,7 @@ from eacp.report.figures import studies as study_charts
 from eacp.report.figures.canvas import Chart
 from eacp.report.figures.severity import severity_charts, stream_charts
 from eacp.report.figures.tradeoff import architecture_charts, oracle_charts, tradeoff_charts
-from eacp.report.grouping import by_method, by_model, grouped, is_stream
+from eacp.report.grouping import by_model, grouped, is_stream
 from eacp.report.headline import caveats, headline
 from eacp.report.marks import Mark, target_text
 from eacp.report.palette import style_of
@@ -23,6 +23,7 @@ from eacp.report.tables.table import Table
 MOST_CHARTS_IN_A_SECTION = 12
 MOST_ROWS_IN_A_TABLE = 2000
 STUDIES = {
+    "labels": ("What a label is worth", study_tables.labels_tables, study_charts.labels_charts),
     "beta": ("Choice of β", study_tables.beta_tables, study_charts.beta_charts),
     "scaling": ("Scaling", study_tables.scaling_tables, study_charts.scaling_charts),
     "uncertainty": ("Uncertainty", study_tables.uncertainty_tables, study_charts.uncertainty_charts),
@@ -75,7 +76,7 @@ def render_page(findings: Findings) -> str:
     counts = {
         "model": len(by_model(results)),
         "shift": len({result.cell.shift for result in results}),
-        "method": len(by_method(results)),
+        "method": len({result.cell.method for result in results}),
     }
     return environment.get_template("page.html").render(
         title=findings.title,

@@ -10,6 +10,7 @@ from typing import NamedTuple, TypeVar
 from eacp.adaptation import ADAPTERS, FROZEN
 from eacp.conformal.rules import RULES
 from eacp.errors import InputError
+from eacp.experiment.results import split_column
 from eacp.predict.method import parse_method
 
 Marker = str | tuple[int, int, int] | tuple[tuple[int, int], ...]
@@ -35,6 +36,7 @@ RULE_STYLES = {
     "qtc": Style("#521A13", "p"),
     "mass": Style("#225522", "d"),
     "auto": Style("#994455", "^"),
+    "certified": Style("#8833EE", ((-5, 0), (-1, -4), (6, 3), (4, 5), (-1, 0), (-3, 2), (-5, 0))),  # a tick
     "saocp": Style("#AA3377", (3, 1, 0)),
     "dtaci": Style("#004488", (4, 1, 0)),
     "magl": Style("#663333", (4, 1, 45)),
@@ -57,7 +59,7 @@ SPARE_MARKERS: Sequence[Marker] = (
 
 def style_of(method: str) -> Style:
     """The shape tells the rule. The colour tells the adapter, or the rule where there is none."""
-    adapter, rule = _parts(method)
+    adapter, rule = _parts(split_column(method)[0])
     new_rules = [name for name in RULES if name not in RULE_STYLES]
     new = [*(name for name in ADAPTERS if name not in ADAPTER_COLOURS), *new_rules]
     style = RULE_STYLES.get(rule) or Style(_draw(rule, new, SPARE_COLOURS), _draw(rule, new_rules, SPARE_MARKERS))

@@ -12,7 +12,16 @@ from rich.text import Text
 from eacp.errors import printable
 from eacp.experiment.results import Findings, Result, short_names
 from eacp.report.grouping import distinct, grouped, having, is_stream
-from eacp.report.marks import SPREAD_NOTE, Mark, falls_short, is_estimated, published_note, target_text
+from eacp.report.marks import (
+    Mark,
+    budget_note,
+    falls_short,
+    is_estimated,
+    published_note,
+    spread_note,
+    target_text,
+    why_unmeasured,
+)
 from eacp.report.published import Published, published_for
 from eacp.report.tables.studies import made_on_the_fly, scaling_tables, temperature_tables, uncertainty_tables
 from eacp.report.tables.table import Table
@@ -56,12 +65,14 @@ def _grid(*columns: Column) -> Grid:
 
 def _notes(results: list[Result]) -> Iterator[str]:
     published = [(result, each) for result in results if (each := published_for(result))]
+    budgets = [result.cell.budget for result in results]
     notes = {
         Mark.SHORT.note: any(map(falls_short, results)),
         Mark.ESTIMATED.note: any(map(is_estimated, results)),
         Mark.SEES_LABELS.note: any(result.sees_labels for result in results),
         Mark.ON_THE_FLY.note: any(result.on_the_fly for result in results),
-        SPREAD_NOTE: having("mean_size_sd", results),
+        budget_note(budgets): any(budgets),
+        **{spread_note(result): True for result in having("mean_size_sd", results)},
         "LCE: the worst window's shortfall in coverage. LSS: the largest mean set size": having("lss", results),
         "paper Tn: published in the paper's Table n; not a result of this run": published,
     }
@@ -78,7 +89,13 @@ def _table(results: list[Result], width: int) -> Grid:
         name: GAP + max(len(name), *(len(line.get(name, "")) for each in lines.values() for line in each))
         for name in ("method", "target", "coverage", *middle, "accuracy")
     }
-    if not on_stream and having("coverage_sd", results) and width - sum(widths.values()) < NARROWEST_SHIFT:
+    has_spread = having("coverage_sd", results)
+    if not on_stream and has_spread and width - sum(widths.values()) < min(NARROWEST_SHIFT, max(map(len, shifts)) + 2):
+        for line in (line for each in lines.values() for line in each if "coverage" not in line):
+            line["coverage"] = line.get("95% interval", Text())
+        widths["coverage"] = GAP + max(
+            len("coverage"), *(len(line["coverage"]) for each in lines.values() for line in each)
+        )
         del widths["95% interval"]
     dagger = len(" †") * any(result.on_the_fly for result in results)
     names = short_names(list(shifts), max(NARROWEST_SHIFT, width - sum(widths.values())) - dagger)
@@ -95,8 +112,15 @@ def _table(results: list[Result], width: int) -> Grid:
 
 
 def _lines(result: Result) -> Iterator[Line]:
-    method = Text(result.cell.method + Mark.SEES_LABELS.sign * result.sees_labels)
+    method = Text(result.cell.column + Mark.SEES_LABELS.sign * result.sees_labels)
     yield {"method": method, "target": Text(target_text(result.cell.alpha))} | _figures(result)
+    if result.cell.budget and (spread := result.metrics.get("coverage_sd")) is not None:
+        texts = {
+            "method": " one draw",
+            "coverage": f"±{spread:.3f} ",
+            "set size": f"±{result.metrics['mean_size_sd']:.2f}",
+        }
+        yield {name: Text(text, "dim") for name, text in texts.items()}
     if published := published_for(result):
         yield _published(published)
 
@@ -106,10 +130,11 @@ def _figures(result: Result) -> Line:
     if result.error:
         return {"coverage": Text("failed ", style="red")}
     if "mean_size" not in metrics:
-        return {"coverage" if is_stream(result) else "95% interval": Text("needs labels", style="dim")}
+        return {"coverage" if is_stream(result) else "95% interval": Text(why_unmeasured(result), style="dim")}
 
     def figure(name: str, spec: str) -> str:
-        return "±".join(format(metrics[each], spec) for each in (name, f"{name}_sd") if each in metrics)
+        shown = (name,) if result.cell.budget else (name, f"{name}_sd")
+        return "±".join(format(metrics[each], spec) for each in shown if each in metrics)
 
     line = {
         "set size": Text(figure("mean_size", ".2f")),

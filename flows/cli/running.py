@@ -2,9 +2,9 @@
 
 import json
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Annotated
 
-from typer import Context
+from typer import Context, Option
 
 from eacp.errors import EacpError
 from flows.cli import options
@@ -16,6 +16,13 @@ if TYPE_CHECKING:
     from flows.experiment import Experiment
     from flows.outcome import Outcome
 
+Budgets = Annotated[
+    list[int] | None, Option(metavar="N", help="The test labels that certified may use. Repeatable. [default: 50]")
+]
+Confidence = Annotated[
+    float | None, Option(metavar="C", help="Make certified hold for each draw of labels, at this confidence.")
+]
+
 
 def run(
     context: Context,
@@ -25,6 +32,8 @@ def run(
     shift: options.Shifts = None,
     method: options.Methods = None,
     alpha: options.Alphas = None,
+    budget: Budgets = None,
+    confidence: Confidence = None,
     min_coverage: options.MinCoverage = None,
     stream: options.Stream = None,
     schedule: options.Schedules = None,
@@ -59,6 +68,8 @@ def run(
         "shifts": shift,
         "methods": method,
         "alphas": alpha,
+        "budgets": budget,
+        "confidence": confidence,
         "stream": {"data": stream, "schedules": schedule, "corruptions": corruption, "batches": batches},
         "min_coverage": min_coverage,
         "studies": study,

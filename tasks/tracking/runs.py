@@ -181,7 +181,7 @@ def log_results(
 def _child(result: Result, shared_params: dict[str, Any], shared_tags: dict[str, str]) -> NewRun:
     cell, colour = result.cell, style_of(result.cell.method).colour
     tags = {
-        CELL_TAG: key_of(asdict(cell)),
+        CELL_TAG: key_of({name: value for name, value in asdict(cell).items() if value or name != "budget"}),
         "mlflow.runName": str(cell),
         "mlflow.runColor": colour,
     }

@@ -25,3 +25,9 @@ def test_a_shortfall_is_named(metrics, message):
 def test_the_floor_itself_passes_and_other_methods_are_not_held_to_it():
     assert check("splitcp", {"coverage": 0.8, "estimated_coverage": 0.1}) == ""
     assert check("splitcp", {"coverage": 0.1}, min_coverage_methods=["AUTO"]) == ""
+
+
+def test_a_budget_that_leaves_no_row_does_not_meet_the_floor():
+    experiment = Experiment(calibration="a", shifts=["b"], methods=["certified"], min_coverage=0.8)
+    (line,) = shortfalls(experiment, [Result(Cell("net", "b", "certified", 0.1, 50), metrics={"n": 0})])
+    assert "certified[50] of net on b: no rows are left" in line

@@ -97,3 +97,12 @@ def test_results_make_their_report(logits):
     accuracy = (logits.argmax(1).numpy() == np.arange(ROWS) % CLASSES).mean()
     assert findings.results[0].metrics["accuracy"] == pytest.approx(accuracy)
     assert "eacp2" in render_page(findings)
+
+
+def test_results_of_format_2_keep_their_budgets():
+    findings = Findings.from_json((STORED.with_name("format-2") / "results.json").read_text("utf-8"), "results.json")
+    assert [(result.cell.method, result.cell.budget) for result in findings.results] == [
+        ("splitcp", 0),
+        ("certified", 20),
+    ]
+    assert "What a label is worth" in render_page(findings)

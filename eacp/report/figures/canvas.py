@@ -14,8 +14,9 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
-from eacp.experiment.results import Result, shorten
-from eacp.report.marks import SPREAD_NOTE, Mark
+from eacp.experiment.results import Result, shorten, split_column
+from eacp.report.grouping import distinct, having
+from eacp.report.marks import Mark, spread_note
 from eacp.report.palette import style_of
 
 Legend = list[tuple[str, dict[str, Any]]]
@@ -94,7 +95,9 @@ def _legend_columns(labels: list[str], width: float) -> int:
 def point_look(method: str) -> dict[str, Any]:
     colour, marker = style_of(method)
     # Stars and our own shapes have less ink than the others.
-    size = 9 if marker == "*" or isinstance(marker, tuple) else 6
+    size = 9.0 if marker == "*" or isinstance(marker, tuple) else 6
+    if budget := split_column(method)[1]:
+        size *= min(max((budget / 50) ** 0.25, 0.6), 1.6)
     return {"color": colour, "marker": marker, "markersize": size, "markeredgewidth": 0, "linestyle": ""}
 
 
@@ -103,19 +106,21 @@ def line_look(method: str, sees_labels: bool) -> dict[str, Any]:
 
 
 def method_label(method: str, sees_labels: bool) -> str:
-    return shorten(method, 32) + " (sees labels)" * sees_labels
+    name, budget = split_column(method)
+    return shorten(name, 32) + " (sees labels)" * sees_labels + f" ({budget} labels)" * bool(budget)
 
 
 def method_legend(results: Iterable[Result], *, lines: bool = False) -> Legend:
-    methods = {result.cell.method: result.sees_labels for result in results}
+    methods = {result.cell.column: result.sees_labels for result in results}
     return [
         (method_label(method, sees), line_look(method, sees) if lines else point_look(method))
         for method, sees in methods.items()
     ]
 
 
-def notes_on(results: Iterable[Result], *, error_bars: bool = False) -> list[str]:
-    return [f"bars: {SPREAD_NOTE}"] * error_bars + [Mark.ON_THE_FLY.note] * any_on_the_fly(results)
+def notes_on(results: list[Result], *, error_bars: bool = False) -> list[str]:
+    spreads = distinct(f"bars: {spread_note(result)}" for result in having("coverage_sd", results))
+    return spreads * error_bars + [Mark.ON_THE_FLY.note] * any_on_the_fly(results)
 
 
 def any_on_the_fly(results: Iterable[Result]) -> bool:

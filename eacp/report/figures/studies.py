@@ -1,4 +1,4 @@
-"""A figure for each study. Their colours tell β or shifts apart, and so avoid the methods' palette."""
+"""A figure for each study. Colours that tell β or shifts apart avoid the methods' palette."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -11,13 +11,19 @@ from matplotlib.figure import Figure
 from eacp.experiment.results import StudyRow, short_names, shorten
 from eacp.report.figures import canvas
 from eacp.report.grouping import grouped
-from eacp.report.marks import Mark
+from eacp.report.marks import DRAWS_NOTE, Mark
 from eacp.report.tables.studies import UNCERTAINTIES
 
 PANELS_IN_A_FIGURE = 12
 MARKERS = "s^Dv<>PX*p"
 INK = "#222222"
 Panels = dict[str, list[StudyRow]]
+
+
+def labels_charts(rows: list[StudyRow], on_the_fly: set[str]) -> Iterator[canvas.Chart]:
+    for alpha, of_alpha in grouped(rows, lambda row: row["alpha"]).items():
+        title = f"Coverage and set size against the number of labels, at α = {alpha:g}"
+        yield from _by_shift(f"labels alpha {alpha:g}", title, of_alpha, on_the_fly, _labels, most=5)
 
 
 def beta_charts(rows: list[StudyRow], on_the_fly: set[str]) -> Iterator[canvas.Chart]:
@@ -67,6 +73,38 @@ def _by_shift(
 def _shade(number: int, count: int) -> dict[str, Any]:
     colour = colormaps["cividis"](0.9 - 0.7 * number / max(count - 1, 1))
     return {"color": colour, "marker": MARKERS[number % len(MARKERS)], "markersize": 4.5, "linewidth": 0.9}
+
+
+def _labels(groups: Panels, notes: list[str]) -> Figure:
+    """A method without a budget is a level line: it has no labels, or all."""
+    every = [row for rows in groups.values() for row in rows]
+    budgets, looks, legend = sorted({row["budget"] for row in every} - {0}), {}, []
+    for method, (row, *_) in grouped(every, lambda row: row["method"]).items():
+        looks[method] = canvas.line_look(method, row["sees_labels"])
+        is_free = not (row["budget"] or row["sees_labels"])
+        legend.append((canvas.method_label(method, row["sees_labels"]) + " (no labels)" * is_free, looks[method]))
+    size = (2.4 if len(groups) > 3 else 3.5, 2.4)
+    notes = [f"bars: {DRAWS_NOTE}", *notes]
+    figure, axes = canvas.panels(2 * len(groups), legend + canvas.TARGET_KEY, notes, columns=len(groups), size=size)
+    upper, lower, ends = axes[: len(groups)], axes[len(groups) :], [budgets[0] / 1.3, budgets[-1] * 1.3]
+    for above, below, (title, rows) in zip(upper, lower, groups.items(), strict=True):
+        for panel, name in ((above, "coverage"), (below, "mean_size")):
+            for method, line in grouped(sorted(rows, key=lambda row: row["budget"]), lambda row: row["method"]).items():
+                if line[0]["budget"]:
+                    spent, means, bars = ([row[each] for row in line] for each in ("budget", name, f"{name}_sd"))
+                    panel.errorbar(spent, means, bars, elinewidth=0.9, zorder=3, **looks[method])
+                else:
+                    panel.plot(ends, [line[0][name]] * 2, **looks[method])
+            panel.set(xscale="log", xlim=(ends[0] / 1.12, ends[1] * 1.12))
+            panel.set_xticks(budgets, map(str, budgets))
+            panel.minorticks_off()
+        above.axhline(1 - rows[0]["alpha"], **canvas.TARGET_LINE)
+        below.set(xlabel="labels", ylim=(0, None))
+        canvas.set_title(above, title)
+    canvas.share_range(upper, "y")
+    upper[0].set_ylabel("coverage")
+    lower[0].set_ylabel("mean set size")
+    return figure
 
 
 def _beta(groups: Panels, notes: list[str]) -> Figure:

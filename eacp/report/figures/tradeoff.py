@@ -121,7 +121,7 @@ def architecture_charts(results: list[Result], parameters: dict[str, int]) -> It
 def _common_to_all_models(results: list[Result]) -> list[Result]:
     """Else a model that failed on a hard shift would look the better for it."""
     count = len(by_model(results))
-    groups = grouped(results, lambda result: (result.cell.shift, result.cell.method))
+    groups = grouped(results, lambda result: (result.cell.shift, result.cell.column))
     return [result for group in groups.values() if len(group) == count for result in group]
 
 
@@ -175,7 +175,7 @@ def _by_severity(severities: dict[int, list[Result]], parameters: dict[str, int]
 
 
 def _means(results: list[Result]) -> list[Result]:
-    groups = grouped(results, lambda each: (each.cell.model, each.cell.method, source_of(each), each.corruption))
+    groups = grouped(results, lambda each: (each.cell.model, each.cell.column, source_of(each), each.corruption))
     return [
         Result(group[0].cell, metrics={name: mean_of(name, group) or 0 for name in ("coverage", "mean_size")})
         for group in groups.values()

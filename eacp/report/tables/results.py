@@ -7,7 +7,7 @@ from typing import NamedTuple
 from eacp.errors import list_some
 from eacp.experiment.results import Result, shorten
 from eacp.report.grouping import by_case, by_method, by_model, distinct, grouped, having, is_stream, mean_of, source_of
-from eacp.report.marks import Mark, falls_short, is_estimated, published_note, target_text
+from eacp.report.marks import Mark, falls_short, is_estimated, published_note, spread_note, target_text, why_unmeasured
 from eacp.report.published import Published, published_for
 from eacp.report.tables.table import Entry, Table, as_markdown, headings, method_entry, shift_entry
 
@@ -172,9 +172,10 @@ def _entry_of(results: list[Result], quantity: Quantity) -> Entry:
         elif (value := mean_of("estimated_coverage", results)) is not None:
             marks = (Mark.ESTIMATED,)
         elif results and not errors:
-            return Entry(remark="needs labels")
+            return Entry(remark=why_unmeasured(results[0]))
     sd = results[0].metrics.get(f"{quantity.metric}_sd") if len(results) == 1 else None
-    return Entry(value, quantity.spec, sd, marks, errors)
+    entry = Entry(value, quantity.spec, sd, marks, errors)
+    return entry if sd is None else replace(entry, spread_note=spread_note(results[0]))
 
 
 def _rows(cells: list[list[Result]], quantities: list[Quantity]) -> Iterator[list[Entry]]:

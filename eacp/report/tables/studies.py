@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 from statistics import StatisticsError, correlation
 
-from eacp.experiment.results import Findings, StudyRow
+from eacp.experiment.results import Cell, Findings, StudyRow
 from eacp.report.grouping import grouped
-from eacp.report.marks import target_text
+from eacp.report.marks import DRAWS_NOTE, target_text
 from eacp.report.tables.table import Entry, Table, headings, method_entry, shift_entry
 
 # A longer table would push its figure off the screen.
@@ -16,6 +16,23 @@ UNCERTAINTIES = {"entropy": "entropy", "variance": "softmax variance", "one_minu
 def made_on_the_fly(findings: Findings) -> set[str]:
     """A study's rows do not say so themselves."""
     return {result.cell.shift for result in findings.results if result.on_the_fly}
+
+
+def labels_tables(rows: list[StudyRow], on_the_fly: set[str]) -> Iterator[Table]:
+    body = [
+        [
+            *_place(row, on_the_fly),
+            Entry(target_text(row["alpha"])),
+            method_entry(
+                Cell(*map(row.__getitem__, ("model", "shift", "method", "alpha", "budget"))).column, row["sees_labels"]
+            ),
+            Entry(row["coverage"], sd=row.get("coverage_sd"), spread_note=DRAWS_NOTE),
+            Entry(row["mean_size"], ".2f", row.get("mean_size_sd"), spread_note=DRAWS_NOTE),
+        ]
+        for row in rows
+    ]
+    header = headings("model", "shift", "target", "method", "coverage", "set size")
+    yield Table("labels", "Coverage and set size for each number of labels", header, body, keys=4, is_detail=True)
 
 
 def beta_tables(rows: list[StudyRow], on_the_fly: set[str]) -> Iterator[Table]:

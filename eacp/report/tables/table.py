@@ -10,9 +10,9 @@ from functools import cached_property
 from typing import Any
 
 from eacp.data.tables.writing import csv_line, inert_text
-from eacp.experiment.results import Result
+from eacp.experiment.results import Result, split_column
 from eacp.report.grouping import distinct
-from eacp.report.marks import SPREAD_NOTE, Mark
+from eacp.report.marks import SPREAD_NOTE, Mark, budget_note
 
 LONGEST_OPEN = 72
 LATEX_ROWS_ON_A_PAGE = 45
@@ -37,6 +37,7 @@ class Entry:
     footnote: str = ""
     is_method: bool = False
     is_published: bool = False
+    spread_note: str = SPREAD_NOTE
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,8 @@ class Table:
         used = {mark for entry in entries for mark in entry.marks}
         return [
             *(mark.note for mark in Mark if mark in used),
-            *[SPREAD_NOTE] * any(entry.sd is not None for entry in entries),
+            *filter(None, [budget_note(map(_budget, entries))]),
+            *distinct(entry.spread_note for entry in entries if entry.sd is not None),
             *self.remarks,
             *distinct(entry.footnote for entry in entries if entry.footnote),
             *(f"failed [{number}]: {error}" for number, error in enumerate(self.errors, 1)),
@@ -113,7 +115,10 @@ def as_csv(table: Table) -> str:
     """Figures stay bare numbers: a deviation gets a column of its own, and the marks are spelled out in the last."""
     spread = {at for row in table.rows for at, entry in enumerate(row) if entry.sd is not None}
     header = [
-        f"{entry.value}" + " (sees the test labels)" * (Mark.SEES_LABELS in entry.marks) for entry in table.header
+        f"{entry.value}"
+        + " (sees the test labels)" * (Mark.SEES_LABELS in entry.marks)
+        + f" (uses {_budget(entry)} test labels)" * bool(_budget(entry))
+        for entry in table.header
     ]
     lines: list[list[Any]] = [[]]
     for at, name in enumerate(header):
@@ -157,9 +162,13 @@ def as_latex(table: Table) -> str:
     return "\n".join([*start, *grid, r"\end{adjustbox}", *notes, r"\end{table}", ""])
 
 
+def _budget(entry: Entry) -> int:
+    return split_column(str(entry.value))[1] if entry.is_method else 0
+
+
 def _notes(entry: Entry) -> list[str]:
     notes = [*(mark.meaning for mark in entry.marks), *(f"failed: {error}" for error in entry.errors)]
-    return [note for note in (*notes, entry.remark, entry.footnote) if note]
+    return [note for note in (*notes, budget_note([_budget(entry)]), entry.remark, entry.footnote) if note]
 
 
 def _csv(lines: Iterable[Iterable[Any]]) -> str:

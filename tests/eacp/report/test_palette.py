@@ -20,6 +20,7 @@ TO_XYZ = np.array([[0.4124, 0.3576, 0.1805], [0.2126, 0.7152, 0.0722], [0.0193, 
 METHODS = [
     *("splitcp", "naive", "aps", "raps", "ecp1", "ecp2", "rc", "wcp", "qtc", "mass", "auto", "oracle"),
     *("saocp", "dtaci", "magl", "magl-d", "magdis", "bn", "tent", "eta", "eata", "guard", "eacp1", "eacp2"),
+    "certified",
 ]
 
 
