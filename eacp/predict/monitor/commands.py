@@ -41,8 +41,8 @@ def explain_commands(commands: list[str]) -> str:
 def _flags(settings: MonitorSettings) -> list[str]:
     words = []
     chosen = settings.model_dump(include=set(PredictionSettings.model_fields), exclude_defaults=True)
-    # The default method depends on the calibration, so it is always named.
-    for name, value in (chosen | {"method": settings.method}).items():
+    chosen["method"] = settings.method  # always named, as the default depends on the calibration
+    for name, value in chosen.items():
         if name in FLAGS | SWITCHES:
             words += [_flag(name), *[str(value)] * (name in FLAGS)]
         elif name == "tables":
