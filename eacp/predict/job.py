@@ -1,14 +1,18 @@
 """From names of a model and data to a table of sets, through the cache: what eacp predict and the monitor do."""
 
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 import pyarrow as pa
 
 from eacp.adaptation import FROZEN
+from eacp.conformal.calibration_file import to_json
+from eacp.conformal.known import Known
 from eacp.conformal.outputs import Outputs
 from eacp.conformal.predicting import Shift
-from eacp.conformal.sets import PredictionSets, members_of
+from eacp.conformal.sets import Basis, PredictionSets, members_of
 from eacp.data.progress import Progress
 from eacp.data.selection import choose_rows
 from eacp.data.sources import DataSource
@@ -22,7 +26,9 @@ from eacp.models.names import parse_model
 from eacp.predict.calibrations import CalibrationPasses, CalibrationRef, SavedCalibration, calibrate_pass
 from eacp.predict.method import Method, parse_method
 from eacp.predict.policy import USUAL_ALPHA, Policy, Window
+from eacp.predict.sets_record import SetsRecord, digest_sets, ways_to
 from eacp.predict.settings import PredictionSettings
+from eacp.store.index import deposit
 
 
 @dataclass(frozen=True)
@@ -33,6 +39,7 @@ class Calibrated:
     engine: CachedEngine
     source: CalibrationRef
     alpha: float
+    confidence: float | None = None
 
     @property
     def model(self) -> ModelRef:
@@ -43,7 +50,8 @@ class Calibrated:
         return parse_method(self.settings.method)
 
     def policy(self) -> Policy:
-        return Policy(self.method, self.source.stats(self.alpha), self.settings.rule_settings())
+        settings = replace(self.settings.rule_settings(), confidence=self.confidence)
+        return Policy(self.method, self.source.stats(self.alpha), settings)
 
 
 class SetsTable(NamedTuple):
@@ -56,6 +64,8 @@ class SetsTable(NamedTuple):
     splitcp: pa.Array
     """The indices in plain splitcp's sets."""
     passes: list[CachedPass]
+    basis: Basis
+    """Its spent rows are in the data's order."""
 
 
 def read_data(source: DataSource, settings: PredictionSettings) -> DataRef:
@@ -84,11 +94,36 @@ def read_calibration_source(settings: PredictionSettings) -> SavedCalibration | 
     return saved
 
 
-def calibrate_model(settings: PredictionSettings, tests: list[DataRef], progress: Progress) -> Calibrated:
+def _check_certificate(method: Method, source: SavedCalibration | DataRef, confidence: float | None) -> None:
+    """For a method that needs a few labels, and is given none."""
+    certificate = source.stats().certificate if isinstance(source, SavedCalibration) else None
+    if certificate is None or method.adapts:
+        saved = "" if method.adapts else ", or use a calibration from 'eacp calibrate --certify'"
+        raise InputError(
+            f"{method.name} needs the labels of a few of these rows. Draw them with 'eacp audit --sample', and give "
+            f"them to 'eacp predict --known'{saved}."
+        )
+    if confidence not in (None, certificate.confidence):
+        raise InputError(f"{source.name} was not certified at that confidence. Leave it out, or certify again.")
+
+
+def calibrate_model(
+    settings: PredictionSettings,
+    tests: list[DataRef],
+    progress: Progress,
+    *,
+    has_known: bool = False,
+    confidence: float | None = None,
+) -> Calibrated:
     """All is checked, the test data too, before a network runs."""
     if settings.model:
         parse_model(settings.model)
     method, source = parse_method(settings.method), read_calibration_source(settings)
+    replace(settings.rule_settings(), confidence=confidence)  # which checks it
+    if not method.rule.uses_known and (has_known or confidence is not None):
+        raise InputError(f"{method.name} takes neither --known nor --confidence. Leave out --method, and give --known.")
+    if method.rule.uses_known and not has_known:
+        _check_certificate(method, source, confidence)
     clean = source if isinstance(source, DataRef) else None
     if settings.model:
         model = ModelRef.fetch(settings.model, settings.model)
@@ -102,26 +137,52 @@ def calibrate_model(settings: PredictionSettings, tests: list[DataRef], progress
     chosen = (settings.batch_size, settings.seed, settings.adaptation, settings.protocol)
     engine = CachedEngine(model, hardware, *chosen, clean)
     if isinstance(source, SavedCalibration):
-        return Calibrated(settings, engine, source, source.stats().alpha)
+        return Calibrated(settings, engine, source, source.stats().alpha, confidence)
     alpha, working = settings.alpha or USUAL_ALPHA, replace(engine, progress=progress)
     frozen = working.compute(source, FROZEN)
     calibrate_pass(frozen, [alpha], allow_chance=settings.allow_chance)
     adapted = working.compute(source, method.adapter) if method.compares_adapted else None
-    return Calibrated(settings, engine, CalibrationPasses(frozen, adapted), alpha)
+    return Calibrated(settings, engine, CalibrationPasses(frozen, adapted), alpha, confidence)
 
 
-def predict_data(calibrated: Calibrated, data: DataRef, progress: Progress, window: Window | None = None) -> SetsTable:
+def certify_data(calibrated: Calibrated, data: DataRef, known: Known, progress: Progress) -> Calibrated:
+    """For later rows like these."""
+    outputs = replace(calibrated.engine, progress=progress).run(data, [FROZEN])[FROZEN]
+    stats = calibrated.policy().certified(outputs, known).calibration
+    return replace(calibrated, source=SavedCalibration(calibrated.source.name, deposit(to_json(stats))))
+
+
+def predict_data(
+    calibrated: Calibrated, data: DataRef, progress: Progress, window: Window | None = None, known: Known | None = None
+) -> SetsTable:
     engine = replace(calibrated.engine, progress=progress)
-    found = calibrated.policy().predict(engine, data, window, lot=int(data.key[:8], 16), with_shift=True)
+    found = calibrated.policy().predict(engine, data, window, lot=int(data.key[:8], 16), with_shift=True, known=known)
     if found.shift is None or found.frozen is None:
         raise TypeError("the shift was asked for")
     sizes = found.sets.sizes[found.outputs.data_order()]
+    basis, order = found.sets._basis, found.outputs.data_order()
     return SetsTable(
         pa.table({"id": data.listing().row_names(), "size": sizes, **_lists(found.sets, found.outputs)}),
         found.method,
         found.shift if found.is_judged else None,
         _lists(found.shift.splitcp, found.frozen)["indices"],
         engine.computed,
+        basis._replace(spent=np.flatnonzero(np.isin(order, basis.spent))),
+    )
+
+
+def record_of(prediction: SetsTable, calibrated: Calibrated, data: DataRef, path: Path) -> SetsRecord:
+    table, classes = prediction.table, calibrated.model.classes()
+    return SetsRecord(
+        digest=digest_sets(table["size"].to_numpy(), table["indices"].combine_chunks().flatten().to_numpy()),
+        method=prediction.method,
+        alpha=calibrated.alpha,
+        n_classes=classes.count,
+        class_names=classes.names,
+        wordnet_ids=classes.wordnet_ids,
+        image_folders=[] if data.is_saved else ways_to(data.images().root, path),
+        known_rows=prediction.basis.spent.tolist(),
+        saw_all_labels=prediction.basis.saw_all_labels,
     )
 
 

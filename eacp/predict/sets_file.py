@@ -10,7 +10,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from eacp.data.tables.writing import csv_line, inert_names, inert_path
-from eacp.errors import EacpError, InputError
+from eacp.errors import EacpError, InputError, warn
+from eacp.predict.sets_record import PARQUET_KEY, SetsRecord, record_beside
 
 ROWS_AT_ONCE = 1024
 SCHEMA = pa.schema(
@@ -29,15 +30,27 @@ def check_suffix(path: Path) -> None:
         raise InputError(f"--out: the ending of {path} names no format. Use .csv, .parquet or .jsonl.")
 
 
-def write_sets(path: Path, table: pa.Table, class_names: list[str]) -> None:
+def write_sets(path: Path, table: pa.Table, record: SetsRecord) -> None:
     partial = path.with_name(f".{uuid.uuid4().hex}.partial")
     try:
-        WRITERS[path.suffix.lower()](partial, _named(table, pa.array(class_names)))
+        WRITERS[path.suffix.lower()](partial, _named(table, pa.array(record.classes.short_names)), record)
         partial.replace(path)
     except OSError as error:
         raise EacpError(f"Cannot write {path}: {error.strerror}. The outputs are cached, so run again.") from error
     finally:
         partial.unlink(missing_ok=True)
+    if beside := record_path(path):
+        try:
+            partial.write_bytes(record.encode())
+            partial.replace(beside)
+        except OSError as error:
+            warn(f"Cannot write {beside}: {error.strerror}. 'eacp audit' will need flags in its place.")
+        finally:
+            partial.unlink(missing_ok=True)
+
+
+def record_path(path: Path) -> Path | None:
+    return None if WRITERS[path.suffix.lower()] is _write_parquet else record_beside(path)
 
 
 def _named(table: pa.Table, names: pa.Array) -> Iterator[pa.Table]:
@@ -52,18 +65,18 @@ def _rows(parts: Iterator[pa.Table]) -> Iterator[dict[str, Any]]:
         yield row | {"probabilities": [float(f"{value:.6g}") for value in row["probabilities"]]}
 
 
-def _write_parquet(path: Path, parts: Iterator[pa.Table]) -> None:
-    with pq.ParquetWriter(path, SCHEMA, compression="zstd") as writer:
+def _write_parquet(path: Path, parts: Iterator[pa.Table], record: SetsRecord) -> None:
+    with pq.ParquetWriter(path, SCHEMA.with_metadata({PARQUET_KEY: record.encode()}), compression="zstd") as writer:
         for part in parts:
             writer.write_table(part)
 
 
-def _write_json_lines(path: Path, parts: Iterator[pa.Table]) -> None:
+def _write_json_lines(path: Path, parts: Iterator[pa.Table], _: SetsRecord) -> None:
     with path.open("w", encoding="utf-8", newline="\n") as file:
         file.writelines(json.dumps(row) + "\n" for row in _rows(parts))
 
 
-def _write_csv(path: Path, parts: Iterator[pa.Table]) -> None:
+def _write_csv(path: Path, parts: Iterator[pa.Table], _: SetsRecord) -> None:
     """A list is JSON in its cell, as names may hold any separator."""
     with path.open("w", encoding="utf-8", newline="") as file:
         file.write(csv_line(SCHEMA.names, "\r\n"))
@@ -71,7 +84,7 @@ def _write_csv(path: Path, parts: Iterator[pa.Table]) -> None:
             file.write(csv_line([inert_path(name), size, inert_names(classes), *map(json.dumps, numbers)], "\r\n"))
 
 
-WRITERS: dict[str, Callable[[Path, Iterator[pa.Table]], None]] = {
+WRITERS: dict[str, Callable[[Path, Iterator[pa.Table], SetsRecord], None]] = {
     ".csv": _write_csv,
     ".parquet": _write_parquet,
     ".jsonl": _write_json_lines,

@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from eacp import __version__
-from flows.cli import cache, catalogue, monitoring, predicting, report, running, serving
+from flows.cli import auditing, cache, catalogue, monitoring, predicting, report, running, serving
 
 app = typer.Typer(
     help="Prediction sets that adapt to distribution shift without labels. Start with: eacp demo",
@@ -20,6 +20,7 @@ app.command()(running.run)
 app.command()(report.report)
 app.command()(predicting.calibrate)
 app.command()(predicting.predict)
+app.command()(auditing.audit)
 app.command()(monitoring.monitor)
 app.command()(serving.up)
 app.command()(serving.schedule)

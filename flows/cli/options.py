@@ -53,7 +53,9 @@ Sets = Annotated[
     _option("KEY=VALUE", "Any setting of a method, as in raps.penalty=0.1 or randomise=false. Repeatable.", "--set"),
 ]
 Model = Annotated[str | None, _option("M", "See 'eacp ls models'. Saved outputs need none.")]
-Method = Annotated[str | None, _option("NAME", "See 'eacp ls methods'. [default: auto]")]
+Method = Annotated[str | None, _option("NAME", "See 'eacp ls methods'. [default: auto, or certified if it can be]")]
+Known = Annotated[Path | None, _option("FILE", "A sheet from 'eacp audit --sample', filled in, to certify the sets.")]
+Confidence = Annotated[float | None, _option("C", "Make the guarantee hold for this very draw of labels, as in 0.95.")]
 Alpha = Annotated[str | None, _option("A", "The share of misses allowed. [default: the saved calibration's, or 0.1]")]
 JsonFile = Annotated[Path | None, _option("FILE", "Also write the results here, as JSON.", "--json")]
 
@@ -65,6 +67,7 @@ Settings = TypeVar("Settings", bound="PredictionSettings")
 
 
 def settings_from(schema: type[Settings], flags: dict[str, Any]) -> Settings:
+    from eacp.conformal.rules.certified import CERTIFIED
     from eacp.data.schemas import given, validate
     from eacp.models.hardware import keep_freed_memory
     from eacp.plugins import add_files
@@ -72,7 +75,18 @@ def settings_from(schema: type[Settings], flags: dict[str, Any]) -> Settings:
     keep_freed_memory()
     add_files(map(Path, flags["plugin"] or ()))
     values = {name: flags[name] for name in schema.model_fields if name in flags}
-    return validate(schema, given(values | method_settings(flags)))
+    settings = validate(schema, given(values | method_settings(flags)))
+    if flags["method"] is None and (flags.get("known") or _is_certified(settings.calibration)):
+        return settings.model_copy(update={"method": CERTIFIED.name})
+    return settings
+
+
+def _is_certified(calibration: str) -> bool:
+    from eacp.conformal.calibration_file import read_calibration
+    from eacp.data.sources import DataSource
+
+    file = DataSource(calibration).calibration_file()
+    return file is not None and read_calibration(file).certificate is not None
 
 
 def method_settings(flags: dict[str, Any]) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """``eacp predict`` and ``eacp calibrate``. Neither starts Prefect."""
 
+import os
 import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -8,13 +9,18 @@ from typer import Argument, Context, Option
 
 from eacp.errors import InputError, warn
 from flows.cli import options
+from flows.cli.auditing import command
 from flows.cli.command import Verbose, output, reporting
 from flows.cli.overwriting import Data, check_output
 from tasks.console import progress_bar
 
 if TYPE_CHECKING:
+    from eacp.inference.references import DataRef
     from eacp.predict.job import Calibrated, SetsTable
     from eacp.predict.settings import PredictionSettings
+    from eacp.predict.sheet_rows import Sheet
+
+USUAL_SAMPLE = 50
 
 
 def predict(
@@ -25,6 +31,8 @@ def predict(
     model: options.Model = None,
     method: options.Method = None,
     alpha: options.Alpha = None,
+    known: options.Known = None,
+    confidence: options.Confidence = None,
     plugin: options.Plugins = None,
     seed: options.Seed = None,
     device: options.Device = None,
@@ -43,22 +51,22 @@ def predict(
 ) -> None:
     """Write a set of classes for each unlabelled image."""
     with reporting(verbose):
-        from eacp.data.sources import DataSource
-        from eacp.data.tables.columns import NO_COLUMN
-        from eacp.predict.job import calibrate_model, predict_data, read_data
-        from eacp.predict.sets_file import check_suffix, write_sets
+        from eacp.predict.job import calibrate_model, predict_data, record_of
+        from eacp.predict.sets_file import check_suffix, record_path, write_sets
         from eacp.predict.settings import PredictionSettings
 
         settings = options.settings_from(PredictionSettings, context.params)
         check_suffix(out)
-        # No column of this data need be taken for labels, so none is asked about.
-        tables = settings.tables.model_copy(update={"label_column": label_column or NO_COLUMN})
-        source = DataSource(data, for_prediction=True)
-        _check_out(out, settings, (source, tables))
-        test = read_data(source, settings.model_copy(update={"tables": tables}))
-        calibrated = calibrate_model(settings, [test], progress_bar)
-        prediction = predict_data(calibrated, test, progress_bar)
-        write_sets(out, prediction.table, calibrated.model.classes().short_names)
+        new = _as_unlabelled(data, settings, label_column)
+        _check_out(out, settings, known, new)
+        # Only what is there can be lost, and this name may be too long to ask about in another way.
+        if (beside := record_path(out)) and os.path.isfile(beside):  # noqa: PTH113
+            _check_out(beside, settings, known, new)
+        test, sheet = _read_new(new, settings, known)
+        calibrated = calibrate_model(settings, [test], progress_bar, has_known=bool(sheet), confidence=confidence)
+        labels = sheet.known(calibrated.model.classes()) if sheet else None
+        prediction = predict_data(calibrated, test, progress_bar, known=labels)
+        write_sets(out, prediction.table, record_of(prediction, calibrated, test, out))
         _present(prediction, calibrated, out)
 
 
@@ -70,6 +78,11 @@ def calibrate(
     method: options.Method = None,
     alpha: options.Alpha = None,
     log_model: Annotated[str | None, Option(metavar="NAME", help="Register it, with the weights, in MLflow.")] = None,
+    certify: Annotated[
+        str | None, Option(metavar="DATA", help="The new data that --known labels. Certifies later rows like it.")
+    ] = None,
+    known: options.Known = None,
+    confidence: options.Confidence = None,
     plugin: options.Plugins = None,
     seed: options.Seed = None,
     device: options.Device = None,
@@ -89,7 +102,7 @@ def calibrate(
     """Save a calibration as a small file, or as an MLflow model."""
     with reporting(verbose):
         from eacp.conformal.calibration_file import write_calibration
-        from eacp.predict.job import calibrate_model
+        from eacp.predict.job import calibrate_model, certify_data
         from eacp.predict.method import parse_method
         from eacp.predict.policy import refuse_unsavable
         from eacp.predict.settings import PredictionSettings
@@ -99,13 +112,27 @@ def calibrate(
             raise InputError("There is nowhere to keep the calibration. Add --out FILE or --log-model NAME.")
         if log_model is not None and not (model and re.fullmatch(r"\w[\w. -]*", log_model)):
             raise InputError("--log-model needs a --model, and a name of letters, digits, spaces, dots and dashes.")
-        _check_out(out, settings)
-        refuse_unsavable(parse_method(settings.method), settings.rule_settings(), as_file=out is not None)
+        if (certify is None) != (known is None):
+            raise InputError("--certify names new data, and --known the labels of a few of its rows. Give both.")
+        if (method := parse_method(settings.method)).adapts and method.rule.uses_known:
+            raise InputError(
+                f"{method.adapter} adapts anew on each batch of rows, so labels of one promise nothing of the next. "
+                f"Use {method.name} in 'eacp predict --known', or save {method.rule.name} alone."
+            )
+        new = None if certify is None else _as_unlabelled(certify, settings, label_column)
+        _check_out(out, settings, known, new)
+        refuse_unsavable(method, settings.rule_settings(), as_file=out is not None)
         if settings.rule_changes() and not log_model:
             warn(f"A calibration file holds no rule's settings. Give {min(settings.rule_changes())} where you use it.")
-        calibrated = calibrate_model(settings, [], progress_bar)
+        test, sheet = _read_new(new, settings, known) if new else (None, None)
+        tests = [test] if test else []
+        calibrated = calibrate_model(settings, tests, progress_bar, has_known=bool(sheet), confidence=confidence)
+        if test and sheet:
+            calibrated = certify_data(calibrated, test, sheet.known(calibrated.model.classes()), progress_bar)
         whole = calibrated.policy().calibration
         output.print(f"Calibrated on {whole.n:,} examples, for {1 - whole.alpha:.4g} coverage.")
+        if whole.certificate and method.rule.uses_known:
+            output.print(f"Guarantee: {whole.certificate.promise(whole.alpha)}", soft_wrap=True)
         if out:
             write_calibration(out, whole)
             output.print(f"Use it with: --calibration {out}", soft_wrap=True)
@@ -120,29 +147,72 @@ def calibrate(
             output.print(f"Logged as {log(calibrated, log_model)} in {without_secrets(tracking_uri())}", soft_wrap=True)
 
 
-def _check_out(out: Path | None, settings: "PredictionSettings", *tests: Data) -> None:
+def _as_unlabelled(name: str, settings: "PredictionSettings", label_column: str | None) -> Data:
+    """No column of this data need be taken for labels, so none is asked about."""
+    from eacp.data.sources import DataSource
+    from eacp.data.tables.columns import NO_COLUMN
+
+    tables = settings.tables.model_copy(update={"label_column": label_column or NO_COLUMN})
+    return DataSource(name, for_prediction=True), tables
+
+
+def _read_new(new: Data, settings: "PredictionSettings", known: Path | None) -> tuple["DataRef", "Sheet | None"]:
+    from eacp.predict.job import read_data
+    from eacp.predict.sheet_rows import Sheet
+
+    data = read_data(new[0], settings.model_copy(update={"tables": new[1]}))
+    sheet = Sheet.read(known, data.listing().row_names(), data.name) if known else None
+    if sheet:
+        sheet.require_labels()
+    return data, sheet
+
+
+def _check_out(out: Path | None, settings: "PredictionSettings", known: Path | None, new: Data | None) -> None:
     from eacp.data.sources import DataSource
 
-    data = [*tests, (DataSource(settings.calibration), settings.tables)]
-    check_output("--out", out, data=data, models=filter(None, [settings.model]))
+    data = [*filter(None, [new]), (DataSource(settings.calibration), settings.tables)]
+    check_output("--out", out, files=filter(None, [known]), data=data, models=filter(None, [settings.model]))
 
 
 def _present(prediction: "SetsTable", calibrated: "Calibrated", out: Path) -> None:
+    import numpy as np
+
+    from eacp.conformal.audit import usual_level
     from eacp.predict.policy import fewest_rows
 
-    sizes, shift, wanted = prediction.table["size"].to_numpy(), prediction.shift, calibrated.method.name
-    count = f"{len(sizes):,} {'set' if len(sizes) == 1 else 'sets'}"
+    total, basis, wanted = len(prediction.table), prediction.basis, calibrated.method.name
     if prediction.method != wanted:
+        promise = "" if basis.guarantee else ", which promise coverage only without shift"
         warn(
             f"Too few images for {wanted}: it needs {fewest_rows(calibrated.alpha)} to judge a shift, and has "
-            f"{len(sizes)}. The sets are plain {prediction.method}'s, which promise coverage only without shift."
+            f"{total}. The sets are plain {prediction.method}'s{promise}."
         )
     lines = [
-        f"Wrote {count} to {out}, by {prediction.method}, aiming at {1 - calibrated.alpha:.4g} coverage.",
-        f"Mean size: {sizes.mean():.2f} of {calibrated.model.classes().count:,} classes"
-        + (f"; {(sizes == 0).sum():,} empty." if not sizes.all() else "."),
-        f"Shift: {shift.strength}. Plain splitcp would cover an estimated {shift.estimated_coverage:.2f} here."
-        if shift
-        else "Shift: too few images to tell.",
+        f"Wrote {total:,} {'set' if total == 1 else 'sets'} to {out}, by {prediction.method}, aiming at "
+        f"{1 - calibrated.alpha:.4g} coverage."
     ]
+    if len(basis.spent):
+        lines.append(f"The sets of the {len(basis.spent):,} labelled rows are their labels, and no figure counts them.")
+    if len(sizes := np.delete(prediction.table["size"].to_numpy(), basis.spent)):
+        lines.append(
+            f"Mean size: {sizes.mean():.2f} of {calibrated.model.classes().count:,} classes"
+            + (f"; {(sizes == 0).sum():,} empty." if not sizes.all() else ".")
+        )
+    if not basis.guarantee:
+        lines.append(prediction.shift.describe() if prediction.shift else "Shift: too few images to tell.")
+    elif len(basis.spent):
+        lines.append(f"Guarantee: {basis.guarantee}")
+    else:
+        lines.append(f"Guarantee, only if these rows are like those that were certified: {basis.guarantee}")
+    if (
+        basis.guarantee
+        and len(sizes) >= fewest_rows(basis.alpha)
+        and (most := np.mean(sizes > 0)) < usual_level(basis.alpha)
+    ):
+        lines.append(
+            f"But empty sets leave a coverage of at most {most:.2f} here. Certify with more labels of these rows."
+        )
+    if not (len(basis.spent) or basis.saw_all_labels):
+        check = command("audit", out, "--sample", min(total, USUAL_SAMPLE), "--out", "to-label.csv")
+        lines.append(f"Only labels can show whether these sets hold. To check:\n{check}")
     output.print("\n".join(lines), soft_wrap=True)

@@ -115,8 +115,8 @@ def run(reported, quick_eacp, shared_prefect):
 
 @pytest.fixture
 def predict(quick_eacp):
-    def sets_of(method, data="dim"):
-        done = quick_eacp("predict", data, *FLAGS, "--calibration=clean", "--method", method, "--out=sets.jsonl")
+    def sets_of(method, data="dim", *more):
+        done = quick_eacp("predict", data, *FLAGS, *more, "--calibration=clean", "--method", method, "--out=sets.jsonl")
         assert done.exit_code == 0, done.stderr
         return pd.read_json("sets.jsonl", lines=True)
 
@@ -201,3 +201,30 @@ def test_on_few_pictures_predict_and_predictor_fall_back_alike(run, predict, pre
             assert list(predictor.predict(inputs("few"))) == members(predict(method, "few")), method
             compared.add(method)
     assert {"splitcp", "naive", "ecp2", "auto", "eta+auto"} <= compared
+
+
+@pytest.fixture
+def known():
+    labels = pd.read_csv("dim/labels.csv")[::2]
+    labels.to_csv("sheet.csv", index=False)
+    return labels["label"]
+
+
+@pytest.mark.parametrize("method", ["certified", "tent+certified"])
+def test_with_a_few_labels_predict_and_predictor_agree(method, known, predict, predictor_for):
+    sets = predictor_for(method).predict(list(inputs("dim").split(BATCH_SIZE)), known=known)
+    assert list(sets) == members(predict(method, "dim", "--known=sheet.csv"))
+
+
+def test_a_certified_file_logged_model_and_predictor_agree(known, predictor_for, quick_eacp, monkeypatch):
+    saving = ["--certify=dim", "--known=sheet.csv", "--confidence=0.8", "--out=later.json", "--log-model=later"]
+    done = quick_eacp("calibrate", "clean", *FLAGS, *saving)
+    assert done.exit_code == 0, done.stderr
+    quick_eacp("predict", "few", *FLAGS, "--calibration=later.json", "--out=later.jsonl")
+    wanted = list(predictor_for("certified").certify(inputs("dim"), known, confidence=0.8).predict(inputs("few")))
+    assert members(pd.read_json("later.jsonl", lines=True)) == wanted
+
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", f"sqlite:///{Path('home/mlflow.db').absolute()}")
+    monkeypatch.setattr(sys, "path", sys.path.copy())
+    model = mlflow.pyfunc.load_model("models:/later/1")
+    assert members(model.predict(pd.DataFrame({"image": [path.read_bytes() for path in files("few")]}))) == wanted

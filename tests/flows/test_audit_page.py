@@ -1,0 +1,123 @@
+"""Auditing and certifying the sets of images, and the page in which a person labels them."""
+
+import base64
+import csv
+import io
+import json
+import re
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from PIL import Image
+
+SCRIPT = "</script><img src=x onerror=document.title='run'>"
+NAMES = ["=cat", 'say "dog", twice', "naïve", SCRIPT, "crane", "crane", "{{ g }}", "horse", "sea horse", "j"]
+PREDICT = ["predict", "new", "--model=net.yaml", "--precision=fp32", "--calibration=fair"]
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, model_name, fair_photos, make_photos, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("flows.cli.auditing._log", lambda *_: None)
+    Path("net.yaml").write_text(json.dumps({"architecture": model_name, "classes": NAMES}))
+    make_photos(tmp_path / "new", 40, seed=2, labelled=False)
+
+
+@pytest.fixture
+def run(quick_eacp):
+    def checked(*arguments, statuses=(0,)):
+        done = quick_eacp(*arguments)
+        assert done.exit_code in statuses, done.output
+        return " ".join(done.output.split())
+
+    return checked
+
+
+def read(path):
+    with Path(path).open(encoding="utf-8-sig", newline="") as file:
+        return list(csv.DictReader(file))
+
+
+@pytest.mark.slow
+def test_a_person_labels_by_keys_across_a_reload_and_a_larger_sample(run, browser):
+    Path("new/000.png").rename('new/=<b>"é",;.png')
+    run(*PREDICT, "--out=sets.csv")
+    run("audit", "sets.csv", "--sample=6", "--out=sheet.csv")
+    page, troubles = browser.new_page(), []
+    page.on("pageerror", lambda error: troubles.append(error))
+    page.on("request", lambda request: request.url.endswith("sheet.html") or troubles.append(request.url))
+    page.goto(Path("sheet.html").absolute().as_uri())
+    assert page.get_by_role("option").all_text_contents() == NAMES
+
+    def save():
+        with page.expect_download() as download:
+            page.keyboard.press("Control+s")
+        assert download.value.suggested_filename == "sheet.csv"
+        return download.value.path().read_bytes()
+
+    assert save() == Path("sheet.csv").read_bytes()
+    shown = Image.open(io.BytesIO(base64.b64decode(page.locator("#picture").get_attribute("src").partition(",")[2])))
+    distances = {
+        path.name: np.abs(np.asarray(Image.open(path).convert("RGB").resize(shown.size), float) - shown).mean()
+        for path in Path("new").iterdir()
+    }
+    assert min(distances, key=distances.get) == read("sheet.csv")[0]["id"]
+
+    page.keyboard.type("\n1NAIVE\nscript\n")
+    page.reload()
+    page.keyboard.type("crane")
+    for key in ("ArrowDown", "Enter", "9", "ArrowLeft", "Delete"):
+        page.keyboard.press(key)
+    assert page.get_by_role("status").text_content() == "4 of 6 labelled"
+    run("audit", "sets.csv", "--sample=40", "--out=sheet.csv")
+    ids = [line["id"] for line in read("sheet.csv")]
+    page.reload()
+    page.get_by_role("option", name="twice").click()
+    Path("sheet.csv").write_bytes(save())
+    labels = ["'=cat", "naïve", SCRIPT, "5", NAMES[1]] + [""] * 35
+    assert read("sheet.csv") == [{"id": name, "label": label} for name, label in zip(ids, labels, strict=True)]
+    assert (troubles, page.title()) == ([], "Label sheet.csv")
+
+    run(*PREDICT, "--known=sheet.csv", "--out=certified.csv")
+    sets = {line["id"]: json.loads(line["indices"]) for line in read("certified.csv")}
+    assert [sets[name] for name in ids[:5]] == [[0], [2], [3], [5], [1]]
+
+
+def test_the_page_is_the_same_whatever_was_predicted(run):
+    pages = set()
+    for method in ("splitcp", "naive"):
+        run(*PREDICT, "--method", method, "--out", f"{method}.csv")
+        run("audit", f"{method}.csv", "--sample=9", "--out=sheet.csv")
+        pages.add(Path("sheet.html").read_bytes())
+    assert (len(pages), read("splitcp.csv") != read("naive.csv")) == (1, True)
+
+
+def test_the_images_are_found_after_a_move_or_asked_for(run):
+    def pictures(*flags):
+        Path("sheet.html").unlink(missing_ok=True)
+        said = run("audit", "moved/sets.parquet", "--sample=9", "--out=sheet.csv", *flags)
+        return len(re.findall("data:image/jpeg", Path("sheet.html").read_text())) if "no page" not in said else said
+
+    run(*PREDICT, "--out=sets.parquet")
+    Path("moved").mkdir()
+    shutil.move("sets.parquet", "moved")
+    assert pictures() == 9
+    shutil.move("new", "moved")
+    assert pictures() == 9
+    shutil.move("moved/new", "elsewhere")
+    assert "add --images" in pictures()
+    Path("elsewhere", read("sheet.csv")[0]["id"]).write_text("no picture")
+    assert pictures("--images=elsewhere") == 8
+
+    Path("mine.html").write_text("<p>mine")
+    run("audit", "moved/sets.parquet", "--sample=9", "--out=mine.csv", "--images=elsewhere", statuses=[2])
+    assert Path("mine.html").read_text() == "<p>mine"
+
+
+def test_certified_without_labels_is_refused_before_a_network_runs(run, home):
+    assert "needs the labels" in run(*PREDICT, "--method=certified", "--out=sets.csv", statuses=[2])
+    assert not list(home.rglob("*.parquet"))
+    run(*PREDICT, "--out=sets.csv")
+    assert list(home.rglob("*.parquet"))
