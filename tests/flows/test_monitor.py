@@ -107,7 +107,7 @@ def test_a_monitor_is_quiet_then_warns_once_through_a_kill_and_an_outage(
 
 @pytest.mark.slow
 def test_labels_in_the_sheet_sound_the_alarm_and_the_commands_that_follow_run(
-    workplace, quick_eacp, home, fair_photos, make_photos, probabilities_of
+    workplace, quick_eacp, home, fair_photos, make_photos, fade, probabilities_of
 ):
     def run():
         method = ["--method=raps", "--set=raps.penalty=0.2", "--set=randomise=false", "--alpha=0.2"]
@@ -130,10 +130,21 @@ def test_labels_in_the_sheet_sound_the_alarm_and_the_commands_that_follow_run(
     assert (event["basis"], event["commands"]) == ("labels", printed)
     assert alert.stdout.rstrip().endswith(printed[-1])
 
-    predict, *_ = (shlex.split(command)[1:] for command in printed)
-    assert quick_eacp(*predict).exit_code == 0
+    predict, draw, audit, certify = (shlex.split(command)[1:] for command in printed)
+    assert (quick_eacp(*predict).exit_code, quick_eacp(*draw).exit_code) == (0, 0)
+    fill_in("to-label.csv")
+    audited, certified = quick_eacp(*audit), quick_eacp(*certify)
+    assert (audited.exit_code, "The sets fail" in audited.stdout) == (1, True), audited.stderr
+    assert (certified.exit_code, "Guarantee" in certified.stdout) == (0, True), certified.stderr
     (record,) = (home / "monitors").iterdir()
-    assert pd.read_csv("sets.csv", comment="#")["size"].tolist() == pd.read_parquet(record)["size"].tolist()
+    assert pd.read_csv("sets.csv")["size"].tolist() == pd.read_parquet(record)["size"].tolist()
+
+    model = "--model=demo:narrow@net.safetensors"
+    saved = quick_eacp("calibrate", "fair", model, "--certify=in box", "--known=to-label.csv", "--out=new.json")
+    assert saved.exit_code == 0, saved.stderr
+    fade(make_photos(workplace / "later", 64, seed=7, labelled=False))
+    later = quick_eacp("monitor", "later", model, "--calibration=new.json", "--method=certified", "--fail-on-alert")
+    assert (later.exit_code, "Unsure: the guarantee lasts" in later.stdout, len(events(home))) == (0, True, 1)
 
 
 @pytest.mark.parametrize(
