@@ -110,7 +110,7 @@ def inert_cell(text: str) -> str:
 def id_key(name: str) -> str:
     """The same for an id as the data has it and as it comes back in a sheet."""
     name = inert_path(as_seen(name))
-    return name if (number := whole_number(name)) is None or name[0] == "0" != name else str(number)
+    return name if (number := whole_number(name)) is None or re.match(r"0\d", name) else str(number)
 
 
 def classes_of(entries: Sequence[Entry], classes: Classes) -> list[list[int] | None]:

@@ -61,7 +61,7 @@ class Sheet:
     def read(path: Path, ids: Sequence[str], subject: object) -> "Sheet":
         by_id = group([(id_key(name), row) for row, name in enumerate(ids)])
         entries: dict[int, list[Entry]] = {}
-        strays = []
+        strays: list[Entry] = []
         for entry in read_sheet(path):
             row = whole_number(entry.row)
             if row is not None and row < len(ids) and _may_be(entry.id, ids[row]):

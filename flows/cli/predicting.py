@@ -114,14 +114,14 @@ def calibrate(
             raise InputError("--log-model needs a --model, and a name of letters, digits, spaces, dots and dashes.")
         if (certify is None) != (known is None):
             raise InputError("--certify names new data, and --known the labels of a few of its rows. Give both.")
-        if (method := parse_method(settings.method)).adapts and method.rule.uses_known:
+        if (chosen := parse_method(settings.method)).adapts and chosen.rule.uses_known:
             raise InputError(
-                f"{method.adapter} adapts anew on each batch of rows, so labels of one promise nothing of the next. "
-                f"Use {method.name} in 'eacp predict --known', or save {method.rule.name} alone."
+                f"{chosen.adapter} adapts anew on each batch of rows, so labels of one promise nothing of the next. "
+                f"Use {chosen.name} in 'eacp predict --known', or save {chosen.rule.name} alone."
             )
         new = None if certify is None else _as_unlabelled(certify, settings, label_column)
         _check_out(out, settings, known, new)
-        refuse_unsavable(method, settings.rule_settings(), as_file=out is not None)
+        refuse_unsavable(chosen, settings.rule_settings(), as_file=out is not None)
         if settings.rule_changes() and not log_model:
             warn(f"A calibration file holds no rule's settings. Give {min(settings.rule_changes())} where you use it.")
         test, sheet = _read_new(new, settings, known) if new else (None, None)
@@ -131,7 +131,7 @@ def calibrate(
             calibrated = certify_data(calibrated, test, sheet.known(calibrated.model.classes()), progress_bar)
         whole = calibrated.policy().calibration
         output.print(f"Calibrated on {whole.n:,} examples, for {1 - whole.alpha:.4g} coverage.")
-        if whole.certificate and method.rule.uses_known:
+        if whole.certificate and chosen.rule.uses_known:
             output.print(f"Guarantee: {whole.certificate.promise(whole.alpha)}", soft_wrap=True)
         if out:
             write_calibration(out, whole)

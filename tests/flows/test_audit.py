@@ -315,3 +315,10 @@ def test_the_manual_walks_from_a_warning_to_certified_sets(quick_eacp, unlogged,
     for file in ("sets.csv", "certified.csv", "c.csv"):
         figures = [(label in each, len(each)) for label, each in zip(labels, members(file), strict=True)]
         assert "| {:.2f} | {:.2f} |".format(*np.delete(figures, asked, axis=0).mean(axis=0)) in page
+
+
+def test_numbered_ids_may_come_back_as_decimals(run, world):
+    save("numbered.csv", world.new, ids=list(range(ROWS)))
+    write("sheet.csv", [{"id": f"{row}.0", "label": "naïve"} for row in range(20)])
+    run("predict numbered.csv --calibration clean.csv --known sheet.csv --out sets.csv")
+    assert members("sets.csv")[:20] == [[2]] * 20
