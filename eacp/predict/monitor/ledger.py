@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -11,14 +10,11 @@ from typing import Any, NamedTuple
 
 import pyarrow as pa
 import pyarrow.parquet as pq
-from filelock import FileLock, Timeout
 
 from eacp.errors import EacpError
-from eacp.store.files import LEFTOVER_PATTERN, write_atomically, writing
+from eacp.store.files import LEFTOVER_PATTERN, holding, write_atomically
 from eacp.store.places import home
 from eacp.store.states import State, read_state, write_state
-
-logger = logging.getLogger(__name__)
 
 FORMAT_VERSION = NOTE_VERSION = 1
 
@@ -39,19 +35,10 @@ class Ledger:
 
     @contextmanager
     def lock(self) -> Iterator[None]:
-        lock = FileLock(self.folder / "_lock")
-        with writing(self.folder):
-            try:
-                lock.acquire(blocking=False)
-            except Timeout:
-                logger.info("Waiting for another run of this monitor")
-                lock.acquire()
-        try:
+        with holding(self.folder / "_lock", "watching this folder"):
             for leftover in self.folder.glob(LEFTOVER_PATTERN):
                 leftover.unlink()
             yield
-        finally:
-            lock.release()
 
     def numbers(self) -> list[int]:
         return sorted(int(path.stem.partition("-")[2]) for path in self.folder.glob("step-*[0-9].parquet"))
