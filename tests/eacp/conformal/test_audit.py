@@ -1,7 +1,6 @@
 """Audits. Their chances are worked out exactly, over every order in which covered and missed rows can be drawn."""
 
 import numpy as np
-import pandas as pd
 import pytest
 from scipy.stats import hypergeom
 
@@ -86,6 +85,7 @@ def test_a_sample_is_even_and_extends_a_smaller_one():
 def test_blanks_and_other_rows_than_the_sample_are_said():
     sets, labels = sets_covering(50, 100)
     rows = sets.sample(20)
+    pd = pytest.importorskip("pandas")
     with pytest.warns(eacp.EacpWarning, match=f"No label for row {rows[0]}"):
         assert sets.audit(pd.Series([None, *labels[rows[1:]]], index=rows, dtype="string")).n == 19
     with pytest.warns(eacp.EacpWarning, match="not the first rows that sample"):

@@ -4,7 +4,6 @@ import math
 import tracemalloc
 
 import numpy as np
-import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -150,6 +149,7 @@ def test_labels_mend_a_systematic_mistake():
 
 
 def test_a_labelled_rows_set_is_its_label_and_no_figure_counts_it():
+    pd = pytest.importorskip("pandas")
     logits, labels = hostile("half permuted", 100)
     names, calibration = np.array(ANIMALS)[labels], eacp.calibrate(*draw(0), classes=ANIMALS)
     sets = calibration.predict(logits, "certified", known=pd.Series(names).iloc[29::-1])
@@ -189,7 +189,6 @@ def test_too_few_labels_give_full_sets_and_say_how_many_are_needed(m, confidence
         ({"known": {-1: 0}}, "positions from 0 to 59"),
         ({"known": {"a.png": 0}}, "'a.png', but rows are positions"),
         ({"known": {7: 4}}, "Label 4 in row 7"),
-        ({"known": pd.Series([0, 1], index=[3, 3])}, "row 3 more than once"),
         ({"confidence": 95}, "between 0 and 1"),
         ({"rule": "auto"}, "Use the rule certified"),
     ],
@@ -197,6 +196,12 @@ def test_too_few_labels_give_full_sets_and_say_how_many_are_needed(m, confidence
 def test_bad_labels_are_refused(arguments, message):
     with pytest.raises(eacp.InputError, match=message):
         CALIBRATION.predict(**{"logits": hostile("none", 60)[0], "rule": "certified", "known": {0: 0}} | arguments)
+
+
+def test_a_row_that_is_labelled_twice_is_refused():
+    known = pytest.importorskip("pandas").Series([0, 1], index=[3, 3])
+    with pytest.raises(eacp.InputError, match="row 3 more than once"):
+        CALIBRATION.predict(hostile("none", 60)[0], "certified", known=known)
 
 
 def test_memory_does_not_grow_with_the_rows(monkeypatch):
