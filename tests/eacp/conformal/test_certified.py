@@ -118,6 +118,7 @@ def test_a_confidence_takes_the_largest_rank_that_keeps_it(m, later):
         assert (~mask[np.arange(m, 2 * m), labels[:m]]).sum() == rank - 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["permuted", "half permuted"])
 def test_a_confidence_holds_for_each_draw_when_some_labels_mend(kind):
     logits, labels = hostile(kind, 700)
@@ -204,6 +205,7 @@ def test_a_row_that_is_labelled_twice_is_refused():
         CALIBRATION.predict(hostile("none", 60)[0], "certified", known=known)
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_rows(monkeypatch):
     monkeypatch.setattr("eacp.conformal.mending.SURVEY_ENTRIES", 2**16)
     monkeypatch.setattr("eacp.conformal.outputs.BLOCK_ENTRIES", 2**14)
