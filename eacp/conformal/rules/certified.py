@@ -73,7 +73,9 @@ def certify(
 
 
 def digest_of(outputs: Outputs) -> str:
-    return hashlib.sha256(outputs.summary.confidence[outputs.data_order()].round(4).tobytes()).hexdigest()[:16]
+    """Of each row's top class too, as a tree is equally sure of every row."""
+    tops = np.column_stack([outputs.summary.confidence.round(4), outputs.summary.predicted])
+    return hashlib.sha256(tops[outputs.data_order()].tobytes()).hexdigest()[:16]
 
 
 def select_certified(calibration: CalibrationStats, outputs: Outputs, settings: RuleSettings) -> Selector:

@@ -173,6 +173,13 @@ def test_a_certified_calibration_knows_its_own_rows():
         again.audit(known)
 
 
+def test_other_rows_that_are_just_as_sure_are_not_taken_for_its_own():
+    """A single tree gives every row a confidence of 1."""
+    labels, later = np.random.default_rng(0).integers(4, size=(2, 100))
+    certified = CALIBRATION.certify(np.eye(4)[labels], known_of(labels, range(30)), probabilities=True)
+    assert list(certified.predict(np.eye(4)[later], "certified", probabilities=True)) == later[:, None].tolist()
+
+
 @pytest.mark.parametrize(("m", "confidence", "needed"), [(0, None, 9), (8, None, 9), (20, 0.95, 29)])
 def test_too_few_labels_give_full_sets_and_say_how_many_are_needed(m, confidence, needed):
     logits, labels = hostile("none", 20_000)
