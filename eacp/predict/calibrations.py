@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from eacp.adaptation import describe_adapter
 from eacp.conformal.calibration_file import from_json, read_calibration, to_json
+from eacp.conformal.certificate import Certificate
 from eacp.conformal.classes import Classes
 from eacp.conformal.evidence import Evidence
 from eacp.conformal.stats import CalibrationStats, calibrate_on
@@ -57,6 +58,21 @@ def calibrate_pass(cached: CachedPass, alphas: list[float], *, allow_chance: boo
         raise InputError(f"Calibrating {cached.plan}: {finding}.\nCorrect that, or add --allow-chance to go on anyway.")
     for alpha in alphas:
         calibrate_on(evidence, alpha)
+
+
+def require_certificate(
+    method: Method, certificate: Certificate | None, name: str, confidence: float | None = None
+) -> None:
+    """For a method that needs a few labels, and is given none but those in the calibration of this name."""
+    method.refuse_later_rows()
+    if certificate is None:
+        raise InputError(
+            f"{method.name} needs the labels of a few new rows, and {name} was not certified with any. Draw them with "
+            "'eacp audit --sample'. Give them to 'eacp predict --known', or keep them in a calibration with "
+            "'eacp calibrate --certify DATA --known FILE'."
+        )
+    if confidence not in (None, certificate.confidence):
+        raise InputError(f"{name} was not certified at that confidence. Leave it out, or certify again.")
 
 
 @dataclass(frozen=True)

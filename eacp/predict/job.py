@@ -23,7 +23,13 @@ from eacp.inference.plan import CachedPass
 from eacp.inference.references import NO_MODEL, DataRef, ModelRef
 from eacp.models.hardware import Hardware, choose_hardware
 from eacp.models.names import parse_model
-from eacp.predict.calibrations import CalibrationPasses, CalibrationRef, SavedCalibration, calibrate_pass
+from eacp.predict.calibrations import (
+    CalibrationPasses,
+    CalibrationRef,
+    SavedCalibration,
+    calibrate_pass,
+    require_certificate,
+)
 from eacp.predict.method import Method, parse_method
 from eacp.predict.policy import USUAL_ALPHA, Policy, Window
 from eacp.predict.sets_record import SetsRecord, digest_sets, ways_to
@@ -94,19 +100,6 @@ def read_calibration_source(settings: PredictionSettings) -> SavedCalibration | 
     return saved
 
 
-def _check_certificate(method: Method, source: SavedCalibration | DataRef, confidence: float | None) -> None:
-    """For a method that needs a few labels, and is given none."""
-    certificate = source.stats().certificate if isinstance(source, SavedCalibration) else None
-    if certificate is None or method.adapts:
-        saved = "" if method.adapts else ", or use a calibration from 'eacp calibrate --certify'"
-        raise InputError(
-            f"{method.name} needs the labels of a few of these rows. Draw them with 'eacp audit --sample', and give "
-            f"them to 'eacp predict --known'{saved}."
-        )
-    if confidence not in (None, certificate.confidence):
-        raise InputError(f"{source.name} was not certified at that confidence. Leave it out, or certify again.")
-
-
 def calibrate_model(
     settings: PredictionSettings,
     tests: list[DataRef],
@@ -123,7 +116,8 @@ def calibrate_model(
     if not method.rule.uses_known and (has_known or confidence is not None):
         raise InputError(f"{method.name} takes neither --known nor --confidence. Leave out --method, and give --known.")
     if method.rule.uses_known and not has_known:
-        _check_certificate(method, source, confidence)
+        certificate = source.stats().certificate if isinstance(source, SavedCalibration) else None
+        require_certificate(method, certificate, source.name, confidence)
     clean = source if isinstance(source, DataRef) else None
     if settings.model:
         model = ModelRef.fetch(settings.model, settings.model)

@@ -42,6 +42,15 @@ class Method:
     def adapts_on_calibration(self) -> bool:
         return self.needs_fisher or self.compares_adapted
 
+    def refuse_later_rows(self) -> None:
+        """If it needs labels of the very rows that it makes sets for."""
+        if self.adapts and self.rule.uses_known:
+            raise InputError(
+                f"{self.adapter} adapts anew on each batch of rows, so labels of one batch promise nothing of the "
+                f"next. Give {self.name} labels of the rows at hand (known=, or 'eacp predict --known'), or use "
+                f"{self.rule.name} alone."
+            )
+
 
 def parse_method(typed: str) -> Method:
     """Read ``RULE``, ``ADAPTER``, ``ADAPTER+RULE`` or ``eacp`` and a power, in any letter case."""

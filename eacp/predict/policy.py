@@ -95,22 +95,15 @@ class Policy:
     def apply(self, outputs: Outputs, labels: Ints | None = None, known: Known | None = None) -> PredictionSets:
         """For outputs that came through the method's adapter, taken as one shift however few they are."""
         if known is None and self.stats.certificate:
-            self._refuse_adapting_later()
+            self.method.refuse_later_rows()
         return predict_sets(self.stats, outputs, self.method.rule, self.settings_for(outputs), labels, known)
 
     def certified(self, outputs: Outputs, known: Known) -> "Policy":
         """One that serves later rows like these, of the frozen model, with no further labels."""
         if not self.method.rule.uses_known:
             raise InputError(f"{self.method.name} takes no known labels. Use the method certified.")
-        self._refuse_adapting_later()
+        self.method.refuse_later_rows()
         return replace(self, calibration=certify_for_later(self.calibration, outputs, known, self.settings))
-
-    def _refuse_adapting_later(self) -> None:
-        if self.method.adapts and self.method.rule.uses_known:
-            raise InputError(
-                f"{self.method.adapter} adapts anew on each batch of rows, so labels of one batch promise nothing of "
-                f"the next. Give {self.method.name} labels of the rows at hand, or use {self.method.rule.name} alone."
-            )
 
     def settings_for(self, outputs: Outputs) -> RuleSettings:
         return replace(self.settings, batch_size=outputs.batch_size or self.settings.batch_size)

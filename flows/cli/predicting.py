@@ -114,11 +114,8 @@ def calibrate(
             raise InputError("--log-model needs a --model, and a name of letters, digits, spaces, dots and dashes.")
         if (certify is None) != (known is None):
             raise InputError("--certify names new data, and --known the labels of a few of its rows. Give both.")
-        if (chosen := parse_method(settings.method)).adapts and chosen.rule.uses_known:
-            raise InputError(
-                f"{chosen.adapter} adapts anew on each batch of rows, so labels of one promise nothing of the next. "
-                f"Use {chosen.name} in 'eacp predict --known', or save {chosen.rule.name} alone."
-            )
+        chosen = parse_method(settings.method)
+        chosen.refuse_later_rows()
         new = None if certify is None else _as_unlabelled(certify, settings, label_column)
         _check_out(out, settings, known, new)
         refuse_unsavable(chosen, settings.rule_settings(), as_file=out is not None)

@@ -150,7 +150,7 @@ def test_labels_in_the_sheet_sound_the_alarm_and_the_commands_that_follow_run(
 @pytest.mark.parametrize(
     ("flag", "message"),
     [
-        ("--method=certified", "needs a calibration that was certified"),
+        ("--method=certified", "eacp calibrate --certify"),
         ("--method=tent+certified", "adapts anew"),
         ("--sheet=labels.xlsx", "Name a .csv file"),
         ("--sample=0", "sample"),

@@ -9,6 +9,7 @@ from eacp.data.schemas import Name
 from eacp.data.sources import DataSource
 from eacp.errors import InputError, suggest_path
 from eacp.models.names import anchor_model, parse_model
+from eacp.predict.calibrations import require_certificate
 from eacp.predict.method import parse_method
 from eacp.predict.settings import PredictionSettings
 
@@ -52,9 +53,10 @@ class MonitorSettings(PredictionSettings):
     def check(self) -> None:
         """Refuse what can be refused before a server starts."""
         parse_model(self.model)
-        if not (calibration := DataSource(self.calibration)).calibration_file():
+        if not (file := (calibration := DataSource(self.calibration)).calibration_file()):
             calibration.check()
-        self._check_certificate(calibration.calibration_file())
+        if (method := parse_method(self.method)).rule.uses_known:
+            require_certificate(method, read_calibration(file).certificate if file else None, self.calibration)
         if self.sheet and (self.sheet_path.suffix.lower() != ".csv" or not self.sheet_path.parent.is_dir()):
             raise InputError(f"--sheet: cannot keep a sheet in {self.sheet}. Name a .csv file in a folder that exists.")
         if self.labels and not (table := Path(self.labels).expanduser()).parent.is_dir():
@@ -63,16 +65,3 @@ class MonitorSettings(PredictionSettings):
         if not path.is_dir():
             hint = "Name the folder that holds it." if path.exists() else suggest_path(path)
             raise InputError(f"There is no folder {path}. {hint}")
-
-    def _check_certificate(self, file: Path | None) -> None:
-        method = parse_method(self.method)
-        if method.rule.uses_known and method.adapts:
-            raise InputError(
-                f"{method.adapter} adapts anew on each step, so earlier labels promise nothing of it. "
-                f"Use {method.rule.name} alone."
-            )
-        if method.rule.uses_known and not (file and read_calibration(file).certificate):
-            raise InputError(
-                f"{method.name} needs a calibration that was certified with a few labels, and {self.calibration} is "
-                "none. Save one with 'eacp calibrate --certify DATA --known FILE', or use another method."
-            )
