@@ -35,6 +35,17 @@ def test_cleared_boxes_stand_for_the_defaults():
     assert (experiment.name, experiment.shifts) == ("eacp", ["b"])
 
 
+def test_the_boxes_for_a_budget_take_what_the_form_sends():
+    fields = FLOWS["evaluate"].parameters.definitions["Experiment"]["properties"]
+    assert (fields["budgets"]["items"]["type"], fields["budgets"]["default"]) == ("integer", [50])
+    assert (fields["confidence"]["type"], fields["draws"]["type"]) == ("number", "integer")
+    untouched = SOUND | {"budgets": [50], "confidence": None, "draws": None}
+    assert FLOWS["evaluate"].validate_parameters({"experiment": untouched})  # though no method takes labels
+    typed = SOUND | {"methods": ["certified"], "budgets": [20, None, 50], "confidence": None, "draws": 30}
+    experiment = FLOWS["evaluate"].validate_parameters({"experiment": typed})["experiment"]
+    assert (experiment.budgets, experiment.confidence, experiment.draws) == ([20, 50], None, 30)
+
+
 @pytest.mark.parametrize(
     "typed",
     [
