@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Exit, Option
 
-from eacp.errors import InputError, printable, warn
+from eacp.errors import InputError, explain, printable, warn
 from flows.cli.command import FAILED, Verbose, output, reporting
 from flows.cli.overwriting import check_output
 
@@ -57,7 +57,10 @@ def audit(
             sheet = Sheet.read(known, sets.ids, file)
             finding = judge(sets, sheet, all_classes, None if alpha is None else check_alpha(alpha), level, seed)
             _present(finding, sets, known, len(sheet.entries), seed)
-            _log(finding, name, sets, known)
+            try:
+                _log(finding, name, sets, known)
+            except Exception as error:  # a gate reads the exit status, so that is the verdict's alone
+                warn(f"Not logged: {explain(error)}")
             if finding.audit.verdict == "fails":
                 raise Exit(FAILED)
 

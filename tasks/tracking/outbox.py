@@ -16,11 +16,9 @@ from prefect.cache_policies import NO_CACHE
 from eacp.errors import EacpError, explain
 from eacp.experiment.results import Findings
 from eacp.store.files import remove, write_atomically
-from eacp.store.index import key_of
-from eacp.store.places import home
-from tasks.console import without_secrets
+from tasks.tracking.audit import deliver_late_audits
 from tasks.tracking.runs import Described, ParentRun, end_abandoned_runs, log_results
-from tasks.tracking.store import TrackingError, connect, explaining_failures, tracking_uri
+from tasks.tracking.store import TrackingError, connect, explaining_failures, unlogged_folder
 from tasks.tracking.summary import log_summary
 
 logger = logging.getLogger("eacp.tasks")
@@ -68,7 +66,7 @@ def log(subject: str, path: Path) -> None:
 
 @contextmanager
 def open_outbox(parent: ParentRun) -> Iterator[Outbox]:
-    with _claimed(folder := _folder() / parent.run_id):
+    with _claimed(folder := unlogged_folder() / parent.run_id):
         yield Outbox(parent, folder)
 
 
@@ -83,8 +81,9 @@ def catch_up() -> None:
 
 
 def deliver_late() -> None:
-    """What earlier runs could not log to this store."""
-    for folder in sorted(_folder().glob("*/")):
+    """What earlier runs and audits could not log to this store."""
+    deliver_late_audits()
+    for folder in sorted(unlogged_folder().glob("*/")):
         try:
             with suppress(Timeout), _claimed(folder):
                 if letters := sorted(folder.glob("*[0-9].json")):
@@ -108,10 +107,6 @@ def _deliver(path: Path, *, is_late: bool) -> None:
     else:
         log_results(findings.title, parent, findings.results, letter["params"], letter["inputs"])
     path.unlink()
-
-
-def _folder() -> Path:
-    return home() / "unlogged" / key_of(without_secrets(tracking_uri()))
 
 
 @contextmanager

@@ -15,6 +15,7 @@ from sqlalchemy import create_engine
 
 from eacp.errors import EacpError, InputError, explain
 from eacp.store.files import writing
+from eacp.store.index import key_of
 from eacp.store.places import home
 from tasks.console import without_secrets
 
@@ -30,6 +31,11 @@ def is_embedded() -> bool:
 
 def tracking_uri() -> str:
     return _sqlite_uri(home() / "mlflow.db") if is_embedded() else mlflow.get_tracking_uri()
+
+
+def unlogged_folder() -> Path:
+    """Where what this store still lacks is kept."""
+    return home() / "unlogged" / key_of(without_secrets(tracking_uri()))
 
 
 def is_database() -> bool:

@@ -4,13 +4,17 @@ import csv
 import json
 import re
 import shutil
+import zipfile
 from pathlib import Path
+from unittest.mock import patch
+from xml.sax.saxutils import escape
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import eacp
+from flows.cli.auditing import _log as log_to_mlflow
 
 NAMES = ["1+1", 'say "cat", twice', "naïve", "-1", "none", "never seen"]
 ROWS = 400
@@ -125,6 +129,67 @@ def test_the_verdict_is_logged(quick_eacp, world, mlflow_runs):
         "0.85",
     )
     assert logged.data.metrics["coverage"] == np.mean([world.truth[row] in sets[row] for row in rows])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("step", ["get_experiment_by_name", "set_terminated"])
+def test_an_outage_changes_no_status_and_loses_no_verdict(quick_eacp, drawn, monkeypatch, mlflow_runs, home, step):
+    drawn()
+    monkeypatch.setattr("flows.cli.auditing._log", log_to_mlflow)
+    audit = ["audit", "sets.csv", "--known=sheet.csv"]
+    with patch(f"mlflow.MlflowClient.{step}", side_effect=ConnectionError("down")):
+        missed = [quick_eacp(*audit, f"--level={level}") for level in (0.01, 0.85)]
+    assert [(each.exit_code, "verdict is kept" in each.stderr) for each in missed] == [(0, True), (1, True)]
+    assert quick_eacp(*audit, "--level=0.9").exit_code == 1
+    logged = sorted(mlflow_runs("eacp audit"), key=lambda run: run.info.start_time)
+    assert [run.data.params["level"] for run in logged] == ["0.01", "0.85", "0.9"]
+    assert {(run.info.status, run.data.metrics["n_labels"]) for run in logged} == {("FINISHED", 50)}
+    assert not list(home.glob("unlogged/*/*"))
+
+
+def save_as_ods(path, rows):
+    def cell(value):
+        if isinstance(value, int):
+            return f'<table:table-cell office:value-type="float" office:value="{value}"/>'
+        return f'<table:table-cell office:value-type="string"><text:p>{escape(value)}</text:p></table:table-cell>'
+
+    urn = "urn:oasis:names:tc:opendocument:xmlns"
+    spaces = " ".join(f'xmlns:{name}="{urn}:{name}:1.0"' for name in ("office", "table", "text"))
+    table = "".join(f"<table:table-row>{''.join(map(cell, row))}</table:table-row>" for row in rows)
+    # LibreOffice ends a styled sheet with its million empty rows.
+    table += (
+        '<table:table-row table:number-rows-repeated="1048000">'
+        '<table:table-cell table:number-columns-repeated="1024"/></table:table-row>'
+    )
+    with zipfile.ZipFile(path, "w") as archive:
+        archive.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
+        archive.writestr("META-INF/manifest.xml", f'<manifest:manifest xmlns:manifest="{urn}:manifest:1.0"/>')
+        archive.writestr(
+            "content.xml",
+            f"<office:document-content {spaces}><office:body><office:spreadsheet>"
+            f'<table:table table:name="Sheet1">{table}</table:table>'
+            "</office:spreadsheet></office:body></office:document-content>",
+        )
+
+
+@pytest.mark.parametrize("book", ["sheet.xlsx", "sheet.ods"])
+def test_a_workbook_gives_what_its_csv_gives(run, drawn, world, book):
+    """With numbers in the place of text, as a spreadsheet stores them."""
+    save("new.csv", world.new, ids=[str(row) for row in range(ROWS)])
+    drawn()
+    rows = [["id", "label"]]
+    rows += [[int(line["id"]), -1 if line["label"] == "-1" else line["label"]] for line in read()]
+    if book.endswith(".ods"):
+        save_as_ods(book, rows)
+    else:
+        pd.DataFrame(rows).to_excel(book, header=False, index=False)
+    for known in ("sheet.csv", book):
+        run(f"predict new.csv --calibration clean.csv --known {known} --out {known}.jsonl")
+    assert Path(f"{book}.jsonl").read_bytes() == Path("sheet.csv.jsonl").read_bytes()
+    assert run(f"audit sets.csv --known {book}", 1) == run("audit sets.csv --known sheet.csv", 1).replace(
+        "sheet.csv", book
+    )
+    assert "keeps the 50 labels" in run(f"audit sets.csv --sample 60 --known {book} --out more.csv")
 
 
 def test_a_larger_sample_keeps_labels_and_notes(run, drawn, world):

@@ -52,6 +52,19 @@ def test_the_next_run_logs_the_results_that_mlflow_missed(logits, quick_eacp, ho
     assert "naive" in Path("report.html").read_text(encoding="utf-8")
 
 
+@pytest.mark.slow
+def test_the_verdict_that_mlflow_missed_is_logged_late(home):
+    from tasks.tracking.outbox import deliver_late
+    from tasks.tracking.store import connect, unlogged_folder
+
+    shutil.copytree(HERE / "unlogged-audit-1", unlogged_folder())
+    deliver_late()
+    client = connect()
+    (run,) = client.search_runs([client.get_experiment_by_name("eacp audit").experiment_id])
+    assert (run.data.tags["verdict"], run.data.metrics["coverage"]) == ("undecided", 37 / 50)
+    assert not list(home.glob("unlogged/*/*"))
+
+
 @pytest.mark.usefixtures("logits")
 def test_mlflow_opens_a_logged_model_with_todays_library(tmp_path, monkeypatch):
     """It is for eta+auto, and sets.jsonl is what the release served.
