@@ -1,15 +1,19 @@
 """The order of a flow's tasks: gather the inputs, calibrate each model, then evaluate and log each pass."""
 
+import logging
+import threading
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from functools import cache
 from itertools import product
 
-from eacp.adaptation import FROZEN
+from eacp.adaptation import FROZEN, may_hurt
 from eacp.errors import EacpError, InputError, explain
 from eacp.experiment.results import Findings
-from eacp.inference.plan import CachedPass, pass_title
+from eacp.inference.caching import share_cached
+from eacp.inference.plan import CachedPass, Pass, pass_title
 from eacp.inference.references import NO_MODEL, DataRef, ModelRef
+from eacp.inference.sampling import sample_rows
 from eacp.predict.calibrations import CalibrationPasses, SavedCalibration
 from eacp.report.tables.results import main_tables
 from flows.download import download_missing
@@ -25,6 +29,8 @@ from tasks.tracking.runs import describe_data, parent_run
 from tasks.tracking.summary import REPORT_FILE
 from tasks.tracking.ui import results_address, run_address
 from tasks.workers import Workers, open_workers
+
+logger = logging.getLogger("eacp.tasks")
 
 LOGGED = {"calibration", "seed", "limit", "device", "protocol", "precision", "repeats"}
 
@@ -85,13 +91,16 @@ class ModelWork:
     _calibrations: dict[str, CachedPass] = field(default_factory=dict)
     _failures: dict[str, str] = field(default_factory=dict)
     """Both by adapter."""
+    _frozen: dict[str, CachedPass] = field(default_factory=dict)
+    _turns: dict[str, threading.Lock] = field(default_factory=dict)
+    """Both by shift, as several adapters, perhaps at once, want its frozen pass."""
 
     def calibrate(self, adapter: str) -> None:
         experiment = self.experiment
         if self.inputs.saved_calibration or self.name in self.inputs.failures or FROZEN in self._failures:
             return
         try:
-            self._calibrations[adapter] = cached = self._cache(experiment.calibration, adapter)
+            self._calibrations[adapter] = cached = self._cache(self._plan(experiment.calibration, adapter))
             if adapter == FROZEN:
                 self.workers.run(calibrate, cached, experiment.alphas, experiment.allow_chance)
         except Exception as error:
@@ -110,16 +119,39 @@ class ModelWork:
             )
             request = experiment.request(methods, experiment.examples if self._is_illustrated(shift) else 0)
             try:
-                return self.workers.run(evaluate_methods, self._cache(shift, adapter), calibrations, request)
+                cached = self._frozen_pass(shift) if adapter == FROZEN else self._cache(self._plan(shift, adapter))
+                frozen = self._to_compare_with(shift) if may_hurt(adapter) else None
+                return self.workers.run(evaluate_methods, cached, calibrations, request, frozen)
             except Exception as error:
                 failure = explain(error)
         # A pass made for the studies alone has no method to carry its error.
         cells = experiment.request(methods or ["splitcp"]).cells(self.name, shift)
         return Findings(shift, failed_results(cells, self.inputs.data.get(shift), failure))
 
-    def _cache(self, data: str, adapter: str) -> CachedPass:
+    def _to_compare_with(self, shift: str) -> CachedPass | None:
+        try:
+            return self._frozen_pass(shift)
+        except Exception as error:
+            logger.warning("%s on %s: cannot tell whether adapting hurt. %s", self.name, shift, explain(error))
+            return None
+
+    def _frozen_pass(self, shift: str) -> CachedPass:
+        """Over a sample only, if no method wants it and the cache lacks it."""
+        with self._turns.setdefault(shift, threading.Lock()):
+            if shift not in self._frozen:
+                plan = self._plan(shift, FROZEN)
+                if FROZEN not in self.experiment.methods_by_adapter() and share_cached(plan) < 1:
+                    images = plan.data.images()
+                    sample = DataRef.of(images.take(sample_rows(images)))
+                    plan = replace(plan, data=replace(sample, name=f"a sample of {shift}"), shares_pictures=False)
+                self._frozen[shift] = self._cache(plan)
+            return self._frozen[shift]
+
+    def _plan(self, data: str, adapter: str) -> Pass:
         clean = self.inputs.data.get(self.experiment.calibration)
-        plan = self.experiment.plan(self.inputs.models[self.name], self.inputs.data[data], adapter, clean)
+        return self.experiment.plan(self.inputs.models[self.name], self.inputs.data[data], adapter, clean)
+
+    def _cache(self, plan: Pass) -> CachedPass:
         task = cache_logits if plan.is_frozen else adapt
         return self.workers.run(task, plan, self.experiment.hardware, runs_network=True)
 

@@ -37,13 +37,16 @@ def calibrate(cached: CachedPass, alphas: list[float], allow_chance: bool) -> No
 
 @task(name="evaluate", task_run_name="evaluate: {cached.plan}", cache_policy=NO_CACHE)
 def evaluate_methods(
-    cached: CachedPass, calibrations: CalibrationPasses | SavedCalibration, request: Request
+    cached: CachedPass,
+    calibrations: CalibrationPasses | SavedCalibration,
+    request: Request,
+    frozen: CachedPass | None = None,
 ) -> Findings:
     if request.repeats or request.studies:
         logger.info(
             "%s: working out %s", cached.plan, ", ".join(["error bars"] * bool(request.repeats) + [*request.studies])
         )
-    return evaluate_pass(cached, calibrations, request)
+    return evaluate_pass(cached, calibrations, request, frozen)
 
 
 def _cache(plan: Pass, hardware: Hardware) -> CachedPass:

@@ -22,6 +22,7 @@ __all__ = [
     "describe_adapter",
     "heeded_settings",
     "make_adapter",
+    "may_hurt",
     "report_counts",
     "resolve_settings",
 ]
@@ -59,6 +60,11 @@ def make_adapter(
     adapter: Adapter = entry.build(network, settings, *([fisher] if entry.needs_fisher else []))
     adapter.name = name
     return adapter
+
+
+def may_hurt(name: str) -> bool:
+    """Whether its outputs are to be checked against the frozen model's."""
+    return name != FROZEN and not ADAPTERS[name].falls_back
 
 
 def report_counts(counts: Counts, subject: str, name: str) -> None:

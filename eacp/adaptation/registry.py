@@ -47,6 +47,8 @@ class AdapterEntry:
     needs: Literal["norm", "batch norm"] | None = "norm"
     needs_fisher: bool = False
     images_only: bool = False
+    falls_back: bool = False
+    """Whether it compares itself with the frozen model, and lets that answer where adapting seems to hurt."""
     code_digest: str | None = None
     """Of a plug-in's file, so that editing it makes a new cache entry."""
 
@@ -176,5 +178,6 @@ ADAPTERS = {
         tuple(name for name in _ETA if name != "predict"),
         defaults={"blend": 0.25},
         report=_report_fallbacks,
+        falls_back=True,
     ),
 }

@@ -55,6 +55,8 @@ class Outputs:
     """The classes that a set may hold, where the data has only some of them."""
     unscaled: "Outputs | None" = None
     """The same rows before any temperature, which changes no feature."""
+    frozen_sample: "Outputs | None" = None
+    """Beside an adapter's outputs, the frozen model's for the few rows that its ``places`` name."""
     _memo: dict[Hashable, Any] = field(default_factory=dict, init=False)
 
     def __post_init__(self) -> None:
@@ -117,6 +119,7 @@ class Outputs:
             arrival=None,
             places=None,
             unscaled=None,
+            frozen_sample=None,
         )
 
     def scaled(self, temperature: float) -> "Outputs":

@@ -8,6 +8,7 @@ import numpy as np
 
 from eacp.conformal.metrics import window_ends, window_means
 from eacp.conformal.sets import PredictionSets
+from eacp.conformal.stats import CalibrationStats
 from eacp.conformal.tripwire import suspect_labels
 from eacp.data.imageset import ImageSet
 from eacp.data.listing import Listing
@@ -20,7 +21,9 @@ from eacp.experiment.results import Cell, Findings, Result
 from eacp.experiment.studies import Request, run_studies
 from eacp.inference.cached import Opened, open_pass
 from eacp.inference.plan import CachedPass, Pass
+from eacp.inference.sampling import sample_rows
 from eacp.predict.calibrations import CalibrationPasses, CalibrationRef
+from eacp.predict.harm import Harm, find_harm
 from eacp.predict.method import parse_method
 from eacp.predict.policy import Policy
 
@@ -30,8 +33,14 @@ logger = logging.getLogger(__name__)
 WITHOUT_LABELS = ("mean_size", "median_size", "empty_share", "estimated_coverage", "entropy_quantile")
 
 
-def evaluate_pass(cached: CachedPass, calibrations: CalibrationRef, request: Request) -> Findings:
-    """A cell that fails carries its error, and the rest go on."""
+def evaluate_pass(
+    cached: CachedPass, calibrations: CalibrationRef, request: Request, frozen: CachedPass | None = None
+) -> Findings:
+    """A cell that fails carries its error, and the rest go on.
+
+    Args:
+        frozen: To compare an adapter's pass with: over the same images, or over their ``sample_rows``.
+    """
     plan, test = cached.plan, open_pass(cached)
     listing, settings = test.listing, replace(request.settings, batch_size=plan.batch_size)
     if plan.is_frozen:
@@ -39,6 +48,8 @@ def evaluate_pass(cached: CachedPass, calibrations: CalibrationRef, request: Req
     shared = _pass_settings(plan, listing) | {"calibration": calibrations.name}
     counts = {f"adapter_{name}": count for name, count in cached.counts.items()}
     counts |= {"n": len(listing), "n_skipped": len(listing.skipped) if isinstance(listing, ImageSet) else 0}
+    if frozen and (harm := _harm_to(test, plan, frozen, calibrations.stats(request.alphas[0]))):
+        counts |= harm.as_metrics()
 
     results, shown, sound = [], {}, []
     budgeted: dict[tuple[str, float], tuple[Policy, list[Result]]] = {}
@@ -98,6 +109,13 @@ def blank_result(cell: Cell, listing: Listing | None) -> Result:
     if isinstance(listing, ImageSet):
         return replace(result, corruption=listing.corruption, severity=listing.severity, on_the_fly=listing.on_the_fly)
     return result
+
+
+def _harm_to(test: Opened, plan: Pass, frozen: CachedPass, calibration: CalibrationStats) -> Harm | None:
+    outputs = open_pass(frozen).outputs
+    if frozen.plan.data != plan.data:
+        outputs.places = np.array(sample_rows(plan.data.images()))[outputs.places]
+    return find_harm(outputs, test.outputs, calibration, test.labels)
 
 
 def _rows_for_budgets(test: Opened, budgets: list[int], seed: int) -> Opened:

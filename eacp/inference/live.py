@@ -17,6 +17,7 @@ from eacp.adaptation import (
     check_inputs,
     describe_adapter,
     make_adapter,
+    may_hurt,
     report_counts,
     resolve_settings,
 )
@@ -31,6 +32,7 @@ from eacp.conformal.rules.base import ProtocolName
 from eacp.conformal.stats import CalibrationStats
 from eacp.errors import EacpError, InputError, explain, warn
 from eacp.inference.batches import Numbered, Rows
+from eacp.inference.sampling import RunningSample
 from eacp.models.copying import copy_model, own_layers, refusing_original
 from eacp.models.hardware import Hardware
 from eacp.models.inspection import batch_norm_layers, fingerprint, norm_layers
@@ -97,11 +99,22 @@ class LiveEngine:
             forwards[FROZEN].append(self._run_frozen(batch))
             return batch
 
-        if self._adapter != FROZEN and self._adapter in adapters:
-            forwards[self._adapter] = self._adapt(map(through_frozen, data) if FROZEN in adapters else data)
-        else:
+        sample = RunningSample(self._frozen_logits)
+        if self._adapter == FROZEN or self._adapter not in adapters:
             forwards[FROZEN] += map(self._run_frozen, data)
-        return {adapter: self._join(each, data.order, adapter) for adapter, each in forwards.items()}
+        elif FROZEN in adapters:
+            forwards[self._adapter] = self._adapt(map(through_frozen, data))
+        else:
+            forwards[self._adapter] = self._adapt(sample.watch(data) if may_hurt(self._adapter) else data)
+        found = {adapter: self._join(each, data.order, adapter) for adapter, each in forwards.items()}
+        if self._adapter in found:
+            found[self._adapter].frozen_sample = sample.outputs()
+        return found
+
+    def _frozen_logits(self, inputs: Tensor) -> Tensor:
+        with _explaining_misfit(inputs):
+            logits = self.frozen.predict_frozen(inputs).logits.cpu()
+        return logits_of(logits) if self.gives_probabilities else logits
 
     @torch.inference_mode(False)
     def _try_out(self, batches: list[Numbered]) -> Tensor:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from eacp.adaptation import FROZEN
+from eacp.adaptation import FROZEN, may_hurt
 from eacp.conformal.arrays import Ints, to_numpy
 from eacp.conformal.known import Known
 from eacp.conformal.outputs import Outputs, as_outputs
@@ -16,8 +16,9 @@ from eacp.conformal.rules.base import RuleSettings
 from eacp.conformal.rules.split import SPLITCP
 from eacp.conformal.sets import PredictionSets
 from eacp.conformal.stats import CalibrationStats
-from eacp.errors import InputError
+from eacp.errors import InputError, warn
 from eacp.inference import Engine
+from eacp.predict.harm import REMEDY, find_harm
 from eacp.predict.method import Method
 
 Data = TypeVar("Data")
@@ -108,6 +109,14 @@ class Policy:
     def settings_for(self, outputs: Outputs) -> RuleSettings:
         return replace(self.settings, batch_size=outputs.batch_size or self.settings.batch_size)
 
+    def run(self, engine: Engine[Data], data: Data, adapter: str, *, with_frozen: bool = False) -> dict[str, Outputs]:
+        """The engine's outputs, with a warning if the adapter has probably hurt."""
+        found = engine.run(data, [FROZEN, adapter] if with_frozen and adapter != FROZEN else [adapter])
+        frozen = found.get(FROZEN) or found[adapter].frozen_sample
+        if may_hurt(adapter) and frozen and (harm := find_harm(frozen, found[adapter], self.calibration)):
+            warn(f"{harm.describe(f'Adapting with {adapter}')} {REMEDY}")
+        return found
+
     def predict(
         self,
         engine: Engine[Data],
@@ -127,7 +136,7 @@ class Policy:
         method, fewest = self.method, fewest_rows(self.calibration.alpha)
         is_small = not engine.has_rows(data, fewest)
         adapter = FROZEN if is_small else method.adapter
-        found = engine.run(data, [FROZEN, adapter] if with_shift and adapter != FROZEN else [adapter])
+        found = self.run(engine, data, adapter, with_frozen=with_shift)
         frozen = context = found.get(FROZEN)
         if frozen and window:
             frozen = found[FROZEN] = _in_data_order(frozen)

@@ -224,7 +224,7 @@ class Predictor:
             policy, method = self._calibrated(), self._method
             rows = self._prepared(data)
             if not self._options["window"]:
-                outputs = self._engine.run(rows, [method.adapter])[method.adapter]
+                outputs = policy.run(self._engine, rows, method.adapter)[method.adapter]
                 return policy.apply(outputs), outputs
 
             fewest = fewest_rows(policy.calibration.alpha)
@@ -247,7 +247,7 @@ class Predictor:
             ),
         )
         with self._turns:
-            outputs = self._engine.run(self._prepared(data), [adapter])[adapter]
+            outputs = policy.run(self._engine, self._prepared(data), adapter)[adapter]
         names = policy.calibration.origin.class_names
         return policy, outputs, None if known is None else read_known(known, outputs.n_rows, outputs.n_classes, names)
 

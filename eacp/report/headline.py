@@ -4,10 +4,12 @@ from statistics import fmean
 
 from eacp.errors import list_some
 from eacp.experiment.results import Result, shorten
+from eacp.predict.harm import REMEDY, Harm
 from eacp.report.grouping import by_case, by_method, having
 from eacp.report.marks import falls_short, is_estimated, lacks_rows, shortfall
 
 BASELINE, USUAL_ALPHA = "splitcp", 0.1
+MOST_HARMS = 3
 
 
 def headline(results: list[Result]) -> str:
@@ -76,6 +78,23 @@ def caveats(results: list[Result]) -> list[str]:
         f"{failed:,} of {len(results):,} results failed.": failed,
     }
     return [note for note, applies in notes.items() if applies]
+
+
+def harms(results: list[Result]) -> list[str]:
+    """Where an adapter hurt, the largest measured loss first, and what to do about it."""
+    found = {
+        (result.settings.get("adapter", result.cell.method), result.cell.model, result.cell.shift): harm
+        for result in results
+        if (harm := Harm.from_metrics(result.metrics))
+    }
+    worst = sorted(found.items(), key=lambda each: (each[1].adapted_accuracy or 0) - (each[1].frozen_accuracy or 0))
+    lines = [
+        harm.describe(f"On {shorten(shift, 60)}, adapting {shorten(model, 60)} with {adapter}")
+        for (adapter, model, shift), harm in worst[:MOST_HARMS]
+    ]
+    if rest := len(worst[MOST_HARMS:]):
+        lines.append(f"Adapting hurt, or probably did, in {rest:,} more: see the metric harm_rows in MLflow.")
+    return lines + [REMEDY] * bool(lines)
 
 
 def _judged(results: list[Result]) -> list[Result]:

@@ -12,7 +12,7 @@ from eacp.report.figures.canvas import Chart
 from eacp.report.figures.severity import severity_charts, stream_charts
 from eacp.report.figures.tradeoff import architecture_charts, oracle_charts, tradeoff_charts
 from eacp.report.grouping import by_model, grouped, is_stream
-from eacp.report.headline import caveats, headline
+from eacp.report.headline import caveats, harms, headline
 from eacp.report.marks import Mark, target_text
 from eacp.report.palette import style_of
 from eacp.report.tables import results as tables
@@ -82,6 +82,7 @@ def render_page(findings: Findings) -> str:
         title=findings.title,
         extent=" · ".join(f"{count:,} {noun}{'s' * (count != 1)}" for noun, count in counts.items()),
         headline=headline(results),
+        harms=harms(results),
         caveats=caveats(results),
         sections=sections_of(findings),
         most_charts=MOST_CHARTS_IN_A_SECTION,

@@ -12,6 +12,7 @@ from rich.text import Text
 from eacp.errors import printable
 from eacp.experiment.results import Findings, Result, short_names
 from eacp.report.grouping import distinct, grouped, having, is_stream
+from eacp.report.headline import harms
 from eacp.report.marks import (
     Mark,
     budget_note,
@@ -38,6 +39,8 @@ def terminal_tables(results: list[Result], width: int) -> Iterator[RenderableTyp
         title = model if stream is None else f"{model} on {stream}" + " †" * group[0].on_the_fly
         yield from (Text(), Text(title, style="bold"), _table(group, width))
     yield Text("\n" + "\n".join(_notes(results)), style="dim")
+    if lines := harms(results):
+        yield Text("\n" + "\n".join(lines), style="yellow")
 
 
 def terminal_studies(findings: Findings, width: int) -> Iterator[RenderableType]:
