@@ -46,7 +46,7 @@ def evaluate_pass(
     if plan.is_frozen:
         _doubt_labels(test)
     shared = _pass_settings(plan, listing) | {"calibration": calibrations.name}
-    counts = {f"adapter_{name}": count for name, count in cached.counts.items()}
+    counts: dict[str, float] = {f"adapter_{name}": count for name, count in cached.counts.items()}
     counts |= {"n": len(listing), "n_skipped": len(listing.skipped) if isinstance(listing, ImageSet) else 0}
     if frozen and (harm := _harm_to(test, plan, frozen, calibrations.stats(request.alphas[0]))):
         counts |= harm.as_metrics()

@@ -63,7 +63,7 @@ def find_harm(
         labels: In the order of ``adapted``. They alone decide, where there are any.
     """
     rows = adapted.data_order()[np.arange(frozen.n_rows) if frozen.places is None else frozen.places]
-    before, after = frozen.summary, RowSummary(*(column[rows] for column in adapted.summary))
+    before, after = frozen.summary, RowSummary._make(column[rows] for column in adapted.summary)
     changed = before.predicted != after.predicted
     harm = Harm(len(rows), float(changed.mean()))
     if labels is not None:
