@@ -85,6 +85,19 @@ def test_a_person_labels_by_keys_across_a_reload_and_a_larger_sample(run, browse
     assert [sets[name] for name in ids[:5]] == [[0], [2], [3], [5], [1]]
 
 
+@pytest.mark.slow
+def test_a_first_name_comes_before_another_classs_synonym(run, browser, model_name):
+    names = ["spiny lobster, crayfish", "crayfish, crawdad", *"abcdefgh"]
+    Path("net.yaml").write_text(json.dumps({"architecture": model_name, "classes": names}))
+    run(*PREDICT, "--out=sets.csv")
+    run("audit", "sets.csv", "--sample=2", "--out=sheet.csv")
+    page = browser.new_page()
+    page.goto(Path("sheet.html").absolute().as_uri())
+    for typed in ("cray", "fish"):
+        page.keyboard.type(typed)
+        assert page.get_by_role("option").all_text_contents() == [names[1], names[0]]
+
+
 def test_the_page_is_the_same_whatever_was_predicted(run):
     pages = set()
     for method in ("splitcp", "naive"):

@@ -70,7 +70,10 @@ function list() {
   const rank = (each) => {
     const names = [each.simple, ...each.simple.split(", ")];
     if (each.name === search.value.trim()) return 0;
-    return names.includes(query) ? 1 : names.some((name) => name.startsWith(query)) ? 2 : 3;
+    // A class's first name beats another's synonym: ImageNet's spiny lobster is also a crayfish.
+    if (names[1] === query) return 1;
+    if (names.includes(query)) return 2;
+    return names[1].startsWith(query) ? 3 : names.some((name) => name.startsWith(query)) ? 4 : 5;
   };
   const found = classes.filter((each) => words.every((word) => each.simple.includes(word)));
   listed = (search.value ? found.sort((one, other) => rank(one) - rank(other)) : found).slice(0, MOST_LISTED);
