@@ -16,7 +16,7 @@ from eacp.conformal.outputs import Outputs
 from eacp.conformal.rules.base import AnyRule, Rule, RuleSettings
 from eacp.conformal.rules.certified import certify, digest_of
 from eacp.conformal.rules.split import SPLITCP
-from eacp.conformal.sets import Basis, PredictionSets
+from eacp.conformal.sets import Basis, Maker, PredictionSets
 from eacp.conformal.stats import CalibrationStats
 from eacp.errors import InputError
 
@@ -74,6 +74,8 @@ def predict_sets(
         counted = np.delete(counted, spent) if len(spent) < outputs.n_rows else counted
     certificate = calibration.certificate if rule.uses_known else None
     saw_all = rule.sees_labels or (outputs.n_rows == calibration.n and _is_calibration_data(calibration, outputs))
+    thresholds = np.full(outputs.n_rows, select.value if isinstance(select, Threshold) else np.nan)
+    thresholds[spent] = np.nan
     return PredictionSets(
         bits,
         outputs.n_classes,
@@ -82,6 +84,7 @@ def predict_sets(
         estimated_coverage=None if rule.estimate_is_circular else estimate,
         details=select.details if isinstance(select, Threshold) else {},
         basis=Basis(calibration.alpha, spent, saw_all, certificate.promise(calibration.alpha) if certificate else None),
+        maker=Maker(rule.name, thresholds),
     )
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from eacp.conformal import metrics
-from eacp.conformal.arrays import Ints, Mask
+from eacp.conformal.arrays import Floats, Ints, Mask
 from eacp.conformal.audit import Audit, audit_counts
 from eacp.conformal.blocks import RowSummary
 from eacp.conformal.classes import Name
@@ -30,6 +30,14 @@ class Basis(NamedTuple):
     """The rows whose labels were known, and are their sets."""
     saw_all_labels: bool
     guarantee: str | None
+
+
+class Maker(NamedTuple):
+    """The rule that really ran."""
+
+    rule: str
+    thresholds: Floats
+    """For each row, the least probability that its set admits. NaN where no such number made the set."""
 
 
 class PredictionSets:
@@ -56,13 +64,14 @@ class PredictionSets:
         estimated_coverage: float | None,
         details: dict[str, float],
         basis: Basis,
+        maker: Maker,
     ) -> None:
         self._bits = bits
         self._n_classes = n_classes
         self._rows = rows
         self._names: list[Name] | None = None
         self._doubts_labels = False
-        self._basis = basis
+        self._basis, self._maker = basis, maker
         self._counted = np.ones(len(bits), bool)
         self._counted[basis.spent] = len(basis.spent) == len(bits)
         self._seeds: set[int] = set()
@@ -165,7 +174,8 @@ class PredictionSets:
             return self
         rows = RowSummary(*(values[-count:] for values in self._rows))  # type: ignore[arg-type]
         shared = (self.entropy_quantile, self.estimated_coverage, self.details, self._basis)
-        return PredictionSets(self._bits[-count:], self._n_classes, rows, *shared)
+        maker = self._maker._replace(thresholds=self._maker.thresholds[-count:])
+        return PredictionSets(self._bits[-count:], self._n_classes, rows, *shared, maker)
 
     def _for_caller(self, names: list[Name] | None) -> "PredictionSets":
         """Within a run, labels are indices that have been checked. A caller's may be names, or numbered wrongly."""
