@@ -141,7 +141,7 @@ class ModelWork:
             if shift not in self._frozen:
                 plan = self._plan(shift, FROZEN)
                 if FROZEN not in self.experiment.methods_by_adapter() and share_cached(plan) < 1:
-                    images = plan.data.images()
+                    images = plan.data.inputs()
                     sample = DataRef.of(images.take(sample_rows(images)))
                     plan = replace(plan, data=replace(sample, name=f"a sample of {shift}"), shares_pictures=False)
                 self._frozen[shift] = self._cache(plan)
@@ -183,7 +183,7 @@ def run_grid(experiment: Experiment) -> Outcome:
             outcome = Outcome(experiment, parent.experiment_id, parent.run_id)
             outcome.parts += _run_passes(experiment, models, workers, outbox)
 
-            findings, skipped = outcome.findings, {each.name: each.images().skipped for each in data if each.n_skipped}
+            findings, skipped = outcome.findings, {each.name: each.inputs().skipped for each in data if each.n_skipped}
             outcome.logging_error = outbox.finish(findings, skipped, failed=bool(outcome.problems()))
             show_markdown("results", f"Results of {as_code(experiment.title)}", main_tables(findings.results))
             report = run_address(parent.experiment_id, f"{parent.run_id}/artifacts/{REPORT_FILE}")

@@ -1,33 +1,32 @@
 """A list of image files with their labels, as it stood when it was made."""
 
-import hashlib
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
-from eacp.data.images.decoding import REMEDY
+from eacp.data.corruptions import library_version
+from eacp.data.images.decoding import DECODING_VERSION, REMEDY
 from eacp.data.images.depth import describe_doubt
 from eacp.data.images.survey import DEEP, ORDINARY, find_framed, survey_depths
-from eacp.data.listing import Listing
+from eacp.data.inputs import InputSet
 from eacp.errors import warn
 from eacp.store.index import file_digests
 
 
 @dataclass(frozen=True)
-class ImageSet(Listing):
+class ImageSet(InputSet):
     """Its ids are paths from the root, or absolute."""
+
+    noun: ClassVar[str] = "image"
 
     framed: bool = False
     """Whether all the pictures are already resized and cropped, as ImageNet-C's are."""
     on_the_fly: bool = False
     """Whether the corruption is ours to apply, not in the files."""
     corruption_seed: int = 0
-    batch_size: int | None = None
     calibration_caution: str | None = None
-    skipped: list[str] = field(default_factory=list)
-    """The files that were left out as unreadable."""
     stream: dict[str, str] = field(default_factory=dict)
     """For a stream, its schedule and stream_data."""
     row_conditions: list[tuple[str | None, int]] = field(default_factory=list)
@@ -54,7 +53,6 @@ class ImageSet(Listing):
         return corruption, severity
 
     def content(self, row: int) -> str:
-        """The same for two rows that show the model the same picture."""
         content = f"{self.digests[row]} {self.condition(row)}" if self.stream else self.digests[row]
         return f"{content} framed" if self.framed_rows and self.framed_rows[row] else content
 
@@ -64,15 +62,26 @@ class ImageSet(Listing):
     def paths(self) -> list[Path]:
         return [self.path(row) for row in range(len(self))]
 
-    def row_names(self) -> list[str]:
-        # A file's name need not be valid UTF-8, but Parquet's text must be.
-        return [name.encode(errors="backslashreplace").decode() for name in self.ids]
+    def locate(self, row: int) -> str:
+        return str(self.path(row))
+
+    @property
+    def is_known_by_digests(self) -> bool:
+        """A stream's rows do not say how they were corrupted, nor a mix's which were framed."""
+        return not (self.stream or self.framed_rows)
+
+    def making(self) -> dict[str, Any]:
+        making: dict[str, Any] = {"framed": True} if self.framed else {}
+        if self.has_deep:  # the only files whose pictures differ between the versions
+            making["decoding"] = DECODING_VERSION
+        if self.on_the_fly:
+            making["corruption"] = [self.corruption, self.severity, self.corruption_seed, library_version()]
+        return making
 
     def with_digests(self) -> Self:
         return replace(self, digests=file_digests(self.paths(), Path(self.root), REMEDY)).surveyed()
 
     def surveyed(self) -> Self:
-        """With what the files themselves show, however they were listed. It needs their digests."""
         paths, files_by_bits = self.paths(), defaultdict(list)
         depths = survey_depths(paths, self.digests, self.root)
         for name, bits in dict(zip(self.row_names(), depths, strict=True)).items():
@@ -85,16 +94,9 @@ class ImageSet(Listing):
         return images if self.framed else images._with_framing(find_framed(paths))
 
     def by_content(self) -> list[int]:
-        """The rows in an order that no renaming or rearranging of the files changes; of a stream's repeats, one."""
-        rows = sorted(range(len(self)), key=self.content)
+        """Of a stream's repeats, one."""
+        rows = super().by_content()
         return list({self.content(row): row for row in rows}.values()) if self.stream else rows
-
-    def arrival(self, seed: int | None) -> list[int]:
-        """The rows shuffled by the seed, whatever their names and layout; without a seed, as given."""
-        if seed is None:
-            return list(range(len(self)))
-        keys = [hashlib.sha256(f"{seed}{digest}".encode()).digest() for digest in self.digests]
-        return sorted(range(len(self)), key=keys.__getitem__)
 
     def _with_framing(self, framed: list[bool]) -> Self:
         kinds = set(framed)

@@ -8,6 +8,7 @@ from typing import TypeVar
 from eacp.data.images.decoding import REMEDY
 from eacp.data.images.survey import survey_readable
 from eacp.data.imageset import ImageSet
+from eacp.data.inputs import InputSet
 from eacp.data.listing import VALIDATION_NAME, Listing, refuse_faults
 from eacp.data.names import parse_data
 from eacp.data.saved import SavedSet
@@ -33,11 +34,13 @@ def narrow(listing: AnyListing, limit: int | None, seed: int) -> AnyListing:
 
 
 def choose_rows(
-    listing: ImageSet | SavedSet, limit: int | None, seed: int, *, skip_unreadable: bool, mask_classes: bool
-) -> ImageSet | SavedSet:
+    listing: InputSet | SavedSet, limit: int | None, seed: int, *, skip_unreadable: bool, mask_classes: bool
+) -> InputSet | SavedSet:
     listing = narrow(listing, limit, seed)
     if isinstance(listing, SavedSet):
         return listing.with_digests()
+    if not isinstance(listing, ImageSet):
+        return listing
     listing = replace(listing, kept_classes=listing.kept_classes if mask_classes else None, corruption_seed=seed)
     return drop_unreadable(listing) if skip_unreadable else listing.with_digests()
 

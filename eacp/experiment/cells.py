@@ -114,7 +114,7 @@ def blank_result(cell: Cell, listing: Listing | None) -> Result:
 def _harm_to(test: Opened, plan: Pass, frozen: CachedPass, calibration: CalibrationStats) -> Harm | None:
     outputs = open_pass(frozen).outputs
     if frozen.plan.data != plan.data:
-        outputs.places = np.array(sample_rows(plan.data.images()))[outputs.places]
+        outputs.places = np.array(sample_rows(plan.data.inputs()))[outputs.places]
     return find_harm(outputs, test.outputs, calibration, test.labels)
 
 

@@ -44,7 +44,7 @@ def _describe(members: list[int], probabilities: Floats, label: int | None, clas
 
 
 def _thumbnail(plan: Pass, images: ImageSet, row: int) -> str:
-    picture, encoded = read_picture(images, row, plan.model.card().preprocessing), io.BytesIO()
+    picture, encoded = read_picture(images, row, plan.model.card().framing), io.BytesIO()
     picture.thumbnail((THUMBNAIL_SIDE, THUMBNAIL_SIDE))
     picture.save(encoded, "JPEG", quality=85)
     return base64.b64encode(encoded.getvalue()).decode()

@@ -15,7 +15,7 @@ from eacp.adaptation.settings import AdapterSettings
 from eacp.conformal.arrays import Ints
 from eacp.conformal.outputs import Outputs
 from eacp.conformal.rules.base import ProtocolName
-from eacp.data.imageset import ImageSet
+from eacp.data.inputs import InputSet
 from eacp.data.progress import Progress, no_progress
 from eacp.data.saved import SavedSet
 from eacp.inference.caching import cache_pass
@@ -62,7 +62,7 @@ class CachedEngine:
 
 
 class Opened(NamedTuple):
-    listing: ImageSet | SavedSet
+    listing: InputSet | SavedSet
     outputs: Outputs
     labels: Ints | None
     """In the outputs' order. They are this run's, whatever another has stored."""
@@ -84,9 +84,9 @@ def open_pass(cached: CachedPass) -> Opened:
     return Opened(listing, outputs, None if labels is None else np.array(labels)[rows])
 
 
-def _from_cache(cached: CachedPass, images: ImageSet) -> tuple[Outputs, Ints]:
+def _from_cache(cached: CachedPass, listing: InputSet) -> tuple[Outputs, Ints]:
     entry, classes = Entry(cached.key or ""), cached.plan.model.classes()
-    stored, kept = cached.plan.rows(images), kept_indices(images, classes)
+    stored, kept = cached.plan.rows(listing), kept_indices(listing, classes)
     allowed = None if kept is None else np.isin(np.arange(classes.count), kept)
 
     def read_chunks() -> Iterator[Matrix]:
@@ -101,10 +101,10 @@ def _from_cache(cached: CachedPass, images: ImageSet) -> tuple[Outputs, Ints]:
     outputs = Outputs(read_chunks, len(stored), classes.count, read_features=read_features, allowed=allowed)
     if len(stored) * classes.count <= MOST_HELD_ENTRIES:
         outputs.read_chunks = list(read_chunks()).copy
-    if len(stored) == len(images):
+    if len(stored) == len(listing):
         return outputs, np.array(stored)
     # A picture that a stream drew twice was run once.
-    position_of = {images.content(row): position for position, row in enumerate(stored)}
-    positions = np.array([position_of[images.content(row)] for row in range(len(images))])
+    position_of = {listing.content(row): position for position, row in enumerate(stored)}
+    positions = np.array([position_of[listing.content(row)] for row in range(len(listing))])
     rows = np.argsort(positions, kind="stable")
     return outputs.take(positions[rows]), rows

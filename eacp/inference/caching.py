@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 from eacp.adaptation import ADAPTERS
-from eacp.data.imageset import ImageSet
+from eacp.data.inputs import InputSet
 from eacp.data.listing import class_indices
 from eacp.data.progress import Progress, no_progress
 from eacp.inference.plan import CachedPass, Pass
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 
 class Leg(NamedTuple):
-    """One trip through one shard's images. A pass can resume after any leg."""
+    """One trip through one shard's rows. A pass can resume after any leg."""
 
     shard: int
     learn: bool
@@ -30,10 +30,10 @@ class Leg(NamedTuple):
 
 @dataclass(frozen=True)
 class _Layout:
-    """Which images belong in which shard of an entry."""
+    """Which rows belong in which shard of an entry."""
 
     entry: Entry
-    images: ImageSet
+    listing: InputSet
     labels: list[int] | None
     shards: list[list[int]]
 
@@ -51,7 +51,7 @@ class _Layout:
         return shard.counts
 
     def digests(self, index: int) -> list[str]:
-        return [self.images.digests[row] for row in self.shards[index]]
+        return [self.listing.digests[row] for row in self.shards[index]]
 
     def names(self) -> str:
         return key_of([vars(self._rows(index)) for index in range(len(self.shards))])
@@ -59,7 +59,7 @@ class _Layout:
     def _rows(self, index: int) -> Rows:
         rows = self.shards[index]
         return Rows(
-            self.images.take(rows).row_names(),
+            self.listing.take(rows).row_names(),
             self.digests(index),
             [self.labels[row] if self.labels else None for row in rows],
         )
@@ -68,16 +68,15 @@ class _Layout:
 def cache_pass(plan: Pass, hardware: Hardware, progress: Progress = no_progress) -> CachedPass:
     if plan.data.is_saved:
         return CachedPass(plan)
-    images, classes = plan.data.images(), plan.model.card().classes
-    recipe, rows = plan.recipe(images), plan.rows(images)
+    listing, classes = plan.data.inputs(), plan.model.card().classes
+    recipe, rows = plan.recipe(listing), plan.rows(listing)
     entry, size = Entry(key_of(recipe)), plan.shard_rows(len(rows))
     shards = [rows[start : start + size] for start in range(0, len(rows), size)]
-    layout = _Layout(entry, images, class_indices(images, classes), shards)
-    # A stream's rows do not say how they were corrupted, nor a mix's which were framed, so they cannot be reused.
-    earlier = EarlierRows(recipe) if plan.is_frozen and not (images.stream or images.framed_rows) else None
+    layout = _Layout(entry, listing, class_indices(listing, classes), shards)
+    earlier = EarlierRows(recipe) if plan.is_frozen and listing.is_known_by_digests else None
     with entry.lock():
         is_new = entry.description() is None
-        entry.describe(Description(plan.model.name, images.name, plan.adapter, len(rows), classes.count, size, recipe))
+        entry.describe(Description(plan.model.name, listing.name, plan.adapter, len(rows), classes.count, size, recipe))
         for leftover in entry.folder.glob(LEFTOVER_PATTERN):
             remove(leftover)
         names, computed = layout.names(), 0
@@ -98,7 +97,7 @@ def cache_pass(plan: Pass, hardware: Hardware, progress: Progress = no_progress)
 
 def share_cached(plan: Pass) -> float:
     """How much of a pass the cache holds, judged by which files are there."""
-    entry = Entry(key_of(plan.recipe(plan.data.images())))
+    entry = Entry(key_of(plan.recipe(plan.data.inputs())))
     description = entry.description()
     return len(entry.shard_sizes()) / description.n_shards if description else 0
 
@@ -106,12 +105,12 @@ def share_cached(plan: Pass) -> float:
 def _run_frozen(
     plan: Pass, hardware: Hardware, layout: _Layout, missing: list[int], earlier: EarlierRows | None, progress: Progress
 ) -> int:
-    images = layout.images
+    listing = layout.listing
     wanted = {digest for index in missing for digest in layout.digests(index)}
     reused = earlier.find(wanted, layout.entry) if earlier else set()
-    stretches = [[row for row in layout.shards[index] if images.digests[row] not in reused] for index in missing]
+    stretches = [[row for row in layout.shards[index] if listing.digests[row] not in reused] for index in missing]
     total, to_run = sum(map(len, layout.shards)), sum(map(len, stretches))
-    runner = _start(plan, hardware, images, stretches, None, progress) if to_run else None
+    runner = _start(plan, hardware, listing, stretches, None, progress) if to_run else None
     with (progress if to_run else no_progress)(str(plan), total, total - to_run) as advance:
         for index, rows in zip(missing, stretches, strict=True):
             matrices = runner.run(rows, advance, learn=False) if runner and rows else (None, None)
@@ -126,7 +125,7 @@ def _run_frozen(
 def _adapt(
     plan: Pass, hardware: Hardware, layout: _Layout, missing: list[int], progress: Progress
 ) -> tuple[dict[str, int], int]:
-    legs, first, state = _legs(plan.heeded_settings(layout.images), len(layout.shards)), 0, None
+    legs, first, state = _legs(plan.heeded_settings(layout.listing), len(layout.shards)), 0, None
     if ADAPTERS[plan.adapter].can_resume:
         # Each leg starts from the state that the one before left, so go back to the last sound state.
         first = next(number for number, leg in enumerate(legs) if leg.write and leg.shard in missing)
@@ -134,7 +133,7 @@ def _adapt(
             first -= 1
 
     stretches = [layout.shards[leg.shard] for leg in legs[first:]]
-    runner = _start(plan, hardware, layout.images, stretches, state, progress)
+    runner = _start(plan, hardware, layout.listing, stretches, state, progress)
     total = sum(len(layout.shards[leg.shard]) for leg in legs)
     with progress(str(plan), total, total - sum(map(len, stretches))) as advance:
         for number, rows in enumerate(stretches, first):

@@ -54,7 +54,7 @@ def _check_same_order(name: str, classes: Classes, first_name: str, first: Class
 
 
 def _check_size(images: ImageSet, model: ModelRef) -> None:
-    height, width = model.card().preprocessing.size
+    height, width = model.card().framing.size
     if min(height, width) < SMALLEST_SIDE:
         raise InputError(
             f"{images.name}: corruptions need {SMALLEST_SIDE} pixels a side, but {model.name} takes "

@@ -8,9 +8,7 @@ from eacp.adaptation import ADAPTERS, FROZEN, describe_adapter, heeded_settings,
 from eacp.adaptation.settings import AdapterSettings
 from eacp.conformal.origin import Origin
 from eacp.conformal.rules.base import ProtocolName
-from eacp.data.corruptions import library_version
-from eacp.data.images.decoding import DECODING_VERSION
-from eacp.data.imageset import ImageSet
+from eacp.data.inputs import InputSet
 from eacp.data.listing import Listing
 from eacp.inference.fit import kept_indices
 from eacp.inference.references import DataRef, ModelRef
@@ -18,6 +16,8 @@ from eacp.store.index import key_of
 
 # Small enough that a kill costs little and memory stays flat; large enough that files stay few.
 FEWEST_SHARD_ROWS, MOST_SHARD_ROWS, SHARDS_WANTED = 256, 4096, 16
+# A text model sorts what it is given by length, so the more it gets, the less padding it computes.
+TEXTS_AT_ONCE = 512
 
 
 def pass_title(model: str, adapter: str, data: str) -> str:
@@ -31,7 +31,7 @@ class Pass:
     precision: str
     batch_size: int = 64
     shuffle_seed: int | None = 0
-    """None takes the images as given."""
+    """None takes the rows as given."""
     adapter: str = FROZEN
     settings: AdapterSettings = field(default_factory=AdapterSettings)
     protocol: ProtocolName = "default"
@@ -49,15 +49,15 @@ class Pass:
     def is_frozen(self) -> bool:
         return self.adapter == FROZEN
 
-    def rows(self, images: ImageSet) -> list[int]:
-        """The images in the order in which they are run and stored."""
-        return images.by_content() if self.is_frozen else images.arrival(self.shuffle_seed)
+    def rows(self, listing: InputSet) -> list[int]:
+        """The rows in the order in which they are run and stored."""
+        return listing.by_content() if self.is_frozen else listing.arrival(self.shuffle_seed)
 
-    def resolved_settings(self, images: Listing) -> AdapterSettings:
-        return resolve_settings(self.adapter, self.settings, self._n_classes(images), self.protocol)
+    def resolved_settings(self, listing: Listing) -> AdapterSettings:
+        return resolve_settings(self.adapter, self.settings, self._n_classes(listing), self.protocol)
 
-    def heeded_settings(self, images: Listing) -> dict[str, Any]:
-        return heeded_settings(self.adapter, self.settings, self._n_classes(images), self.protocol)
+    def heeded_settings(self, listing: Listing) -> dict[str, Any]:
+        return heeded_settings(self.adapter, self.settings, self._n_classes(listing), self.protocol)
 
     def origin(self) -> Origin:
         adapter = describe_adapter(
@@ -65,29 +65,30 @@ class Pass:
         )
         return replace(self.model.origin(None if self.data.is_saved else self.precision), adapter=adapter)
 
-    def recipe(self, images: ImageSet) -> dict[str, Any]:
+    def recipe(self, listing: InputSet) -> dict[str, Any]:
         """All that determines the logits, and nothing else: no names, labels, α or rule."""
-        recipe = self._inputs(images, self.rows(images))
+        recipe = self._inputs(listing, self.rows(listing))
         if not self.is_frozen:
-            settings = self.heeded_settings(images)
-            if kept := kept_indices(images, self.model.classes()):
+            settings = self.heeded_settings(listing)
+            if kept := kept_indices(listing, self.model.classes()):
                 settings["kept_classes"] = key_of(kept)
             if self.clean:
-                settings["fisher"] = self.fisher_key(self.clean.images())
+                settings["fisher"] = self.fisher_key(self.clean.inputs())
             if code := ADAPTERS[self.adapter].code_digest:
                 settings["code"] = code
             recipe["adapter"] = {"name": self.adapter, "batch_size": self.batch_size, **settings}
         return recipe
 
-    def fisher_rows(self, clean: ImageSet) -> list[int]:
+    def fisher_rows(self, clean: InputSet) -> list[int]:
         return clean.arrival(seed=0)[: self.settings.fisher_images]
 
-    def fisher_key(self, clean: ImageSet) -> str:
+    def fisher_key(self, clean: InputSet) -> str:
         blend = self.resolved_settings(clean).blend
         return key_of(["fisher", self._inputs(clean, self.fisher_rows(clean)), self.batch_size, blend])
 
     def batches(self, rows: list[int]) -> list[list[int]]:
-        return [rows[start : start + self.batch_size] for start in range(0, len(rows), self.batch_size)]
+        size = TEXTS_AT_ONCE if self.is_frozen and self.data.is_text else self.batch_size
+        return [rows[start : start + size] for start in range(0, len(rows), size)]
 
     def shard_rows(self, n_rows: int) -> int:
         """A whole number of batches, so that an adapter can resume between two."""
@@ -95,19 +96,13 @@ class Pass:
         unit = FEWEST_SHARD_ROWS if self.is_frozen else self.batch_size
         return math.ceil(rows / unit) * unit
 
-    def _n_classes(self, images: Listing) -> int:
-        return len(images.kept_classes or ()) or self.model.classes().count
+    def _n_classes(self, listing: Listing) -> int:
+        return len(listing.kept_classes or ()) or self.model.classes().count
 
-    def _inputs(self, images: ImageSet, rows: list[int]) -> dict[str, Any]:
+    def _inputs(self, listing: InputSet, rows: list[int]) -> dict[str, Any]:
         inputs = self.model.card().identity()
-        inputs |= {"images": key_of([images.content(row) for row in rows]), "precision": self.precision}
-        if images.framed:
-            inputs["framed"] = True
-        if images.has_deep:  # the only files whose pictures differ between the versions
-            inputs["decoding"] = DECODING_VERSION
-        if images.on_the_fly:
-            inputs["corruption"] = [images.corruption, images.severity, images.corruption_seed, library_version()]
-        return inputs
+        inputs |= {"images": key_of([listing.content(row) for row in rows]), "precision": self.precision}
+        return inputs | listing.making()
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,9 @@ from dataclasses import asdict, dataclass
 from eacp.conformal.classes import Classes, Name
 from eacp.conformal.origin import Origin
 from eacp.data.imageset import ImageSet
+from eacp.data.inputs import InputSet
 from eacp.data.saved import SavedSet
+from eacp.data.textset import TextSet
 from eacp.models.cards import ModelCard, make_card
 from eacp.models.names import parse_model
 from eacp.store.index import deposit, withdraw
@@ -53,20 +55,24 @@ class DataRef:
     n_skipped: int = 0
     batch_size: int | None = None
     """The batch size that goes with the data set, if it has one."""
+    is_text: bool = False
 
     @staticmethod
-    def of(listing: ImageSet | SavedSet) -> "DataRef":
+    def of(listing: InputSet | SavedSet) -> "DataRef":
         if isinstance(listing, SavedSet):
             return DataRef(listing.name, deposit(vars(listing)), is_saved=True)
-        key = deposit(listing.to_json())
-        return DataRef(listing.name, key, is_saved=False, n_skipped=len(listing.skipped), batch_size=listing.batch_size)
+        key, is_text = deposit(listing.to_json()), isinstance(listing, TextSet)
+        return DataRef(listing.name, key, False, len(listing.skipped), listing.batch_size, is_text)
 
-    def listing(self) -> ImageSet | SavedSet:
-        return SavedSet(**withdraw(self.key)) if self.is_saved else self.images()
+    def listing(self) -> InputSet | SavedSet:
+        return SavedSet(**withdraw(self.key)) if self.is_saved else self.inputs()
 
     def classes(self) -> Classes:
         """Of the model that made these saved outputs."""
         return SavedSet(**withdraw(self.key)).classes()
+
+    def inputs(self) -> InputSet:
+        return TextSet(**withdraw(self.key)) if self.is_text else self.images()
 
     def images(self) -> ImageSet:
         return ImageSet(**withdraw(self.key))

@@ -1,6 +1,7 @@
-"""Run a cached pass's network over stretches of images. Only this part of the cached engine loads torch."""
+"""Run a cached pass's network over stretches of rows. Only this part of the cached engine loads torch."""
 
 from collections.abc import Callable, Iterator
+from typing import cast
 
 import numpy as np
 from torch import Tensor
@@ -9,11 +10,14 @@ from eacp.adaptation import ADAPTERS, make_adapter
 from eacp.adaptation.base import Adapter, run_batch
 from eacp.adaptation.eata import estimate_fisher
 from eacp.data.imageset import ImageSet
+from eacp.data.inputs import InputSet
 from eacp.data.progress import Progress
+from eacp.data.textset import TextSet
 from eacp.errors import EacpError
 from eacp.inference.decoders import load_batches
 from eacp.inference.fit import kept_indices
 from eacp.inference.plan import Pass
+from eacp.models.cards import ModelCard
 from eacp.models.hardware import Hardware
 from eacp.models.network import Network
 from eacp.models.speedups import sped_up
@@ -29,26 +33,27 @@ class Runner:
         self,
         plan: Pass,
         hardware: Hardware,
-        images: ImageSet,
+        listing: InputSet,
         stretches: list[list[int]],
         state: State | None,
         progress: Progress,
     ) -> None:
         card = plan.model.card()
-        fisher = find_fisher(plan, plan.clean.images(), hardware, progress) if plan.clean else None
-        self.plan, self.images = plan, images
+        fisher = find_fisher(plan, plan.clean.inputs(), hardware, progress) if plan.clean else None
+        self.plan, self.listing = plan, listing
         model = card.load()
-        if plan.is_frozen or not ADAPTERS[plan.adapter].code_digest:  # a plug-in gets the model as it is
-            model = sped_up(model, card.preprocessing.size, hardware.device, frozen=plan.is_frozen)
+        # A plug-in gets the model as it is.
+        if isinstance(listing, ImageSet) and (plan.is_frozen or not ADAPTERS[plan.adapter].code_digest):
+            model = sped_up(model, card.framing.size, hardware.device, frozen=plan.is_frozen)
         # A frozen model's logits are stored whole, and masked when they are read.
-        self.network = Network(model, hardware, kept=None if plan.is_frozen else kept_indices(images, card.classes))
+        self.network = Network(model, hardware, kept=None if plan.is_frozen else kept_indices(listing, card.classes))
         self.adapter: Adapter | None = None
         if not plan.is_frozen:
-            self.adapter = make_adapter(plan.adapter, self.network, plan.resolved_settings(images), fisher)
+            self.adapter = make_adapter(plan.adapter, self.network, plan.resolved_settings(listing), fisher)
             if state is not None:
                 self.adapter.restore(state)
         batches = [batch for rows in stretches for batch in plan.batches(rows)]
-        self.inputs = load_batches(images, batches, card.preprocessing, hardware, shared=plan.shares_pictures)
+        self.inputs = _load(listing, batches, card, hardware, shared=plan.shares_pictures)
 
     @property
     def counts(self) -> dict[str, int]:
@@ -73,22 +78,31 @@ class Runner:
         if not finite.all():
             remedy = "Use --precision fp32" if self.plan.precision != "fp32" else "Check the weights"
             raise EacpError(
-                f"The logits for {self.images.path(batch[finite.argmin()])} are NaN or infinite. {remedy}"
+                f"The logits for {self.listing.locate(batch[finite.argmin()])} are NaN or infinite. {remedy}"
                 + (", or lower adaptation.learning_rate." if self.adapter else ".")
             )
 
 
-def find_fisher(plan: Pass, clean: ImageSet, hardware: Hardware, progress: Progress) -> State:
+def find_fisher(plan: Pass, clean: InputSet, hardware: Hardware, progress: Progress) -> State:
     """Worked out once for a model and its clean data."""
     path = index_folder(shared=True) / f"{plan.fisher_key(clean)}.safetensors"
     if (fisher := read_state(path)) is None:
         card, rows = plan.model.card(), plan.fisher_rows(clean)
-        batches = load_batches(clean, plan.batches(rows), card.preprocessing, hardware)
+        batches = _load(clean, plan.batches(rows), card, hardware)
         with progress(f"{plan.model.name}: Fisher information on {clean.name}", len(rows), 0) as advance:
             network = Network(card.load(), hardware, features=False)
             fisher = estimate_fisher(network, _counted(batches, advance), plan.resolved_settings(clean).blend)
         write_state(path, fisher)
     return fisher
+
+
+def _load(
+    listing: InputSet, batches: list[list[int]], card: ModelCard, hardware: Hardware, *, shared: bool = False
+) -> Iterator[Tensor]:
+    if isinstance(listing, TextSet):
+        tokeniser = card.tokeniser()
+        return (tokeniser([listing.texts[row] for row in rows]).ids for rows in batches)
+    return load_batches(cast(ImageSet, listing), batches, card.framing, hardware, shared=shared)
 
 
 def _counted(batches: Iterator[Tensor], advance: Callable[[int], None]) -> Iterator[Tensor]:

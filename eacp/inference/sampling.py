@@ -8,7 +8,7 @@ import numpy as np
 
 from eacp.conformal.arrays import Ints, to_numpy
 from eacp.conformal.outputs import Outputs, as_outputs
-from eacp.data.imageset import ImageSet
+from eacp.data.inputs import InputSet
 
 if TYPE_CHECKING:
     from eacp.inference.batches import Numbered
@@ -16,9 +16,9 @@ if TYPE_CHECKING:
 SAMPLE_ROWS = 256
 
 
-def sample_rows(images: ImageSet) -> list[int]:
+def sample_rows(listing: InputSet) -> list[int]:
     """At most half. The first by content are a random sample, and one that a later pass over all can reuse."""
-    return sorted(images.by_content()[: min(SAMPLE_ROWS, math.ceil(len(images) / 2))])
+    return sorted(listing.by_content()[: min(SAMPLE_ROWS, math.ceil(len(listing) / 2))])
 
 
 class RunningSample:

@@ -9,12 +9,14 @@ from eacp.conformal.classes import Classes, numbering
 from eacp.data.schemas import validate
 from eacp.errors import EacpError, InputError, explain, list_some, require_package, warn
 from eacp.models.names import ModelSpec, fit_names
-from eacp.models.preprocessing import Preprocessing
+from eacp.models.preprocessing import Preprocessing, Tokenising
 from eacp.models.sources import PACKAGES, UNCHANGING, find_source
 from eacp.store.index import file_digests, key_of, recall, remember
 
 if TYPE_CHECKING:
     from torch import nn
+
+    from eacp.models.tokens import Tokeniser
 
 OWN_WEIGHTS = "own"
 
@@ -27,7 +29,7 @@ class ModelCard:
     digests: list[str]
     is_checkpoint: bool
     classes: Classes
-    preprocessing: Preprocessing
+    preprocessing: Preprocessing | Tokenising
     has_norm_layers: bool
     has_batch_norm: bool
     n_parameters: int
@@ -40,9 +42,10 @@ class ModelCard:
 
     @staticmethod
     def from_json(stored: dict[str, Any]) -> "ModelCard":
+        kind = Tokenising if "most_tokens" in stored["preprocessing"] else Preprocessing
         parts: dict[str, Any] = {
             "classes": Classes(**stored["classes"]),
-            "preprocessing": Preprocessing(**stored["preprocessing"]),
+            "preprocessing": kind(**stored["preprocessing"]),
         }
         return ModelCard(**stored | parts)
 
@@ -54,14 +57,35 @@ class ModelCard:
             "preprocessing": self.preprocessing.model_dump(mode="json", exclude_defaults=True),
         }
 
+    @property
+    def reads_text(self) -> bool:
+        return isinstance(self.preprocessing, Tokenising)
+
+    @property
+    def framing(self) -> Preprocessing:
+        if isinstance(self.preprocessing, Tokenising):
+            raise TypeError(f"{self.architecture} reads text")
+        return self.preprocessing
+
+    def tokeniser(self) -> "Tokeniser":
+        from eacp.models.sources.hf_text import load_tokenizer
+        from eacp.models.tokens import Tokeniser
+
+        if not isinstance(self.preprocessing, Tokenising):
+            raise TypeError(f"{self.architecture} reads images")
+        return Tokeniser(load_tokenizer(self._files()[0].parent), self.preprocessing.most_tokens)
+
     def load(self) -> "nn.Module":
-        files = [Path(file) for file in self.files]
-        if not (self.is_checkpoint or files[0].exists()):  # the card was made on another machine
-            files = find_source(self.source).fetch(self.architecture)
+        files = self._files()
         model, _ = _load(self.source, self.architecture, files, self.is_checkpoint)
         if file_digests(files, files[0]) != self.digests:
             raise EacpError(f"{files[0]} changed during this run. Run again.")
         return model
+
+    def _files(self) -> list[Path]:
+        files = [Path(file) for file in self.files]
+        is_here = self.is_checkpoint or files[0].exists()  # the card may have been made on another machine
+        return files if is_here else find_source(self.source).fetch(self.architecture)
 
 
 def check_name(spec: ModelSpec) -> str:
@@ -118,7 +142,11 @@ def _card(spec: ModelSpec, architecture: str, files: list[Path]) -> ModelCard:
         if not spec.checkpoint:  # whose classes may be any
             _doubt_order(names, card)
         card = replace(card, classes=Classes(len(names), names))
-    return replace(card, preprocessing=validate(Preprocessing, card.preprocessing.model_dump() | spec.preprocessing))
+    own = card.preprocessing
+    chosen = validate(type(own), own.model_dump() | spec.preprocessing)
+    if isinstance(own, Tokenising) and isinstance(chosen, Tokenising) and chosen.most_tokens > own.most_tokens:
+        raise InputError(f"hf:{architecture} takes at most {own.most_tokens:,} tokens. Lower most_tokens.")
+    return replace(card, preprocessing=chosen)
 
 
 def _doubt_order(listed: list[str], card: ModelCard) -> None:

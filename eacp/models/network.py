@@ -61,10 +61,13 @@ class Network:
             # For this call only, so that copies of the model carry no hook.
             nullcontext() if self._head is None else self._head.register_forward_pre_hook(self._keep_features),
         ):
-            logits = find_logits(self.forward(inputs), len(inputs))
+            output = self.forward(inputs)
+            logits = find_logits(output, len(inputs))
         if self._kept is not None:
             logits = torch.full_like(logits, -torch.inf).index_copy(1, self._kept, logits[:, self._kept])
         features, self._features = self._features, None
+        if isinstance(output, Forward) and self._head is not None:  # from a model that runs a batch in parts
+            features = output.features
         if features is None or len(features) != len(inputs):
             features = logits.new_empty((len(inputs), 0))
         return Forward(logits.float(), features.float())
@@ -83,18 +86,20 @@ class Network:
                 if not _is_out_of_memory(error):
                     raise
             if rows == 1:
-                raise EacpError(f"One image is too much for the memory of {self.device}. Use a smaller model.")
+                raise EacpError(f"One input is too much for the memory of {self.device}. Use a smaller model.")
             self._most_rows = rows // 2
             logger.info("Out of memory on %s: going on with batches of %d", self.device, self._most_rows)
             torch.cuda.empty_cache()
 
     def _keep_features(self, head: nn.Module, arguments: tuple[Any, ...]) -> None:
-        features = arguments[0].detach() if arguments else None
-        if features is not None and features.ndim > 2:
-            # A head that runs before the pooling sees a map of features.
-            by_position = features.flatten(2).mT if isinstance(head, nn.Conv2d) else features.flatten(1, -2)
-            features = by_position.mean(dim=1)
-        self._features = features
+        self._features = penultimate(arguments[0].detach(), head) if arguments else None
+
+
+def penultimate(given: Tensor, head: nn.Module | None) -> Tensor:
+    """A row of features for each input, from what the head was given: before the pooling, that is a map of them."""
+    if given.ndim <= 2:
+        return given
+    return (given.flatten(2).mT if isinstance(head, nn.Conv2d) else given.flatten(1, -2)).mean(dim=1)
 
 
 @contextmanager

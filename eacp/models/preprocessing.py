@@ -1,10 +1,10 @@
-"""How an image file becomes the picture that a model sees."""
+"""How an image file becomes the picture that a model sees, and the settings by which a text becomes tokens."""
 
 import hashlib
 from typing import Literal
 
 from PIL import Image
-from pydantic import PositiveFloat, PositiveInt
+from pydantic import Field, PositiveFloat, PositiveInt
 
 from eacp.data.corruptions import corrupt
 from eacp.data.images.decoding import decode
@@ -52,6 +52,14 @@ class Preprocessing(Schema):
         margins = (width - crop_width, height - crop_height)
         left, top = (round(margin / 2) if self.odd_margin == "round" else margin // 2 for margin in margins)
         return image.crop((left, top, left + crop_width, top + crop_height))
+
+
+class Tokenising(Schema):
+    """A text model's preprocessing."""
+
+    most_tokens: int = Field(ge=8)
+    vocabulary: str
+    """A digest."""
 
 
 def read_picture(images: ImageSet, row: int, preprocessing: Preprocessing) -> Image.Image:

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Protocol, cast
 
 from eacp.conformal.classes import Classes
-from eacp.models.preprocessing import Preprocessing
+from eacp.models.preprocessing import Preprocessing, Tokenising
 
 if TYPE_CHECKING:
     from torch import nn
@@ -23,7 +23,7 @@ class Source(Protocol):
     def fetch(self, architecture: str) -> list[Path]:
         """The files of the published weights, downloaded if need be."""
 
-    def describe(self, architecture: str, files: list[Path]) -> tuple[Classes, Preprocessing]:
+    def describe(self, architecture: str, files: list[Path]) -> tuple[Classes, Preprocessing | Tokenising]:
         """The classes and preprocessing of the published weights."""
 
     def load(self, architecture: str, files: list[Path]) -> "nn.Module":

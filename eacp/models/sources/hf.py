@@ -14,7 +14,9 @@ from torch import nn
 from eacp.conformal.classes import Classes
 from eacp.data.imagenet_classes import imagenet_classes
 from eacp.errors import DownloadError, InputError, explain, list_some, require_package
-from eacp.models.preprocessing import Preprocessing
+from eacp.models.preprocessing import Preprocessing, Tokenising
+from eacp.models.sources import hf_text
+from eacp.models.text_classifier import TextClassifier
 
 CONFIGS = ["config.json", "preprocessor_config.json"]
 WEIGHTS = ("model*.safetensors*", "pytorch_model*.bin*")
@@ -32,10 +34,15 @@ def fetch(architecture: str) -> list[Path]:
             with downloading(architecture):
                 is_cached = isinstance(try_to_load_from_cache(architecture, CONFIGS[0]), str)
                 with _without_bars() if is_cached else nullcontext():
-                    folder = Path(snapshot_download(architecture, allow_patterns=[*CONFIGS, pattern]))
+                    folder = Path(snapshot_download(architecture, allow_patterns=[*CONFIGS, *hf_text.FILES, pattern]))
         if (weights := sorted(folder.glob(pattern))) and all((folder / name).exists() for name in CONFIGS):
             return [*weights, *(folder / name for name in CONFIGS)]
-    raise InputError(f"hf:{architecture} lacks weights, {' or '.join(CONFIGS)}. Choose an image classifier.")
+        if hf_text.is_text_model(folder):
+            return hf_text.files_in(folder, weights, architecture)
+    raise InputError(
+        f"hf:{architecture} lacks weights, config.json, or what prepares its inputs: {CONFIGS[1]} for images, a "
+        "tokenizer for text. Choose a classifier, or save all of them with save_pretrained."
+    )
 
 
 @contextmanager
@@ -70,11 +77,13 @@ def _without_bars() -> Iterator[None]:
             logging.enable_progress_bar()
 
 
-def describe(architecture: str, files: list[Path]) -> tuple[Classes, Preprocessing]:
+def describe(architecture: str, files: list[Path]) -> tuple[Classes, Preprocessing | Tokenising]:
     from transformers import AutoConfig, AutoImageProcessor
 
     config = AutoConfig.from_pretrained(files[0].parent, trust_remote_code=False)
     names = [config.id2label[index] for index in range(config.num_labels)]
+    if hf_text.is_text_model(files[0].parent):
+        return Classes(len(names), names), hf_text.describe(config, files[0].parent)
     imagenet = imagenet_classes()
     is_imagenet = len(names) == 1000 and sum(map(str.__eq__, names, imagenet.names or [])) > 900
     try:
@@ -120,18 +129,20 @@ def _compare(preprocessing: Preprocessing, processor: Any) -> None:
 
 
 def load(architecture: str, files: list[Path]) -> nn.Module:
-    from transformers import AutoModelForImageClassification
+    from transformers import AutoModelForImageClassification, AutoModelForSequenceClassification
 
+    folder = files[0].parent
+    is_text = hf_text.is_text_model(folder)
+    kind = AutoModelForSequenceClassification if is_text else AutoModelForImageClassification
+    safely: dict[str, Any] = {"trust_remote_code": False, "weights_only": True, "use_safetensors": is_text or None}
     model: nn.Module
     with _without_bars():
-        model, report = AutoModelForImageClassification.from_pretrained(
-            files[0].parent, dtype="float32", trust_remote_code=False, weights_only=True, output_loading_info=True
-        )
+        model, report = kind.from_pretrained(folder, dtype="float32", output_loading_info=True, **safely)
     if untrained := sorted(report["missing_keys"]):
         raise InputError(
             f"hf:{architecture} has no weights for {list_some(untrained, 2)}. Choose a trained classifier."
         )
-    return model
+    return TextClassifier(model, hf_text.load_tokenizer(folder)) if is_text else model
 
 
 def build(architecture: str, n_classes: int) -> nn.Module:

@@ -36,7 +36,7 @@ def test_running_out_of_memory_halves_the_batch_for_good():
 
 
 def test_halving_ends_at_one_image():
-    with pytest.raises(EacpError, match="One image"):
+    with pytest.raises(EacpError, match="One input"):
         Network(Hungry(room=0), CPU).predict_frozen(torch.randn(3, 4))
 
 
