@@ -34,7 +34,7 @@ __all__ = [
     "register_rule",
 ]
 
-# Imported on first use: torch takes seconds, and eacp-core does without it.
+# Imported on first use, so that `import eacp` stays quick.
 _DEFERRED = {
     "Predictor": "eacp.predict.predictor",
     "load_predictor": "eacp.predict.predictor",

@@ -63,6 +63,29 @@ def test_every_rule_works_with_names_after_saving_and_loading(run):
     assert {"splitcp", "auto", "wcp", "saocp"} <= set(printed.split())
 
 
+def test_a_predictor_takes_anything_with_predict_proba(run):
+    printed = run("""
+        class Model:
+            classes_ = np.array(list("abcdefghijkl"))
+
+            def predict_proba(self, rows):
+                return np.exp(rows) / np.exp(rows).sum(axis=1, keepdims=True)
+
+        names = Model.classes_[labels]
+        predictor = eacp.Predictor(Model()).calibrate(logits[:300], names[:300])
+        sets = predictor.predict(logits[300:])
+        assert np.array_equal(sets.mask, eacp.calibrate(logits[:300], labels[:300]).predict(logits[300:], "auto").mask)
+        assert predictor.predict(logits[:1]).names(0)
+        for refused in (lambda: eacp.Predictor(Model(), "tent"), lambda: predictor.save("folder")):
+            try:
+                refused()
+            except eacp.InputError as error:
+                print(error)
+    """)
+    assert "cannot adapt" in printed
+    assert "calibration.save" in printed
+
+
 def test_released_calibrations_open(run):
     files = [str(file) for file in RELEASED.glob("format-*/calibration.json")]
     assert run(f"for file in {files}: print(0 < eacp.load_calibration(file).threshold < 1)").split()[:2] == ["True"] * 2
@@ -81,7 +104,7 @@ def test_a_rule_can_be_registered_but_not_under_an_adapters_name(run):
     assert "'tent' is taken" in printed
 
 
-@pytest.mark.parametrize("name", ["Predictor", "load_predictor", "register_dataset", "_load_pyfunc"])
+@pytest.mark.parametrize("name", ["load_predictor", "register_dataset", "_load_pyfunc"])
 def test_what_needs_more_names_the_package(run, name):
     printed = run(f"""
         try:

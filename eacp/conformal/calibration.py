@@ -9,6 +9,7 @@ from eacp.conformal.calibration_file import read_calibration, write_calibration
 from eacp.conformal.classes import Classes, Name
 from eacp.conformal.evidence import Evidence
 from eacp.conformal.frames import check_labels, match_columns, name_columns
+from eacp.conformal.indexed import by_position, index_of
 from eacp.conformal.known import read_known
 from eacp.conformal.origin import Origin
 from eacp.conformal.outputs import Outputs, as_outputs
@@ -124,8 +125,9 @@ class Calibration:
         outputs = self._read(logits, probabilities, classes, features)
         if labels is not None and chosen.sees_labels:
             labels = check_labels(labels, outputs.n_rows, outputs.n_classes, self.classes)
+        known = by_position(known, index := index_of(logits, outputs.n_rows))
         few = None if known is None else read_known(known, outputs.n_rows, outputs.n_classes, self.classes)
-        return predict_sets(self._stats, outputs, chosen, settings, labels, few)._for_caller(self.classes)
+        return predict_sets(self._stats, outputs, chosen, settings, labels, few)._for_caller(self.classes, index)
 
     def certify(
         self,
@@ -141,6 +143,7 @@ class Calibration:
         The arguments are as in ``predict``. The result can be saved.
         """
         outputs = self._read(logits, probabilities, classes, None)
+        known = by_position(known, index_of(logits, outputs.n_rows))
         few = read_known(known, outputs.n_rows, outputs.n_classes, self.classes)
         return Calibration(certify_for_later(self._stats, outputs, few, rule_settings(confidence=confidence)))
 

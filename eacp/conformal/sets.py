@@ -1,5 +1,6 @@
 """Prediction sets and the figures that describe them."""
 
+import importlib
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -12,10 +13,11 @@ from eacp.conformal.audit import Audit, audit_counts
 from eacp.conformal.blocks import RowSummary
 from eacp.conformal.classes import Name
 from eacp.conformal.frames import are_indices, check_labels
+from eacp.conformal.indexed import by_position
 from eacp.conformal.known import draw_rows, read_known
 from eacp.conformal.outputs import Outputs
 from eacp.conformal.tripwire import warn_of_labels
-from eacp.errors import InputError, list_some, warn
+from eacp.errors import InputError, list_some, require_package, warn
 
 _ONES_IN_BYTE = np.array([byte.bit_count() for byte in range(256)], np.uint8)
 # NumPy has its own from 2.0.
@@ -70,6 +72,7 @@ class PredictionSets:
         self._n_classes = n_classes
         self._rows = rows
         self._names: list[Name] | None = None
+        self._index: Any = None
         self._doubts_labels = False
         self._basis, self._maker = basis, maker
         self._counted = np.ones(len(bits), bool)
@@ -94,6 +97,16 @@ class PredictionSets:
     def names(self, row: int) -> list[Name]:
         """The names of the classes in one row's set; their indices, if they have no names."""
         return list(map(self._name, self[row]))
+
+    def to_frame(self) -> Any:
+        """A pandas DataFrame with a row for each set, under the inputs' index if they had one.
+
+        ``classes`` and ``indices`` hold lists, as ``names(row)`` and ``sets[row]`` give them.
+        """
+        require_package("pandas")
+        indices = [self[row] for row in range(len(self))]
+        columns = {"size": self.sizes, "classes": [list(map(self._name, each)) for each in indices], "indices": indices}
+        return importlib.import_module("pandas").DataFrame(columns, index=self._index)
 
     @cached_property
     def mask(self) -> Mask:
@@ -150,9 +163,10 @@ class PredictionSets:
         """Whether the sets hold, by the labels of rows from ``sample``. One may label more and ask again.
 
         Args:
-            known: ``{row: label}``, or a Series whose index is the rows' positions.
+            known: ``{row: label}``, or a Series. A row is its position, or its key in the inputs' pandas index.
             level: The least coverage that counts as holding; 1 − α − 0.05 by default.
         """
+        known = by_position(known, self._index, self._seeds, self._basis.spent)
         rows, labels = read_known(known, len(self), self._n_classes, self._names)
         alpha, spent, saw_all, _ = self._basis
         if saw_all or (used := np.intersect1d(rows, spent)).size:
@@ -177,9 +191,9 @@ class PredictionSets:
         maker = self._maker._replace(thresholds=self._maker.thresholds[-count:])
         return PredictionSets(self._bits[-count:], self._n_classes, rows, *shared, maker)
 
-    def _for_caller(self, names: list[Name] | None) -> "PredictionSets":
+    def _for_caller(self, names: list[Name] | None, index: Any = None) -> "PredictionSets":
         """Within a run, labels are indices that have been checked. A caller's may be names, or numbered wrongly."""
-        self._names, self._doubts_labels = names, True
+        self._names, self._index, self._doubts_labels = names, index, True
         return self
 
     def _name(self, index: int) -> Name:

@@ -47,6 +47,13 @@ class CalibrationStats:
     """From labels of the shifted data, for the rule certified."""
     evidence: Evidence | None = field(default=None, compare=False)
 
+    @property
+    def took_softmax_twice(self) -> bool:
+        """The softmax of K probabilities lies between 1 / (e + K − 1) and e times that."""
+        least, scores = 1 / (math.e + self.n_classes - 1), self.scores
+        is_within = scores.probability.min() > 0.97 * least and scores.confidence.max() < 1.03 * math.e * least
+        return bool(is_within) and not self.are_probabilities
+
     def require_evidence(self, rule: str) -> Evidence:
         if self.evidence is None:
             raise InputError(f"{rule} needs the calibration outputs, which a saved calibration lacks. Calibrate anew.")

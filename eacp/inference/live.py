@@ -1,11 +1,12 @@
 """The live engine: a caller's torch model on their tensors, frozen or adapting, with no cache."""
 
-import math
-from collections.abc import Iterable, Iterator, Sequence
+import copy
+import itertools
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -26,15 +27,17 @@ from eacp.adaptation.eata import estimate_fisher
 from eacp.adaptation.registry import check_layers
 from eacp.adaptation.settings import AdapterSettings
 from eacp.conformal.arrays import Ints
+from eacp.conformal.classes import Name
 from eacp.conformal.origin import Origin
 from eacp.conformal.outputs import Outputs, as_outputs
 from eacp.conformal.rules.base import ProtocolName
 from eacp.conformal.stats import CalibrationStats
+from eacp.data.schemas import validate
 from eacp.errors import EacpError, InputError, explain, warn
-from eacp.inference.batches import Numbered, Rows
+from eacp.inference.batches import Numbered, PairedWith, Rows, read_batches
 from eacp.inference.sampling import RunningSample
 from eacp.models.copying import copy_model, own_layers, refusing_original
-from eacp.models.hardware import Hardware
+from eacp.models.hardware import choose_hardware
 from eacp.models.inspection import batch_norm_layers, fingerprint, norm_layers
 from eacp.models.logits import are_probabilities, find_logits, logits_of, refuse_features_first
 from eacp.models.network import Forward, Network
@@ -51,26 +54,38 @@ class LiveEngine:
         probabilities: Whether the model returns them. None lets its outputs decide.
     """
 
+    calibrate_call = "calibrate(loader)"
+    class_names: list[Name] | None = None
+
     def __init__(
         self,
         model: nn.Module,
-        hardware: Hardware,
         adapter: str,
-        settings: AdapterSettings,
         protocol: ProtocolName,
         *,
         features: bool,
+        device: str | torch.device | None,
+        precision: str,
+        adaptation: Mapping[str, Any] | None,
         probabilities: bool | None,
     ) -> None:
+        settings = validate(AdapterSettings, dict(adaptation or {}))
+        own_device = next((tensor.device for tensor in itertools.chain(model.parameters(), model.buffers())), "cpu")
+        hardware = choose_hardware(str(device or own_device), precision)
         self._hardware, self._features, self._adapter = hardware, features, adapter
         self._settings, self._protocol, self._declared = settings, protocol, probabilities
+        self.options: dict[str, Any] = {
+            "precision": hardware.precision,
+            "adaptation": settings.model_dump(mode="json", exclude_unset=True),
+            "probabilities": probabilities,
+        }
         self._original_layers = own_layers(model)
         with torch.inference_mode(False):
             self.frozen = Network(copy_model(model), hardware, features=features)
         if adapter != FROZEN:
             norms, batch_norms = norm_layers(self.frozen.model), batch_norm_layers(self.frozen.model)
             check_layers(adapter, "This model", has_norm=bool(norms), has_batch_norm=bool(batch_norms))
-        self.gives_probabilities, self.n_classes = False, 0
+        self.gives_probabilities, self.n_classes = bool(probabilities), 0
         self.trial: Trial | None = None
         self.fisher: State | None = None
 
@@ -80,6 +95,19 @@ class LiveEngine:
 
     def describe_adapter(self, n_classes: int) -> dict[str, Any]:
         return describe_adapter(self._adapter, self._settings, n_classes, self._protocol)
+
+    def renewed(self) -> Self:
+        engine = copy.copy(self)
+        engine.gives_probabilities = bool(self._declared)
+        return engine
+
+    def parts_to_save(self) -> tuple[nn.Module, Trial | None]:
+        return self.frozen.model, self.trial
+
+    def read(self, data: Any, batch_size: int, seed: int | None, paired_with: PairedWith) -> Rows:
+        rows = Rows(read_batches(data, batch_size, seed, paired_with))
+        rows.ahead(1)  # which refuses empty data
+        return rows
 
     def prepare(self, rows: Rows, calibration: CalibrationStats | None) -> None:
         """Settle, on the first few inputs, how the model's outputs are read."""
@@ -265,7 +293,7 @@ def _on_cpu(forward: Forward) -> Forward:
 def _read_as_probabilities(declared: bool | None, outputs: Tensor, calibration: CalibrationStats | None) -> bool:
     if declared is not None or not are_probabilities(outputs):
         return bool(declared)
-    if calibration is not None and _took_softmax_twice(calibration):
+    if calibration is not None and calibration.took_softmax_twice:
         warn(
             "The model's outputs look like probabilities, but the calibration read them as logits, which makes poor "
             "sets. Pass probabilities=True to Predictor, and calibrate again."
@@ -276,16 +304,3 @@ def _read_as_probabilities(declared: bool | None, outputs: Tensor, calibration: 
         "Predictor, or probabilities=False if they are logits."
     )
     return True
-
-
-def check_reading(calibration: CalibrationStats) -> None:
-    """For a model that is declared to return probabilities."""
-    if _took_softmax_twice(calibration):
-        raise InputError("The calibration read this model's probabilities as logits. Calibrate again.")
-
-
-def _took_softmax_twice(calibration: CalibrationStats) -> bool:
-    """The softmax of K probabilities lies between 1 / (e + K − 1) and e times that."""
-    least, scores = 1 / (math.e + calibration.n_classes - 1), calibration.scores
-    is_within = scores.probability.min() > 0.97 * least and scores.confidence.max() < 1.03 * math.e * least
-    return bool(is_within) and not calibration.are_probabilities

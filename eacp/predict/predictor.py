@@ -1,24 +1,19 @@
-"""Prediction sets straight from a PyTorch model."""
+"""Prediction sets straight from a model: a torch module, or anything with ``predict_proba``."""
 
-import copy
-import itertools
 import os
 import threading
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
-
-import torch
-from torch import nn
+from typing import TYPE_CHECKING, Any
 
 from eacp.adaptation import FROZEN
-from eacp.adaptation.settings import AdapterSettings
 from eacp.conformal.arrays import check_alpha
 from eacp.conformal.calibration import Calibration
 from eacp.conformal.classes import as_name
 from eacp.conformal.evidence import Evidence
 from eacp.conformal.frames import check_classes, check_labels
+from eacp.conformal.indexed import by_position, index_of
 from eacp.conformal.known import read_known
 from eacp.conformal.outputs import Outputs
 from eacp.conformal.rules import rule_settings
@@ -26,16 +21,16 @@ from eacp.conformal.rules.base import ProtocolName
 from eacp.conformal.sets import PredictionSets
 from eacp.conformal.stats import calibrate_on
 from eacp.conformal.tripwire import warn_of_labels
-from eacp.data.schemas import validate
-from eacp.errors import InputError, warn
-from eacp.inference.batches import PairedWith, Rows, read_batches
-from eacp.inference.live import TRIAL_ROWS, LiveEngine, check_reading
-from eacp.models.hardware import choose_hardware
-from eacp.models.packing import Architecture
+from eacp.errors import InputError, beyond_core, warn
 from eacp.plugins import load_plugins
+from eacp.predict.engines import ModelEngine, kind_of, name_classes
 from eacp.predict.method import parse_method
 from eacp.predict.policy import USUAL_ALPHA, Policy, Window, fewest_rows, refuse_unsavable
-from eacp.predict.saved_predictor import Saved, read_predictor, with_names_of, write_predictor
+
+if TYPE_CHECKING:
+    import torch
+
+    from eacp.models.packing import Architecture
 
 
 class _Turns:
@@ -58,8 +53,9 @@ class Predictor:
     """Calibrates a model, then makes sets for new inputs. It works on a copy, so the model is never changed.
 
     Args:
-        model: Any module that maps a batch to logits.
-        method: A rule such as ``ecp2``, or a method that adapts, such as ``eacp2``.
+        model: A torch module that maps a batch to logits, or a fitted classifier with ``predict_proba``.
+        method: A rule such as ``auto``, or for a network a method that adapts. By default ``eacp2`` for a torch
+            module, and ``auto`` for any other model.
         alpha: The share of misses allowed. By default 0.1, or that of a calibration that is assigned.
         probabilities: Whether the model returns probabilities. By default its outputs decide, with a warning.
         device: ``auto``, ``cpu``, ``cuda``, ``cuda:1`` or ``mps``. By default, where the model is.
@@ -74,12 +70,12 @@ class Predictor:
 
     def __init__(
         self,
-        model: nn.Module,
-        method: str = "eacp2",
+        model: Any,
+        method: str | None = None,
         alpha: float | None = None,
         *,
         probabilities: bool | None = None,
-        device: str | torch.device | None = None,
+        device: "str | torch.device | None" = None,
         precision: str = "fp32",
         batch_size: int = 64,
         protocol: ProtocolName = "default",
@@ -88,10 +84,9 @@ class Predictor:
         window: int = 256,
         **settings: Any,
     ) -> None:
-        if not isinstance(model, nn.Module):
-            raise InputError(f"The model is a {type(model).__name__}. Pass a torch.nn.Module, or use eacp.calibrate.")
+        kind = kind_of(model)
         load_plugins()
-        self._method = parse_method(method)
+        self._method = parse_method(kind.default_method if method is None else method)
         if self._method.sees_labels:
             raise InputError(f"'{method}' needs test labels, which a Predictor never sees. Use eacp.calibrate.")
         if not isinstance(window, int) or window < 0:
@@ -100,22 +95,18 @@ class Predictor:
             raise InputError(f"probabilities is {probabilities!r}. Use True, False or None.")
         self._alpha, self._alpha_was_given = check_alpha(USUAL_ALPHA if alpha is None else alpha), alpha is not None
         self._settings = rule_settings(protocol, batch_size=batch_size, seed=seed, **settings)
-        adapting = validate(AdapterSettings, dict(adaptation or {}))
-        own_device = next((tensor.device for tensor in itertools.chain(model.parameters(), model.buffers())), "cpu")
-        hardware = choose_hardware(str(device or own_device), precision)
+        probabilities = None if probabilities is None else bool(probabilities)
+        running = {"device": device, "precision": precision, "adaptation": adaptation, "probabilities": probabilities}
+        self._engine = kind.make_engine(model, self._method, protocol, **running)
         self._options: dict[str, Any] = {
             "method": self._method.name,
-            "precision": hardware.precision,
             "batch_size": batch_size,
             "protocol": protocol,
-            "adaptation": adapting.model_dump(mode="json", exclude_unset=True),
             "seed": seed,
             "window": window,
-            "probabilities": None if probabilities is None else bool(probabilities),
+            **self._engine.options,
             **{name: as_name(value) for name, value in settings.items() if value is not None},
         }
-        reading = {"features": self._method.rule.uses_features, "probabilities": self._options["probabilities"]}
-        self._engine = LiveEngine(model, hardware, self._method.adapter, adapting, protocol, **reading)
         self._policy: Policy | None = None
         self._is_prepared = False
         # Calls share the window, and the hook that takes the model's features.
@@ -131,35 +122,39 @@ class Predictor:
     def calibration(self, calibration: Calibration) -> None:
         if not isinstance(calibration, Calibration):
             raise InputError(f"That is a {type(calibration).__name__}. Assign eacp.load_calibration(path).")
-        stats = calibration._stats
-        stats.origin.refuse_other_model(self._engine.origin, "The calibration")
+        stats, engine = calibration._stats, self._engine.renewed()
+        stats.origin.refuse_other_model(engine.origin, "The calibration")
         stats.require_alpha(self._alpha if self._alpha_was_given else None, "The calibration", "alpha")
-        if self._options["probabilities"]:
-            check_reading(stats)
+        if engine.gives_probabilities and stats.took_softmax_twice:
+            raise InputError("The calibration read this model's probabilities as logits. Calibrate again.")
+        if engine.class_names:
+            if stats.n_classes != (count := len(engine.class_names)):
+                raise InputError(f"The calibration has {stats.n_classes:,} classes, not {count:,}. Calibrate again.")
+            names = name_classes(engine, stats.origin.class_names, "the calibration")
+            stats = replace(stats, origin=replace(stats.origin, class_names=names))
         policy = Policy(self._method, stats, self._settings)
-        policy.check(self._engine.describe_adapter(stats.n_classes), "this one", "Call calibrate(loader).")
-        self._policy, self._is_prepared = policy, False
+        policy.check(engine.describe_adapter(stats.n_classes), "this one", f"Call {engine.calibrate_call}.")
+        with self._turns:
+            if engine.origin.fingerprint is None:  # the model may have been fitted again since the window was filled
+                self.reset()
+            self._engine, self._policy, self._is_prepared = engine, policy, False
 
     def calibrate(
         self, data: Any, labels: Any = None, *, classes: Any = None, allow_chance: bool = False
     ) -> "Predictor":
-        """Calibrate on a loader or data set of (inputs, labels), or on a tensor and its labels.
+        """Calibrate on held-out inputs and their labels, or on a loader or data set of (inputs, labels).
 
         If the rule compares test with calibration outputs, as ``auto`` does, the data also goes through the adapter.
         ``classes`` and ``allow_chance`` are as in ``eacp.calibrate``.
         """
         names = None if classes is None else check_classes(classes)
         with self._turns:
-            rows = self._read(data, None if labels is None else "labels", shuffle=self._method.adapts_on_calibration)
-            rows.ahead(TRIAL_ROWS)
+            engine, paired_with = self._engine.renewed(), None if labels is None else "labels"
+            rows = self._read(engine, data, paired_with, shuffle=self._method.adapts_on_calibration)
             if labels is None:
                 rows.require_labels()
-            engine = copy.copy(self._engine)  # so that a failure leaves the predictor as it was
             engine.prepare(rows, None)
-            if names and len(names) != engine.n_classes:
-                raise InputError(
-                    f"classes has {len(names):,} names, but the model gives {engine.n_classes:,}. List all."
-                )
+            names = name_classes(engine, names, "classes")
             if self._method.needs_fisher:
                 engine.learn_fisher(rows)
 
@@ -179,7 +174,7 @@ class Predictor:
         return self
 
     def predict(self, data: Any, *, known: Any = None, confidence: float | None = None) -> PredictionSets:
-        """Make a set for each input of a tensor, data set or loader, in the order given.
+        """Make a set for each input, in the order given.
 
         A loader that shuffles counts as its data set: the sets are in the data set's order, or in that of a
         ``SubsetRandomSampler``'s indices. Any other loader or iterable keeps its own order.
@@ -189,35 +184,42 @@ class Predictor:
 
         ``known`` and ``confidence`` are for the rule ``certified``, as in ``Calibration.predict``.
         """
-        if known is None and confidence is None:
-            sets = self._predict(data)[0]
-        else:
-            policy, outputs, few = self._run_labelled(data, known, confidence)
-            sets = policy.apply(outputs, known=few)
-        return sets._for_caller(self._calibrated().calibration.origin.class_names)
+        with self._turns:
+            if known is None and confidence is None:
+                sets = self._predict(data)[0]
+            else:
+                policy, outputs, few = self._run_labelled(data, known, confidence)
+                sets = policy.apply(outputs, known=few)
+            return sets._for_caller(self._calibrated().calibration.origin.class_names, index_of(data, len(sets)))
 
     def certify(self, data: Any, known: Any, *, confidence: float | None = None) -> "Predictor":
         """Let the method ``certified`` serve later inputs like these with no further labels, also once it is saved."""
-        policy, outputs, few = self._run_labelled(data, {} if known is None else known, confidence)
-        self._policy = replace(policy.certified(outputs, few), settings=self._settings)
+        with self._turns:
+            policy, outputs, few = self._run_labelled(data, {} if known is None else known, confidence)
+            self._policy = replace(policy.certified(outputs, few), settings=self._settings)
         return self
 
     def reset(self) -> None:
         """Forget the window of latest inputs."""
         self._window, self._small_calls = Window(0, 0), 0
 
-    def save(self, folder: str | os.PathLike[str], architecture: Architecture | None = None) -> None:
+    def save(self, folder: str | os.PathLike[str], architecture: "Architecture | None" = None) -> None:
         """Write a new folder, with no pickle, that ``eacp.load_predictor`` and MLflow read.
+
+        A model with ``predict_proba`` has no such form. Save its ``calibration``, and assign that to a new Predictor.
 
         Args:
             architecture: A name such as ``torchvision:resnet18``, or an importable function that builds the model.
                 Not needed for models of timm and transformers, or a class that takes no arguments.
         """
-        policy, engine = self._calibrated(), self._engine
+        engine = self._engine
+        model, trial = engine.parts_to_save()
+        from eacp.predict.saved_predictor import Saved, write_predictor
+
+        policy = self._calibrated()
         refuse_unsavable(self._method, self._settings, as_file=False)
         options = self._options | ({"probabilities": engine.gives_probabilities} if self._is_prepared else {})
-        saved = Saved(engine.frozen.model, options, policy.calibration, engine.fisher)
-        write_predictor(Path(folder), saved, architecture, engine.trial)
+        write_predictor(Path(folder), Saved(model, options, policy.calibration, engine.fisher), architecture, trial)
 
     def _predict(self, data: Any) -> tuple[PredictionSets, Outputs]:
         with self._turns:
@@ -246,14 +248,14 @@ class Predictor:
                 self._settings, confidence=self._settings.confidence if confidence is None else confidence
             ),
         )
-        with self._turns:
-            outputs = policy.run(self._engine, self._prepared(data), adapter)[adapter]
+        outputs = policy.run(self._engine, self._prepared(data), adapter)[adapter]
+        known = by_position(known, index_of(data, outputs.n_rows))
         names = policy.calibration.origin.class_names
         return policy, outputs, None if known is None else read_known(known, outputs.n_rows, outputs.n_classes, names)
 
-    def _prepared(self, data: Any) -> Rows:
-        rows = self._read(data, "sets", shuffle=self._method.adapts or self._options["protocol"] == "authors")
-        rows.ahead(1)  # which refuses empty data
+    def _prepared(self, data: Any) -> Any:
+        shuffle = self._method.adapts or self._options["protocol"] == "authors"
+        rows = self._read(self._engine, data, "sets", shuffle=shuffle)
         if not self._is_prepared:
             self._engine.prepare(rows, self._calibrated().calibration)
             self._is_prepared = True
@@ -261,24 +263,27 @@ class Predictor:
 
     def _calibrated(self) -> Policy:
         if self._policy is None:
-            raise InputError("This Predictor has no calibration yet. Call calibrate(loader) first.")
+            raise InputError(f"This Predictor has no calibration yet. Call {self._engine.calibrate_call} first.")
         if self._method.needs_fisher and self._engine.fisher is None:
             raise InputError(
-                f"{self._method.adapter} learns from the calibration inputs. Call calibrate(loader) first."
+                f"{self._method.adapter} learns from the calibration inputs. Call {self._engine.calibrate_call} first."
             )
         return self._policy
 
-    def _read(self, data: Any, paired_with: PairedWith, *, shuffle: bool) -> Rows:
-        settings = self._settings
-        return Rows(read_batches(data, settings.batch_size, settings.seed if shuffle else None, paired_with))
+    def _read(self, engine: ModelEngine, data: Any, paired_with: str | None, *, shuffle: bool) -> Any:
+        return engine.read(data, self._settings.batch_size, self._settings.seed if shuffle else None, paired_with)
 
 
-def load_predictor(folder: str | os.PathLike[str], *, device: str | torch.device = "cpu") -> Predictor:
+def load_predictor(folder: str | os.PathLike[str], *, device: "str | torch.device" = "cpu") -> Predictor:
     """Read a folder that ``Predictor.save`` wrote. It imports the function that builds the model, if it names one."""
+    with beyond_core("eacp.load_predictor"):
+        from eacp.models.hardware import choose_hardware
+        from eacp.predict.saved_predictor import read_predictor, with_names_of
+
     saved = read_predictor(Path(folder))
     predictor = Predictor(saved.model, device=device, **saved.options)
     if saved.options["precision"] == "bf16" and choose_hardware(str(device)).precision != "bf16":
         warn(f"This predictor was saved in bf16, which {device} here lacks, so it will be slow. Save it in fp32.")
     predictor.calibration, predictor._alpha = Calibration(saved.calibration), saved.calibration.alpha
-    predictor._engine.fisher = saved.fisher and with_names_of(predictor._engine.frozen.model, saved.fisher)
+    predictor._engine.fisher = saved.fisher and with_names_of(predictor._engine.parts_to_save()[0], saved.fisher)
     return predictor
