@@ -11,7 +11,7 @@ from eacp.data.sources import DataSource
 from eacp.data.streams import StreamSource
 from eacp.errors import InputError, NeedsAccountError, warn
 from eacp.inference.fit import check_fit, label_indices
-from eacp.inference.references import NO_MODEL, DataRef, ModelRef
+from eacp.inference.references import DataRef, ModelRef
 from eacp.models.cards import card_at_hand, check_name
 from eacp.models.names import ModelSpec, parse_model
 from eacp.models.sources import find_source
@@ -30,34 +30,52 @@ def check_at_hand(experiment: Experiment, *, for_later: bool = False) -> None:
         for_later: Whether it is being scheduled, so that test data which cannot be read yet may still arrive.
     """
     for group in experiment.groups:
-        data = {}
-        for source in _worth_reading(group):
-            try:
-                with _without_notes():
-                    data[source.name] = DataRef.of(source.read(group.tables))
-            except InputError as error:
-                if not for_later or source.name == group.calibration:
-                    raise
-                warn(f"Each run will fail until this is mended: {error}")
-        saved, calibration = group.saved_calibration(), data.get(group.calibration)
-        shifts = [data[name] for name in group.shift_names if name in data]
-        models = [_model_at_hand(name, parse_model(group.locate(name))) for name in group.models]
-        if not models and (known := saved or calibration):
-            models = [ModelRef.of(NO_MODEL, known.classes())]
-        for model in models:
-            _check(model, saved or calibration, shifts, list(group.methods_by_adapter()), group.precision)
-            refuse_unknowable_floor(group, shifts, model)
-        for each in data.values():
-            # This refuses an empty half, and faulty rows whatever the model.
-            choose_half(listing := each.listing(), group.seed)
-            if isinstance(listing, ImageSet) and not (group.skip_unreadable or for_later):
-                refuse_non_files(narrow(listing, group.limit, group.seed))
+        with naming_model(group):
+            _check_group(group, for_later)
+
+
+@contextmanager
+def naming_model(group: Experiment) -> Iterator[None]:
+    """The files of several models may be called alike."""
+    try:
+        yield
+    except InputError as error:
+        if group.models and not group.networks:
+            raise InputError(f"{group.models[0]}: {error}") from error
+        raise
+
+
+def _check_group(group: Experiment, for_later: bool) -> None:
+    data = {}
+    for source in _worth_reading(group):
+        try:
+            with _without_notes():
+                data[source.name] = DataRef.of(source.read(group.tables))
+        except InputError as error:
+            if not for_later or source.name == group.calibration:
+                raise
+            warn(f"Each run will fail until this is mended: {error}")
+    saved, calibration = group.saved_calibration(), data.get(group.calibration)
+    shifts = [data[name] for name in group.shift_names if name in data]
+    models = [_model_at_hand(name, parse_model(group.locate(name))) for name in group.networks]
+    if not models and (known := saved or calibration):
+        models = [ModelRef.of(group.model_names[0], known.classes())]
+    for model in models:
+        _check(
+            model, saved or calibration, shifts, list(group.methods_by_adapter()), group.precision, bool(group.networks)
+        )
+        refuse_unknowable_floor(group, shifts, model)
+    for each in data.values():
+        # This refuses an empty half, and faulty rows whatever the model.
+        choose_half(listing := each.listing(), group.seed)
+        if isinstance(listing, ImageSet) and not (group.skip_unreadable or for_later):
+            refuse_non_files(narrow(listing, group.limit, group.seed))
 
 
 def check_monitor_at_hand(settings: MonitorSettings) -> None:
     calibration = None if DataSource(settings.calibration).download() else read_calibration_source(settings)
     model = _model_at_hand(settings.model, parse_model(settings.model))
-    _check(model, calibration, [], [parse_method(settings.method).adapter], settings.precision)
+    _check(model, calibration, [], [parse_method(settings.method).adapter], settings.precision, True)
 
 
 def _check(
@@ -66,9 +84,10 @@ def _check(
     shifts: list[DataRef],
     adapters: list[str],
     precision: str,
+    is_network: bool,
 ) -> None:
     clean = calibration if isinstance(calibration, DataRef) else None
-    if model and (model.card_key or model.name == NO_MODEL):
+    if model and (model.card_key or not is_network):
         if isinstance(calibration, SavedCalibration):
             calibration.check_model(model, "" if precision == "auto" else precision)
         check_fit(model, clean, shifts, adapters)

@@ -3,6 +3,7 @@
 from collections import Counter
 from dataclasses import replace
 from itertools import product
+from pathlib import Path
 from typing import Annotated, Any, Literal, Self, TypeVar
 
 from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
@@ -24,8 +25,10 @@ from eacp.models.hardware import Hardware
 from eacp.predict.calibrations import SavedCalibration
 from eacp.predict.method import parse_method
 from eacp.predict.settings import Alpha, MethodName, MethodSettings, OneDataName
+from flows.named_models import file_in, folder_of, is_network, spell_out
 
 DEFAULT_BATCH_SIZE = 64
+DEFAULT_METHODS = ["splitcp", "ecp2", "eacp2", "auto", "oracle"]
 
 
 Item = TypeVar("Item")
@@ -63,14 +66,17 @@ class StreamSettings(Schema):
 class Group(Schema):
     """Further models, with data of their own."""
 
-    models: Several[Name] = Field(min_length=1, description="Such as wilds:fmow.")
+    models: Several[Name] = Field(min_length=1, description="Such as wilds:fmow; for saved outputs, any name.")
     calibration: OneDataName = Field(description="Their labelled data without shift.")
     shifts: DataNames = Field(min_length=1, description="Their test data.")
+    locations: dict[str, Name] = Field({}, description="What these names stand for, for these models alone.")
 
 
 class _Grid(Schema):
     models: Several[Name] = Field(
-        [], description="Such as timm:resnet18.a1_in1k; see 'eacp ls models'. Saved outputs need none."
+        [],
+        description="Such as timm:resnet18.a1_in1k; see 'eacp ls models'. "
+        "Or NAME=FOLDER, for a folder of saved outputs that holds the calibration data and the shifts.",
     )
     calibration: OneDataName = Field(
         description="Labelled data without shift, such as a folder's path; or a file from 'eacp calibrate'."
@@ -80,7 +86,7 @@ class _Grid(Schema):
     )
     stream: StreamSettings | None = Field(None, description="Test data that changes as it arrives.")
     methods: Several[MethodName] = Field(
-        [], description="A rule, or adapter+rule. We recommend auto. Empty: splitcp, ecp2, eacp2 and oracle."
+        [], description="A rule, or adapter+rule. We recommend auto. Empty: splitcp, ecp2, eacp2, auto and oracle."
     )
     alphas: Several[Alpha] = Field([0.1], min_length=1, description="Shares of misses allowed: 0.1 for 90% coverage.")
     budgets: Several[Annotated[int, Field(ge=1)]] = Field(
@@ -116,6 +122,11 @@ class Experiment(MethodSettings, _Grid):
     also: list[Group] = Field([], description="Further models with their own calibration and shifts.")
     locations: dict[str, Name] = Field({}, description="What the names of data and models above stand for.")
 
+    @model_validator(mode="before")
+    @classmethod
+    def _name_models(cls, values: Any) -> Any:
+        return spell_out(values) if isinstance(values, dict) else values
+
     @field_validator("repeats")
     @classmethod
     def _need_two(cls, repeats: int) -> int:
@@ -129,7 +140,7 @@ class Experiment(MethodSettings, _Grid):
             raise InputError(
                 f"An experiment needs either shifts or a stream, but has {'both' if self.shifts else 'neither'}."
             )
-        pairs = Counter(pair for group in self.groups for pair in product(group.model_names, group.shift_names))
+        pairs = Counter(pair for group in self.as_listed for pair in product(group.model_names, group.shift_names))
         if repeated := [pair for pair, count in pairs.items() if count > 1]:
             raise InputError(f"{' on '.join(repeated[0])} comes twice, counting 'also'. Use two experiments.")
         return self
@@ -149,10 +160,26 @@ class Experiment(MethodSettings, _Grid):
         return self
 
     @property
+    def as_listed(self) -> list["Experiment"]:
+        """Itself and each of ``also``."""
+        further = (
+            group.model_dump() | {"stream": None, "locations": self.locations | group.locations} for group in self.also
+        )
+        return [self.model_copy(update=change | {"also": []}) for change in [{}, *further]]
+
+    @property
     def groups(self) -> list["Experiment"]:
-        """Itself and each of ``also``, as experiments with one calibration each."""
-        changes = [{}, *(group.model_dump() | {"stream": None} for group in self.also)]
-        return [self.model_copy(update=change | {"also": []}) for change in changes]
+        """As experiments with one calibration each, which a model that is a folder has to itself."""
+        groups = []
+        for group in self.as_listed:
+            folders = {name: group.folder_of(name) for name in group.models}
+            groups += [group._alone(*each) for each in folders.items()] if any(folders.values()) else [group]
+        return groups
+
+    @property
+    def networks(self) -> list[str]:
+        """The models that can be run. Any other is only a name for saved outputs."""
+        return [name for name in self.models if not self.folder_of(name) and is_network(self.locate(name))]
 
     @property
     def calibration_source(self) -> DataSource:
@@ -191,8 +218,8 @@ class Experiment(MethodSettings, _Grid):
         def describe(kind: str, names: set[str]) -> str:
             return shorten(min(names), 40) if len(names) == 1 else f"{len(names)} {kind}"
 
-        models = {name for group in self.groups for name in group.model_names}
-        shifts = {name for group in self.groups for name in group.shift_names}
+        models = {name for group in self.as_listed for name in group.model_names}
+        shifts = {name for group in self.as_listed for name in group.shift_names}
         return f"{describe('models', models)} on {describe('streams' if self.stream else 'shifts', shifts)}"
 
     def saved_calibration(self) -> SavedCalibration | None:
@@ -201,6 +228,9 @@ class Experiment(MethodSettings, _Grid):
 
     def locate(self, name: str) -> str:
         return self.locations.get(name, name)
+
+    def folder_of(self, model: str, start: Path = Path()) -> Path | None:
+        return folder_of(self.locate(model), parse_data(self.calibration).place, start)
 
     def methods_by_adapter(self) -> dict[str, list[str]]:
         """An entry for each pass over a shift. The frozen model may be wanted for the studies alone."""
@@ -229,6 +259,19 @@ class Experiment(MethodSettings, _Grid):
         adapters = self.calibration_adapters() if data == clean else self.methods_by_adapter()
         plan = CachedEngine(model, self.hardware, *chosen, clean).plan(data, adapter)
         return replace(plan, shares_pictures=len(adapters) > 1)
+
+    def _alone(self, model: str, folder: Path | None) -> "Experiment":
+        """With its data looked for in its folder. A sole model's may also be named in full."""
+        found = {}
+        for place in (parse_data(name).place for name in (self.calibration, *self.shifts)):
+            named = Path(self.locate(place))
+            stands_for_another = named.name != Path(place).name
+            if folder and (file := file_in(folder, named.name if stands_for_another else place)):
+                found[place] = str(file)
+            elif folder and (len(self.models) > 1 or not named.is_file()):
+                found[place] = str(folder / place)
+        located = {model: str(folder)} if folder else {}
+        return self.model_copy(update={"models": [model], "locations": self.locations | found | located})
 
     def _source(self, name: str) -> DataSource:
         return DataSource(name, self.locations.get(parse_data(name).place))

@@ -3,22 +3,21 @@
 from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 from eacp.data.catalogue import CATALOGUE
 from eacp.data.names import parse_data
 from eacp.data.schemas import Name, Schema, given, read_yaml, validate
 from eacp.data.streams import place_of
 from eacp.data.textfiles import MOST_DEPTH
-from eacp.errors import InputError
+from eacp.errors import InputError, list_some
 from eacp.models.names import anchor_model
 from flows.experiment import Experiment, Several
+from flows.named_models import DATA_KEYS, IN_FOLDERS, Settings, entries_of, is_network, spell_out
 from flows.presets import find_file
 
 SUBJECTS = ("models", "calibration", "shifts", "stream")
 # Two lists may share a file, but a few levels of that stand for millions of runs.
 MOST_VISITS = 16
-Settings = dict[str, Any]
 
 
 class Collection(Schema):
@@ -64,6 +63,13 @@ def _load(file: Path | None, in_file: Settings, flags: Settings) -> Experiment:
         raise InputError(
             "--schedule, --corruption and --batches go with --stream DATA, which replaces --shift. Use one."
         )
+    try:
+        in_file, flags = _choose_models(in_file, flags)
+        in_file = spell_out(in_file)
+        _refuse_others_data(in_file, flags)
+    except InputError as error:
+        raise InputError(f"{file}: {error}" if file else str(error)) from error
+    flags = spell_out(flags)
     # Each alone first, so that a mistyped key is named, and the file is not blamed for a flag.
     kept = {key: value for key, value in in_file.items() if isinstance(flags.get(key, {}), dict)}
     validate(Experiment, _with_stand_ins(flags))
@@ -72,6 +78,10 @@ def _load(file: Path | None, in_file: Settings, flags: Settings) -> Experiment:
     missing = ["--calibration"] * ("calibration" not in settings)
     if "data" not in settings.get("stream", {}) and not settings.get("shifts"):
         missing.append("--stream" if "stream" in settings else "--shift")
+    if missing and any(
+        Path(settings.get("locations", {}).get(name, name)).is_dir() for name in settings.get("models", [])
+    ):
+        raise InputError(f"Nothing to run without {' and '.join(missing)}. {IN_FOLDERS}")
     if missing:
         keys = " or its key in the file" if file else ", or name an experiment file"
         raise InputError(f"Nothing to run without {' and '.join(missing)}. Add that{keys}. 'eacp demo' needs none.")
@@ -81,7 +91,42 @@ def _load(file: Path | None, in_file: Settings, flags: Settings) -> Experiment:
     experiment, files_folder = validate(Experiment, settings), file.parent if file else Path()
     by_flag = {key for key in SUBJECTS if key in flags and (key != "stream" or "data" in flags[key])}
     folders = {key: Path() if key in by_flag else files_folder for key in SUBJECTS}
-    return experiment.model_copy(update={"locations": _anchor_paths(experiment, folders, files_folder)})
+    written = dict.fromkeys(experiment.locations, files_folder) | dict.fromkeys(flags.get("locations", ()), Path())
+    first, *further = experiment.as_listed
+    also = [
+        group.model_copy(
+            update={"locations": _anchor_paths(listed, folders, dict.fromkeys(listed.locations, files_folder))}
+        )
+        for group, listed in zip(experiment.also, further, strict=True)
+    ]
+    return experiment.model_copy(update={"locations": _anchor_paths(first, folders, written), "also": also})
+
+
+def _choose_models(in_file: Settings, flags: Settings) -> tuple[Settings, Settings]:
+    """Where the file gives models their own data, --model picks among them, and a flag for data replaces theirs."""
+    entries = {entry["name"]: entry for entry in entries_of(in_file.get("models"))}
+    if not any(entry.keys() & {*DATA_KEYS} for entry in entries.values()):
+        return in_file, flags
+    if "stream" in flags:
+        raise InputError("Its models have shifts of their own, so they cannot take a stream. Use another file.")
+    chosen = entries_of(flags["models"]) if "models" in flags else list(entries.values())
+    if unknown := [
+        entry["name"] for entry in chosen if entry["name"] not in entries or ("models" in flags and "model" in entry)
+    ]:
+        raise InputError(f"--model {unknown[0]} is not one of its models, {list_some([*entries])}. Add it to the file.")
+    if flags.keys() & {*DATA_KEYS} and len(chosen) > 1:
+        raise InputError("Its models have data of their own, which one flag cannot replace. Pick one with --model.")
+    kept = {key: value for key, value in in_file.items() if key != "also" or "models" not in flags}
+    others = {key: value for key, value in flags.items() if key != "models"}
+    return kept | {"models": [entries[entry["name"]] for entry in chosen]}, others
+
+
+def _refuse_others_data(in_file: Settings, flags: Settings) -> None:
+    """--model drops 'also', so one model's saved outputs would run under another's name."""
+    further = [name for group in in_file.get("also") or () for name in group.get("models", ()) if not is_network(name)]
+    named = [name for name in flags.get("models", ()) if name in further]
+    if named and not flags.keys() >= {*DATA_KEYS}:
+        raise InputError(f"--model drops 'also', and with it the data of {named[0]}. Add --calibration and --shift.")
 
 
 def _with_stand_ins(settings: Settings) -> Settings:
@@ -99,18 +144,25 @@ def _override(in_file: Settings, flags: Settings) -> Settings:
     return kept | {key: kept.get(key, {}) | value if isinstance(value, dict) else value for key, value in flags.items()}
 
 
-def _anchor_paths(experiment: Experiment, folders: dict[str, Path], files_folder: Path) -> dict[str, str]:
-    """An absolute location for every name that is, or stands for, a path."""
+def _anchor_paths(experiment: Experiment, folders: dict[str, Path], written: dict[str, Path]) -> dict[str, str]:
+    """An absolute location for every name that is, or stands for, a path.
+
+    Args:
+        folders: Where the paths under each key start.
+        written: Where those start that have a location.
+    """
     locations: dict[str, str] = {}
-    for key, place in (named for group in experiment.groups for named in _places(group)):
-        start, typed = files_folder if place in experiment.locations else folders[key], experiment.locate(place)
+    for key, place in _places(experiment):
+        start, typed = written.get(place, folders[key]), experiment.locate(place)
         path = (start / Path(typed).expanduser()).absolute()
         if key != "models" and place in CATALOGUE and place not in experiment.locations and not path.is_dir():
             continue  # with no folder of that name at hand
-        location = anchor_model(typed, start) if key == "models" else str(path)
+        location = str(experiment.folder_of(place, start) or anchor_model(typed, start) if key == "models" else path)
+        if key == "models" and location == place and place not in written:
+            continue
         if locations.setdefault(place, location) != location:
             raise InputError(f"'{place}' means one place in the file and another in a flag. Write its full path.")
-    return {place: location for place, location in locations.items() if location != place}
+    return locations
 
 
 def _places(group: Experiment) -> list[tuple[str, str]]:

@@ -57,7 +57,8 @@ class Forecast:
         )
         if listing.labels and listing.labelled_by_folder and not all(piece.parsed.part for piece in source.pieces):
             state += f" if folders such as '{listing.labels[0]}' are the model's classes"
-        self.data[source.name] = state
+        owner = f"{experiment.models[0]}: " if experiment.models and not experiment.networks else ""
+        self.data[owner + source.name] = state
         return listing
 
     def _is_here(self, piece: DataSource) -> bool:
@@ -81,7 +82,7 @@ class Forecast:
             return pinned.get(name)
 
         recipes = [overview.description.recipe for overview in survey() if overview.description]
-        for name in experiment.models:
+        for name in experiment.networks:
             card = card_at_hand(parse_model(experiment.locate(name)))
             if card is None and name not in self.new_models:
                 self.new_models.append(name)

@@ -12,10 +12,11 @@ from eacp.errors import EacpError, InputError, explain
 from eacp.experiment.results import Findings
 from eacp.inference.caching import share_cached
 from eacp.inference.plan import CachedPass, Pass, pass_title
-from eacp.inference.references import NO_MODEL, DataRef, ModelRef
+from eacp.inference.references import DataRef, ModelRef
 from eacp.inference.sampling import sample_rows
 from eacp.predict.calibrations import CalibrationPasses, SavedCalibration
 from eacp.report.tables.results import main_tables
+from flows.at_hand import naming_model
 from flows.download import download_missing
 from flows.experiment import Experiment
 from flows.outcome import IncompleteRunError, Outcome, failed_results, refuse_unknowable_floor
@@ -57,9 +58,10 @@ def gather_inputs(experiment: Experiment) -> Inputs:
     shifts = [name for name in experiment.shift_names if name in data]
 
     saved, models = experiment.saved_calibration(), {}
-    if not experiment.models:
-        models[NO_MODEL] = ModelRef.of(NO_MODEL, (saved or data[experiment.calibration]).classes())
-    for name in experiment.models:
+    if not experiment.networks:
+        (name,) = experiment.model_names
+        models[name] = ModelRef.of(name, (saved or data[experiment.calibration]).classes())
+    for name in experiment.networks:
         try:
             models[name] = fetch_model(name, experiment.locate(name))
         except InputError:
@@ -105,7 +107,8 @@ class ModelWork:
                 self.workers.run(calibrate, cached, experiment.alphas, experiment.allow_chance)
         except Exception as error:
             if adapter == FROZEN and isinstance(error, InputError):
-                raise
+                with naming_model(experiment):
+                    raise
             self._failures[adapter] = explain(error)
 
     def evaluate(self, shift: str, adapter: str) -> Findings:

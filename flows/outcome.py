@@ -10,7 +10,7 @@ from eacp.inference.fit import label_indices
 from eacp.inference.references import DataRef, ModelRef
 from eacp.predict.method import parse_method
 from eacp.report.marks import lacks_rows
-from flows.experiment import Experiment
+from flows.experiment import DEFAULT_METHODS, Experiment
 
 
 @dataclass
@@ -71,7 +71,7 @@ def refuse_unknowable_floor(experiment: Experiment, shifts: list[DataRef], model
         return
     listings = (shift.listing() for shift in shifts)
     unlabelled = [each.name for each in listings if not (label_indices(each, model) if model else each.labels)]
-    held = [*map(parse_method, experiment.min_coverage_methods or experiment.methods)]
+    held = [*map(parse_method, _held_without_labels(experiment))]
     blind = [method.name for method in held if method.rule.estimate_is_circular]
     if len(unlabelled) == len(experiment.shift_names) and all(method.sees_labels for method in held):
         blind = [method.name for method in held]
@@ -81,6 +81,14 @@ def refuse_unknowable_floor(experiment: Experiment, shifts: list[DataRef], model
             f"coverage for {list_some(blind, 3)}. Add labels, or hold only methods such as splitcp to it, with "
             "--method or min_coverage_methods."
         )
+
+
+def _held_without_labels(experiment: Experiment) -> list[str]:
+    """The default methods, which the user did not choose, are held to the floor only where they can be."""
+    methods = experiment.methods
+    if methods in (DEFAULT_METHODS, [name for name in DEFAULT_METHODS if not parse_method(name).adapts]):
+        methods = [name for name in methods if not parse_method(name).rule.estimate_is_circular]
+    return experiment.min_coverage_methods or methods
 
 
 def shortfalls(experiment: Experiment, results: list[Result]) -> list[str]:
@@ -95,7 +103,7 @@ def shortfalls(experiment: Experiment, results: list[Result]) -> list[str]:
         coverage = result.metrics.get("coverage", result.metrics.get("estimated_coverage"))
         if lacks_rows(result):
             too_few.append(cell)
-        elif coverage is None and not result.sees_labels:
+        elif coverage is None and not result.sees_labels and result.cell.method in _held_without_labels(experiment):
             unknown.append(cell)
         elif coverage is not None and coverage < floor:
             low.append((coverage, f"{cell} ({'estimated ' * ('coverage' not in result.metrics)}{coverage:.3f})"))

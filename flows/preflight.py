@@ -1,9 +1,12 @@
 """The checks that need neither a server nor a download, and the choices that follow from them."""
 
 from dataclasses import asdict
+from pathlib import Path
 from typing import Any
 
-from eacp.errors import InputError
+from eacp.data.saved.arrays import ARRAY_SUFFIXES
+from eacp.errors import InputError, list_some, suggest, suggest_path
+from eacp.inference.references import NO_MODEL
 from eacp.models.cards import check_name
 from eacp.models.hardware import choose_hardware
 from eacp.models.names import parse_model
@@ -11,10 +14,12 @@ from eacp.predict.calibrations import REMEDY
 from eacp.predict.method import parse_method
 from eacp.predict.settings import EcpSettings
 from flows.at_hand import check_at_hand
-from flows.experiment import DEFAULT_BATCH_SIZE, Experiment
+from flows.experiment import DEFAULT_BATCH_SIZE, DEFAULT_METHODS, Experiment
+from flows.named_models import BOTH_WAYS, IN_FOLDERS
 from tasks.environment import ray_address
 
-DEFAULT_METHODS = ["splitcp", "ecp2", "eacp2", "oracle"]
+LONGEST_NAME = 200
+PICKLES = (".pkl", ".pickle", ".joblib", ".skops")
 
 
 def check_all(experiments: list[Experiment], *, for_later: bool = False) -> None:
@@ -32,9 +37,12 @@ def preflight(experiment: Experiment, *, here: bool = True) -> Experiment:
     """
     groups = experiment.groups
     for group in groups:
+        for name in (name for name in group.models if name not in group.networks):
+            _check_name_for_outputs(name, group)
         for source in group.sources:
             source.check()
         _check_models_against_data(group)
+    _refuse_shared_outputs(groups)
     rules = experiment.rule_settings()
     resolved: dict[str, Any] = {
         "methods": _choose_methods(experiment),
@@ -44,7 +52,7 @@ def preflight(experiment: Experiment, *, here: bool = True) -> Experiment:
         raise InputError(f"min_coverage_methods names {unknown[0]}, which is not among the methods. Add it there.")
     for group in groups:
         resolved |= _check_saved_calibration(group.model_copy(update=resolved))
-    specs = [parse_model(experiment.locate(name)) for group in groups for name in group.models]
+    specs = [parse_model(experiment.locate(name)) for group in groups for name in group.networks]
     for spec in specs:
         check_name(spec)
     if specs and here:
@@ -64,7 +72,65 @@ def _check_models_against_data(experiment: Experiment) -> None:
     if images and not experiment.models:
         images[0].pieces[0].refuse_without_model()
     if saved and len(experiment.models) > 1:
-        raise InputError(f"{saved[0]} holds the outputs of one model, but several are named. Run them one at a time.")
+        raise InputError(f"{saved[0]} holds the outputs of one model, but several are named. {BOTH_WAYS}")
+    for name in (name for name in experiment.models if images and name not in experiment.networks):
+        if experiment.locate(name) == NO_MODEL:
+            raise InputError(f"{images[0].name} holds no saved outputs. To run the network, write 'model: {name}'.")
+        if experiment.folder_of(name):
+            raise InputError(
+                f"The model {name} is a folder of saved outputs, but {images[0].name} holds none. "
+                "For a network, see 'eacp ls models'; a transformers model in a folder is hf:FOLDER."
+            )
+        parse_model(experiment.locate(name))
+
+
+def _check_name_for_outputs(name: str, group: Experiment) -> None:
+    if folder := group.folder_of(name):
+        _check_folder(name, folder, group)
+        return
+    located = group.locate(name)
+    path = Path(located)
+    if len(name) > LONGEST_NAME:
+        raise InputError(f"There is no model {name}, and a name for saved outputs has at most {LONGEST_NAME} letters.")
+    if path.suffix.lower() in PICKLES:
+        raise InputError(
+            f"{located} is a pickled model, and loading one could run code. Save its outputs. {IN_FOLDERS}"
+        )
+    if path.suffix.lower() in (*ARRAY_SUFFIXES, ".csv", ".tsv", ".parquet", ".jsonl"):
+        raise InputError(f"The model {located} is one file, but a model needs calibration data and shifts. {BOTH_WAYS}")
+    if "," in name:
+        raise InputError(f"'{name}' looks like several models. Name each by itself, as in --model A --model B.")
+    if located != NO_MODEL and len(path.parts) > 1:
+        network = "" if Path(path.parts[0]).exists() else f" A Hugging Face model is written hf:{located}."
+        raise InputError(f"There is no folder {located} for the model {name}. {suggest_path(path)}{network}")
+    if located not in (name, NO_MODEL):
+        raise InputError(f"There is no folder or model {located}, for which {name} stands. {suggest_path(path)}")
+
+
+def _check_folder(name: str, folder: Path, group: Experiment) -> None:
+    if group.stream:
+        raise InputError(f"The model {name} is a folder of saved outputs, but a stream needs a network. Use --shift.")
+    for source in (group.calibration_source, *group.test_sources):
+        if source.parsed.part or not Path(source.location or source.parsed.base).exists():
+            files = sorted(each.name for each in folder.glob("*.*"))
+            holds = f"It holds {list_some(files)}." if files else "It holds no files."
+            hint = "A transformers model is hf:FOLDER." if "config.json" in files else holds
+            raise InputError(
+                f"The model {name} is a folder of saved outputs, but {folder} has no {source.parsed.base}. "
+                f"Name the files as they are called inside it. {suggest(Path(source.parsed.base).name, files, hint)}"
+            )
+
+
+def _refuse_shared_outputs(groups: list[Experiment]) -> None:
+    """A model would be compared with itself, or calibrated on another's outputs."""
+    owners: dict[Path, str] = {}
+    for group in (group for group in groups if len(group.models) == 1 and not group.networks):
+        for source in (group.calibration_source, *group.test_sources):
+            file, name = Path(source.location or source.parsed.base).resolve(), group.models[0]
+            if (owner := owners.setdefault(file, name)) != name:
+                raise InputError(
+                    f"{file} holds the outputs of one model, but {owner} and {name} both have it. {BOTH_WAYS}"
+                )
 
 
 def _check_saved_calibration(experiment: Experiment) -> dict[str, Any]:

@@ -48,7 +48,9 @@ def test_commands_are_accepted(command, tmp_path, home, quick_eacp, monkeypatch)
     (tmp_path / "mine.py").write_text(blocks("python", "plugins.md")[0].values[0])
     stand_ins.picture(tmp_path / "scans" / "first-1.png", seed=0)
     for name in ("clean", "night"):
-        np.savez(tmp_path / name, logits=[[-1.0, 2.0]], labels=[1])
+        for folder in (tmp_path, tmp_path / "outputs" / "forest", tmp_path / "outputs" / "linear"):
+            folder.mkdir(parents=True, exist_ok=True)
+            np.savez(folder / name, logits=[[-1.0, 2.0]], labels=[1])
     monkeypatch.chdir(tmp_path)
     arguments = [*shlex.split(command), "--dry-run"]
     if "--plugin" in arguments:  # which would stay registered in this process
@@ -62,7 +64,7 @@ def test_commands_are_accepted(command, tmp_path, home, quick_eacp, monkeypatch)
 def test_yaml_examples_are_valid(text, tmp_path):
     (tmp_path / "example.yaml").write_text(text)
     values = read_yaml(tmp_path / "example.yaml")
-    assert validate(ModelFile if "architecture" in values else Experiment, values).model_fields_set == set(values)
+    assert validate(ModelFile if "architecture" in values else Experiment, values).model_fields_set >= set(values)
 
 
 def test_every_setting_is_documented():

@@ -69,8 +69,26 @@ def validate(schema: type[S], values: dict[str, Any], source: Path | None = None
         elif problem["type"] == "value_error":
             message = f"{key + ': ' if key else ''}{problem['ctx']['error']}"
         else:
-            message = f"{key}: {problem['msg']}, not {re.sub(r'://.*', '://…', _Brief().repr(problem['input']))}."
+            message = f"{key}: {_in_plain_words(problem['type'], problem['msg'])}, not {briefly(problem['input'])}."
         raise InputError(f"{source}: {message}" if source else message) from error
+
+
+def briefly(value: Any) -> str:
+    return re.sub(r"://.*", "://…", _Brief().repr(value))
+
+
+def _in_plain_words(kind: str, message: str) -> str:
+    wanted = {
+        "string": "one name or path",
+        "list": "a list",
+        "dict": "keys with their values",
+        "model": "keys with their values",
+        "int": "a whole number",
+        "float": "a number",
+        "bool": "true or false",
+        "too": "at least one value",
+    }.get(kind.partition("_")[0])
+    return f"this takes {wanted}" if wanted else message.replace("Input should be", "this must be")
 
 
 def given(flags: dict[str, Any]) -> dict[str, Any]:

@@ -13,7 +13,7 @@ def _option(metavar: str, text: str, *names: str) -> Any:
 
 
 File = Annotated[str | None, Argument(metavar="[EXPERIMENT.yaml | PRESET]", help="Flags override it.")]
-Models = Annotated[list[str] | None, _option("M", "See 'eacp ls models'. Repeatable.")]
+Models = Annotated[list[str] | None, _option("M", "See 'eacp ls models'; or NAME=FOLDER of saved outputs. Repeatable.")]
 CalibrationData = Annotated[
     str | None, _option("DATA", "Labelled data without shift, or a file from 'eacp calibrate'.")
 ]
@@ -25,7 +25,7 @@ Batches = Annotated[int | None, _option("N", "A stream's length. [default: 780]"
 Studies = Annotated[list[str] | None, _option("NAME", "beta, scaling, uncertainty or temperature. Repeatable.")]
 Repeats = Annotated[int | None, _option("N", "Calibrate N times on random halves, for error bars.")]
 Plugins = Annotated[list[Path] | None, _option("FILE.py", "Adds rules, adapters or data sets. Repeatable.")]
-Methods = Annotated[list[str] | None, _option("NAME", "Repeatable. [default: splitcp, ecp2, eacp2, oracle]")]
+Methods = Annotated[list[str] | None, _option("NAME", "Repeatable. [default: splitcp, ecp2, eacp2, auto, oracle]")]
 Alphas = Annotated[list[str] | None, _option("A", "The share of misses allowed. Repeatable. [default: 0.1]")]
 MinCoverage = Annotated[float | None, _option("C", "Fail if any method's coverage is below this.")]
 Cron = Annotated[str | None, _option("TEXT", "When to run, as in '0 3 * * *', while 'eacp up' is running.")]

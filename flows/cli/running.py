@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Context, Option
 
-from eacp.errors import EacpError
+from eacp.errors import EacpError, warn
 from flows.cli import options
 from flows.cli.command import Verbose, output, reporting, server_for
 from flows.cli.overwriting import check_output
@@ -16,6 +16,10 @@ if TYPE_CHECKING:
     from flows.experiment import Experiment
     from flows.outcome import Outcome
 
+# A list, so that one for each model is not taken for the last alone.
+Calibrations = Annotated[
+    list[str] | None, Option(metavar="DATA", help="Labelled data without shift, or a file from 'eacp calibrate'.")
+]
 Budgets = Annotated[
     list[int] | None, Option(metavar="N", help="The test labels that certified may use. Repeatable. [default: 50]")
 ]
@@ -28,7 +32,7 @@ def run(
     context: Context,
     file: options.File = None,
     model: options.Models = None,
-    calibration: options.CalibrationData = None,
+    calibration: Calibrations = None,
     shift: options.Shifts = None,
     method: options.Methods = None,
     alpha: options.Alphas = None,
@@ -64,7 +68,7 @@ def run(
     """Measure coverage and set size for every model, shift, method and α."""
     flags = {
         "models": model,
-        "calibration": calibration,
+        "calibration": calibration[-1] if calibration else None,
         "shifts": shift,
         "methods": method,
         "alphas": alpha,
@@ -89,6 +93,7 @@ def run(
         from flows.experiment_file import load_experiments
 
         add_files(plugin or [])
+        _warn_of_calibrations(calibration or [])
         files: list[Path] = []
         experiments = load_experiments(file, flags | options.method_settings(context.params), files)
         _check_json(json_file, experiments, files)
@@ -116,6 +121,13 @@ def demo(json_file: options.JsonFile = None, verbose: Verbose = False) -> None:
         output.print(f"  {command_for('eacp')} run {flags}", soft_wrap=True)
 
 
+def _warn_of_calibrations(named: list[str]) -> None:
+    from flows.named_models import IN_FOLDERS
+
+    if len(set(named)) > 1:
+        warn(f"Only the last --calibration counts, {named[-1]}, for every shift. Several models? {IN_FOLDERS}")
+
+
 def _check_json(json_file: Path | None, experiments: list["Experiment"], files: list[Path]) -> None:
     groups = [group for experiment in experiments for group in experiment.groups]
     data = (
@@ -124,7 +136,7 @@ def _check_json(json_file: Path | None, experiments: list["Experiment"], files: 
         for source in (group.calibration_source, *group.test_sources)
         for piece in source.pieces
     )
-    models = (group.locate(name) for group in groups for name in group.models)
+    models = (group.locate(name) for group in groups for name in group.networks)
     check_output("--json", json_file, files=files, data=data, models=models, may_be_stream=True)
 
 

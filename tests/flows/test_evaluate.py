@@ -44,7 +44,9 @@ def test_the_figures_are_those_of_a_plain_loop(first_run, probabilities_of):
     threshold = np.sort(true_and_all_probabilities("calibration")[0])[9]
     true, every = true_and_all_probabilities("fog/3")
     rows = {(row["shift"], row["method"]): row for row in json.loads((folder / "rows.json").read_text())}
-    assert list(rows) == [(s, m) for s in ("fog/3", "unlabelled") for m in ("splitcp", "ecp2", "eacp2", "oracle")]
+    assert list(rows) == [
+        (s, m) for s in ("fog/3", "unlabelled") for m in ("splitcp", "ecp2", "eacp2", "auto", "oracle")
+    ]
     row = rows["fog/3", "splitcp"]
     assert (row["model"], row["alpha"], row["n"]) == (MODEL, 0.1, 65)
     assert row["coverage"] == pytest.approx((true >= threshold).mean())
@@ -58,7 +60,7 @@ def test_the_figures_are_those_of_a_plain_loop(first_run, probabilities_of):
 def test_mlflow_has_a_parent_and_a_child_for_each_cell(workplace, mlflow_runs):
     parent, *children = mlflow_runs()
     assert {run.info.status for run in [parent, *children]} == {"FINISHED"}
-    assert [child.data.tags["mlflow.parentRunId"] for child in children] == [parent.info.run_id] * 8
+    assert [child.data.tags["mlflow.parentRunId"] for child in children] == [parent.info.run_id] * 10
     by_cell = {(child.data.params["shift"], child.data.params["method"]): child.data for child in children}
     for row in json.loads((workplace / "rows.json").read_text()):
         logged = by_cell[row["shift"], row["method"]].metrics
@@ -70,7 +72,7 @@ def test_mlflow_has_a_parent_and_a_child_for_each_cell(workplace, mlflow_runs):
     artifacts = workplace / "home" / "mlartifacts" / parent.info.run_id / "artifacts"
     assert yaml.safe_load((artifacts / "experiment.yaml").read_text())["ecp"]["floor"] is True
     assert json.loads((artifacts / "versions.json").read_text())["numpy"] == np.__version__
-    assert len((artifacts / "results.csv").read_text().splitlines()) == 9
+    assert len((artifacts / "results.csv").read_text().splitlines()) == 11
     assert Image.open(artifacts / "coverage_against_size.png").width > 500
 
 
@@ -192,5 +194,5 @@ def test_a_model_that_cannot_be_downloaded_is_tried_again_and_costs_only_its_cel
     run = eacp("run", "experiment.yaml", "--model", "timm:resnet18", "--model", MODEL, "--json", "rows.json")
     assert run.returncode == 1
     assert "Cannot download timm/resnet18.a1_in1k" in run.stderr
-    assert [row["model"] for row in json.loads(Path("rows.json").read_text())] == [MODEL] * 8
+    assert [row["model"] for row in json.loads(Path("rows.json").read_text())] == [MODEL] * 10
     assert prefect_rows(home, "select run_count from task_run where name = 'fetch model: timm:resnet18'") == [(3,)]

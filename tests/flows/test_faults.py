@@ -42,7 +42,7 @@ def test_what_mlflow_missed_in_an_outage_is_logged_by_the_next_run(
         cut = subprocess.Popen([*RUN, "--name=cut", "--json=cut.json"], stderr=subprocess.PIPE, text=True)
         assert any("Waiting for another run" in line for line in cut.stderr)
     assert "The results are kept" in cut.communicate()[1].splitlines()[-1]
-    assert (cut.returncode, len(mlflow_runs("cut"))) == (1, 1 + 4)
+    assert (cut.returncode, len(mlflow_runs("cut"))) == (1, 1 + 5)
     assert Path("cut.json").read_text() == Path("rows.json").read_text()
 
     with running(server, workplace / "server.log"):

@@ -44,8 +44,8 @@ def test_saved_outputs_need_no_model_and_every_form_gives_the_same_figures(saved
     assert "outputs.pt: read as logits" in run.stderr
 
     mask = probabilities[199:] >= np.sort(probabilities[np.arange(199), labels[:199]])[19]
-    assert [row["method"] for row in rows()] == ["splitcp", "ecp2", "oracle"] * 4
-    for row in rows()[::3]:
+    assert [row["method"] for row in rows()] == ["splitcp", "ecp2", "auto", "oracle"] * 4
+    for row in rows()[::4]:
         assert (row["coverage"], row["mean_size"]) == pytest.approx(
             (mask[np.arange(100), labels[199:]].mean(), mask.sum() / 100)
         )

@@ -118,7 +118,7 @@ def test_what_does_not_belong_together_is_refused(quick_eacp, folder, make_netwo
 def test_run_takes_a_calibration_file_and_its_alpha(workplace, quick_eacp, probabilities_of, shared_prefect):
     quick_eacp("calibrate", "fair", *EXACT, "--alpha", 0.2, "--out", "saved.json")
     flags = ["run", "experiment.yaml", "--calibration", "saved.json"]
-    assert "8 results from 4 passes" in quick_eacp(*flags, "--dry-run").stdout
+    assert "10 results from 4 passes" in quick_eacp(*flags, "--dry-run").stdout
     assert "Repeats and studies need more" in quick_eacp(*flags, "--repeats", 2).stderr
     assert quick_eacp(*flags, "--json", "rows.json").exit_code == 0
     row = json.loads((workplace / "rows.json").read_text())[0]

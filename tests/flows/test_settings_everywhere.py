@@ -57,7 +57,7 @@ def test_the_command_line_and_a_saved_predictor_heed_a_rules_settings(
     [
         ("raps.penalty", "KEY=VALUE"),
         ("raps.penality=1", "Did you mean 'penalty'"),
-        ("raps.penalty=-1", "raps.penalty: Input should be greater"),
+        ("raps.penalty=-1", "raps.penalty: this must be greater"),
         ("rule_options.nothing=1", "Unknown option 'nothing'"),
     ],
 )

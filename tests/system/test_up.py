@@ -45,7 +45,7 @@ def tab(browser):
 def test_it_holds_earlier_runs_and_schedules_nothing(up):
     assert sorted(name for name, _ in up.deployments()) == FLOWS
     assert [run["state_type"] for run in up.api("flow_runs/filter", {})] == ["COMPLETED"]
-    assert len(up.tracked("eacp")) == 9
+    assert len(up.tracked("eacp")) == 11
     sockets = up.ask_each(psutil.Process.net_connections).values()
     assert {each.laddr.ip for held in sockets for each in held if each.status == "LISTEN"} == {"127.0.0.1"}
 
