@@ -50,7 +50,7 @@ def read_batches(data: Any, batch_size: int, seed: int | None, paired_with: Pair
         paired_with: What the caller matches with the rows by position, for which they must know the order.
     """
     if isinstance(data, Tensor | np.ndarray) or (isinstance(data, Dataset) and not isinstance(data, Iterable)):
-        order = _shuffled(len(data), seed)  # type: ignore[arg-type]
+        order = shuffled(len(data), seed)  # type: ignore[arg-type]
         loader = DataLoader(data, batch_size, sampler=None if order is None else order.tolist())  # type: ignore[arg-type]
         return Reading(map(_split, loader), order)
     if isinstance(data, DataLoader) and not isinstance(data.dataset, IterableDataset):
@@ -60,7 +60,7 @@ def read_batches(data: Any, batch_size: int, seed: int | None, paired_with: Pair
     return Reading(_watching_order(data, paired_with) if paired_with and _may_reshuffle(data) else map(_split, data))
 
 
-def _shuffled(count: int, seed: int | None) -> Ints | None:
+def shuffled(count: int, seed: int | None) -> Ints | None:
     return None if seed is None else np.random.default_rng(seed).permutation(count)
 
 
@@ -82,7 +82,7 @@ def _read_loader(loader: DataLoader[Any], seed: int | None, paired_with: PairedW
     if keeps_batches:
         keys = keys_of(groups)
         order: Ints | None = np.argsort(sorted(range(len(keys)), key=keys.__getitem__))
-    elif (order := _shuffled(len(rows), seed)) is not None:
+    elif (order := shuffled(len(rows), seed)) is not None:
         places = np.split(order, np.cumsum([*map(len, groups[:-1])], dtype=int))
         groups = [[rows[place] for place in batch] for batch in places]
     batches = map(_split, load_groups(loader, groups))

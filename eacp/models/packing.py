@@ -20,6 +20,7 @@ from eacp.models.hardware import Hardware
 from eacp.models.names import parse_model
 from eacp.models.network import Network
 from eacp.models.sources import find_source
+from eacp.models.text_classifier import TextClassifier
 
 WEIGHTS_FILE, PRETRAINED_FOLDER, PRETRAINED = "weights.safetensors", "transformers", "transformers"
 Architecture = str | Callable[[], nn.Module]
@@ -46,10 +47,16 @@ def pack_model(
 ) -> tuple[dict[str, str], nn.Module]:
     """Returns what ``unpack_model`` needs besides the folder, and the model that it will give."""
     model = copy_model(model)
-    is_pretrained = type(model).__module__.startswith("transformers.")
+    core: Any = model.model if isinstance(model, TextClassifier) else model
+    is_pretrained = type(core).__module__.startswith("transformers.")
     if is_pretrained:
         recipe = {"name": PRETRAINED}
-        model.save_pretrained(folder / PRETRAINED_FOLDER, state_dict=_plain_weights(model))  # type: ignore[operator]
+        core.save_pretrained(folder / PRETRAINED_FOLDER, state_dict=_plain_weights(core))
+    elif core is not model:
+        raise InputError(
+            f"{type(core).__name__} is no class of transformers, so it cannot be rebuilt. Save predictor.calibration, "
+            "and assign it to a new Predictor of your pipeline."
+        )
     else:
         recipe = _recipe(architecture or _timm_name(model) or type(model))
         with _rebuilding(recipe):

@@ -8,7 +8,7 @@ from eacp.conformal.classes import Classes, Name
 from eacp.conformal.origin import Origin
 from eacp.conformal.rules.base import ProtocolName
 from eacp.conformal.stats import CalibrationStats
-from eacp.errors import InputError, list_some
+from eacp.errors import InputError, beyond_core, list_some
 from eacp.inference import Engine
 from eacp.inference.estimator import EstimatorEngine
 from eacp.predict.method import Method
@@ -60,6 +60,15 @@ def kind_of(model: Any) -> Kind:
         raise InputError(f"The model is the class {model.__name__}. Pass a fitted instance of it.")
     if (torch := sys.modules.get("torch")) and isinstance(model, torch.nn.Module):
         return Kind("eacp2", _for_module)
+    if (text := sys.modules.get("eacp.inference.live_text")) and isinstance(model, text.TextModel):
+        return Kind("auto", _for_text)
+    if (pipelines := sys.modules.get("transformers.pipelines")) and isinstance(model, pipelines.Pipeline):
+        if isinstance(model, pipelines.TextClassificationPipeline):
+            return Kind("auto", _for_text)
+        remedy = "Give its probabilities to eacp.calibrate."
+        if isinstance(model, pipelines.ImageClassificationPipeline):
+            remedy = "Pass its .model, and as inputs the pixel_values that its .image_processor makes."
+        raise InputError(f"Of pipelines, Predictor takes text-classification, not {type(model).__name__}. {remedy}")
     if callable(getattr(model, "predict_proba", None)):
         return Kind("auto", _for_estimator)
     name = type(model).__name__
@@ -69,8 +78,8 @@ def kind_of(model: Any) -> Kind:
             "it. scikit-learn's CalibratedClassifierCV adds it to one that has only scores."
         )
     raise InputError(
-        f"The model is a {name}. Pass a torch.nn.Module or anything with predict_proba, or give its outputs to "
-        "eacp.calibrate."
+        f"The model is a {name}. Pass a torch.nn.Module, a transformers text-classification pipeline or anything with "
+        "predict_proba, or give its outputs to eacp.calibrate."
     )
 
 
@@ -93,9 +102,18 @@ def name_classes(engine: ModelEngine, given: list[Name] | None, subject: str) ->
 
 
 def _for_module(model: Any, method: Method, protocol: ProtocolName, **options: Any) -> ModelEngine:
-    from eacp.inference.live import LiveEngine
+    with beyond_core("A torch module"):
+        from eacp.inference.live import LiveEngine
 
     return LiveEngine(model, method.adapter, protocol, features=method.rule.uses_features, **options)
+
+
+def _for_text(model: Any, method: Method, protocol: ProtocolName, **options: Any) -> ModelEngine:
+    with beyond_core("A transformers pipeline"):
+        from eacp.inference.live_text import TextEngine, TextModel
+
+    parts = model if isinstance(model, TextModel) else TextModel.of(model)
+    return TextEngine(parts, method.adapter, protocol, features=method.rule.uses_features, **options)
 
 
 def _for_estimator(model: Any, method: Method, protocol: ProtocolName, **options: Any) -> ModelEngine:

@@ -1,4 +1,4 @@
-"""Prediction sets straight from a model: a torch module, or anything with ``predict_proba``."""
+"""Prediction sets straight from a model: a torch module, a text pipeline, or anything with ``predict_proba``."""
 
 import os
 import threading
@@ -53,14 +53,15 @@ class Predictor:
     """Calibrates a model, then makes sets for new inputs. It works on a copy, so the model is never changed.
 
     Args:
-        model: A torch module that maps a batch to logits, or a fitted classifier with ``predict_proba``.
+        model: A torch module that maps a batch to logits, a transformers text-classification pipeline, or a fitted
+            classifier with ``predict_proba``.
         method: A rule such as ``auto``, or for a network a method that adapts. By default ``eacp2`` for a torch
             module, and ``auto`` for any other model.
         alpha: The share of misses allowed. By default 0.1, or that of a calibration that is assigned.
         probabilities: Whether the model returns probabilities. By default its outputs decide, with a warning.
         device: ``auto``, ``cpu``, ``cuda``, ``cuda:1`` or ``mps``. By default, where the model is.
         precision: ``fp32`` runs the model as it is; ``bf16``, ``fp16`` and ``auto`` use autocast.
-        batch_size: For tensors and data sets. A loader keeps its own batches.
+        batch_size: For tensors, data sets and texts. A loader keeps its own batches.
         protocol: ``"authors"`` takes the choices of the authors' code in place of the paper's text.
         adaptation: The keys of an experiment file's ``adaptation`` section.
         seed: Shuffles a tensor or data set before adapting, as class-sorted batches ruin batch statistics.

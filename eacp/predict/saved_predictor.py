@@ -12,19 +12,23 @@ from torch import nn
 from eacp.conformal.calibration_file import read_calibration, write_calibration
 from eacp.conformal.stats import CalibrationStats
 from eacp.errors import InputError
+from eacp.inference.live_text import TextModel
 from eacp.models.copying import without_wrappers
 from eacp.models.inspection import fingerprint, norm_layers
-from eacp.models.packing import Architecture, Trial, pack_model, unpack_model
+from eacp.models.packing import PRETRAINED_FOLDER, Architecture, Trial, pack_model, unpack_model
+from eacp.models.sources.hf_text import load_tokenizer
+from eacp.models.text_classifier import TextClassifier
+from eacp.models.tokens import Tokeniser
 from eacp.store.states import State, read_state, write_state
 
-# Version 2 added the option probabilities and the rules' settings,
+# Version 2 added text models, the option probabilities and the rules' settings,
 # and took the wrappers' prefixes off the names of the weights.
 FORMAT_NAME, FORMAT_VERSION = "eacp predictor", 2
 DESCRIPTION_FILE, CALIBRATION_FILE, FISHER_FILE = "predictor.json", "calibration.json", "fisher.safetensors"
 
 
 class Saved(NamedTuple):
-    model: nn.Module
+    model: nn.Module | TextModel
     options: dict[str, Any]
     """Predictor's own arguments."""
     calibration: CalibrationStats
@@ -37,9 +41,16 @@ def write_predictor(folder: Path, saved: Saved, architecture: Architecture | Non
     try:
         with tempfile.TemporaryDirectory(dir=folder.parent, prefix=".eacp-") as scratch:
             (partial := Path(scratch, "predictor")).mkdir()
-            recipe, rebuilt = pack_model(saved.model, saved.calibration.n_classes, architecture, partial, trial)
+            of_text = {}
+            if isinstance(saved.model, TextModel):
+                saved.model.tokeniser.tokenizer.save_pretrained(partial / PRETRAINED_FOLDER)
+                of_text["most_tokens"] = saved.model.tokeniser.most_tokens
+            module = _module_of(saved.model)
+            recipe, rebuilt = pack_model(module, saved.calibration.n_classes, architecture, partial, trial)
             description = {"format": FORMAT_NAME, "version": FORMAT_VERSION, "model": recipe, "options": saved.options}
-            (partial / DESCRIPTION_FILE).write_text(json.dumps(description, indent=2) + "\n", encoding="utf-8")
+            (partial / DESCRIPTION_FILE).write_text(
+                json.dumps(description | of_text, indent=2) + "\n", encoding="utf-8"
+            )
             write_calibration(partial / CALIBRATION_FILE, _for_model(saved.calibration, rebuilt))
             if saved.fisher:
                 write_state(partial / FISHER_FILE, saved.fisher)
@@ -52,6 +63,7 @@ def read_predictor(folder: Path) -> Saved:
     try:
         description = json.loads((folder / DESCRIPTION_FILE).read_bytes())
         version, recipe, options = int(description["version"]), dict(description["model"]), description["options"]
+        most_tokens = int(description.get("most_tokens", 0))
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise InputError(
             f"{folder} is not a saved predictor, or is damaged. Name what Predictor.save wrote."
@@ -59,11 +71,15 @@ def read_predictor(folder: Path) -> Saved:
     if version > FORMAT_VERSION:
         raise InputError(f"{folder} was saved by a newer eacp (format {version}). Upgrade eacp to read it.")
     calibration = read_calibration(folder / CALIBRATION_FILE)
-    model = unpack_model(recipe, calibration.n_classes, folder)
+    model: nn.Module | TextModel = unpack_model(recipe, calibration.n_classes, folder)
+    if isinstance(model, TextClassifier) != (most_tokens > 0):
+        raise InputError(f"{folder} is damaged: it holds only part of a text model. Save the predictor again.")
+    if most_tokens:
+        model = TextModel(model, Tokeniser(load_tokenizer(folder / PRETRAINED_FOLDER), most_tokens))
     return Saved(model, options, calibration, read_state(folder / FISHER_FILE))
 
 
-def with_names_of(model: nn.Module, fisher: State) -> State:
+def with_names_of(model: nn.Module | TextModel, fisher: State) -> State:
     """The model that it was learned on may have had wrappers, or norms whose scale was pruned or parametrised."""
 
     def plain(name: str) -> str:
@@ -72,9 +88,14 @@ def with_names_of(model: nn.Module, fisher: State) -> State:
     known = {plain(name): values for name, values in fisher.items()}
     return {
         f"{path}.{name}": known.get(plain(f"{path}.{name}"), np.zeros(parameter.shape, np.float32))
-        for path, norm in norm_layers(model).items()
+        for path, norm in norm_layers(_module_of(model)).items()
         for name, parameter in norm.named_parameters(recurse=False)
     }
+
+
+def _module_of(model: nn.Module | TextModel) -> nn.Module:
+    module: nn.Module = model.module if isinstance(model, TextModel) else model
+    return module
 
 
 def _for_model(calibration: CalibrationStats, rebuilt: nn.Module) -> CalibrationStats:
