@@ -6,10 +6,12 @@ from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field, replace
 from functools import cache
 from itertools import product
+from pathlib import PurePath
 
 from eacp.adaptation import FROZEN, may_hurt
+from eacp.data.saved import SavedSet
 from eacp.errors import EacpError, InputError, explain
-from eacp.experiment.results import Findings
+from eacp.experiment.results import Findings, RowMatch
 from eacp.inference.caching import share_cached
 from eacp.inference.plan import CachedPass, Pass, pass_title
 from eacp.inference.references import DataRef, ModelRef
@@ -90,6 +92,7 @@ class ModelWork:
     experiment: Experiment
     inputs: Inputs
     workers: Workers
+    matches: dict[str, RowMatch]
     _calibrations: dict[str, CachedPass] = field(default_factory=dict)
     _failures: dict[str, str] = field(default_factory=dict)
     """Both by adapter."""
@@ -121,6 +124,7 @@ class ModelWork:
                 self._calibrations[FROZEN], self._calibrations.get(adapter)
             )
             request = experiment.request(methods, experiment.examples if self._is_illustrated(shift) else 0)
+            request = replace(request, match=self.matches.get(shift))
             try:
                 cached = self._frozen_pass(shift) if adapter == FROZEN else self._cache(self._plan(shift, adapter))
                 frozen = self._to_compare_with(shift) if may_hurt(adapter) else None
@@ -175,7 +179,10 @@ def run_grid(experiment: Experiment) -> Outcome:
         if workers.hardware:
             experiment = experiment.model_copy(update=asdict(workers.hardware))
         groups = [(group, gather_inputs(group)) for group in experiment.groups]
-        models = [ModelWork(name, group, inputs, workers) for group, inputs in groups for name in group.model_names]
+        matches = _row_matches(groups)
+        models = [
+            ModelWork(name, group, inputs, workers, matches) for group, inputs in groups for name in group.model_names
+        ]
         data = [each for _, inputs in groups for each in inputs.data.values()]
 
         deliver_late()
@@ -194,6 +201,16 @@ def run_grid(experiment: Experiment) -> Outcome:
             if outcome.problems():
                 raise IncompleteRunError(outcome)
     return outcome
+
+
+def _row_matches(groups: list[tuple[Experiment, Inputs]]) -> dict[str, RowMatch]:
+    """For each shift, if there are models to compare: by position if any model's file of that name lacks ids."""
+    if len({name for group, _ in groups for name in group.model_names}) < 2:
+        return {}
+    shifts = [inputs.data[name] for group, inputs in groups for name in group.shifts if name in inputs.data]
+    saved = (shift.listing() for shift in shifts if shift.is_saved)
+    bare = {PurePath(each.name).stem for each in saved if isinstance(each, SavedSet) and not each.names_in_file}
+    return {shift.name: "position" if PurePath(shift.name).stem in bare else "id" for shift in shifts}
 
 
 def _run_passes(

@@ -12,6 +12,7 @@ from eacp.conformal.metrics import Z_95, wilson_interval
 from eacp.conformal.rules.auto import AUTO
 from eacp.conformal.rules.split import ORACLE
 from eacp.conformal.sets import PredictionSets
+from eacp.experiment.pairing import PairedRows
 from eacp.experiment.results import Result, StudyRow
 from eacp.inference.cached import Opened
 from eacp.predict.method import parse_method
@@ -37,7 +38,7 @@ def affordable_rows(test: Opened, budgets: list[int], seed: int) -> Opened:
     return Opened(listing, replace(part, read_chunks=list(part.read_chunks()).copy, places=places), labels[rows])
 
 
-def measure_draws(result: Result, policy: Policy, test: Opened, draws: int | None) -> Result:
+def measure_draws(result: Result, policy: Policy, test: Opened, draws: int | None, paired: PairedRows | None) -> Result:
     """The means over the draws. Under the seed 0, the draws are ``sets.sample(budget, seed)`` for 0, 1, 2 and so on."""
     _, outputs, labels = test
     budget = result.cell.budget
@@ -48,10 +49,12 @@ def measure_draws(result: Result, policy: Policy, test: Opened, draws: int | Non
     affordable = WORK // (outputs.n_rows * (outputs.n_classes + budget))
     draws = draws or min(max(affordable, FEWEST_DRAWS), USUAL_DRAWS)
     labels_in_order, figures = labels[outputs.data_order()], []
+    total_sizes = np.zeros(outputs.n_rows)
     for draw in range(draws):
         rows = np.sort(draw_rows(outputs.n_rows, budget, _seed_of(policy.settings.seed, draw)))
         sets = policy.apply(outputs, known=Known(rows, labels_in_order[rows]))
         figures.append(_figures(sets, test))
+        total_sizes += sets.sizes
 
     metrics = {name: fmean(each[name] for each in figures) for name in figures[0]}
     metrics |= {f"{name}_sd": stdev(each[name] for each in figures) for name in ("coverage", "mean_size")}
@@ -60,7 +63,8 @@ def measure_draws(result: Result, policy: Policy, test: Opened, draws: int | Non
     (low, high), luck = wilson_interval(round(coverage * n), n), Z_95 * metrics["coverage_sd"] / math.sqrt(draws)
     metrics["coverage_low"] = max(coverage - math.hypot(coverage - low, luck), 0)
     metrics["coverage_high"] = min(coverage + math.hypot(high - coverage, luck), 1)
-    return replace(result, metrics=result.metrics | metrics | {"n": n, "draws": draws})
+    pairing = paired.of_draws(budget, total_sizes / draws, [each["mean_size"] for each in figures]) if paired else None
+    return replace(result, metrics=result.metrics | metrics | {"n": n, "draws": draws}, pairing=pairing)
 
 
 def labels_study(measured: list[Result], policy: Policy, test: Opened) -> Iterator[StudyRow]:

@@ -16,6 +16,7 @@ from eacp.data.saved import SavedSet
 from eacp.errors import explain, warn
 from eacp.experiment.budgets import affordable_rows, labels_study, measure_draws
 from eacp.experiment.examples import illustrate
+from eacp.experiment.pairing import PairedRows
 from eacp.experiment.repeats import error_bars
 from eacp.experiment.results import Cell, Findings, Result
 from eacp.experiment.studies import Request, run_studies
@@ -55,6 +56,8 @@ def evaluate_pass(
     budgeted: dict[tuple[str, float], tuple[Policy, list[Result]]] = {}
     cells = request.cells(plan.model.name, listing.name)
     part = _rows_for_budgets(test, [cell.budget for cell in cells], settings.seed)
+    paired = _paired(test, request)
+    paired_part = paired if part is test else _paired(part, request)
     for cell in cells:
         alpha, method = cell.alpha, parse_method(cell.method)
         own = replace(settings, confidence=request.confidence) if cell.budget else settings
@@ -74,13 +77,15 @@ def evaluate_pass(
         )
         try:
             if cell.budget:
-                result = measure_draws(result, policy, part, request.draws)
+                result = measure_draws(result, policy, part, request.draws, paired_part)
                 if "coverage" in result.metrics:
                     budgeted.setdefault((method.name, alpha), (policy, []))[1].append(result)
             elif test.labels is not None or not method.sees_labels:
                 sets = policy.apply(test.outputs, test.labels)
                 bars = error_bars(policy, test, request.repeats)
                 result = _measure(replace(result, metrics=result.metrics | bars), sets, test)
+                if paired and not method.sees_labels:
+                    result = replace(result, pairing=paired.of(policy, sets))
                 sound.append(policy)
                 if request.examples and alpha == request.alphas[0]:
                     shown[method.name] = sets
@@ -116,6 +121,10 @@ def _harm_to(test: Opened, plan: Pass, frozen: CachedPass, calibration: Calibrat
     if frozen.plan.data != plan.data:
         outputs.places = np.array(sample_rows(plan.data.inputs()))[outputs.places]
     return find_harm(outputs, test.outputs, calibration, test.labels)
+
+
+def _paired(test: Opened, request: Request) -> PairedRows | None:
+    return PairedRows(test, test.labels, request.match) if request.match and test.labels is not None else None
 
 
 def _rows_for_budgets(test: Opened, budgets: list[int], seed: int) -> Opened:

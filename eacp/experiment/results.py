@@ -3,7 +3,7 @@
 import json
 import re
 from dataclasses import asdict, dataclass, field, replace
-from typing import Any
+from typing import Any, Literal
 
 from eacp.data.textfiles import decode_json
 from eacp.errors import InputError
@@ -72,6 +72,21 @@ def split_column(column: str) -> tuple[str, int]:
     return (found[1], int(found[2])) if found else (column, 0)
 
 
+RowMatch = Literal["id", "position"]
+
+
+@dataclass(frozen=True)
+class Pairing:
+    """What comparing a result with another model's needs of its rows."""
+
+    match: RowMatch
+    ids: str
+    labels: str
+    """Both are digests, which do not depend on the order of rows that have ids."""
+    size_errors: list[float] = field(default_factory=list)
+    """How far the mean size strays in each of some made-up repeats of the test, which are the same for all models."""
+
+
 @dataclass(frozen=True)
 class Result:
     cell: Cell
@@ -89,6 +104,13 @@ class Result:
     """The values that were used, after the protocol and the defaults."""
     cache_key: str | None = None
     error: str | None = None
+    pairing: Pairing | None = None
+    """Only in a run of several models."""
+
+    @staticmethod
+    def from_stored(row: dict[str, Any]) -> "Result":
+        pairing = Pairing(**row["pairing"]) if row.get("pairing") else None
+        return Result(**row | {"cell": Cell(**row["cell"]), "pairing": pairing})
 
     def description(self) -> dict[str, Any]:
         traits = ("corruption", "severity", "on_the_fly", "sees_labels")
@@ -159,7 +181,7 @@ class Findings:
         try:
             stored, _ = decode_json(json.JSONDecoder(), text.lstrip())
             if stored["version"] <= FORMAT_VERSION:
-                results = [Result(**row | {"cell": Cell(**row["cell"])}) for row in stored["results"]]
+                results = [Result.from_stored(row) for row in stored["results"]]
                 examples = [
                     Example(**row | {"sets": {method: ExampleSet(**each) for method, each in row["sets"].items()}})
                     for row in stored["examples"]

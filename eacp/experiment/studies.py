@@ -18,7 +18,7 @@ from eacp.conformal.rules.ecp import ecp_rule
 from eacp.conformal.stats import calibrate_on
 from eacp.errors import warn
 from eacp.experiment.budgets import USUAL_BUDGET
-from eacp.experiment.results import Cell, StudyRow
+from eacp.experiment.results import Cell, RowMatch, StudyRow
 from eacp.inference.cached import Opened
 from eacp.inference.plan import Pass
 from eacp.predict.calibrations import CalibrationPasses, evidence_of
@@ -51,6 +51,8 @@ class Request:
     budgets: list[int] = field(default_factory=lambda: [USUAL_BUDGET])
     confidence: float | None = None
     draws: int | None = None
+    match: RowMatch | None = None
+    """How to tell which rows are another model's too, if there is another."""
 
     def cells(self, model: str, shift: str) -> list[Cell]:
         return [

@@ -15,6 +15,7 @@ from eacp.report.grouping import by_model, grouped, is_stream
 from eacp.report.headline import caveats, harms, headline
 from eacp.report.marks import Mark, target_text
 from eacp.report.palette import style_of
+from eacp.report.shipping import QUESTION, answers, choice_tables
 from eacp.report.tables import results as tables
 from eacp.report.tables import studies as study_tables
 from eacp.report.tables.table import Table
@@ -41,13 +42,15 @@ class Section:
 def sections_of(findings: Findings) -> list[Section]:
     """Those that have something to show. The page and the exported files both follow this."""
     sections = (Section(title, list(tables), list(charts)) for title, tables, charts in _all_sections(findings))
-    return [section for section in sections if section.tables or section.charts]
+    answered = {QUESTION} if any(answers(findings.results)) else set()
+    return [section for section in sections if section.tables or section.charts or section.title in answered]
 
 
 def _all_sections(findings: Findings) -> Iterator[tuple[str, Iterable[Table], Iterable[Chart]]]:
     streams = [result for result in findings.results if is_stream(result)]
     shifts = [result for result in findings.results if not is_stream(result)]
     compared = tables.against_oracle(findings.results)
+    yield QUESTION, choice_tables(findings.results), ()
     yield "Summary", tables.summary_tables(findings.results), ()
     yield "Shifts", tables.shift_tables(shifts), ()
     yield "Streams", tables.stream_tables(streams), stream_charts(streams)
@@ -82,6 +85,8 @@ def render_page(findings: Findings) -> str:
         title=findings.title,
         extent=" · ".join(f"{count:,} {noun}{'s' * (count != 1)}" for noun, count in counts.items()),
         headline=headline(results),
+        question=QUESTION,
+        answers=list(answers(results)),
         harms=harms(results),
         caveats=caveats(results),
         sections=sections_of(findings),

@@ -24,6 +24,7 @@ from eacp.report.marks import (
     why_unmeasured,
 )
 from eacp.report.published import Published, published_for
+from eacp.report.shipping import QUESTION, answers
 from eacp.report.tables.studies import made_on_the_fly, scaling_tables, temperature_tables, uncertainty_tables
 from eacp.report.tables.table import Table
 
@@ -41,6 +42,12 @@ def terminal_tables(results: list[Result], width: int) -> Iterator[RenderableTyp
     yield Text("\n" + "\n".join(_notes(results)), style="dim")
     if lines := harms(results):
         yield Text("\n" + "\n".join(lines), style="yellow")
+
+
+def terminal_answers(results: list[Result]) -> Iterator[RenderableType]:
+    for number, answer in enumerate(answers(results)):
+        yield Text("\n" + QUESTION, style="bold") if number == 0 else Text()
+        yield from (Text(printable(text)) for text in answer if text)
 
 
 def terminal_studies(findings: Findings, width: int) -> Iterator[RenderableType]:

@@ -170,12 +170,14 @@ def _evaluate(experiments: list["Experiment"], json_file: Path | None) -> list["
 
 
 def _present(outcome: "Outcome") -> None:
-    from eacp.report.terminal import terminal_studies, terminal_tables
+    from eacp.report.terminal import terminal_answers, terminal_studies, terminal_tables
     from tasks.tracking.ui import how_to_open, results_address
 
     findings = outcome.findings
     for part in (*terminal_tables(findings.results, output.width), *terminal_studies(findings, output.width)):
         output.print(part)
+    for part in terminal_answers(findings.results):
+        output.print(part, width=min(output.width, 100))
     output.print("\nRead the report, with its figures:", style="bold")
     output.print(f"  {command_for('eacp')} report {outcome.mlflow_run_id[:8]}", soft_wrap=True)
     output.print("Compare the runs in MLflow:", style="bold")

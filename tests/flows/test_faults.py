@@ -49,7 +49,7 @@ def test_what_mlflow_missed_in_an_outage_is_logged_by_the_next_run(
         wait_for_server()
         assert "Logged the results" in quick_eacp("run", "experiment.yaml", "--method=naive", "--name=next").stderr
     parent, *children = mlflow_runs("cut")
-    assert [run.info.status for run in (parent, *children)] == ["FINISHED"] * 9
+    assert [run.info.status for run in (parent, *children)] == ["FINISHED"] * 11
     assert list(workplace.glob(f"mlartifacts/*/{parent.info.run_id}/artifacts/report.html"))
 
 
@@ -64,6 +64,6 @@ def test_four_runs_at_once_share_one_home(workplace, mlflow_runs, home):
     messages = "".join(run.communicate()[1] for run in runs)
     assert [run.returncode for run in runs] == [0] * 4, messages
     assert (messages.count("images/s"), "locked" in messages) == (5, False), "each pass runs once"
-    assert [run.info.status for run in mlflow_runs("crowd")] == ["FINISHED"] * 4 * 9
+    assert [run.info.status for run in mlflow_runs("crowd")] == ["FINISHED"] * 4 * 11
     for number in range(4):
         pd.testing.assert_frame_equal(pd.read_json(f"{number}.json"), pd.read_json("rows.json"), rtol=1e-4)

@@ -5,6 +5,7 @@ import shlex
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import yaml
 
@@ -161,3 +162,31 @@ def test_a_floor_without_labels_passes_over_auto_only_among_the_defaults(quick_e
     flags = ["run", *WHOLE.split(), "--min-coverage=0.5", "--dry-run"]
     assert quick_eacp(*flags).exit_code == 0
     assert quick_eacp(*flags, "--method=splitcp", "--method=auto").exit_code == 2
+
+
+@pytest.mark.slow
+def test_a_run_and_its_report_say_which_should_ship(workplace, quick_eacp, shared_prefect, mlflow_runs):
+    """One model's tables have ids and the other's arrays have none, so the rows go by position."""
+    rng = np.random.default_rng(0)
+    for name in ("clean", "night"):
+        logits = rng.normal(size=(1500, 6)) * 3
+        labels = (logits + rng.gumbel(size=logits.shape)).argmax(axis=1)
+        for model in ("sharp", "dull"):
+            Path(model).mkdir(exist_ok=True)
+        np.savez(f"dull/{name}", logits=logits + 2 * rng.normal(size=logits.shape), labels=labels)
+        table = pd.DataFrame(logits).add_prefix("logit_").assign(label=labels, id=[f"r{n}" for n in range(1500)])
+        table.to_csv(f"sharp/{name}.csv", index=False)
+    flags = "--model dull --model sharp --calibration clean --shift night --json rows --name two"
+    run = quick_eacp("run", *flags.split())
+    assert run.exit_code == 0, run.stderr
+    cells = [(model, method) for model in ("dull", "sharp") for method in ("splitcp", "ecp2", "auto", "oracle")]
+    assert [(row["model"], row["method"]) for row in json.loads(Path("rows").read_text())] == cells
+    assert sorted((each.data.params["model"], each.data.params["method"]) for each in mlflow_runs("two")[1:]) == sorted(
+        cells
+    )
+
+    answer = " ".join(quick_eacp("report").stdout.partition("Which model should ship?")[2].split())
+    assert answer.startswith("Ship sharp with")
+    assert "paired on the same rows by position" in answer
+    assert answer in " ".join(run.stdout.split())
+    assert "Ship sharp with" in Path("report.html").read_text()
