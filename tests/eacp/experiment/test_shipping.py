@@ -93,7 +93,8 @@ def test_rows_are_matched_by_id_and_checked_by_labels(measure, two):
         ((logits[order], labels[order], ids), "their labels differ"),
         ((logits[1:], labels[1:], ids[1:]), "their ids or counts differ"),
     ):
-        assert cause in (text := against(*test))
+        text = against(*test)
+        assert cause in text
         assert not re.search("Ship|paired on", text)
         low, high = map(float, re.search(r"(\S+) to (\S+) \(95%, unpaired", text).groups())
         paired = interval_in(against(logits, labels, ids))
