@@ -104,7 +104,7 @@ class _Grid(Schema):
     min_coverage_methods: Several[MethodName] = Field([], description="The methods that must reach it. Empty: all.")
     studies: Several[StudyName] = Field([], description="Further arithmetic on the same logits, for the report.")
     repeats: int = Field(0, ge=0, description="Calibrate this often on random halves, for error bars.")
-    examples: int = Field(4, ge=0, description="Images shown in the report, for each of up to three shifts.")
+    examples: int = Field(4, ge=0, description="Images or texts shown in the report, for each of up to three shifts.")
     name: Name = Field("eacp", description="The MLflow experiment to log to.")
     limit: int | None = Field(None, ge=1, description="Use at most this many examples of each data set, at random.")
     order: Literal["shuffled", "given"] = Field("shuffled", description="The order in which test images arrive.")
@@ -274,4 +274,5 @@ class Experiment(MethodSettings, _Grid):
         return self.model_copy(update={"models": [model], "locations": self.locations | found | located})
 
     def _source(self, name: str) -> DataSource:
-        return DataSource(name, self.locations.get(parse_data(name).place))
+        source = DataSource(name, self.locations.get(parse_data(name).place))
+        return source.in_run(self.tables, has_model=bool(self.networks))

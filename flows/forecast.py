@@ -6,7 +6,7 @@ from itertools import product
 from typing import NamedTuple
 
 from eacp.data.download.archive import Archive
-from eacp.data.imageset import ImageSet
+from eacp.data.inputs import InputSet
 from eacp.data.saved import SavedSet
 from eacp.data.selection import choose_rows, narrow
 from eacp.data.sources import DataSource
@@ -47,14 +47,12 @@ class Forecast:
             listings = {source.name: self._look_at(source, group) for source in group.sources}
             self._add_passes(group, listings)
 
-    def _look_at(self, source: DataSource | StreamSource, experiment: Experiment) -> ImageSet | SavedSet | None:
+    def _look_at(self, source: DataSource | StreamSource, experiment: Experiment) -> InputSet | SavedSet | None:
         if [piece for piece in source.pieces if not self._is_here(piece)]:
             return None
         listing = source.read(experiment.tables)
         count = len(narrow(listing, experiment.limit, experiment.seed))
-        state = (
-            f"{count:,} {'rows' if source.is_saved() else 'images'}, {'with' if listing.labels else 'without'} labels"
-        )
+        state = f"{count:,} {listing.noun}s, {'with' if listing.labels else 'without'} labels"
         if listing.labels and listing.labelled_by_folder and not all(piece.parsed.part for piece in source.pieces):
             state += f" if folders such as '{listing.labels[0]}' are the model's classes"
         owner = f"{experiment.models[0]}: " if experiment.models and not experiment.networks else ""
@@ -71,7 +69,7 @@ class Forecast:
             self.downloads[need[0]].append(piece.name)
         return need is None
 
-    def _add_passes(self, experiment: Experiment, listings: dict[str, ImageSet | SavedSet | None]) -> None:
+    def _add_passes(self, experiment: Experiment, listings: dict[str, InputSet | SavedSet | None]) -> None:
         pinned: dict[str, DataRef] = {}
 
         def pin(name: str) -> DataRef | None:

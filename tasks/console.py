@@ -71,7 +71,7 @@ class _Rate(ProgressColumn):
     def render(self, task: Task) -> Text:
         done = task.completed - task.fields["done_before"]
         seconds = task.finished_time or task.elapsed
-        return Text(f"{done / seconds:,.0f} images/s" if done and seconds else "")
+        return Text(f"{done / seconds:,.0f} rows/s" if done and seconds else "")
 
 
 def progress_bar(title: str, total: int, done: int) -> AbstractContextManager[Callable[[int], None]]:

@@ -95,13 +95,13 @@ def _report_filters(second_remedy: str, **further: str) -> Callable[[Counts, str
     def report(counts: Counts, subject: str) -> None:
         seen, reliable, used = counts["seen"], counts["reliable"], counts["used"]
         logger.info(
-            f"{subject}: of {seen:,} images, {reliable:,} passed the entropy filter and {used:,} both filters"
+            f"{subject}: of {seen:,} rows, {reliable:,} passed the entropy filter and {used:,} both filters"
             + "".join(f"; {title}: {counts[name]:,}" for name, title in further.items())
         )
         if used < ALMOST_NONE * seen:
             remedy = "A larger adaptation.entropy_margin" if reliable < ALMOST_NONE * seen else second_remedy
             warn(
-                f"{subject} learned from only {used:,} of {seen:,} images, so little but the batch statistics "
+                f"{subject} learned from only {used:,} of {seen:,} rows, so little but the batch statistics "
                 f"changed. {remedy} lets more pass."
             )
 
@@ -112,16 +112,16 @@ def _report_fallbacks(counts: Counts, subject: str) -> None:
     seen, helped, hurt = counts["seen"], counts["helped"], counts["hurt"]
     if hurt > ALMOST_NONE * seen:
         warn(
-            f"{subject} fell back on the frozen model for {seen - helped:,} of {seen:,} images. On {hurt:,}, adapting "
+            f"{subject} fell back on the frozen model for {seen - helped:,} of {seen:,} rows. On {hurt:,}, adapting "
             "seemed to hurt or collapse, as it can in small batches or in batches sorted by class."
         )
     elif helped < seen:
         logger.info(
-            f"{subject}: the frozen model answered for {seen - helped:,} of {seen:,} images, as adapting "
+            f"{subject}: the frozen model answered for {seen - helped:,} of {seen:,} rows, as adapting "
             "showed no clear gain on them"
         )
     else:
-        logger.info(f"{subject}: adapting seemed to help on all {seen:,} images")
+        logger.info(f"{subject}: adapting seemed to help on all {seen:,} rows")
 
 
 _DESCENT = ("predict", "blend", "learning_rate", "momentum")

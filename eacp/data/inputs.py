@@ -2,16 +2,13 @@
 
 import hashlib
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 from eacp.data.listing import Listing
 
 
 @dataclass(frozen=True)
 class InputSet(Listing):
-    noun: ClassVar[str]
-    """What messages call one row."""
-
     batch_size: int | None = None
     skipped: list[str] = field(default_factory=list)
     """The files that were left out as unreadable."""

@@ -4,7 +4,7 @@ import hashlib
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -18,9 +18,12 @@ SHOWN_OF_A_KIND = 3
 
 @dataclass(frozen=True)
 class Listing:
+    noun: ClassVar[str] = "row"
+    """What messages call one of them."""
+
     name: str
     root: str
-    """The folder of the images, or the file of saved outputs."""
+    """The folder of the images, or the file of texts or saved outputs."""
     ids: list[str]
     labels: list[str] | None
     """As the user wrote them: what they mean depends on the model."""

@@ -12,6 +12,7 @@ from eacp.data.inputs import InputSet
 from eacp.data.listing import VALIDATION_NAME, Listing, refuse_faults
 from eacp.data.names import parse_data
 from eacp.data.saved import SavedSet
+from eacp.data.textset import TextSet
 from eacp.errors import InputError, list_some, name_obstacle, warn
 from eacp.store.files import open_plain
 
@@ -60,9 +61,11 @@ def warn_of_leaks(calibration: Listing, shifts: Iterable[Listing]) -> None:
     if leaking := [name for name, (count, _) in shared.items() if count]:
         count, size = shared[leaking[0]]
         others = f" (and {len(leaking) - 1} more shifts overlap too)" if len(leaking) > 1 else ""
+        chance = "Short texts may repeat by chance, which does no harm. " * isinstance(calibration, TextSet)
         warn(
-            f"{count:,} of the {size:,} examples in {leaking[0]} are calibration images, or copies of them{others}. "
-            "To keep them apart, use the two halves: --calibration DATA#calibration --shift DATA#test"
+            f"{count:,} of the {size:,} examples in {leaking[0]} are calibration {calibration.noun}s, or copies of "
+            f"them{others}. {chance}To keep them apart, use the two halves: "
+            "--calibration DATA#calibration --shift DATA#test"
         )
 
 

@@ -13,13 +13,16 @@ from eacp.data.folders import find_manifest, read_folder
 from eacp.data.imagenet_layouts import KAGGLE_TABLE, holds_images, locate_validation, parquet_files, read_parquet_images
 from eacp.data.images import SUFFIXES
 from eacp.data.imageset import ImageSet
+from eacp.data.inputs import InputSet
 from eacp.data.limits import MOST_ROWS, check_limit
 from eacp.data.manifests import read_manifest
 from eacp.data.names import UNLABELLED, DataName, expand, parse_data
 from eacp.data.saved import SavedSet, holds_outputs, list_saved
+from eacp.data.saved.arrays import ARRAY_SUFFIXES
 from eacp.data.saved.tabular import why_no_outputs
 from eacp.data.tables.columns import TableSettings
 from eacp.data.tables.headers import refuse_empty
+from eacp.data.text_tables import holds_texts, read_texts, refuse_unnamed_texts
 from eacp.data.textfiles import refuse_obstacle
 from eacp.errors import EacpError, InputError, require_package, suggest, suggest_path, warn
 
@@ -31,6 +34,12 @@ class DataSource:
     """The path that the name's base stands for, if it is not that base itself or a download."""
     for_prediction: bool = False
     """Labels are of no interest, so a folder stands for all its images, and one image will do."""
+    has_model: bool = False
+    """If so, a table with texts is read for them, whatever numbers stand beside them."""
+    text_column: str | None = None
+
+    def in_run(self, settings: TableSettings, *, has_model: bool) -> "DataSource":
+        return replace(self, has_model=has_model, text_column=settings.text_column)
 
     @property
     def _is_unlabelled(self) -> bool:
@@ -53,6 +62,10 @@ class DataSource:
         """Refuse what can be refused without listing or downloading anything."""
         if self.calibration_file():
             raise InputError(f"{self.name} is a saved calibration, not data. Pass it as --calibration.")
+        if self.has_model and self.holds_texts():
+            if self.parsed.corruption:
+                raise InputError(f"{self.name}: corruptions are for images, and these are texts. Leave out the @.")
+            return
         is_saved = self.is_saved()  # which also refuses a path that is not there
         if not (is_saved or self.parsed.part) and (path := self._path()).is_file() and not _is_pictures(path):
             refuse_empty(path)
@@ -79,10 +92,17 @@ class DataSource:
         return path
 
     def is_saved(self) -> bool:
-        if self.parsed.part:
-            return False
-        path = self._path()
-        return path.is_file() and not _is_pictures(path) and holds_outputs(path)
+        table = self._table()
+        return table is not None and not (self.has_model and self.holds_texts()) and holds_outputs(table)
+
+    def holds_texts(self) -> bool:
+        table = self._table()
+        return table is not None and table.suffix.lower() not in ARRAY_SUFFIXES and holds_texts(table, self.text_column)
+
+    def _table(self) -> Path | None:
+        """Or a file of arrays."""
+        path = None if self.parsed.part else self._path()
+        return path if path and path.is_file() and not _is_pictures(path) else None
 
     def files(self) -> list[Path]:
         """Those that it may read, but for the images that they list."""
@@ -96,17 +116,22 @@ class DataSource:
     def image_files(self, settings: TableSettings) -> list[Path]:
         """The images that are here already."""
         is_absent = self.parsed.part and not find_copy(self.parsed.part, self.location)
-        if is_absent or self.calibration_file() or self.is_saved():
+        if (
+            is_absent
+            or self.calibration_file()
+            or self.in_run(settings, has_model=True).holds_texts()
+            or self.is_saved()
+        ):
             return []
         return self.list_images(settings).paths()
 
     def refuse_without_model(self) -> NoReturn:
-        path = None if self.parsed.part else self._path()
-        is_table = path and path.is_file() and not _is_pictures(path)
-        cause = why_no_outputs(path) if path and is_table else None
+        cause = why_no_outputs(table, has_texts=self.holds_texts()) if (table := self._table()) else None
         raise InputError(cause or f"{self.name} holds images, so it needs a model. Add --model; see 'eacp ls models'.")
 
-    def read(self, settings: TableSettings) -> ImageSet | SavedSet:
+    def read(self, settings: TableSettings) -> InputSet | SavedSet:
+        if self.has_model and self.holds_texts():
+            return read_texts(self.name, self._path(), settings, unlabelled=self._is_unlabelled)
         if not self.is_saved():
             return self.list_images(settings)
         saved = list_saved(self.name, self._path(), settings)
@@ -139,7 +164,16 @@ class DataSource:
             return ImageSet(self.name, str(path.absolute().parent), [path.name], labels=None)
         if holds_images(path):
             return read_parquet_images(self.name, [path])
-        return read_manifest(self.name, path, settings)
+        if holds_texts(path, settings.text_column):
+            raise InputError(f"{self.name} holds texts, but a stream needs images to corrupt. Name it as a --shift.")
+        try:
+            images = read_manifest(self.name, path, settings)
+        except InputError:
+            refuse_unnamed_texts(path, settings.text_column)
+            raise
+        if images.faults:
+            refuse_unnamed_texts(path, settings.text_column)
+        return images
 
     def _path(self) -> Path:
         path = self._named_path

@@ -49,6 +49,7 @@ def evaluate_pass(
     shared = _pass_settings(plan, listing) | {"calibration": calibrations.name}
     counts: dict[str, float] = {f"adapter_{name}": count for name, count in cached.counts.items()}
     counts |= {"n": len(listing), "n_skipped": len(listing.skipped) if isinstance(listing, ImageSet) else 0}
+    counts |= {} if cached.n_cut is None else {"n_cut": cached.n_cut}
     if frozen and (harm := _harm_to(test, plan, frozen, calibrations.stats(request.alphas[0]))):
         counts |= harm.as_metrics()
 

@@ -136,7 +136,7 @@ class ExampleSet:
 
 @dataclass(frozen=True)
 class Example:
-    """One test image, and the set that each method gave it."""
+    """One test image or text, and the set that each method gave it."""
 
     model: str
     shift: str
@@ -145,6 +145,8 @@ class Example:
     """A thumbnail of what the model saw, in base64."""
     label: str | None
     sets: dict[str, ExampleSet]
+    text: str | None = None
+    """The start of a text, which has no thumbnail."""
 
 
 @dataclass(frozen=True)

@@ -7,12 +7,15 @@ from eacp.adaptation import ADAPTERS
 from eacp.data.inputs import InputSet
 from eacp.data.listing import class_indices
 from eacp.data.progress import Progress, no_progress
-from eacp.inference.plan import CachedPass, Pass
+from eacp.data.textset import TextSet
+from eacp.errors import warn
+from eacp.inference.plan import TEXTS_AT_ONCE, CachedPass, Pass
 from eacp.inference.reuse import EarlierRows
 from eacp.models.hardware import Hardware
+from eacp.models.preprocessing import Tokenising
 from eacp.store.entry import Description, Entry
 from eacp.store.files import LEFTOVER_PATTERN, remove
-from eacp.store.index import key_of
+from eacp.store.index import key_of, recall, remember
 from eacp.store.shards import Matrix, Rows, Shard, read_matrix, read_shard, write_shard
 from eacp.store.states import read_state, write_state
 
@@ -92,7 +95,27 @@ def cache_pass(plan: Pass, hardware: Hardware, progress: Progress = no_progress)
             entry.commit(names, counts)
         if earlier:
             earlier.join(entry, layout.digests(0))
-    return CachedPass(plan, entry.key, len(shards), counts, computed, is_new)
+    return CachedPass(plan, entry.key, len(shards), counts, computed, is_new, _report_cuts(plan, listing))
+
+
+def _report_cuts(plan: Pass, listing: InputSet) -> int | None:
+    """The count is kept, so that a run which the cache answers need not load the tokenizer."""
+    card = plan.model.card()
+    if not (isinstance(listing, TextSet) and isinstance(card.preprocessing, Tokenising)):
+        return None
+    key, texts = key_of(["texts cut", card.identity(), sorted(listing.digests)]), listing.texts
+    if (count := recall(key, shared=True)) is None:
+        tokeniser = card.tokeniser()
+        count = sum(
+            tokeniser(texts[start : start + TEXTS_AT_ONCE]).n_cut for start in range(0, len(texts), TEXTS_AT_ONCE)
+        )
+        remember(key, count, shared=True)
+    if count:
+        warn(
+            f"{plan.data.name}: {count:,} of {len(texts):,} texts {'was' if count == 1 else 'were'} cut at the limit "
+            f"of {card.preprocessing.most_tokens:,} tokens, so {plan.model.name} read only part of each."
+        )
+    return int(count)
 
 
 def share_cached(plan: Pass) -> float:

@@ -8,6 +8,7 @@ from eacp.data.corruptions import SMALLEST_SIDE
 from eacp.data.imageset import ImageSet
 from eacp.data.listing import Listing, class_indices
 from eacp.data.saved import SavedSet
+from eacp.data.textset import TextSet
 from eacp.errors import InputError, list_some, warn
 from eacp.inference.references import DataRef, ModelRef
 
@@ -19,6 +20,7 @@ def check_fit(model: ModelRef, calibration: DataRef | None, shifts: list[DataRef
     owner = model.name if model.card_key else calibration.name if calibration else "the calibration"
     first_named: tuple[str, Classes] | None = None
     for data in filter(None, dict.fromkeys([calibration, *shifts])):
+        _check_kind(model, data)
         listing = data.listing()
         if isinstance(listing, SavedSet) and listing.class_names:
             if data == calibration and not model.card_key:
@@ -45,6 +47,19 @@ def _check_layers(model: ModelRef, adapter: str) -> None:
         raise InputError(f"'{adapter}' adapts a network, but there are only saved outputs. Add --model.")
     card = model.card()
     check_layers(adapter, model.name, has_norm=card.has_norm_layers, has_batch_norm=card.has_batch_norm)
+    if card.reads_text and ADAPTERS[adapter].images_only:
+        raise InputError(f"'{adapter}' is for images only, and {model.name} reads text. Use another, such as eta.")
+
+
+def _check_kind(model: ModelRef, data: DataRef) -> None:
+    if data.is_saved or not model.card_key or model.card().reads_text == data.is_text:
+        return
+    if data.is_text:
+        raise InputError(f"{data.name} holds texts, but {model.name} takes images. Name a text model: hf:OWNER/NAME.")
+    raise InputError(
+        f"{model.name} reads text, but {data.name} lists images. Name an image model, or a table with a column 'text' "
+        "(--text-column names another, or one beside images)."
+    )
 
 
 def _check_same_order(name: str, classes: Classes, first_name: str, first: Classes) -> None:
@@ -68,6 +83,7 @@ def _object_to_missing_labels(listing: Listing, model_name: str, *, fatal: bool)
         cause = f"No subfolder of {listing.name}, such as '{listing.labels[0]}', is a class of {model_name}"
     if fatal:
         remedy = "Add a labels.csv, or name the subfolders after the model's classes (a model file can list your own)."
+        remedy = "Add a column 'label'." if isinstance(listing, TextSet) else remedy
         raise InputError(
             f"{cause}, but calibration needs labels. "
             + ("Save them in the same file, as 'labels'." if isinstance(listing, SavedSet) else remedy)

@@ -117,3 +117,5 @@ class CachedPass:
     """How many rows this run had to compute."""
     is_new: bool = False
     """Whether this run began the entry."""
+    n_cut: int | None = None
+    """Of texts, how many were longer than the model's limit."""

@@ -75,13 +75,14 @@ class SetsTable(NamedTuple):
 
 
 def read_data(source: DataSource, settings: PredictionSettings) -> DataRef:
+    source = source.in_run(settings.tables, has_model=bool(settings.model))
     source.check()
     if source.is_saved():
         method = parse_method(settings.method)
         if method.adapts and (source.for_prediction or method.adapts_on_calibration):
             raise InputError(
-                f"{method.name} runs the network on images, but {source.name} holds saved outputs. "
-                "Name the images and a --model, or use a rule alone, such as auto."
+                f"{method.name} runs the network, but {source.name} holds saved outputs. "
+                "Name the images or texts and a --model, or use a rule alone, such as auto."
             )
     elif not settings.model:
         source.refuse_without_model()
@@ -174,7 +175,7 @@ def record_of(prediction: SetsTable, calibrated: Calibrated, data: DataRef, path
         n_classes=classes.count,
         class_names=classes.names,
         wordnet_ids=classes.wordnet_ids,
-        image_folders=[] if data.is_saved else ways_to(data.images().root, path),
+        image_folders=[] if data.is_saved or data.is_text else ways_to(data.images().root, path),
         known_rows=prediction.basis.spent.tolist(),
         saw_all_labels=prediction.basis.saw_all_labels,
     )

@@ -26,7 +26,7 @@ def ls(verbose: Verbose = False) -> None:
 
         overviews = survey()
         names = (Column(name, overflow="fold") for name in ("model", "data", "adapter"))
-        figures = (Column(name, justify="right", no_wrap=True) for name in ("images", "size", "used"))
+        figures = (Column(name, justify="right", no_wrap=True) for name in ("rows", "size", "used"))
         table = Table(Column("key", no_wrap=True), *names, *figures, box=None, pad_edge=False)
         for overview in overviews:
             about = overview.description

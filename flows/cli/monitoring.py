@@ -53,6 +53,7 @@ def monitor(
     protocol: options.Protocol = None,
     assignments: options.Sets = None,
     file_column: options.FileColumn = None,
+    text_column: options.TextColumn = None,
     label_column: options.LabelColumn = None,
     outputs: options.OutputsKind = None,
     skip_unreadable: options.SkipUnreadable = False,

@@ -31,14 +31,15 @@ MinCoverage = Annotated[float | None, _option("C", "Fail if any method's coverag
 Cron = Annotated[str | None, _option("TEXT", "When to run, as in '0 3 * * *', while 'eacp up' is running.")]
 Timezone = Annotated[str | None, _option("ZONE", "Of --cron, as in Europe/Berlin. [default: this machine's]")]
 ScheduleName = Annotated[str | None, _option("NAME", "[default: the file's or folder's]")]
-Seed = Annotated[int | None, _option("S", "Chooses the order of the images. [default: 0]")]
+Seed = Annotated[int | None, _option("S", "Chooses the order of the rows. [default: 0]")]
 Limit = Annotated[int | None, _option("N", "Use at most N examples of each data set, at random.")]
 Device = Annotated[str | None, _option("D", "auto, cpu, cuda, cuda:1 or mps. [default: auto]")]
 Precision = Annotated[str | None, _option("P", "auto, fp32, bf16 or fp16. [default: auto]")]
 BatchSize = Annotated[int | None, _option("N", "Changes an adapter's result. [default: 64]")]
 Protocol = Annotated[str | None, _option("NAME", "'authors' follows the authors' code, not their text.")]
 Name = Annotated[str | None, _option("TEXT", "The MLflow experiment. [default: eacp]")]
-FileColumn = Annotated[str | None, _option("NAME", "A table's column of images, if its name is unusual.")]
+FileColumn = Annotated[str | None, _option("NAME", "A table's column of images or ids, if its name is unusual.")]
+TextColumn = Annotated[str | None, _option("NAME", "A table's column of texts. [default: text]")]
 LabelColumn = Annotated[str | None, _option("NAME", "A table's column of labels, if its name is unusual.")]
 OutputsKind = Annotated[str | None, _option("KIND", "What saved outputs hold: logits or probabilities.")]
 SkipUnreadable = Annotated[bool, Option("--skip-unreadable", help="Leave out and list images that cannot be read.")]
@@ -92,7 +93,7 @@ def _is_certified(calibration: str) -> bool:
 def method_settings(flags: dict[str, Any]) -> dict[str, Any]:
     """The sections of an experiment file that flags fill in."""
     values: dict[str, Any] = {
-        "tables": {name: flags[name] for name in ("file_column", "label_column", "outputs")},
+        "tables": {name: flags[name] for name in ("file_column", "text_column", "label_column", "outputs")},
         "adaptation": {"blend": flags["blend"]},
         "ecp": {"beta": flags["beta"]},
     }

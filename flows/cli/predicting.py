@@ -25,7 +25,7 @@ USUAL_SAMPLE = 50
 
 def predict(
     context: Context,
-    data: Annotated[str, Argument(metavar="DATA", help="A folder, an image, a manifest, or saved outputs.")],
+    data: Annotated[str, Argument(metavar="DATA", help="A folder, an image, a manifest, texts, or saved outputs.")],
     out: Annotated[Path, Option(metavar="FILE", help="Where the sets go: .csv, .parquet or .jsonl.")],
     calibration: options.CalibrationData,
     model: options.Model = None,
@@ -43,13 +43,14 @@ def predict(
     protocol: options.Protocol = None,
     assignments: options.Sets = None,
     file_column: options.FileColumn = None,
+    text_column: options.TextColumn = None,
     label_column: options.LabelColumn = None,
     outputs: options.OutputsKind = None,
     skip_unreadable: options.SkipUnreadable = False,
     allow_chance: options.AllowChance = False,
     verbose: Verbose = False,
 ) -> None:
-    """Write a set of classes for each unlabelled image."""
+    """Write a set of classes for each unlabelled row."""
     with reporting(verbose):
         from eacp.predict.job import calibrate_model, predict_data, record_of
         from eacp.predict.sets_file import check_suffix, record_path, write_sets
@@ -93,6 +94,7 @@ def calibrate(
     protocol: options.Protocol = None,
     assignments: options.Sets = None,
     file_column: options.FileColumn = None,
+    text_column: options.TextColumn = None,
     label_column: options.LabelColumn = None,
     outputs: options.OutputsKind = None,
     skip_unreadable: options.SkipUnreadable = False,
@@ -181,7 +183,7 @@ def _present(prediction: "SetsTable", calibrated: "Calibrated", out: Path) -> No
     if prediction.method != wanted:
         promise = "" if basis.guarantee else ", which promise coverage only without shift"
         warn(
-            f"Too few images for {wanted}: it needs {fewest_rows(calibrated.alpha)} to judge a shift, and has "
+            f"Too few rows for {wanted}: it needs {fewest_rows(calibrated.alpha)} to judge a shift, and has "
             f"{total}. The sets are plain {prediction.method}'s{promise}."
         )
     lines = [
@@ -196,7 +198,7 @@ def _present(prediction: "SetsTable", calibrated: "Calibrated", out: Path) -> No
             + (f"; {(sizes == 0).sum():,} empty." if not sizes.all() else ".")
         )
     if not basis.guarantee:
-        lines.append(prediction.shift.describe() if prediction.shift else "Shift: too few images to tell.")
+        lines.append(prediction.shift.describe() if prediction.shift else "Shift: too few rows to tell.")
     elif len(basis.spent):
         lines.append(f"Guarantee: {basis.guarantee}")
     else:

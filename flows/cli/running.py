@@ -57,6 +57,7 @@ def run(
     protocol: options.Protocol = None,
     name: options.Name = None,
     file_column: options.FileColumn = None,
+    text_column: options.TextColumn = None,
     label_column: options.LabelColumn = None,
     outputs: options.OutputsKind = None,
     skip_unreadable: options.SkipUnreadable = False,

@@ -27,7 +27,7 @@ def test_a_good_run_prints_a_table_and_no_chatter(first_run):
     folder, run = first_run
     assert run.returncode == 0, run.stderr
     assert all(line.startswith((MODEL, "Setting up")) for line in run.stderr.splitlines()), run.stderr
-    assert "images/s" in run.stderr
+    assert "rows/s" in run.stderr
     assert "target  coverage" in run.stdout
     assert f"mlflow ui --backend-store-uri 'sqlite:///{folder}/home/mlflow.db'" in run.stdout
     assert not {"mlruns", "mlflow.db", "mlartifacts"} & {path.name for path in folder.iterdir()}
@@ -100,7 +100,7 @@ def test_new_alphas_and_rules_run_no_network_and_can_log_elsewhere(
         "run", "experiment.yaml", "--alpha", 0.05, "--alpha", 0.001, "--method", "eta+naive", "--name", "next"
     )
     assert run.exit_code == 0, run.stderr
-    assert "images/s" not in run.stderr
+    assert "rows/s" not in run.stderr
     assert run.stderr.count("warning: 99 labelled examples are too few for alpha = 0.001") == 1
     assert len(mlflow_runs("next", os.environ["MLFLOW_TRACKING_URI"])) == 5
     assert not (workplace / "home" / "mlflow.db").exists()

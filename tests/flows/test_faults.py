@@ -63,7 +63,7 @@ def test_four_runs_at_once_share_one_home(workplace, mlflow_runs, home):
     ]
     messages = "".join(run.communicate()[1] for run in runs)
     assert [run.returncode for run in runs] == [0] * 4, messages
-    assert (messages.count("images/s"), "locked" in messages) == (5, False), "each pass runs once"
+    assert (messages.count("rows/s"), "locked" in messages) == (5, False), "each pass runs once"
     assert [run.info.status for run in mlflow_runs("crowd")] == ["FINISHED"] * 4 * 11
     for number in range(4):
         pd.testing.assert_frame_equal(pd.read_json(f"{number}.json"), pd.read_json("rows.json"), rtol=1e-4)

@@ -57,7 +57,7 @@ def test_too_few_images_get_splitcp_and_are_told(quick_eacp, folder, fair_photos
     flags = [*EXACT, "--calibration", "fair", "--out", "sets.csv"]
     for method in ("auto", "eacp2"):
         run = quick_eacp("predict", "=one.png", *flags, "--method", method)
-        assert f"Too few images for {method}: it needs 20" in run.stderr
+        assert f"Too few rows for {method}: it needs 20" in run.stderr
         (row,) = read(folder / "sets.csv")
         assert row["id"] == "./=one.png"
         assert sorted(row["indices"]) == list(np.flatnonzero(probabilities_of(folder / "new")[0] >= fair_photos[1]))

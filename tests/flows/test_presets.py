@@ -103,7 +103,7 @@ def test_every_preset_runs_to_its_report(small_world, quick_eacp, mlflow_runs, k
     assert all(0 <= row["coverage"] <= 1 for row in rows)
     groups = [group for experiment in load_experiments("all.yaml", {}) for group in experiment.groups]
     assert len(rows) == sum(len(group.models) * len(group.shift_names) * len(group.methods) for group in groups)
-    computed = [line.partition(" ━")[0] for line in run.stderr.splitlines() if "images/s" in line]
+    computed = [line.partition(" ━")[0] for line in run.stderr.splitlines() if "rows/s" in line]
     assert len(computed) == len(set(computed)) > 0
     for name in names:
         parent = mlflow_runs(name)[0]

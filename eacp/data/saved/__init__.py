@@ -109,7 +109,7 @@ def list_saved(name: str, path: Path, settings: TableSettings) -> SavedSet:
         n_classes=saved.values.shape[1],
         file_digest=digest,
         rows_in_file=len(saved.values),
-        settings=settings.model_dump(),
+        settings=settings.model_dump(exclude={"text_column"}),  # the listing's key seeds the sets of a few rows
         are_probabilities=saved.are_probabilities,
         class_names=saved.class_names,
         names_in_file=saved.row_names,

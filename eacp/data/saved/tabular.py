@@ -75,10 +75,12 @@ def read_output_table(path: Path, settings: TableSettings, known: Collection[str
     return Matrix(values, layout.name, labels, numbers, class_names, row_names)
 
 
-def why_no_outputs(path: Path) -> str | None:
+def why_no_outputs(path: Path, *, has_texts: bool = False) -> str | None:
     """For a table that is no manifest either, as none of its columns names a file."""
     _, columns, _ = open_table(path, only_start=True)
     numeric = [f"'{column.name}'" for column in columns if has_fractions(column)]
+    if has_texts and len(numeric) != 1:
+        return f"{path} holds texts and no outputs, so it needs a model. Add --model hf:OWNER/NAME."
     if any(map(_has_images, columns)) or (not numeric and any(map(_names_images, columns))):
         return None
     if len(numeric) == 1:

@@ -19,9 +19,10 @@ WORDNET_ID = re.compile(r"n\d{8}")
 
 
 class TableSettings(Schema):
-    """Manifests and saved outputs."""
+    """Manifests, tables of texts and saved outputs."""
 
     file_column: str | None = Field(None, description="The column of image files, if its name is not a usual one.")
+    text_column: str | None = Field(None, description="The column of texts, if it is not called text.")
     label_column: str | None = Field(None, description="The column of labels, if its name is not a usual one.")
     outputs: Literal["auto", "logits", "probabilities"] = Field("auto", description="What saved outputs hold.")
 

@@ -7,7 +7,7 @@ from itertools import chain, islice
 from pathlib import Path
 
 from eacp.data.tables import Row, Table
-from eacp.data.tables.names import ANY_LABELS, IMAGE_SUFFIX, has_image_suffix, key
+from eacp.data.tables.names import ANY_LABELS, IMAGE_SUFFIX, TEXT, USUAL, has_image_suffix, key
 from eacp.data.textfiles import as_seen
 from eacp.errors import InputError
 
@@ -51,6 +51,10 @@ def _find_delimiter(text: str) -> str:
     lines = list(islice((line for line in _lines(text) if line.strip(DELIMITERS + " \n")), SAMPLE_LINES))
     if not lines:
         return max(DELIMITERS, key=text.count)
+    for delimiter in DELIMITERS:
+        # Texts may hold anything, so beside them only the header can tell.
+        if TEXT in (keys := set(map(key, _split(lines[0], delimiter)))) and keys & USUAL:
+            return delimiter
     with_image = [line for line in lines if IMAGE_IN_LINE.search(line)]
     # Titles stand at the top, and may hold any character.
     uncommented = [line for line in lines if not line.startswith("# ")] or lines

@@ -20,15 +20,24 @@ JSON_NAME = re.compile(r"\.(jsonl|ndjson|json)(\.(gz|bz2|xz|zip))?$", re.IGNOREC
 MOST_CELLS = 50_000_000
 
 
+class Nested(str):
+    """A list or a record in a cell, as Python spells it."""
+
+
 def is_parquet(path: Path) -> bool:
     return path.suffix.lower() == ".parquet" or read_bytes(path, 5) == b"PAR1\x15"
 
 
 def read_table(
-    path: Path, *, only_start: bool = False, split_spaced: Callable[[str], list[str]] = split_at_spaces
+    path: Path,
+    *,
+    only_start: bool = False,
+    split_spaced: Callable[[str], list[str]] = split_at_spaces,
+    verbatim: Callable[[str], Table] | None = None,
 ) -> Table:
+    """Given ``verbatim``, which then reads delimited text, cells keep their spaces and empty records are rows."""
     if is_parquet(path):
-        return _read_parquet(path, only_start)
+        return _read_parquet(path, only_start, bool(verbatim))
     if _is_workbook(path):
         return _read_workbook(path)
     text = read_text(path, SAMPLE_BYTES if only_start else -1)
@@ -38,23 +47,31 @@ def read_table(
     text = text.rstrip("\x1a")  # the end mark that DOS's copy appends
     check_rows(text.count("\n") - 1, path)
     if is_list or re.match(r'\s*\{\s*"', text) or JSON_NAME.search(path.name):
-        return _read_records(path, text, is_list)
-    return read_delimited(path, text, split_spaced)
+        return _read_records(path, text, is_list, bool(verbatim))
+    return verbatim(text) if verbatim else read_delimited(path, text, split_spaced)
 
 
-def _read_parquet(path: Path, only_start: bool) -> Table:
+def _cell(value: object, verbatim: bool) -> str:
+    if verbatim and isinstance(value, list | dict):
+        return Nested(value)
+    return value if verbatim and isinstance(value, str) else as_text(value)
+
+
+def _read_parquet(path: Path, only_start: bool, verbatim: bool) -> Table:
     import pyarrow.parquet as pq
 
     with refusing_damage(path, "Parquet"), pq.ParquetFile(path) as file:
         check_rows(file.metadata.num_rows, path)
         header = file.schema_arrow.names
         batch = next(file.iter_batches(SAMPLE_ROWS), None) if only_start else file.read()
-        columns = [[as_text(value) for value in column.to_pylist()] for column in batch.columns] if batch else []
+        columns = (
+            [[_cell(value, verbatim) for value in column.to_pylist()] for column in batch.columns] if batch else []
+        )
     rows = (Row(number, list(cells)) for number, cells in enumerate(zip(*columns, strict=True), 1))
-    return Table((row for row in rows if row.filled), [name.strip() for name in header])
+    return Table((row for row in rows if verbatim or row.filled), [name.strip() for name in header])
 
 
-def _read_records(path: Path, text: str, is_list: bool) -> Table:
+def _read_records(path: Path, text: str, is_list: bool, verbatim: bool) -> Table:
     names: dict[str, str] = {}
     records = []
     for number, record in _parse_json(path, text, is_list):
@@ -63,8 +80,8 @@ def _read_records(path: Path, text: str, is_list: bool) -> Table:
         cells = {names.setdefault(as_seen(name).casefold(), as_seen(name)): value for name, value in record.items()}
         records.append((number, cells))
     header = list(names.values())
-    rows = (Row(number, [as_text(cells.get(name)) for name in header]) for number, cells in records)
-    return Table((row for row in rows if row.filled), header)
+    rows = (Row(number, [_cell(cells.get(name), verbatim) for name in header]) for number, cells in records)
+    return Table((row for row in rows if verbatim or row.filled), header)
 
 
 def _parse_json(path: Path, text: str, is_list: bool) -> Iterator[tuple[int, Any]]:

@@ -17,6 +17,7 @@ FILES = _names(
 )
 IDS = _names("imageid imgid fileid photoid name id ids sampleid uid uuid")
 ROW_NAMES = FILES + IDS
+TEXT, TEXT_IDS = "text", _names("id ids textid sampleid uid uuid")
 LABELS = _names(
     "label labels truelabel truelabels trueclass groundtruth gt gtlabel truth ytrue target targets class "
     "labelid labelidx labelindex classid classidx classindex classlabel labelname classname "

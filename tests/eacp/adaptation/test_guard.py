@@ -58,7 +58,7 @@ def test_it_keeps_the_frozen_accuracy_where_eta_loses_it_and_says_so():
         for name in ("eta", "guard")
     )
     assert eta.predict(in_class_order).accuracy(labels) < 0.3
-    with pytest.warns(eacp.EacpWarning, match="fell back on the frozen model for 640 of 640 images"):
+    with pytest.warns(eacp.EacpWarning, match="fell back on the frozen model for 640 of 640 rows"):
         assert guard.predict(in_class_order).accuracy(labels) == pytest.approx(frozen)
 
 

@@ -1,0 +1,255 @@
+"""A text classifier through the command line."""
+
+import csv
+import json
+import math
+import os
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+from scipy.special import softmax
+
+from tests.support.texts import CLASSES, MOST_TOKENS, make_texts, own_logits, save_text_model, tiny_bert, write_texts
+
+transformers = pytest.importorskip("transformers")
+
+MODEL = ("--model", "hf:model", "--precision", "fp32")
+CALIBRATED = (*MODEL, "--calibration", "clean.csv", "--allow-chance")
+AWKWARD = [
+    "",
+    "NA",
+    "null",
+    'a "good",\nbad.jpg\n\nfilm',
+    "映画 хорошо",
+    "# good; bad|\tfine",
+    "=1+1",
+    "",
+    "poor " * 40_000,
+]
+
+
+@pytest.fixture(autouse=True)
+def project(tmp_path, home, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    save_text_model(tmp_path / "model")
+    write_texts(tmp_path / "clean.csv", make_texts(59))
+
+
+def read_rows(path):
+    with Path(path).open(newline="", encoding="utf-8-sig") as file:
+        return list(csv.DictReader(file))
+
+
+def words(run):
+    return " ".join(run.stderr.split())
+
+
+def expected_sets(logits, calibration_logits, labels):
+    """Split conformal prediction at α = 0.1, by its definition."""
+    scores = np.sort(softmax(calibration_logits, axis=1)[range(len(labels)), labels])
+    threshold = scores[math.floor(0.1 * (len(labels) + 1) + 1e-9) - 1]
+    return softmax(logits, axis=1) >= threshold
+
+
+def tiny_sets(texts):
+    rows = read_rows("clean.csv")
+    labels = [CLASSES.index(row["label"].upper()) for row in rows]
+    return expected_sets(own_logits(texts), own_logits([row["text"] for row in rows]), labels)
+
+
+def predict(quick_eacp, data, *flags):
+    run = quick_eacp("predict", data, *CALIBRATED, "--method", "splitcp", "--out", "sets.parquet", *flags)
+    assert run.exit_code == 0, run.stderr
+    return run, pq.read_table("sets.parquet").to_pydict()
+
+
+def write_table(name, columns):
+    records = [dict(zip(columns, cells, strict=True)) for cells in zip(*columns.values(), strict=True)]
+    if name.endswith(".parquet"):
+        pq.write_table(pa.table(columns), name)
+    elif name.endswith(".jsonl"):
+        Path(name).write_text("".join(json.dumps(record) + "\n" for record in records))
+    else:
+        with Path(name).open("w", newline="", encoding="utf-8") as file:
+            delimiter = {"csv": ",", "tsv": "\t", "txt": ";"}[name[-3:]]
+            csv.writer(file, delimiter=delimiter).writerows([columns, *map(dict.values, records)])
+
+
+@pytest.mark.parametrize(
+    ("name", "has_ids"),
+    [("new.csv", False), ("new.tsv", True), ("new.txt", True), ("new.jsonl", False), ("new.parquet", False)],
+)
+def test_every_text_gets_the_set_of_its_own_logits(quick_eacp, name, has_ids):
+    texts = AWKWARD + make_texts(12, seed=1) + [""]
+    ids = [f"t{row}" if has_ids else str(row) for row in range(len(texts))]
+    write_table(name, {"id": ids, "text": texts} if has_ids else {"text": texts})
+    run, sets = predict(quick_eacp, name)
+    assert sets["id"] == ids
+    assert [sorted(each) for each in sets["indices"]] == [np.flatnonzero(row).tolist() for row in tiny_sets(texts)]
+    likeliest = softmax(own_logits(texts), axis=1).max(axis=1)
+    assert [each[0] for each in sets["probabilities"]] == pytest.approx(likeliest, abs=1e-4)
+    assert f"1 of 22 texts was cut at the limit of {MOST_TOKENS} tokens" in words(run)
+    assert "image" not in run.stdout + run.stderr
+
+
+def test_the_cache_answers_with_the_count_of_cut_texts_and_no_model(quick_eacp, monkeypatch):
+    texts = [*make_texts(5, seed=1), *["good " * count for count in (MOST_TOKENS - 2, MOST_TOKENS - 1, 99)]]
+    write_table("new.csv", {"text": texts})
+    _, first = predict(quick_eacp, "new.csv")
+    for loader in (transformers.AutoTokenizer, transformers.AutoModelForSequenceClassification):
+        monkeypatch.setattr(loader, "from_pretrained", None)
+    write_table("moved.jsonl", {"text": texts[::-1]})
+    run, again = predict(quick_eacp, "moved.jsonl")
+    assert again["probabilities"] == first["probabilities"][::-1]
+    assert "2 of 8 texts were cut" in words(run)
+
+
+def test_a_model_file_lowers_the_limit(quick_eacp):
+    write_table("new.csv", {"text": ["good " * 6, "good " * 7]})
+    Path("short.yaml").write_text("architecture: hf:model\npreprocessing: {most_tokens: 8}")
+    run, sets = predict(quick_eacp, "new.csv", "--model", "short.yaml")
+    assert "1 of 2 texts was cut at the limit of 8 tokens" in words(run)
+    assert sets["probabilities"][0] == pytest.approx(sets["probabilities"][1])
+
+
+def test_a_flag_names_the_texts_and_numbers_beside_them_are_no_outputs(quick_eacp):
+    texts = make_texts(3, seed=1)
+    write_table("new.csv", {"Review": texts, "price": [0.5, 1.5, 2.5], "rating": [4.5, 3.5, 1.5]})
+    _, sets = predict(quick_eacp, "new.csv", "--text-column", "review")
+    assert sets["size"] == tiny_sets(texts).sum(axis=1).tolist()
+
+
+def test_unquoted_tabs_keep_a_lone_quotation_mark(quick_eacp):
+    Path("new.tsv").write_text('id\ttext\na\t"good film\nb\tbad\nc\tfine"\n')
+    assert predict(quick_eacp, "new.tsv")[1]["id"] == ["a", "b", "c"]
+
+
+def test_a_saved_calibration_serves_its_own_model_only(quick_eacp):
+    write_texts(Path("new.csv"), texts := make_texts(9, seed=1))
+    assert quick_eacp("calibrate", "clean.csv", *MODEL, "--allow-chance", "--out", "saved.json").exit_code == 0
+    _, sets = predict(quick_eacp, "new.csv", "--calibration", "saved.json")
+    assert sets["size"] == tiny_sets(texts).sum(axis=1).tolist()
+    save_text_model(Path("other").absolute(), initializer_range=0.4)
+    run = quick_eacp("predict", "new.csv", "--model", "hf:other", "--calibration", "saved.json", "--out", "other.csv")
+    assert (run.exit_code, "other weights" in words(run)) == (2, True)
+
+
+@pytest.mark.parametrize("adapter", ["tent", "eta", "eata", "sar", "guard"])
+def test_the_layer_norm_adapters_run(quick_eacp, adapter):
+    write_texts(Path("new.csv"), make_texts(30, seed=1))
+    run, sets = predict(quick_eacp, "new.csv", "--method", f"{adapter}+ecp2", "--batch-size", 8)
+    assert len(sets["id"]) == 30
+    assert "image" not in run.stdout + run.stderr
+
+
+@pytest.mark.parametrize(
+    ("content", "flags", "message"),
+    [
+        ("text\ngood\n", ["--method", "deyo+ecp2"], "'deyo' is for images only, and hf:model reads text"),
+        ("text\ngood\n", ["--method", "bn+ecp2"], "has no batch norm"),
+        ("text\ngood\n", ["--calibration", "clean.csv@contrast:3"], "corruptions are for images"),
+        ("text\ngood\n", ["--calibration", "new.csv"], "calibration needs labels. Add a column 'label'"),
+        ("text,label\ngood,great\n", ["--calibration", "new.csv"], "label 'great' is no class of the model (row 2)"),
+        ("id,sentence\n1,a very good film\n", [], "name their column with --text-column"),
+        ("review\ngood\n", ["--text-column", "reviews"], "Did you mean --text-column 'review'?"),
+        ("text,Text\ngood,bad\n", ["--text-column", "TEXT"], "2 columns called"),
+        ('{"text": "good"}\n{"text": ["a", "b"]}\n', [], "a list or a record for a text in row 2"),
+        ("text\n", [], "only a header"),
+        ("text\ngood, not bad\n", [], "(is a text unquoted?) in row 2"),
+        ('text\n"good\nfilm"\n"bad\nfine\n', [], "row 4 has a quotation mark that is not closed"),
+        ("id,text\n7,good\n7,bad\n", [], "'7' (rows 2, 3)"),
+    ],
+)
+def test_mistakes_are_named(quick_eacp, content, flags, message):
+    Path("new.csv").write_text(content)
+    run = quick_eacp("predict", "new.csv", *CALIBRATED, "--out", "sets.csv", *flags)
+    assert (run.exit_code, message in words(run)) == (2, True), run.stderr
+
+
+def test_texts_and_images_each_need_their_kind_of_model(quick_eacp, make_photos, make_network):
+    from safetensors.torch import save_file
+
+    make_photos(Path("photos"), 3, seed=0, labelled=False)
+    save_file(make_network().state_dict(), "net.safetensors")
+    write_table("captions.csv", {"file": [*map(str, Path("photos").iterdir())], "text": ["a good film"] * 3})
+    for data, model, message in [
+        ("photos", MODEL, "hf:model reads text, but photos lists images"),
+        ("captions.csv", MODEL, "hf:model reads text, but captions.csv lists images"),
+        ("clean.csv", ["--model", "demo:narrow@net.safetensors"], "clean.csv holds texts, but demo:narrow"),
+        ("clean.csv", [], "holds texts and no outputs, so it needs a model"),
+    ]:
+        run = quick_eacp("predict", data, *model, "--calibration", "clean.csv", "--out", "sets.csv")
+        assert (run.exit_code, message in words(run)) == (2, True), run.stderr
+    assert len(predict(quick_eacp, "captions.csv", "--text-column", "text")[1]["id"]) == 3
+
+
+def test_a_manifest_with_captions_and_bare_ids_still_lists_images(quick_eacp, make_photos):
+    make_photos(Path("photos"), 3, seed=0, labelled=False)
+    write_table("captions.csv", {"id": [path.stem for path in Path("photos").iterdir()], "text": ["a good film"] * 3})
+    run = quick_eacp("predict", "captions.csv", *CALIBRATED, "--out", "sets.csv")
+    assert "captions.csv lists images" in words(run)
+
+
+def test_saved_outputs_with_their_texts_need_no_model(quick_eacp):
+    rows = {"text": make_texts(20), "label": ["a", "b"] * 10, "a": [0.75, 0.25] * 10, "b": [0.25, 0.75] * 10}
+    write_table("outputs.csv", rows)
+    assert quick_eacp("calibrate", "outputs.csv", "--out", "saved.json").exit_code == 0
+
+
+def test_no_pickle_and_no_code_of_a_model_is_run(quick_eacp):
+    import torch
+
+    config = json.loads(Path("model/config.json").read_text())
+    own = {"model_type": "mine", "auto_map": {"AutoConfig": "mine.C", "AutoModelForSequenceClassification": "mine.M"}}
+    Path("model/config.json").write_text(json.dumps(config | own))
+    Path("model/mine.py").write_text(f"open({str(Path('ran').absolute())!r}, 'w')")
+    run = quick_eacp("calibrate", "clean.csv", *MODEL, "--out", "saved.json")
+    assert (run.exit_code, Path("ran").exists()) == (2, False)
+
+    Path("model/config.json").write_text(json.dumps(config))
+    Path("model/model.safetensors").unlink()
+    torch.save(tiny_bert().state_dict(), "model/pytorch_model.bin")
+    run = quick_eacp("calibrate", "clean.csv", *MODEL, "--out", "saved.json")
+    assert (run.exit_code, "has no model.safetensors" in words(run)) == (2, True)
+
+
+@pytest.mark.slow
+def test_an_experiment_reports_texts_as_texts(quick_eacp, shared_prefect, used_home, home):
+    import shutil
+
+    shutil.copy(used_home / "mlflow.db", home)
+    texts = [f"<b>{text}</b>" for text in make_texts(40, seed=1)]
+    write_texts(Path("new.csv"), texts, column="review")
+    flags = ["--shift", "new.csv", "--text-column", "review", "--json", "rows.json"]
+    run = quick_eacp("run", *CALIBRATED, *flags, "--method", "splitcp", "--method", "eacp2")
+    assert run.exit_code == 0, run.stderr
+    plain, adapted = json.loads(Path("rows.json").read_text())
+    labels = [CLASSES.index(row["label"].upper()) for row in read_rows("new.csv")]
+    assert plain["coverage"] == pytest.approx(tiny_sets(texts)[range(40), labels].mean())
+    assert plain["n_cut"] == adapted["n_cut"] == sum(len(text.split()) + 7 + 2 > MOST_TOKENS for text in texts)
+    assert quick_eacp("report", "--out", "report.html").exit_code == 0
+    page = Path("report.html").read_text()
+    assert page.count('<blockquote dir="auto">&lt;b&gt;') == 4
+    assert "image" not in page.replace("data:image/", "") + run.stdout + run.stderr
+
+
+@pytest.mark.slow
+@pytest.mark.skipif("EACP_SHARED" not in os.environ, reason="EACP_SHARED does not name the reference data")
+def test_distilbert_gives_the_sets_of_transformers_own_pipeline(quick_eacp):
+    name, rows = "distilbert/distilbert-base-uncased-finetuned-sst-2-english", {}
+    for kind in ("dvd", "kitchen"):
+        rows[kind] = read_rows(Path(os.environ["EACP_SHARED"], "data", "text", f"reviews-{kind}.csv"))[:39]
+        write_table(f"{kind}.csv", {column: [row[column] for row in rows[kind]] for column in ("text", "label")})
+    _, sets = predict(quick_eacp, "kitchen.csv", "--model", f"hf:{name}", "--calibration", "dvd.csv")
+
+    pipeline = transformers.pipeline("text-classification", name, top_k=None, function_to_apply="none")
+    clean, new = (
+        [[each["score"] for each in sorted(scores, key=lambda each: each["label"])] for scores in answers]
+        for answers in (pipeline([row["text"] for row in each], truncation=True) for each in rows.values())
+    )
+    expected = expected_sets(new, clean, [int(row["label"] == "positive") for row in rows["dvd"]])
+    assert [sorted(each) for each in sets["indices"]] == [np.flatnonzero(row).tolist() for row in expected]
+    assert [each[0] for each in sets["probabilities"]] == pytest.approx(softmax(new, axis=1).max(axis=1), abs=1e-4)
