@@ -58,9 +58,10 @@ def _check_group(group: Experiment, for_later: bool) -> None:
     saved, calibration = group.saved_calibration(), data.get(group.calibration)
     shifts = [data[name] for name in group.shift_names if name in data]
     models = [_model_at_hand(name, parse_model(group.locate(name))) for name in group.networks]
-    if not models and (known := saved or calibration):
-        models = [ModelRef.of(group.model_names[0], known.classes())]
-    for model in models:
+    none_labels = saved.none_labels if saved else group.none_labels
+    if not models and (classes := saved.classes() if saved else calibration and calibration.classes(none_labels)):
+        models = [ModelRef.of(group.model_names[0], classes)]
+    for model in (each and each.with_none_labels(none_labels) for each in models):
         _check(
             model, saved or calibration, shifts, list(group.methods_by_adapter()), group.precision, bool(group.networks)
         )
@@ -75,6 +76,7 @@ def _check_group(group: Experiment, for_later: bool) -> None:
 def check_monitor_at_hand(settings: MonitorSettings) -> None:
     calibration = None if DataSource(settings.calibration).download() else read_calibration_source(settings)
     model = _model_at_hand(settings.model, parse_model(settings.model))
+    model = model and model.with_none_labels(settings.none_labels)
     _check(model, calibration, [], [parse_method(settings.method).adapter], settings.precision, True)
 
 

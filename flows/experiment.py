@@ -224,7 +224,7 @@ class Experiment(MethodSettings, _Grid):
 
     def saved_calibration(self) -> SavedCalibration | None:
         file = self.calibration_source.calibration_file()
-        return SavedCalibration.read(self.calibration, file) if file else None
+        return SavedCalibration.read(self.calibration, file, self.none_labels) if file else None
 
     def locate(self, name: str) -> str:
         return self.locations.get(name, name)

@@ -60,12 +60,14 @@ def gather_inputs(experiment: Experiment) -> Inputs:
     shifts = [name for name in experiment.shift_names if name in data]
 
     saved, models = experiment.saved_calibration(), {}
+    none_labels = saved.none_labels if saved else experiment.none_labels
     if not experiment.networks:
         (name,) = experiment.model_names
-        models[name] = ModelRef.of(name, (saved or data[experiment.calibration]).classes())
+        classes = saved.classes() if saved else data[experiment.calibration].classes(none_labels)
+        models[name] = ModelRef.of(name, classes)
     for name in experiment.networks:
         try:
-            models[name] = fetch_model(name, experiment.locate(name))
+            models[name] = fetch_model(name, experiment.locate(name)).with_none_labels(none_labels)
         except InputError:
             raise
         except EacpError as error:

@@ -2,6 +2,9 @@
 
 The interval is a confidence sequence for sampling without replacement: the prior-posterior ratio of Waudby-Smith and
 Ramdas (2020). It is right 95% of the time at all looks together, so one may label more and look again.
+
+Where some rows may belong to no class, the labelled ones that do are a random sample of all that do. How many those are
+is unknown, so the interval spans the intervals for every possible number, among which is the right one.
 """
 
 import math
@@ -10,7 +13,7 @@ from typing import Literal
 
 import numpy as np
 
-from eacp.conformal.arrays import Floats
+from eacp.conformal.arrays import Floats, Mask
 from eacp.errors import InputError
 
 ERROR = 0.05
@@ -31,8 +34,9 @@ class Audit:
         interval: A 95% interval for the coverage of all the rows, labelled or not.
         verdict: ``"holds"`` if all of the interval reaches the level, ``"fails"`` if none does, else ``"undecided"``.
         level: The least coverage that counts as holding.
-        n: The number of labels.
+        n: The number of labels, without those that mean "none of these".
         more_labels: If undecided, about how many more would decide, should they turn out like these. Else 0.
+        n_none: The labelled rows that belong to no class. The coverage and its interval are of the rows that do.
     """
 
     coverage: float
@@ -41,37 +45,54 @@ class Audit:
     level: float
     n: int
     more_labels: int
+    n_none: int = 0
 
     def __str__(self) -> str:
         (low, high), level = self.interval, f"{self.level:g}"
         measured = (
             f"Measured on {self.n:,} labels, coverage is {self.coverage:.2f} (95% interval {low:.2f} to {high:.2f})."
         )
+        scope = f" Rows of no class do not count: {self.n_none:,} of the {self.n + self.n_none:,} labelled." * bool(
+            self.n_none
+        )
         return {
             "holds": f"The sets hold. {measured} That reaches {level}.",
             "fails": f"The sets fail. {measured} That is below {level}.",
             "undecided": f"Undecided. {measured} About {self.more_labels:,} more would tell if it reaches {level}.",
-        }[self.verdict]
+        }[self.verdict] + scope
 
 
 def usual_level(alpha: float) -> float:
     return max(0.0, round(1 - alpha - TOLERATED_SHORTFALL, 10))
 
 
-def audit_counts(hits: int, n: int, n_rows: int, alpha: float, level: float | None = None) -> Audit:
-    """For ``n`` of ``n_rows`` rows, drawn at random, of which ``hits`` were covered."""
+def audit_counts(
+    hits: int, n: int, n_rows: int, alpha: float, level: float | None = None, n_none: int | None = None
+) -> Audit:
+    """For ``n`` of ``n_rows`` rows, drawn at random, of which ``hits`` were covered.
+
+    Args:
+        n_none: How many more were drawn, and belong to no class. None if every row is known to belong to one.
+    """
     level = usual_level(alpha) if level is None else level
     if isinstance(level, str) or not 0 <= level <= 1:
         raise InputError(f"level is {level!r}, but it is a coverage. Use a value from 0 to 1.")
+    if not n and n_none:
+        raise InputError("No labelled row belongs to a class, so there is no coverage to judge. Label more rows.")
     if not n:
         raise InputError("There are no labels to audit with. Label the sampled rows first.")
-    low, high = _interval(hits, n, n_rows, alpha)
-    verdict, total = _verdict(low, high, level), n
+    drawn = n + (n_none or 0)
+    low, high = _interval(hits, n, n_rows - (n_none or 0), alpha)
+    if n_none is not None:
+        low, high = _widened(low, high, hits, n, n_rows - n_none, alpha)
+    verdict, total, in_scope = _verdict(low, high, level), n, max(n, round(n_rows * n / drawn))
     while (
-        verdict == "undecided" and _verdict(*_interval(round(hits / n * total), total, n_rows, alpha), level) == verdict
+        verdict == "undecided"
+        and _verdict(*_interval(round(hits / n * total), total, in_scope, alpha), level) == verdict
     ):
-        total = min(n_rows, total + max(5, total // 10))
-    return Audit(hits / n, (low, high), verdict, float(level), n, total - n)
+        total = min(in_scope, total + max(5, total // 10))
+    more = min(n_rows - drawn, max(math.ceil((total - n) * drawn / n), 5 * (verdict == "undecided")))
+    return Audit(hits / n, (low, high), verdict, float(level), n, more, n_none or 0)
 
 
 def _verdict(low: float, high: float, level: float) -> Verdict:
@@ -80,7 +101,31 @@ def _verdict(low: float, high: float, level: float) -> Verdict:
 
 
 def _interval(hits: int, n: int, n_rows: int, alpha: float) -> tuple[float, float]:
-    """The shares of covered rows under which this count is at least ERROR times as likely as under the prior."""
+    covered = np.arange(hits, n_rows - (n - hits) + 1, dtype=np.float64)
+    kept = covered[_is_plausible(covered, n_rows, hits, n, alpha)]
+    return float(kept[0] / n_rows), float(kept[-1] / n_rows)
+
+
+def _widened(low: float, high: float, hits: int, n: int, most_rows: int, alpha: float) -> tuple[float, float]:
+    """To span the intervals for all smaller numbers of rows."""
+
+    def reach(end: float, step: int) -> float:
+        # The likelihood falls away from hits / n, so only the next count beyond the end need be tried.
+        totals = np.arange(n, most_rows, dtype=np.float64)
+        while len(totals):
+            covered = step * (np.floor(step * end * totals + 1e-7) + 1)
+            is_possible = (covered >= hits) & (totals - covered >= n - hits)
+            totals, covered = totals[is_possible], covered[is_possible]
+            is_kept = _is_plausible(covered, totals, hits, n, alpha)
+            totals = totals[is_kept]
+            end = step * float(np.max(step * covered[is_kept] / totals, initial=step * end))
+        return end
+
+    return reach(min(low, hits / n), -1), reach(max(high, hits / n), 1)
+
+
+def _is_plausible(covered: Floats, n_rows: Floats | int, hits: int, n: int, alpha: float) -> Mask:
+    """Whether, with so many rows covered, this count is at least ERROR times as likely as under the prior."""
     from scipy.special import betaln
 
     def log_choose(total: Floats | int, some: int) -> Floats:
@@ -91,7 +136,5 @@ def _interval(hits: int, n: int, n_rows: int, alpha: float) -> tuple[float, floa
     priors = ((1 - UNIFORM_SHARE, PRIOR_WEIGHT * mean, PRIOR_WEIGHT * (1 - mean)), (UNIFORM_SHARE, 1, 1))
     parts = [math.log(share) + betaln(a + hits, b + misses) - betaln(a, b) for share, a, b in priors]
     least = math.log(ERROR) + log_choose(n, hits) + np.logaddexp(*parts) + log_choose(n_rows, n)
-
-    covered = np.arange(hits, n_rows - misses + 1, dtype=np.float64)
-    kept = covered[log_choose(covered, hits) + log_choose(n_rows - covered, misses) > least]
-    return float(kept[0] / n_rows), float(kept[-1] / n_rows)
+    is_kept: Mask = log_choose(covered, hits) + log_choose(n_rows - covered, misses) > least
+    return is_kept

@@ -10,7 +10,7 @@ from eacp.conformal.classes import Classes, Name
 from eacp.conformal.evidence import Evidence
 from eacp.conformal.frames import check_labels, match_columns, name_columns
 from eacp.conformal.indexed import by_position, index_of
-from eacp.conformal.known import read_known
+from eacp.conformal.known import check_none_labels, read_known
 from eacp.conformal.origin import Origin
 from eacp.conformal.outputs import Outputs, as_outputs
 from eacp.conformal.predicting import certify_for_later, is_unfamiliar, predict_sets
@@ -58,6 +58,11 @@ class Calibration:
     def classes(self) -> list[Name] | None:
         """The name of each class, in the order of the sets' indices; None if they have no names."""
         return self._stats.origin.class_names and list(self._stats.origin.class_names)
+
+    @property
+    def none_labels(self) -> list[str]:
+        """The labels that mean "none of these", as text."""
+        return list(self._stats.origin.none_labels)
 
     def predict(
         self,
@@ -123,10 +128,11 @@ class Calibration:
             **options,
         )
         outputs = self._read(logits, probabilities, classes, features)
+        reading = (outputs.n_rows, outputs.n_classes, self.classes, self.none_labels)
         if labels is not None and chosen.sees_labels:
-            labels = check_labels(labels, outputs.n_rows, outputs.n_classes, self.classes)
+            labels = check_labels(labels, *reading)
         known = by_position(known, index := index_of(logits, outputs.n_rows))
-        few = None if known is None else read_known(known, outputs.n_rows, outputs.n_classes, self.classes)
+        few = None if known is None else read_known(known, *reading)
         return predict_sets(self._stats, outputs, chosen, settings, labels, few)._for_caller(self.classes, index)
 
     def certify(
@@ -144,7 +150,7 @@ class Calibration:
         """
         outputs = self._read(logits, probabilities, classes, None)
         known = by_position(known, index_of(logits, outputs.n_rows))
-        few = read_known(known, outputs.n_rows, outputs.n_classes, self.classes)
+        few = read_known(known, outputs.n_rows, outputs.n_classes, self.classes, self.none_labels)
         return Calibration(certify_for_later(self._stats, outputs, few, rule_settings(confidence=confidence)))
 
     def is_unfamiliar(self, logits: Any, *, probabilities: bool | None = None, classes: Any = None) -> bool | None:
@@ -174,6 +180,7 @@ def calibrate(
     probabilities: bool | None = None,
     features: Any = None,
     classes: Any = None,
+    none_labels: Any = None,
     allow_chance: bool = False,
 ) -> Calibration:
     """Calibrate on held-out, labelled outputs, for sets that miss the true label at most ``alpha`` of the time.
@@ -184,6 +191,7 @@ def calibrate(
         probabilities: Whether the rows are softmax outputs.
         features: The penultimate features, which only ``rc`` and ``wcp`` look at.
         classes: The names of an array's columns, or which of a DataFrame's columns are classes.
+        none_labels: Labels that mean "none of these". Such rows are left out here, and later out of the coverage.
         allow_chance: Do not warn when the labels seem to have nothing to do with the outputs.
 
     >>> rows = [[0.9, 0.1], [0.8, 0.2], [0.3, 0.7], [0.6, 0.4]]
@@ -193,13 +201,15 @@ def calibrate(
     >>> list(calibration.predict([[0.5, 0.5], [0.1, 0.9]], rule="splitcp"))
     [[0, 1], [1]]
     """
-    alpha, (matrix, names) = check_alpha(alpha), name_columns(logits, labels, classes)
+    none_labels = check_none_labels(none_labels)
+    alpha, (matrix, names) = check_alpha(alpha), name_columns(logits, labels, classes, none_labels)
     outputs = as_outputs(matrix, probabilities, features)
-    outputs.origin = Origin(class_names=names)
-    evidence = Evidence(outputs, check_labels(labels, outputs.n_rows, outputs.n_classes, names))
+    outputs.origin = Origin(class_names=names, none_labels=none_labels)
+    evidence = Evidence.of(outputs, check_labels(labels, outputs.n_rows, outputs.n_classes, names, none_labels))
+    evidence.say_left_out(outputs.n_rows)
     calibration = Calibration(summarise(evidence, alpha))
     if not allow_chance:
-        warn_of_labels(outputs.summary.predicted, evidence.labels, outputs.n_classes)
+        warn_of_labels(evidence.outputs.summary.predicted, evidence.labels, outputs.n_classes)
     return calibration
 
 

@@ -96,6 +96,7 @@ def to_json(calibration: CalibrationStats) -> dict[str, Any]:
             "precision": origin.precision,
             "class_names": origin.class_names,
             "adapter": origin.adapter,
+            "none_labels": origin.none_labels,
         },
         "scores": {
             "probability": scores.probability.tolist(),
@@ -176,6 +177,7 @@ def _certificate_to_json(certificate: Certificate) -> dict[str, Any]:
         "confidence": certificate.confidence,
         "digest": certificate.digest,
         "rows": certificate.rows.tolist(),
+        "none_rows": certificate.none_rows.tolist(),
         "labels": certificate.labels.tolist(),
         "log_probabilities": certificate.log_probabilities.ravel().tolist(),
         "balanced": survey.balanced.tolist(),
@@ -194,6 +196,7 @@ def _certificate(saved: dict[str, Any], n_classes: int) -> Certificate:
     balanced, followed, centre = (
         _array(saved, key, n_classes, -large, large) for key in ("balanced", "followed", "centre")
     )
+    none_rows = _array(saved, "none_rows", len(saved["none_rows"]), 0, large) if "none_rows" in saved else rows[:0]
     first_width, second_width = _array(saved, "widths", 2, math.ulp(0), large).tolist()
     return Certificate(
         log_probabilities=_array(saved, "log_probabilities", count * n_classes, -large, 1).reshape(count, n_classes),
@@ -205,6 +208,7 @@ def _certificate(saved: dict[str, Any], n_classes: int) -> Certificate:
         n_others=None,
         rows=rows.astype(np.int64),
         digest=str(saved["digest"]),
+        none_rows=none_rows.astype(np.int64),
     )
 
 
@@ -217,6 +221,8 @@ def _origin(saved: dict[str, Any], n_classes: int) -> Origin:
 
     if (names := given("class_names", list)) is not None:
         _require(len(names) == n_classes and all(isinstance(name, str | int | float) for name in names), "class_names")
+    none_labels = given("none_labels", list) or []
+    _require(all(isinstance(label, str) and label for label in none_labels), "none_labels")
     return Origin(
         model=given("model", str),
         fingerprint=given("fingerprint", str),
@@ -224,6 +230,7 @@ def _origin(saved: dict[str, Any], n_classes: int) -> Origin:
         precision=given("precision", str),
         class_names=names,
         adapter=given("adapter", dict) or {},
+        none_labels=none_labels,
     )
 
 

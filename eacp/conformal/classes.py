@@ -4,7 +4,7 @@ import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import permutations
 from typing import Any, TypeVar
@@ -13,6 +13,9 @@ from eacp.errors import InputError, list_some, suggest
 
 Key = TypeVar("Key")
 Name = str | int | float | bool
+# The label of a row that belongs to no class. Unlike -1, it indexes nothing, so code that overlooks it fails aloud.
+NO_CLASS = -(2**31)
+NONE_OF_THESE = "none of these"
 WHOLE_NUMBER = re.compile(r"\+?[0-9]{1,9}([.,]0*)?|[0-9]([.,][0-9]+)?[eE]\+?0*[0-8]")
 # A minus sign belongs to a number in p_-1, but not in p-1.
 TOKEN = re.compile(r"(?:(?<![^\W_])-)?\d+(?:\.\d+)?|[^\W\d_]+|.", re.DOTALL)
@@ -24,10 +27,28 @@ class Classes:
     names: list[str] | None = None
     """Each may list synonyms, with commas between them, as ImageNet's do."""
     wordnet_ids: list[str] | None = None
+    none_labels: list[str] = field(default_factory=list)
+    """The labels that mean "none of these"."""
 
     @staticmethod
-    def of(count: int, names: Sequence[Name] | None) -> "Classes":
-        return Classes(count, None if names is None else list(map(spell, names)))
+    def of(count: int, names: Sequence[Name] | None, none_labels: Iterable[str] = ()) -> "Classes":
+        return Classes(count, None if names is None else list(map(spell, names))).with_none_labels(none_labels)
+
+    def with_none_labels(self, labels: Iterable[str]) -> "Classes":
+        """Besides those that it has."""
+        added = [label for label in dict.fromkeys(labels) if label not in self.none_labels]
+        for label in added:
+            if found := replace(self, none_labels=[]).look_up([label])[label]:
+                raise InputError(
+                    f"The none-label '{label[:80]}' is also the class '{self.short_names[found[0]][:80]}'. "
+                    "Give the rows of no class a label that no class has."
+                )
+        return replace(self, none_labels=self.none_labels + added) if added else self
+
+    def is_none(self, label: str) -> bool:
+        if not self.none_labels:
+            return False
+        return is_among(label, self.none_labels) or (_simplify(label) == NONE_OF_THESE and not self.matches(label))
 
     @cached_property
     def short_names(self) -> list[str]:
@@ -37,10 +58,11 @@ class Classes:
         return [name.partition(",")[0] for name in self.names] if self.wordnet_ids else self.names
 
     def look_up(self, labels: Collection[str]) -> dict[str, list[int]]:
-        """The classes that each label could be: none, one or several."""
-        numbers = {number for label in labels if (number := _signed_number(label)) is not None}
+        """The classes that each label could be: none, one or several. A none-label is ``[NO_CLASS]``."""
+        nones = {label: [NO_CLASS] for label in labels if self.is_none(label)}
+        numbers = {number for label in labels if label not in nones and (number := _signed_number(label)) is not None}
         numbers_are_names = self.are_numbers or numbers <= self._numbered.keys()
-        return {label: self.matches(label, numbers_are_names=numbers_are_names) for label in labels}
+        return {label: self.matches(label, numbers_are_names=numbers_are_names) for label in labels} | nones
 
     def matches(self, label: str, *, numbers_are_names: bool = True) -> list[int]:
         if (number := _signed_number(label)) is not None:
@@ -58,7 +80,9 @@ class Classes:
 
     def hint(self, unknown: str, labels: Iterable[str]) -> str:
         """A guess at why a label is no class."""
-        numbers = {number for label in labels if (number := whole_number(label)) is not None}
+        numbers = {
+            number for label in labels if (number := whole_number(label)) is not None and not self.is_none(label)
+        }
         if numbers and not self.are_numbers and min(numbers) >= 1 and max(numbers) == self.count:
             return "The labels seem to count from 1: if so, subtract 1 from all of them."
         return suggest(unknown, self._synonyms) if unknown and _signed_number(unknown) is None else ""
@@ -180,6 +204,15 @@ def names_by_labels(columns: list[str], labels: Collection[str], subject: str) -
     if numbers and could_be_indices and sorted(numbers) == list(range(1, count + 1)):
         raise unclear_start(subject)
     return own if known[1] > known[0] and (numbers or not could_be_indices) else columns
+
+
+def is_among(label: str, others: Iterable[str]) -> bool:
+    """In any spelling: a number by its value, and a name whatever its letter case and spacing."""
+
+    def key(text: str) -> int | str:
+        return _simplify(text) or text if (number := _signed_number(text)) is None else number
+
+    return key(label) in map(key, others)
 
 
 def unclear_start(subject: str) -> InputError:

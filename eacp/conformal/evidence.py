@@ -8,9 +8,11 @@ import numpy as np
 
 from eacp.conformal.arrays import Floats, Ints
 from eacp.conformal.blocks import Block, RowSummary, pick
+from eacp.conformal.classes import NO_CLASS
 from eacp.conformal.estimate import fit_temperature
 from eacp.conformal.familiar import Familiar, choose_rows, directions_for, find_familiar, sketch
 from eacp.conformal.outputs import Outputs
+from eacp.errors import InputError, warn
 
 
 class Scores(NamedTuple):
@@ -36,6 +38,19 @@ class ClassShares(NamedTuple):
 class Evidence:
     outputs: Outputs
     labels: Ints
+
+    @staticmethod
+    def of(outputs: Outputs, labels: Ints) -> "Evidence":
+        """Without the rows that belong to no class."""
+        rows = np.flatnonzero(labels != NO_CLASS)
+        if not len(rows):
+            raise InputError("Every calibration row has a none-label. Calibrate on rows that belong to the classes.")
+        return Evidence(outputs, labels) if len(rows) == len(labels) else Evidence(outputs, labels).take(rows)
+
+    def say_left_out(self, n_rows: int) -> None:
+        """Of the so many that were given."""
+        if left_out := n_rows - len(self.labels):
+            warn(f"Left out {left_out:,} of the {n_rows:,} calibration rows, as they belong to no class.")
 
     @property
     def scores(self) -> Scores:

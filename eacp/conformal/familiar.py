@@ -1,5 +1,6 @@
-"""A sign of shift that does not read the model's doubt: outputs that lie where calibration's did not.
+"""Whether outputs are unlike the calibration's: a p-value for each row, and a sign of shift for them all.
 
+The sign does not read the model's doubt, but finds outputs that lie where calibration's did not.
 Of a random sample of calibration rows, half become landmarks. The other half give the reach, the distance from the
 nearest landmark that a tenth of them exceed. Without shift, those rows and new ones are exchangeable, so the number of
 new rows out of reach is beta-binomial whatever the model, or smaller where distances tie.
@@ -11,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from eacp.conformal.arrays import Floats, Ints
-from eacp.conformal.blocks import Block
+from eacp.conformal.blocks import TIE_TOLERANCE, Block
 from eacp.conformal.outputs import BLOCK_ENTRIES, Outputs
 
 FALSE_ALARM_RATE = 0.001
@@ -47,6 +48,18 @@ class Familiar(NamedTuple):
         beyond = sum(outputs.map(count))
         is_beyond_luck = _chance_of_at_least(beyond, outputs.n_rows, self.n_held_out) <= FALSE_ALARM_RATE
         return is_beyond_luck and beyond >= LEAST_SHARE * outputs.n_rows
+
+
+class Confidences(NamedTuple):
+    """The frozen model's top probabilities. Unlike the landmarks, they judge single rows, and every file has them."""
+
+    at_calibration: Floats
+    now: Floats
+
+    def p_values(self) -> Floats:
+        """Each row's rank among the calibration's and itself, least sure first, as a share. Ties count as below."""
+        no_surer = np.searchsorted(np.sort(self.at_calibration), self.now * (1 + TIE_TOLERANCE), side="right")
+        return (1 + no_surer) / (len(self.at_calibration) + 1)
 
 
 def choose_rows(n_rows: int) -> Ints:

@@ -8,12 +8,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from eacp.conformal.arrays import Ints, is_tensor, to_numpy
-from eacp.conformal.classes import Classes, Name, as_name, names_by_labels, spell
+from eacp.conformal.classes import NO_CLASS, Classes, Name, as_name, is_among, names_by_labels, spell
 from eacp.conformal.columns import SAMPLE_ROWS, distribution_columns, doubt_logit_columns, labelled_columns
 from eacp.errors import InputError
 
 SUBJECT = "the outputs"
 CHOOSE_COLUMNS = "List the columns that are classes in classes=."
+IF_NONE = "If it means 'none of these', calibrate with it in none_labels=."
 
 
 class Frame(NamedTuple):
@@ -65,7 +66,7 @@ class Frame(NamedTuple):
         return self.values.astype(np.float64)
 
 
-def name_columns(table: Any, labels: Any, classes: Any) -> Frame:
+def name_columns(table: Any, labels: Any, classes: Any, none_labels: Sequence[str] = ()) -> Frame:
     """Calibration outputs, with only the columns that are classes, named as the labels name them."""
     frame = Frame.of(table)
     if classes is not None:
@@ -73,6 +74,7 @@ def name_columns(table: Any, labels: Any, classes: Any) -> Frame:
     if frame.names is None:
         return frame
     _, distinct = _spell_labels(labels, len(frame.values), frame.spelled)
+    distinct = [label for label in distinct if not is_among(label, none_labels)]
     frame = frame.without_strays(distinct)
     values, names = frame.numbers(), names_by_labels(frame.spelled, distinct, SUBJECT)
     if names:
@@ -104,18 +106,28 @@ def check_classes(classes: Any) -> list[Name]:
 
 
 def check_labels(
-    labels: Any, n_rows: int, n_classes: int, names: list[Name] | None = None, rows: Sequence[int] | None = None
+    labels: Any,
+    n_rows: int,
+    n_classes: int,
+    names: list[Name] | None = None,
+    none_labels: Sequence[str] = (),
+    rows: Sequence[int] | None = None,
 ) -> Ints:
-    """Return the labels as class indices, one for each row. An error calls the rows by ``rows``, if given."""
+    """A class's index or ``NO_CLASS`` for each row. An error calls the rows by ``rows``, if given."""
     is_plain = names is None and isinstance(labels, np.ndarray) and labels.dtype.kind in "iu"
-    if is_plain and labels.shape == (n_rows,) and labels.min() >= 0 and labels.max() < n_classes:
+    if (
+        is_plain
+        and labels.shape == (n_rows,)
+        and labels.max() < n_classes
+        and (labels[labels < 0].astype(np.int64) == NO_CLASS).all()
+    ):
         return np.array(labels, np.int64)  # every figure of every cell comes this way
-    classes = Classes.of(n_classes, names)
+    classes = Classes.of(n_classes, names, none_labels)
     spelled, distinct = _spell_labels(labels, n_rows, classes.names or [])
     found = classes.look_up(distinct)
     # Names from a file are text. Where they are "1" to "3", a 0 shows that the labels are indices.
     if "0" in found and not found["0"] and all(isinstance(name, str) for name in names or ()):
-        by_index = Classes(n_classes).look_up(distinct)
+        by_index = Classes(n_classes, none_labels=classes.none_labels).look_up(distinct)
         found = by_index if all(by_index.values()) else found
     is_wrong = np.array([len(found[label]) != 1 for label in distinct])
     if not is_wrong.any():
@@ -132,15 +144,16 @@ def check_labels(
         raise InputError(f"{place} could be class {' or '.join(map(str, found[label]))}. Give each its own name.")
     if classes.names and (classes.are_numbers or not is_number):
         listed = ", ".join(name[:40] for name in classes.short_names[:8]) + ", …" * (classes.count > 8)
-        raise InputError(f"{place} is none of the classes ({listed}). {hint or 'Correct or drop that row.'}")
+        raise InputError(f"{place} is none of the classes ({listed}). {hint or 'Correct or drop that row.'} {IF_NONE}")
     if not is_number:
         raise InputError(
             f"{place} is a name, but the classes have none, so labels must be numbers. "
-            "Calibrate on a DataFrame whose columns name the classes, or with classes=."
+            "Calibrate on a DataFrame whose columns name the classes, or with classes=. " + IF_NONE
         )
     raise InputError(
         f"{place} is out of range: labels are whole numbers from 0 to {classes.count - 1}. "
-        f"{hint or 'Correct or drop that row.'} For classes that are numbered otherwise, calibrate with classes=."
+        f"{hint or 'Correct or drop that row.'} For classes that are numbered otherwise, calibrate with classes=. "
+        + IF_NONE
     )
 
 

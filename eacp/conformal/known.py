@@ -1,14 +1,14 @@
 """The few test rows that someone has labelled: which to ask for, and how they come back."""
 
 import operator
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from eacp.conformal.arrays import Ints
-from eacp.conformal.classes import Name
+from eacp.conformal.classes import NO_CLASS, Name, as_name, spell
 from eacp.conformal.frames import check_labels
 from eacp.errors import InputError, list_some, warn
 
@@ -20,6 +20,11 @@ class Known(NamedTuple):
     rows: Ints
     """In the data's order, rising."""
     labels: Ints
+    """``NO_CLASS`` for a row that belongs to none."""
+
+    def in_scope(self) -> "Known":
+        has_class = self.labels != NO_CLASS
+        return Known(self.rows[has_class], self.labels[has_class])
 
 
 def draw_rows(n_rows: int, count: int, seed: int = 0, without: Iterable[int] = ()) -> Ints:
@@ -31,7 +36,9 @@ def draw_rows(n_rows: int, count: int, seed: int = 0, without: Iterable[int] = (
     return order[~np.isin(order, list(without))][:count]
 
 
-def read_known(known: Any, n_rows: int, n_classes: int, names: list[Name] | None) -> Known:
+def read_known(
+    known: Any, n_rows: int, n_classes: int, names: list[Name] | None, none_labels: Sequence[str] = ()
+) -> Known:
     """From ``{row: label}`` or a Series. Blank labels are left out, with a warning."""
     if not hasattr(known, "items"):
         raise InputError(
@@ -50,8 +57,17 @@ def read_known(known: Any, n_rows: int, n_classes: int, names: list[Name] | None
     pairs = [(row, label) for row, label in pairs if not _is_blank(label)]
     rows = [row for row, _ in pairs]
     labels = [label.item() if hasattr(label, "item") else label for _, label in pairs]
-    indices = check_labels(labels, len(rows), n_classes, names, rows) if rows else np.zeros(0, np.int64)
+    indices = check_labels(labels, len(rows), n_classes, names, none_labels, rows) if rows else np.zeros(0, np.int64)
     return Known(np.array(rows, np.int64), indices)
+
+
+def check_none_labels(labels: Any) -> list[str]:
+    """As text. A single one needs no list."""
+    is_one = isinstance(labels, str | bytes) or not hasattr(labels, "__iter__")
+    listed = [] if labels is None else [labels] if is_one else list(labels)
+    if any(map(_is_blank, listed)):
+        raise InputError("none_labels has a blank, which means 'not labelled yet'. Give such rows a label, as 'other'.")
+    return list(dict.fromkeys(spell(as_name(label)) for label in listed))
 
 
 def _row(row: Any, n_rows: int) -> int:

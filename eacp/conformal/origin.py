@@ -18,6 +18,8 @@ class Origin:
     class_names: list[Name] | None = None
     adapter: dict[str, Any] = field(default_factory=dict)
     """Its name and settings. Empty for the frozen model."""
+    none_labels: list[str] = field(default_factory=list)
+    """The labels that mean "none of these"."""
 
     def refuse_other_model(self, other: "Origin", subject: str) -> None:
         for aspect, ours, theirs in (

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from eacp.conformal.arrays import Floats, Ints, Mask, is_tensor, to_numpy
 from eacp.conformal.blocks import Block, RowSummary, from_logits, from_probabilities, look_like_probabilities
+from eacp.conformal.classes import NO_CLASS
 from eacp.conformal.origin import Origin
 from eacp.errors import InputError, warn
 
@@ -57,6 +58,8 @@ class Outputs:
     """The same rows before any temperature, which changes no feature."""
     frozen_sample: "Outputs | None" = None
     """Beside an adapter's outputs, the frozen model's for the few rows that its ``places`` name."""
+    frozen_confidence: Floats | None = None
+    """Beside an adapter's outputs, the frozen model's top probability for each row, if it ran on all."""
     _memo: dict[Hashable, Any] = field(default_factory=dict, init=False)
 
     def __post_init__(self) -> None:
@@ -84,7 +87,11 @@ class Outputs:
         return np.arange(self.n_rows) if self.places is None else np.argsort(self.places)
 
     def probability_of(self, labels: Ints) -> Floats:
-        return np.concatenate([*self.map(lambda block: block.probability_of(labels[block.rows]))])
+        """Of the rows that belong to a class, and no others."""
+        has_class = labels != NO_CLASS
+        columns = np.where(has_class, labels, 0)
+        found: Floats = np.concatenate([*self.map(lambda block: block.probability_of(columns[block.rows]))])[has_class]
+        return found
 
     def features(self) -> Any:
         return self.read_features and self.read_features()
@@ -120,6 +127,7 @@ class Outputs:
             places=None,
             unscaled=None,
             frozen_sample=None,
+            frozen_confidence=None,
         )
 
     def scaled(self, temperature: float) -> "Outputs":

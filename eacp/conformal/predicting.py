@@ -10,7 +10,9 @@ from eacp.conformal.arrays import Floats, Ints
 from eacp.conformal.audit import TOLERATED_SHORTFALL
 from eacp.conformal.balance import class_weights
 from eacp.conformal.blocks import Block, Selector, Threshold
+from eacp.conformal.classes import NO_CLASS
 from eacp.conformal.estimate import mass_inside
+from eacp.conformal.familiar import Confidences
 from eacp.conformal.known import Known
 from eacp.conformal.outputs import Outputs
 from eacp.conformal.rules.base import AnyRule, Rule, RuleSettings
@@ -51,8 +53,7 @@ def predict_sets(
         if settings.confidence not in (None, old.confidence):
             raise InputError("This calibration was certified at another confidence. Leave it out, or certify again.")
         if old.digest == digest_of(outputs):
-            order = np.argsort(old.rows)
-            known, settings = Known(old.rows[order], old.labels[order]), replace(settings, confidence=old.confidence)
+            known, settings = old.known(), replace(settings, confidence=old.confidence)
     if known is not None:
         calibration = replace(calibration, certificate=certify(calibration, outputs, known, settings))
     select = fit_rule(calibration, outputs, rule, settings, labels)
@@ -70,7 +71,8 @@ def predict_sets(
     if known is not None:
         spent = outputs.data_order()[known.rows]
         bits[spent] = 0
-        bits[spent, known.labels // 8] = 128 >> known.labels % 8
+        rows, classes = known.in_scope()
+        bits[outputs.data_order()[rows], classes // 8] = 128 >> classes % 8
         counted = np.delete(counted, spent) if len(spent) < outputs.n_rows else counted
     certificate = calibration.certificate if rule.uses_known else None
     saw_all = rule.sees_labels or (outputs.n_rows == calibration.n and _is_calibration_data(calibration, outputs))
@@ -84,6 +86,10 @@ def predict_sets(
         estimated_coverage=None if rule.estimate_is_circular else estimate,
         details=select.details if isinstance(select, Threshold) else {},
         basis=Basis(calibration.alpha, spent, saw_all, certificate.promise(calibration.alpha) if certificate else None),
+        none_labels=calibration.origin.none_labels,
+        confidences=None
+        if outputs.origin.adapter
+        else Confidences(calibration.scores.confidence, outputs.summary.confidence),
         maker=Maker(rule.name, thresholds),
     )
 
@@ -117,8 +123,10 @@ def sweep(outputs: Outputs, selectors: list[Selector], labels: Ints | None) -> t
             mask = outputs.restrict(select(block))
             sizes[number] += np.count_nonzero(mask)
             if labels is not None:
-                covered[number] += np.count_nonzero(mask[np.arange(len(mask)), labels[block.rows]])
-    return covered / outputs.n_rows, sizes / outputs.n_rows
+                rows = np.flatnonzero(labels[block.rows] != NO_CLASS)
+                covered[number] += np.count_nonzero(mask[rows, labels[block.rows][rows]])
+    in_scope = 0 if labels is None else np.count_nonzero(labels != NO_CLASS)
+    return covered / (in_scope or np.nan), sizes / outputs.n_rows
 
 
 class Shift(NamedTuple):

@@ -1,6 +1,7 @@
 """Prediction sets and the figures that describe them."""
 
 import importlib
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -11,8 +12,9 @@ from eacp.conformal import metrics
 from eacp.conformal.arrays import Floats, Ints, Mask
 from eacp.conformal.audit import Audit, audit_counts
 from eacp.conformal.blocks import RowSummary
-from eacp.conformal.classes import Name
-from eacp.conformal.frames import are_indices, check_labels
+from eacp.conformal.classes import NO_CLASS, Name
+from eacp.conformal.familiar import Confidences
+from eacp.conformal.frames import are_indices, as_label_array, check_labels
 from eacp.conformal.indexed import by_position
 from eacp.conformal.known import draw_rows, read_known
 from eacp.conformal.outputs import Outputs
@@ -42,11 +44,19 @@ class Maker(NamedTuple):
     """For each row, the least probability that its set admits. NaN where no such number made the set."""
 
 
+class NoneCount(NamedTuple):
+    rows: int
+    """How many belong to no class."""
+    empty: int
+    """How many of those got an empty set."""
+
+
 class PredictionSets:
     """A set of classes for each test row, as ``predict`` returns them.
 
     Wherever labels are asked for, they may be class indices or, if the calibration has them, class names. No
-    figure counts the rows whose labels were given as ``known``.
+    figure counts the rows whose labels were given as ``known``. Coverage, accuracy and ECE are over the rows that
+    belong to a class, so not those with one of the calibration's ``none_labels``.
 
     Attributes:
         sizes: The number of classes in each set.
@@ -67,6 +77,8 @@ class PredictionSets:
         details: dict[str, float],
         basis: Basis,
         maker: Maker,
+        none_labels: Sequence[str] = (),
+        confidences: Confidences | None = None,
     ) -> None:
         self._bits = bits
         self._n_classes = n_classes
@@ -75,6 +87,7 @@ class PredictionSets:
         self._index: Any = None
         self._doubts_labels = False
         self._basis, self._maker = basis, maker
+        self._none_labels, self._confidences = none_labels, confidences
         self._counted = np.ones(len(bits), bool)
         self._counted[basis.spent] = len(basis.spent) == len(bits)
         self._seeds: set[int] = set()
@@ -113,6 +126,19 @@ class PredictionSets:
         """Shape (rows, classes): whether each class is in each set. The columns are in the calibration's order."""
         return np.unpackbits(self._bits, axis=1, count=self._n_classes).view(np.bool_)
 
+    @cached_property
+    def p_values(self) -> Floats:
+        """For each row, a conformal p-value for "like the calibration rows", by the frozen model's top probability.
+
+        Of rows that are like them, a share of at most t has a value of t or less. A large one is no assurance.
+        """
+        if self._confidences is None:
+            raise InputError(
+                "p-values compare the frozen model's outputs, and only the adapted model ran. "
+                "Call predict(data, p_values=True), which runs both."
+            )
+        return self._confidences.p_values()
+
     @property
     def mean_size(self) -> float:
         return float(self.sizes[self._counted].mean())
@@ -131,27 +157,36 @@ class PredictionSets:
 
     def coverage_interval(self, labels: Any) -> tuple[float, float]:
         """Wilson's 95% interval for the coverage, with the calibration held fixed."""
-        return metrics.wilson_interval(int(self._covered(labels).sum()), int(self._counted.sum()))
+        covered = self._covered(labels)
+        return metrics.wilson_interval(int(covered.sum()), len(covered))
 
     def coverage_by_class(self, labels: Any) -> dict[Any, float]:
         """Coverage for each class that occurs among the labels: by its name if they are names, else by its index."""
-        indices = self._check(labels)
-        coverages = metrics.coverage_by_group(self._holds(indices)[self._counted], indices[self._counted])
-        if self._names is None or are_indices(labels, indices):
+        rows, indices = self._judged(labels)
+        coverages = metrics.coverage_by_group(self._holds(indices, rows), indices)
+        if self._names is None or are_indices(as_label_array(labels)[rows].tolist(), indices):
             return coverages
         return {self._name(index): coverage for index, coverage in coverages.items()}
 
     def coverage_by_size(self, labels: Any) -> dict[str, float]:
         """Coverage for each band of set sizes that occurs: 0, 1, 2-3, 4-10, 11-100 and 101+."""
-        return metrics.coverage_by_size(self._covered(labels), self.sizes[self._counted])
+        rows, indices = self._judged(labels)
+        return metrics.coverage_by_size(self._holds(indices, rows), self.sizes[rows])
 
     def accuracy(self, labels: Any) -> float:
         """The model's top-1 accuracy."""
-        return float(self._correct(labels).mean())
+        rows, indices = self._judged(labels)
+        return float(np.mean(self._rows.predicted[rows] == indices))
 
     def ece(self, labels: Any) -> float:
         """The model's expected calibration error, over 15 bins of confidence."""
-        return metrics.expected_calibration_error(self._rows.confidence[self._counted], self._correct(labels))
+        rows, indices = self._judged(labels)
+        return metrics.expected_calibration_error(self._rows.confidence[rows], self._rows.predicted[rows] == indices)
+
+    def count_none(self, labels: Any) -> NoneCount:
+        """How many ``rows`` belong to no class, and how many of them got an ``empty`` set."""
+        sizes = self.sizes[self._counted & (self._check(labels) == NO_CLASS)]
+        return NoneCount(len(sizes), int(np.count_nonzero(sizes == 0)))
 
     def sample(self, n: int, seed: int = 0) -> list[int]:
         """Rows to label, drawn at random. A larger sample with the same seed starts with the same rows."""
@@ -167,7 +202,7 @@ class PredictionSets:
             level: The least coverage that counts as holding; 1 − α − 0.05 by default.
         """
         known = by_position(known, self._index, self._seeds, self._basis.spent)
-        rows, labels = read_known(known, len(self), self._n_classes, self._names)
+        rows, labels = drawn = read_known(known, len(self), self._n_classes, self._names, self._none_labels)
         alpha, spent, saw_all, _ = self._basis
         if saw_all or (used := np.intersect1d(rows, spent)).size:
             which = "All these rows' labels" if saw_all else f"The labels of row {list_some([*map(str, used)])}"
@@ -180,7 +215,10 @@ class PredictionSets:
                 "These are not the first rows that sample() drew. The verdict stands only if they are a random sample."
             )
         warn_of_labels(self._rows.predicted[rows], labels, self._n_classes, if_unexplained=False)
-        return audit_counts(int(self._holds(labels, rows).sum()), len(rows), len(self) - len(spent), alpha, level)
+        rows, labels = drawn.in_scope()
+        n_none = len(drawn.rows) - len(rows) if self._none_labels else None
+        hits = int(self._holds(labels, rows).sum())
+        return audit_counts(hits, len(rows), len(self) - len(spent), alpha, level, n_none)
 
     def _last(self, count: int) -> "PredictionSets":
         """The figures that describe the shift stay those of all rows."""
@@ -189,7 +227,10 @@ class PredictionSets:
         rows = RowSummary(*(values[-count:] for values in self._rows))  # type: ignore[arg-type]
         shared = (self.entropy_quantile, self.estimated_coverage, self.details, self._basis)
         maker = self._maker._replace(thresholds=self._maker.thresholds[-count:])
-        return PredictionSets(self._bits[-count:], self._n_classes, rows, *shared, maker)
+        confidences = self._confidences and self._confidences._replace(now=self._confidences.now[-count:])
+        return PredictionSets(
+            self._bits[-count:], self._n_classes, rows, *shared, maker, self._none_labels, confidences
+        )
 
     def _for_caller(self, names: list[Name] | None, index: Any = None) -> "PredictionSets":
         """Within a run, labels are indices that have been checked. A caller's may be names, or numbered wrongly."""
@@ -200,20 +241,25 @@ class PredictionSets:
         return index if self._names is None else self._names[index]
 
     def _check(self, labels: Any) -> Ints:
-        indices = check_labels(labels, len(self), self._n_classes, self._names)
+        indices = check_labels(labels, len(self), self._n_classes, self._names, self._none_labels)
         if self._doubts_labels:
             warn_of_labels(self._rows.predicted, indices, self._n_classes, if_unexplained=False)
         return indices
 
-    def _correct(self, labels: Any) -> Mask:
-        return np.equal(self._rows.predicted, self._check(labels))[self._counted]
+    def _judged(self, labels: Any) -> tuple[Ints, Ints]:
+        """The rows that count and belong to a class, and their classes."""
+        indices = self._check(labels)
+        if not len(rows := np.flatnonzero(self._counted & (indices != NO_CLASS))):
+            raise InputError("None of these rows belongs to a class, so they have no coverage or accuracy.")
+        return rows, indices[rows]
 
     def _covered(self, labels: Any) -> Mask:
-        return self._holds(self._check(labels))[self._counted]
+        rows, indices = self._judged(labels)
+        return self._holds(indices, rows)
 
-    def _holds(self, indices: Ints, rows: Ints | None = None) -> Mask:
+    def _holds(self, indices: Ints, rows: Ints) -> Mask:
         byte, bit = np.divmod(indices, 8)
-        covered: Mask = (self._bits[np.arange(len(self)) if rows is None else rows, byte] & (128 >> bit)) > 0
+        covered: Mask = (self._bits[rows, byte] & (128 >> bit)) > 0
         return covered
 
 

@@ -1,6 +1,7 @@
 """What rules may know of the labelled data: a plain record, worked out once for each α."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -53,6 +54,11 @@ class CalibrationStats:
         least, scores = 1 / (math.e + self.n_classes - 1), self.scores
         is_within = scores.probability.min() > 0.97 * least and scores.confidence.max() < 1.03 * math.e * least
         return bool(is_within) and not self.are_probabilities
+
+    def with_none_labels(self, labels: Sequence[str]) -> "CalibrationStats":
+        """Besides its own."""
+        origin = replace(self.origin, none_labels=list(dict.fromkeys([*self.origin.none_labels, *labels])))
+        return replace(self, origin=origin, adapted=self.adapted and self.adapted.with_none_labels(labels))
 
     def require_evidence(self, rule: str) -> Evidence:
         if self.evidence is None:

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from eacp.conformal.arrays import Ints
+from eacp.conformal.classes import NO_CLASS
 from eacp.errors import warn
 
 # A sound model is often near chance on fewer.
@@ -14,7 +15,9 @@ UNEXPLAINED = "Likely causes: another class order than the model's, labels count
 
 def warn_of_labels(predicted: Ints, labels: Ints, n_classes: int, *, if_unexplained: bool = True) -> None:
     """Without ``if_unexplained``, only where a usual mistake explains it, as a shift can bring a model to chance."""
-    finding = len(labels) >= FEWEST_ROWS_TO_WARN and suspect_labels(predicted, labels, n_classes)
+    finding = np.count_nonzero(labels != NO_CLASS) >= FEWEST_ROWS_TO_WARN and suspect_labels(
+        predicted, labels, n_classes
+    )
     if finding and if_unexplained:
         warn(f"Check the calibration labels: {finding}. If they are right, pass allow_chance=True.")
     elif finding and UNEXPLAINED not in finding:
@@ -23,6 +26,9 @@ def warn_of_labels(predicted: Ints, labels: Ints, n_classes: int, *, if_unexplai
 
 def suspect_labels(predicted: Ints, labels: Ints, n_classes: int) -> str | None:
     """What is wrong, if accuracy is near chance, or far below what a usual mistake would explain."""
+    predicted, labels = predicted[labels != NO_CLASS], labels[labels != NO_CLASS]
+    if not len(labels):
+        return None
     chance = 1 / n_classes
     # Clear of luck on a small sample, yet within reach of a weak model with few classes.
     margin = min(max(0.03, 3 * math.sqrt(chance * (1 - chance) / len(labels))), (1 - chance) / 3)

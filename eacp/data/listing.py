@@ -8,12 +8,13 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from eacp.conformal.classes import Classes, group
+from eacp.conformal.classes import Classes, group, is_among
 from eacp.errors import InputError, list_some
 
 HALVES = ("calibration", "test")
 VALIDATION_NAME = re.compile(r"ILSVRC2012_val_(\d{8})")
 SHOWN_OF_A_KIND = 3
+IF_NONE = "If a label means 'none of these', name it with --none-label."
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,9 @@ class Listing:
             digests=self.digests and [self.digests[row] for row in rows],
         )
 
+    def distinct_labels(self, none_labels: Sequence[str] = ()) -> set[str]:
+        return {label for label in set(self.labels or ()) if label and not is_among(label, none_labels)}
+
     def sample(self, size: int | None, seed: int) -> Self:
         """At most this many rows, at random: the first of a folder are often all of one class."""
         if size is None or size >= len(self):
@@ -76,7 +80,7 @@ class Listing:
 
 
 def class_indices(listing: Listing, classes: Classes) -> list[int] | None:
-    """The label of each example, or None if there are no labels. All faults are raised together."""
+    """Each example's class or NO_CLASS, or None if there are no labels. All faults are raised together."""
     if listing.labels is None:
         refuse_faults(listing)
         return None
@@ -104,6 +108,8 @@ def class_indices(listing: Listing, classes: Classes) -> list[int] | None:
         remedy = "The model's class names are numbers, so use those, not indices"
     if listing.row_numbers and len(unknown) == len(distinct):
         remedy += ", or name another column with --label-column"
+    if unknown:
+        remedy += ". " + IF_NONE.removesuffix(".")
     hint = classes.hint(next(iter(unknown), ""), distinct)
     raise InputError(" ".join(f"{listing.name}: {'; '.join(faults)}. {hint} {remedy}.".split()))
 

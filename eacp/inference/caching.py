@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 from eacp.adaptation import ADAPTERS
+from eacp.conformal.classes import NO_CLASS
 from eacp.data.inputs import InputSet
 from eacp.data.listing import class_indices
 from eacp.data.progress import Progress, no_progress
@@ -64,14 +65,14 @@ class _Layout:
         return Rows(
             self.listing.take(rows).row_names(),
             self.digests(index),
-            [self.labels[row] if self.labels else None for row in rows],
+            [self.labels[row] if self.labels and self.labels[row] != NO_CLASS else None for row in rows],
         )
 
 
 def cache_pass(plan: Pass, hardware: Hardware, progress: Progress = no_progress) -> CachedPass:
     if plan.data.is_saved:
         return CachedPass(plan)
-    listing, classes = plan.data.inputs(), plan.model.card().classes
+    listing, classes = plan.data.inputs(), plan.model.classes()
     recipe, rows = plan.recipe(listing), plan.rows(listing)
     entry, size = Entry(key_of(recipe)), plan.shard_rows(len(rows))
     shards = [rows[start : start + size] for start in range(0, len(rows), size)]

@@ -1,9 +1,7 @@
 """Whether a model and the data go together, and which of the model's classes the data's labels and columns are."""
 
-import numpy as np
-
 from eacp.adaptation import ADAPTERS, check_layers
-from eacp.conformal.classes import Classes, numbering, unclear_start, whole_number
+from eacp.conformal.classes import NO_CLASS, Classes, numbering, unclear_start, whole_number
 from eacp.data.corruptions import SMALLEST_SIDE
 from eacp.data.imageset import ImageSet
 from eacp.data.listing import Listing, class_indices
@@ -104,13 +102,13 @@ def label_indices(listing: Listing, model: ModelRef) -> list[int] | None:
     classes = model.classes()
     if not (isinstance(listing, SavedSet) and listing.class_names and listing.labels):
         return class_indices(listing, classes)
-    order, labels = column_order(listing, model), set(listing.labels) - {""}
+    order, labels = column_order(listing, model), listing.distinct_labels(classes.none_labels)
     is_named = all(len(classes.matches(label)) == 1 for label in labels)
-    if is_named and (not model.card_key or not listing.classes().names):
+    if is_named and (not model.card_key or not listing.classes(classes.none_labels).names):
         return class_indices(listing, classes)
 
     # Otherwise the columns are the authority on what the labels mean.
-    own = listing.classes()
+    own = listing.classes(classes.none_labels)
     if own.wordnet_ids or not own.names:
         return class_indices(listing, classes) if order is None else _reordered(listing, own, order)
     if own.are_numbers and not classes.are_numbers and labels <= set(map(str, range(classes.count))):
@@ -125,7 +123,10 @@ def label_indices(listing: Listing, model: ModelRef) -> list[int] | None:
 
 def _reordered(listing: Listing, own: Classes, order: list[int] | None) -> list[int] | None:
     columns = class_indices(listing, own)
-    return columns if order is None or columns is None else np.argsort(order)[columns].tolist()
+    if order is None or columns is None:
+        return columns
+    places = {column: index for index, column in enumerate(order)} | {NO_CLASS: NO_CLASS}
+    return [places[column] for column in columns]
 
 
 def kept_indices(listing: Listing, classes: Classes) -> list[int] | None:
@@ -133,6 +134,6 @@ def kept_indices(listing: Listing, classes: Classes) -> list[int] | None:
     kept = listing.kept_classes
     if kept is None:
         return None
-    if strays := sorted(set(listing.labels or ()) - set(kept)):
+    if strays := sorted(listing.distinct_labels(classes.none_labels) - set(kept)):
         raise InputError(f"{listing.name} has classes outside its {len(kept)}: {list_some(strays)}. Check the copy.")
     return class_indices(Listing(f"the classes of {listing.name}", listing.root, kept, kept), classes)

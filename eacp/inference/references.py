@@ -1,6 +1,7 @@
 """Models and data as small references, which tasks hand to each other in place of the things themselves."""
 
-from dataclasses import asdict, dataclass
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, replace
 
 from eacp.conformal.classes import Classes, Name
 from eacp.conformal.origin import Origin
@@ -34,17 +35,28 @@ class ModelRef:
     def classes(self) -> Classes:
         return Classes(**withdraw(self.classes_key))
 
+    def with_none_labels(self, labels: Sequence[str]) -> "ModelRef":
+        return replace(self, classes_key=deposit(asdict(self.classes().with_none_labels(labels)))) if labels else self
+
     def card(self) -> ModelCard:
         if self.card_key is None:
             raise TypeError(f"{self.name} has no network")
         return ModelCard.from_json(withdraw(self.card_key))
 
     def origin(self, precision: str | None) -> Origin:
-        names: list[Name] | None = [*given] if (given := self.classes().names) else None
+        classes = self.classes()
+        names: list[Name] | None = [*classes.names] if classes.names else None
         if self.card_key is None:
-            return Origin(class_names=names)
+            return Origin(class_names=names, none_labels=classes.none_labels)
         card = self.card()
-        return Origin(self.name, card.fingerprint, card.preprocessing.model_dump(mode="json"), precision, names)
+        return Origin(
+            self.name,
+            card.fingerprint,
+            card.preprocessing.model_dump(mode="json"),
+            precision,
+            names,
+            none_labels=classes.none_labels,
+        )
 
 
 @dataclass(frozen=True)
@@ -67,9 +79,9 @@ class DataRef:
     def listing(self) -> InputSet | SavedSet:
         return SavedSet(**withdraw(self.key)) if self.is_saved else self.inputs()
 
-    def classes(self) -> Classes:
+    def classes(self, none_labels: Sequence[str] = ()) -> Classes:
         """Of the model that made these saved outputs."""
-        return SavedSet(**withdraw(self.key)).classes()
+        return SavedSet(**withdraw(self.key)).classes(none_labels)
 
     def inputs(self) -> InputSet:
         return TextSet(**withdraw(self.key)) if self.is_text else self.images()

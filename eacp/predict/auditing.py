@@ -1,5 +1,6 @@
 """The two halves of ``eacp audit``: draw rows of a file of sets into a sheet, and judge the sets by its labels."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
@@ -7,10 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from eacp.conformal.audit import TOLERATED_SHORTFALL, Audit, audit_counts
-from eacp.conformal.classes import Classes, whole_number
+from eacp.conformal.classes import NO_CLASS, Classes, whole_number
 from eacp.conformal.known import draw_rows
 from eacp.data.imagenet_classes import imagenet_classes
 from eacp.data.limits import MOST_CLASSES, check_limit
+from eacp.data.listing import IF_NONE
 from eacp.data.textfiles import as_seen, read_short_text
 from eacp.errors import InputError, list_some, warn
 from eacp.predict.sets_reading import StoredSets
@@ -104,12 +106,19 @@ def draw(sets: StoredSets, count: int, seed: int | None, earlier: list[Sheet]) -
 
 
 def judge(
-    sets: StoredSets, sheet: Sheet, classes: Classes | None, alpha: float | None, level: float | None, seed: int | None
+    sets: StoredSets,
+    sheet: Sheet,
+    classes: Classes | None,
+    alpha: float | None,
+    level: float | None,
+    seed: int | None,
+    none_labels: Sequence[str] = (),
 ) -> Finding:
     alpha = _find_alpha(sets, alpha, level)
     _refuse_calibration_data(sets)
     sheet.require_labels()
     is_whole, classes = classes is not None, classes or _classes_seen(sets)
+    classes = classes.with_none_labels(sets.none_labels(none_labels))
     labels, spent = sheet.labels(classes), sets.known_rows
     _refuse_spent(sets, sheet, labels)
     if labels.unknown:
@@ -117,21 +126,29 @@ def judge(
         if not is_whole:
             raise InputError(
                 f"{unknown.replace('no class of the model', 'in no set')} That is a miss or a mistake, and only a list "
-                "of all classes can tell which. Correct it, or add --classes."
+                f"of all classes can tell which. Correct it, or add --classes. {IF_NONE}"
             )
         if not labels.found:
-            raise InputError(f"{unknown} Use the model's class names or indices.")
-        warn(f"{unknown} Such rows are left out, which weakens the verdict: a class that the model lacks is a miss.")
+            raise InputError(f"{unknown} Use the model's class names or indices. {IF_NONE}")
+        warn(
+            f"{unknown} Such rows are left out, which weakens the verdict: a class that the model lacks is a miss. "
+            + IF_NONE
+        )
     is_drawn, skipped = sheet.question(labels, seed, spent, "verdict")
     if not sets.record:
         warn(f"{sets.why_no_record()}. The verdict stands only if none of these labels helped to make the sets.")
 
-    hits, n_rows = sum(label in sets[row] for row, label in labels.found.items()), len(sets.ids) - len(spent)
+    in_scope = {row: label for row, label in labels.found.items() if label != NO_CLASS}
+    hits, n_rows = sum(label in sets[row] for row, label in in_scope.items()), len(sets.ids) - len(spent)
+    n_none = len(labels.found) - len(in_scope) if classes.none_labels else None
     # With a level, α only chooses the interval's prior, and any prior is valid.
     prior = alpha or 1 - (level or 0) - TOLERATED_SHORTFALL
-    audit, in_doubt = audit_counts(hits, len(labels.found), n_rows, prior, level), 0
+    audit, in_doubt = audit_counts(hits, len(in_scope), n_rows, prior, level, n_none), 0
     left_out = len({*skipped, *labels.unknown} - {*spent})
-    if audit.verdict == "holds" and audit_counts(hits, audit.n + left_out, n_rows, prior, level).verdict != "holds":
+    if (
+        audit.verdict == "holds"
+        and audit_counts(hits, audit.n + left_out, n_rows, prior, level, n_none).verdict != "holds"
+    ):
         audit, in_doubt = replace(audit, verdict="undecided", more_labels=left_out), left_out
     return Finding(audit, alpha, len(labels.blank), len(labels.unknown), is_drawn, in_doubt)
 
@@ -178,7 +195,8 @@ def _refuse_spent(sets: StoredSets, sheet: Sheet, labels: Labels) -> None:
     if sets.record:
         return
     # Without a record there is one trace: a known row's set is its label alone.
-    run = next((n for n, (row, label) in enumerate(labels.found.items()) if sets[row] != [label]), len(labels.found))
+    found = [(row, label) for row, label in labels.found.items() if label != NO_CLASS]
+    run = next((n for n, (row, label) in enumerate(found) if sets[row] != [label]), len(found))
     single = np.count_nonzero(np.diff(sets.offsets) == 1) / len(sets.ids)
     if single**run < FALSE_SUSPICION:
         raise InputError(

@@ -1,6 +1,7 @@
 """A calibration as a small reference, which tasks can hand on: to cached passes over labelled data, or to a file."""
 
 import logging
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
@@ -47,13 +48,14 @@ def evidence_of(cached: CachedPass) -> Evidence:
     _, outputs, labels = open_pass(cached)
     if labels is None:
         raise InputError(f"{cached.plan.data.name} has no labels, so it cannot calibrate.")
-    return Evidence(outputs, labels)
+    return Evidence.of(outputs, labels)
 
 
 def calibrate_pass(cached: CachedPass, alphas: list[float], *, allow_chance: bool = False) -> None:
     """Refuse labels that look wrong, and have the calibrations ready."""
     evidence = evidence_of(cached)
     outputs = evidence.outputs
+    evidence.say_left_out(len(cached.plan.data.listing()))
     if not allow_chance and (finding := suspect_labels(outputs.summary.predicted, evidence.labels, outputs.n_classes)):
         raise InputError(f"Calibrating {cached.plan}: {finding}.\nCorrect that, or add --allow-chance to go on anyway.")
     for alpha in alphas:
@@ -83,8 +85,14 @@ class SavedCalibration:
     key: str
 
     @staticmethod
-    def read(name: str, path: Path) -> "SavedCalibration":
-        return SavedCalibration(name, deposit(to_json(read_calibration(path))))
+    def read(name: str, path: Path, none_labels: Sequence[str] = ()) -> "SavedCalibration":
+        """With these none-labels besides its own."""
+        stats = read_calibration(path).with_none_labels(none_labels)
+        return SavedCalibration(name, deposit(to_json(stats)))
+
+    @property
+    def none_labels(self) -> list[str]:
+        return self.stats().origin.none_labels
 
     def stats(self, alpha: float | None = None) -> CalibrationStats:
         stats = _withdraw(self.key)
@@ -94,7 +102,8 @@ class SavedCalibration:
     def classes(self) -> Classes:
         """As for saved outputs, a thousand classes without names are ImageNet's."""
         classes = classes_named(self.stats().n_classes, self.stats().origin.class_names)
-        return imagenet_classes() if classes.count == 1000 and not classes.names else classes
+        classes = imagenet_classes() if classes.count == 1000 and not classes.names else classes
+        return classes.with_none_labels(self.none_labels)
 
     def check_method(self, method: Method, settings: MethodSettings, batch_size: int) -> None:
         if method.needs_fisher:

@@ -7,6 +7,7 @@ from scipy.special import bdtr, entr
 
 from eacp.conformal.arrays import Floats, Ints, Mask
 from eacp.conformal.blocks import RowSummary
+from eacp.conformal.classes import NO_CLASS
 from eacp.conformal.outputs import Outputs
 from eacp.conformal.stats import CalibrationStats
 
@@ -67,7 +68,10 @@ def find_harm(
     changed = before.predicted != after.predicted
     harm = Harm(len(rows), float(changed.mean()))
     if labels is not None:
-        was_right, is_right = before.predicted == labels[rows], after.predicted == labels[rows]
+        if not (has_class := labels[rows] != NO_CLASS).any():
+            return None
+        was_right, is_right = ((each.predicted == labels[rows])[has_class] for each in (before, after))
+        harm = Harm(len(was_right), float(changed[has_class].mean()))
         measured = harm._replace(frozen_accuracy=float(was_right.mean()), adapted_accuracy=float(is_right.mean()))
         return measured if _fell(was_right, is_right, LEAST_LOSS) else None
 

@@ -62,7 +62,7 @@ class Calibrated:
 
 class SetsTable(NamedTuple):
     table: pa.Table
-    """id, size, probabilities and indices, in the data's order."""
+    """id, size, probabilities, indices and p_value, in the data's order."""
     method: str
     """The one that made the sets, which on too few rows is not the one asked for."""
     shift: Shift | None
@@ -95,7 +95,7 @@ def read_calibration_source(settings: PredictionSettings) -> SavedCalibration | 
     source = DataSource(settings.calibration)
     if not (file := source.calibration_file()):
         return read_data(source, settings)
-    saved = SavedCalibration.read(source.name, file)
+    saved = SavedCalibration.read(source.name, file, settings.none_labels)
     saved.stats(settings.alpha)
     saved.check_method(parse_method(settings.method), settings, settings.batch_size)
     return saved
@@ -120,11 +120,13 @@ def calibrate_model(
         certificate = source.stats().certificate if isinstance(source, SavedCalibration) else None
         require_certificate(method, certificate, source.name, confidence)
     clean = source if isinstance(source, DataRef) else None
+    none_labels = source.none_labels if isinstance(source, SavedCalibration) else settings.none_labels
     if settings.model:
-        model = ModelRef.fetch(settings.model, settings.model)
+        model = ModelRef.fetch(settings.model, settings.model).with_none_labels(none_labels)
         hardware = choose_hardware(settings.device, settings.precision)
     else:
-        model, hardware = ModelRef.of(NO_MODEL, source.classes()), Hardware("cpu", "fp32", 0)
+        classes = clean.classes(none_labels) if clean else source.classes()
+        model, hardware = ModelRef.of(NO_MODEL, classes), Hardware("cpu", "fp32", 0)
     if isinstance(source, SavedCalibration):
         source.check_model(model, hardware.precision)
     check_fit(model, clean, tests, [method.adapter])
@@ -156,8 +158,9 @@ def predict_data(
         raise TypeError("the shift was asked for")
     sizes = found.sets.sizes[found.outputs.data_order()]
     basis, order = found.sets._basis, found.outputs.data_order()
+    columns = {"size": sizes, **_lists(found.sets, found.outputs), "p_value": found.sets.p_values[order]}
     return SetsTable(
-        pa.table({"id": data.listing().row_names(), "size": sizes, **_lists(found.sets, found.outputs)}),
+        pa.table({"id": data.listing().row_names(), **columns}),
         found.method,
         found.shift if found.is_judged else None,
         _lists(found.shift.splitcp, found.frozen)["indices"],
@@ -175,6 +178,7 @@ def record_of(prediction: SetsTable, calibrated: Calibrated, data: DataRef, path
         n_classes=classes.count,
         class_names=classes.names,
         wordnet_ids=classes.wordnet_ids,
+        none_labels=classes.none_labels,
         image_folders=[] if data.is_saved or data.is_text else ways_to(data.images().root, path),
         known_rows=prediction.basis.spent.tolist(),
         saw_all_labels=prediction.basis.saw_all_labels,

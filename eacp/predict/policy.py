@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from eacp.adaptation import FROZEN, may_hurt
 from eacp.conformal.arrays import Ints, to_numpy
+from eacp.conformal.familiar import Confidences
 from eacp.conformal.known import Known
 from eacp.conformal.outputs import Outputs, as_outputs
 from eacp.conformal.predicting import Shift, certify_for_later, measure_shift, predict_sets
@@ -97,7 +98,11 @@ class Policy:
         """For outputs that came through the method's adapter, taken as one shift however few they are."""
         if known is None and self.stats.certificate:
             self.method.refuse_later_rows()
-        return predict_sets(self.stats, outputs, self.method.rule, self.settings_for(outputs), labels, known)
+        sets = predict_sets(self.stats, outputs, self.method.rule, self.settings_for(outputs), labels, known)
+        # Adapted rows are like no calibration's, as each depends on the others. So the frozen ones are compared.
+        if outputs.frozen_confidence is not None:
+            sets._confidences = Confidences(self.calibration.scores.confidence, outputs.frozen_confidence)
+        return sets
 
     def certified(self, outputs: Outputs, known: Known) -> "Policy":
         """One that serves later rows like these, of the frozen model, with no further labels."""
@@ -112,6 +117,9 @@ class Policy:
     def run(self, engine: Engine[Data], data: Data, adapter: str, *, with_frozen: bool = False) -> dict[str, Outputs]:
         """The engine's outputs, with a warning if the adapter has probably hurt."""
         found = engine.run(data, [FROZEN, adapter] if with_frozen and adapter != FROZEN else [adapter])
+        if with_frozen and adapter != FROZEN:
+            in_data_order = found[FROZEN].summary.confidence[found[FROZEN].data_order()]
+            found[adapter].frozen_confidence = in_data_order[np.argsort(found[adapter].data_order())]
         frozen = found.get(FROZEN) or found[adapter].frozen_sample
         if may_hurt(adapter) and frozen and (harm := find_harm(frozen, found[adapter], self.calibration)):
             warn(f"{harm.describe(f'Adapting with {adapter}')} {REMEDY}")
@@ -125,6 +133,7 @@ class Policy:
         *,
         lot: int = 0,
         with_shift: bool = False,
+        with_p_values: bool = False,
         known: Known | None = None,
     ) -> Prediction:
         """With too few rows the model stays frozen, and a rule that pools rows looks at the window or gives way.
@@ -136,7 +145,7 @@ class Policy:
         method, fewest = self.method, fewest_rows(self.calibration.alpha)
         is_small = not engine.has_rows(data, fewest)
         adapter = FROZEN if is_small else method.adapter
-        found = self.run(engine, data, adapter, with_frozen=with_shift)
+        found = self.run(engine, data, adapter, with_frozen=with_shift or with_p_values)
         frozen = context = found.get(FROZEN)
         if frozen and window:
             frozen = found[FROZEN] = _in_data_order(frozen)

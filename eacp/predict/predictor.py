@@ -14,7 +14,7 @@ from eacp.conformal.classes import as_name
 from eacp.conformal.evidence import Evidence
 from eacp.conformal.frames import check_classes, check_labels
 from eacp.conformal.indexed import by_position, index_of
-from eacp.conformal.known import read_known
+from eacp.conformal.known import check_none_labels, read_known
 from eacp.conformal.outputs import Outputs
 from eacp.conformal.rules import rule_settings
 from eacp.conformal.rules.base import ProtocolName
@@ -141,14 +141,15 @@ class Predictor:
             self._engine, self._policy, self._is_prepared = engine, policy, False
 
     def calibrate(
-        self, data: Any, labels: Any = None, *, classes: Any = None, allow_chance: bool = False
+        self, data: Any, labels: Any = None, *, classes: Any = None, none_labels: Any = None, allow_chance: bool = False
     ) -> "Predictor":
         """Calibrate on held-out inputs and their labels, or on a loader or data set of (inputs, labels).
 
         If the rule compares test with calibration outputs, as ``auto`` does, the data also goes through the adapter.
-        ``classes`` and ``allow_chance`` are as in ``eacp.calibrate``.
+        ``classes``, ``none_labels`` and ``allow_chance`` are as in ``eacp.calibrate``.
         """
         names = None if classes is None else check_classes(classes)
+        none_labels = check_none_labels(none_labels)
         with self._turns:
             engine, paired_with = self._engine.renewed(), None if labels is None else "labels"
             rows = self._read(engine, data, paired_with, shuffle=self._method.adapts_on_calibration)
@@ -162,19 +163,24 @@ class Predictor:
             found = engine.run(rows, self._method.calibration_adapters)
             frozen = found.pop(FROZEN)
             frozen.origin = replace(frozen.origin, class_names=names)
-            labels = check_labels(rows.labels() if labels is None else labels, frozen.n_rows, frozen.n_classes, names)
-            stats = calibrate_on(
-                Evidence(frozen, labels), self._alpha, *(Evidence(each, labels) for each in found.values())
+            labels = check_labels(
+                rows.labels() if labels is None else labels, frozen.n_rows, frozen.n_classes, names, none_labels
             )
+            evidence = Evidence.of(frozen, labels)
+            evidence.say_left_out(frozen.n_rows)
+            stats = calibrate_on(evidence, self._alpha, *(Evidence.of(each, labels) for each in found.values()))
+            stats = stats.with_none_labels(none_labels)
             # Its own predict then reads the model's outputs as they come.
             stats = replace(stats, are_probabilities=engine.gives_probabilities)
             self._engine, self._policy, self._is_prepared = engine, Policy(self._method, stats, self._settings), True
             self.reset()
         if not allow_chance:
-            warn_of_labels(frozen.summary.predicted, labels, frozen.n_classes)
+            warn_of_labels(evidence.outputs.summary.predicted, evidence.labels, frozen.n_classes)
         return self
 
-    def predict(self, data: Any, *, known: Any = None, confidence: float | None = None) -> PredictionSets:
+    def predict(
+        self, data: Any, *, known: Any = None, confidence: float | None = None, p_values: bool = False
+    ) -> PredictionSets:
         """Make a set for each input, in the order given.
 
         A loader that shuffles counts as its data set: the sets are in the data set's order, or in that of a
@@ -183,13 +189,14 @@ class Predictor:
         A call with at least 2/α inputs is one shift: it adapts from fresh weights, and the rule looks at its inputs
         alone. A smaller call runs the frozen model, and the rule looks at the window of latest inputs.
 
-        ``known`` and ``confidence`` are for the rule ``certified``, as in ``Calibration.predict``.
+        ``known`` and ``confidence`` are for the rule ``certified``, as in ``Calibration.predict``. A method that
+        adapts has ``sets.p_values`` only with ``p_values=True``, as they take a pass through the frozen model too.
         """
         with self._turns:
             if known is None and confidence is None:
-                sets = self._predict(data)[0]
+                sets = self._predict(data, p_values=p_values)[0]
             else:
-                policy, outputs, few = self._run_labelled(data, known, confidence)
+                policy, outputs, few = self._run_labelled(data, known, confidence, p_values=p_values)
                 sets = policy.apply(outputs, known=few)
             return sets._for_caller(self._calibrated().calibration.origin.class_names, index_of(data, len(sets)))
 
@@ -222,17 +229,17 @@ class Predictor:
         options = self._options | ({"probabilities": engine.gives_probabilities} if self._is_prepared else {})
         write_predictor(Path(folder), Saved(model, options, policy.calibration, engine.fisher), architecture, trial)
 
-    def _predict(self, data: Any) -> tuple[PredictionSets, Outputs]:
+    def _predict(self, data: Any, *, p_values: bool = False) -> tuple[PredictionSets, Outputs]:
         with self._turns:
             policy, method = self._calibrated(), self._method
             rows = self._prepared(data)
             if not self._options["window"]:
-                outputs = policy.run(self._engine, rows, method.adapter)[method.adapter]
+                outputs = policy.run(self._engine, rows, method.adapter, with_frozen=p_values)[method.adapter]
                 return policy.apply(outputs), outputs
 
             fewest = fewest_rows(policy.calibration.alpha)
             self._window.size, self._window.tops_up_below = max(self._options["window"], fewest), fewest
-            found = policy.predict(self._engine, rows, self._window, lot=self._small_calls)
+            found = policy.predict(self._engine, rows, self._window, lot=self._small_calls, with_p_values=p_values)
             is_first_small = found.is_small and not self._small_calls
             self._small_calls += found.is_small
         if is_first_small and method.adapts:
@@ -241,7 +248,9 @@ class Predictor:
             warn(f"{method.rule.name} needs {fewest} inputs to judge a shift. Until then, the sets are splitcp's.")
         return found.sets, found.outputs
 
-    def _run_labelled(self, data: Any, known: Any, confidence: float | None) -> tuple[Policy, Outputs, Any]:
+    def _run_labelled(
+        self, data: Any, known: Any, confidence: float | None, *, p_values: bool = False
+    ) -> tuple[Policy, Outputs, Any]:
         policy, adapter = self._calibrated(), self._method.adapter
         policy = replace(
             policy,
@@ -249,10 +258,11 @@ class Predictor:
                 self._settings, confidence=self._settings.confidence if confidence is None else confidence
             ),
         )
-        outputs = policy.run(self._engine, self._prepared(data), adapter)[adapter]
+        outputs = policy.run(self._engine, self._prepared(data), adapter, with_frozen=p_values)[adapter]
         known = by_position(known, index_of(data, outputs.n_rows))
-        names = policy.calibration.origin.class_names
-        return policy, outputs, None if known is None else read_known(known, outputs.n_rows, outputs.n_classes, names)
+        origin = policy.calibration.origin
+        reading = (outputs.n_rows, outputs.n_classes, origin.class_names, origin.none_labels)
+        return policy, outputs, None if known is None else read_known(known, *reading)
 
     def _prepared(self, data: Any) -> Any:
         shuffle = self._method.adapts or self._options["protocol"] == "authors"

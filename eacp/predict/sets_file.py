@@ -21,6 +21,7 @@ SCHEMA = pa.schema(
         "classes": pa.list_(pa.string()),
         "probabilities": pa.list_(pa.float32()),
         "indices": pa.list_(pa.int32()),
+        "p_value": pa.float64(),
     }
 )
 

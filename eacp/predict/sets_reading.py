@@ -3,7 +3,7 @@
 import csv
 import json
 from array import array
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -19,10 +19,12 @@ from eacp.data.tables.formats import is_parquet, read_table
 from eacp.data.tables.names import key
 from eacp.data.textfiles import read_bytes, read_short_text, refuse_obstacle
 from eacp.errors import InputError, suggest_path
-from eacp.predict.sets_file import ROWS_AT_ONCE, SCHEMA
+from eacp.predict.sets_file import ROWS_AT_ONCE
 from eacp.predict.sets_record import MOST_BYTES, PARQUET_KEY, SetsRecord, digest_sets, record_beside
 
 COLUMNS = ("id", "indices", "classes")
+# As every release has begun it.
+OWN_HEADER = b"id,size,classes,probabilities,indices"
 LONGEST_CELL = 2**26
 
 
@@ -45,6 +47,9 @@ class StoredSets:
     @property
     def known_rows(self) -> list[int]:
         return self.record.known_rows if self.record else []
+
+    def none_labels(self, given: Sequence[str]) -> list[str]:
+        return [*(self.record.none_labels if self.record else ()), *given]
 
     def why_no_record(self) -> str:
         if self.is_changed:
@@ -108,7 +113,7 @@ def _rows(path: Path) -> Iterator[dict[str, Any]]:
     elif start.startswith(b'{"'):
         with path.open(encoding="utf-8-sig") as file:
             yield from (json.loads(line) for line in file if line.strip())
-    elif start.startswith(",".join(SCHEMA.names).encode()):
+    elif start.startswith(OWN_HEADER):
         usual = csv.field_size_limit(LONGEST_CELL)
         try:
             with path.open(encoding="utf-8-sig", newline="") as file:

@@ -28,6 +28,7 @@ class SetsRecord(BaseModel):
     n_classes: int = Field(ge=1, le=MOST_CLASSES)
     class_names: list[str] | None = None
     wordnet_ids: list[str] | None = None
+    none_labels: list[str] = []
     image_folders: list[str] = []
     """Where the ids lead from: as an absolute path, and from the file's own folder, in case both have moved."""
     known_rows: list[Annotated[int, Field(ge=0, lt=2**31)]] = []
@@ -42,7 +43,7 @@ class SetsRecord(BaseModel):
 
     @property
     def classes(self) -> Classes:
-        return Classes(self.n_classes, self.class_names, self.wordnet_ids)
+        return Classes(self.n_classes, self.class_names, self.wordnet_ids, self.none_labels)
 
     def encode(self) -> bytes:
         return json.dumps(self.model_dump()).encode() + b"\n"

@@ -6,6 +6,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, field_validator, mo
 
 from eacp.adaptation.settings import AdapterSettings
 from eacp.conformal.arrays import check_alpha
+from eacp.conformal.known import check_none_labels
 from eacp.conformal.rules import RULES, rule_settings
 from eacp.conformal.rules.base import ProtocolName, QuantileOver, RuleSettings
 from eacp.data.names import expand, parse_data
@@ -48,6 +49,9 @@ class MethodSettings(Schema):
     seed: int = Field(0, ge=0, description="Chooses the order of the test images, and all else that is random.")
     skip_unreadable: bool = Field(False, description="Leave out and list the images that cannot be read.")
     allow_chance: bool = Field(False, description="Go on even if the accuracy at calibration is near chance.")
+    none_labels: Annotated[list[str], BeforeValidator(check_none_labels)] = Field(
+        [], description="Labels that mean 'none of these'. Coverage is over the other rows."
+    )
     device: str = Field("auto", description="auto, cpu, cuda, cuda:1 or mps.")
     precision: Literal["auto", "fp32", "bf16", "fp16"] = Field("auto", description="auto: bf16 where it is native.")
     randomise: bool = Field(True, description="Whether rules such as aps draw lots for a set's last class.")

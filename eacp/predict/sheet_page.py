@@ -8,7 +8,7 @@ from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from eacp.conformal.classes import Classes
+from eacp.conformal.classes import NO_CLASS, NONE_OF_THESE, Classes
 from eacp.data.images.decoding import decode
 from eacp.data.tables.writing import csv_line
 from eacp.data.textfiles import read_bytes
@@ -41,7 +41,7 @@ def write_page(path: Path, sheet_name: str, entries: list[Entry], files: list[Pa
                 "before": csv_line([cells[0], ""], ""),
                 "cell": csv_line([cells[1]], ""),
                 "after": csv_line(["", *cells[2:]], "\r\n"),
-                "typed": classes.short_names[could_be[0]] if could_be and len(could_be) == 1 else entry.label,
+                "typed": _shown(classes, could_be[0]) if could_be and len(could_be) == 1 else entry.label,
             }
         )
     if missing := [row["id"] for row in rows if not row["picture"]]:
@@ -50,6 +50,9 @@ def write_page(path: Path, sheet_name: str, entries: list[Entry], files: list[Pa
         {"name": name, "cell": csv_line([inert_cell(_spell(classes, index))], "")}
         for index, name in enumerate(classes.names or classes.short_names)
     ]
+    if classes.none_labels:
+        cell = csv_line([inert_cell(classes.none_labels[0])], "")
+        choices.append({"name": NONE_OF_THESE, "cell": cell, "isNone": "yes"})
     environment = Environment(loader=PackageLoader("eacp.predict"), autoescape=True, undefined=StrictUndefined)
     sheet = {"name": sheet_name, "header": csv_line(header, "\r\n"), "rows": rows, "classes": choices}
     page = START + "\n" + environment.get_template("sheet.html").render(sheet=sheet)
@@ -57,6 +60,10 @@ def write_page(path: Path, sheet_name: str, entries: list[Entry], files: list[Pa
         path.write_bytes(page.encode(errors="replace"))
     except OSError as error:
         raise EacpError(f"Cannot write {path}: {error.strerror}. Name another file for --out.") from error
+
+
+def _shown(classes: Classes, index: int) -> str:
+    return NONE_OF_THESE if index == NO_CLASS else classes.short_names[index]
 
 
 def _spell(classes: Classes, index: int) -> str:

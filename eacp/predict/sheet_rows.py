@@ -11,6 +11,7 @@ import numpy as np
 
 from eacp.conformal.classes import Classes, group, whole_number
 from eacp.conformal.known import Known, draw_rows
+from eacp.data.listing import IF_NONE
 from eacp.data.tables.writing import FORMULA
 from eacp.data.textfiles import as_seen
 from eacp.errors import InputError, list_some, warn
@@ -156,7 +157,9 @@ class Sheet:
         """To make sets with, where leaving out a label that was not understood would spoil the guarantee."""
         labels = self.labels(classes)
         if labels.unknown:
-            raise InputError(f"{self.describe_unknown(labels, classes)} Use the model's class names or indices.")
+            raise InputError(
+                f"{self.describe_unknown(labels, classes)} Use the model's class names or indices. {IF_NONE}"
+            )
         self.question(labels, None, (), "guarantee")
         return labels.known()
 

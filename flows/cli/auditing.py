@@ -8,6 +8,7 @@ from typer import Argument, Exit, Option
 
 from eacp.errors import InputError, explain, printable, warn
 from flows.cli.command import FAILED, Verbose, output, reporting
+from flows.cli.options import NoneLabels
 from flows.cli.overwriting import check_output
 
 if TYPE_CHECKING:
@@ -34,6 +35,7 @@ def audit(
     classes: Annotated[
         str | None, Option(metavar="FILE", help=f"{NO_RECORD}: all class names, one a line; their count; or imagenet.")
     ] = None,
+    none_labels: NoneLabels = None,
     images: Annotated[Path | None, Option(metavar="FOLDER", help="Where the images lie, if they have moved.")] = None,
     name: Annotated[str, Option(metavar="TEXT", help="The MLflow experiment.")] = EXPERIMENT,
     verbose: Verbose = False,
@@ -41,6 +43,7 @@ def audit(
     """Do the sets hold? Draw rows to label, then judge by their labels. Exits with 1 if they fail."""
     with reporting(verbose):
         from eacp.conformal.arrays import check_alpha
+        from eacp.conformal.known import check_none_labels
         from eacp.predict.auditing import find_classes, judge
         from eacp.predict.sets_reading import read_sets
         from eacp.predict.sheet_rows import Sheet
@@ -50,13 +53,14 @@ def audit(
         if not name.strip():
             raise InputError("--name is empty. Name the MLflow experiment, or leave it out.")
         sets = read_sets(file)
+        nones = check_none_labels(none_labels)
         all_classes = find_classes(sets, classes)
         if sample is not None and out:
-            _draw(sets, sample, seed, out, known, images, all_classes, [Path(classes)] if classes else [])
+            _draw(sets, sample, seed, out, known, images, all_classes, nones, [Path(classes)] if classes else [])
         elif known:
             sheet = Sheet.read(known, sets.ids, file)
-            finding = judge(sets, sheet, all_classes, None if alpha is None else check_alpha(alpha), level, seed)
-            _present(finding, sets, known, len(sheet.entries), seed)
+            finding = judge(sets, sheet, all_classes, None if alpha is None else check_alpha(alpha), level, seed, nones)
+            _present(finding, sets, known, len(sheet.entries), seed, nones)
             try:
                 _log(finding, name, sets, known)
             except Exception as error:  # a gate reads the exit status, so that is the verdict's alone
@@ -69,6 +73,10 @@ def command(*words: object) -> str:
     return "  eacp " + printable(shlex.join(map(str, words)))
 
 
+def _flags(none_labels: list[str]) -> list[str]:
+    return [f"--none-label={label}" for label in none_labels]
+
+
 def _draw(
     sets: "StoredSets",
     count: int,
@@ -77,6 +85,7 @@ def _draw(
     known: Path | None,
     images: Path | None,
     classes: "Classes | None",
+    none_labels: list[str],
     inputs: list[Path],
 ) -> None:
     from eacp.predict.auditing import draw
@@ -87,6 +96,8 @@ def _draw(
 
     if out.suffix.lower() != ".csv":
         raise InputError(f"--out: the sheet is written as CSV, so end {out} in .csv.")
+    all_nones = sets.none_labels(none_labels)
+    classes = classes and classes.with_none_labels(all_nones)
     inputs = [*inputs, sets.path, record_beside(sets.path), *filter(None, [known])]
     check_output("--out", out, files=inputs)
     earlier = [Sheet.read(known, sets.ids, sets.path)] if known else []
@@ -109,12 +120,16 @@ def _draw(
         + ("which is all there are" if total < count else f"drawn at random with seed {drawn.seed}")
         + (f". It keeps the {done:,} labels so far." if done else ".")
     ]
+    if all_nones:
+        lines.append(
+            f"For a row that belongs to no class, the label is '{printable(all_nones[0])}', or 'none of these'."
+        )
     if files and classes:
         write_page(page, out.name, drawn.entries, files, classes)
         lines.append(f"Label them in {page}, which saves that sheet, or fill in its column label. Then:")
     else:
         lines.append("Fill in its column label, with class names or indices. Then:")
-    flags = ["--seed", drawn.seed] * bool(drawn.seed) + ["--alpha", "A"] * (sets.record is None)
+    flags = ["--seed", drawn.seed] * bool(drawn.seed) + ["--alpha", "A"] * (sets.record is None) + _flags(none_labels)
     output.print("\n".join([*lines, command("audit", sets.path, "--known", out, *flags)]), soft_wrap=True)
 
 
@@ -144,17 +159,24 @@ def _find_images(sets: "StoredSets", rows: list[int], given: Path | None, classe
     return []
 
 
-def _present(finding: "Finding", sets: "StoredSets", known: Path, n_lines: int, seed: int | None) -> None:
+def _present(
+    finding: "Finding", sets: "StoredSets", known: Path, n_lines: int, seed: int | None, none_labels: list[str]
+) -> None:
     audit = finding.audit
     output.print(str(finding), style="bold red" if audit.verdict == "fails" else "bold", soft_wrap=True)
     if audit.verdict == "fails" and not sets.known_rows:
-        advice = (
-            f"The same labels restore the guarantee. Run 'eacp predict' again with: --known {shlex.quote(str(known))}"
-        )
+        flags = printable(shlex.join(["--known", str(known), *_flags(none_labels)]))
+        advice = f"The same labels restore the guarantee. Run 'eacp predict' again with: {flags}"
         output.print(advice, soft_wrap=True)
-    elif audit.verdict == "undecided" and (wanted := audit.n + audit.more_labels) > n_lines and finding.is_drawn:
+    elif (
+        audit.verdict == "undecided"
+        and (wanted := audit.n + audit.n_none + audit.more_labels) > n_lines
+        and finding.is_drawn
+    ):
         places = ["--out", known] if known.suffix.lower() == ".csv" else ["--known", known, "--out", "more.csv"]
-        more = command("audit", sets.path, "--sample", wanted, *places, *["--seed", seed] * bool(seed))
+        more = command(
+            "audit", sets.path, "--sample", wanted, *places, *["--seed", seed] * bool(seed), *_flags(none_labels)
+        )
         output.print(f"Label more, and look again at any time. This keeps the labels so far:\n{more}", soft_wrap=True)
 
 

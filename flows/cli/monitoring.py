@@ -55,6 +55,7 @@ def monitor(
     file_column: options.FileColumn = None,
     text_column: options.TextColumn = None,
     label_column: options.LabelColumn = None,
+    none_labels: options.NoneLabels = None,
     outputs: options.OutputsKind = None,
     skip_unreadable: options.SkipUnreadable = False,
     allow_chance: options.AllowChance = False,

@@ -41,6 +41,9 @@ Name = Annotated[str | None, _option("TEXT", "The MLflow experiment. [default: e
 FileColumn = Annotated[str | None, _option("NAME", "A table's column of images or ids, if its name is unusual.")]
 TextColumn = Annotated[str | None, _option("NAME", "A table's column of texts. [default: text]")]
 LabelColumn = Annotated[str | None, _option("NAME", "A table's column of labels, if its name is unusual.")]
+NoneLabels = Annotated[
+    list[str] | None, _option("LABEL", "A label that means 'none of these'. Repeatable.", "--none-label")
+]
 OutputsKind = Annotated[str | None, _option("KIND", "What saved outputs hold: logits or probabilities.")]
 SkipUnreadable = Annotated[bool, Option("--skip-unreadable", help="Leave out and list images that cannot be read.")]
 AllowChance = Annotated[bool, Option("--allow-chance", help="Go on even if calibration accuracy is near chance.")]
@@ -93,6 +96,7 @@ def _is_certified(calibration: str) -> bool:
 def method_settings(flags: dict[str, Any]) -> dict[str, Any]:
     """The sections of an experiment file that flags fill in."""
     values: dict[str, Any] = {
+        "none_labels": list(flags["none_labels"] or ()),
         "tables": {name: flags[name] for name in ("file_column", "text_column", "label_column", "outputs")},
         "adaptation": {"blend": flags["blend"]},
         "ecp": {"beta": flags["beta"]},

@@ -12,12 +12,14 @@ rank them, so there some of the labels mend, and the others rank. Very many labe
 import hashlib
 import math
 from bisect import bisect_left
+from dataclasses import replace
 
 import numpy as np
 
 from eacp.conformal.arrays import Floats, Ints, Mask
 from eacp.conformal.blocks import Block, Selector, Threshold
 from eacp.conformal.certificate import Certificate
+from eacp.conformal.classes import NO_CLASS
 from eacp.conformal.known import Known
 from eacp.conformal.mending import Kernel, Mending, Trial, mendings, take_survey
 from eacp.conformal.outputs import Outputs
@@ -33,15 +35,20 @@ FEWEST_MENDING = 12
 TIE_TOLERANCE = 1e-9
 # Keeps one hopeless row from deciding between the mendings.
 LEAST_LIKELIHOOD = 1e-6
+# Of the error that a confidence allows, the share that goes to bounding how many rows belong to a class.
+COUNTING_SHARE = 0.1
+MOST_RANGES = 48
 
 
 def certify(
     calibration: CalibrationStats, outputs: Outputs, known: Known, settings: RuleSettings, *, for_later: bool = False
 ) -> Certificate:
     """The labelled rows must stand to the survey as the rows of the promise do: all inside it, or all outside."""
+    others = np.setdiff1d(np.arange(outputs.n_rows), outputs.data_order()[known.rows])
+    # Those that belong to a class are a random sample of all that do.
+    none_rows, known = known.rows[known.labels == NO_CLASS], known.in_scope()
     order = np.random.default_rng(settings.seed).permutation(len(known.rows))
     places = outputs.data_order()[known.rows]
-    others = np.setdiff1d(np.arange(outputs.n_rows), places)
     logs = np.zeros((len(places), outputs.n_classes))
     if len(places):
         logs[np.argsort(places)] = np.concatenate(
@@ -60,14 +67,18 @@ def certify(
         None if for_later else len(others),
         known.rows[order],
         digest_of(outputs),
+        none_rows,
     )
+    if not for_later and (calibration.origin.none_labels or len(none_rows)):
+        certificate = replace(certificate, fewest_others=_fewest_others(certificate, len(others)))
     if not _rank(len(order), calibration.alpha, certificate):
         asked = f"alpha = {calibration.alpha:g}" + (
             f" at a confidence of {settings.confidence:g}" if settings.confidence else ""
         )
+        scope = " that belong to a class" * bool(len(none_rows))
         warn(
-            f"{len(order):,} labels are too few for {asked}, so every set holds every class. "
-            f"Label at least {_labels_for_rank(1, calibration.alpha, certificate):,} rows."
+            f"{len(order):,} labels{scope} are too few for {asked}, so every set holds every class. "
+            f"Label at least {_labels_for_rank(1, calibration.alpha, certificate):,} rows{scope}."
         )
     return certificate
 
@@ -150,10 +161,46 @@ def _rank(count: int, alpha: float, certificate: Certificate) -> int:
     # Coverage falls short just if fewer labelled rows than the rank lie among the lowest scores of all.
     if (others := certificate.n_others) is None:
         chances = binom.cdf(np.arange(usual), count, alpha)
+    elif certificate.fewest_others is not None:
+        return _rank_for_any(count, alpha, certificate.fewest_others, others, 1 - certificate.confidence)
     else:
         ranks = np.arange(1, usual + 1)
         chances = hypergeom.cdf(ranks - 1, count + others, count, math.floor((alpha + ALPHA_SLACK) * others) + ranks)
     return int(np.count_nonzero(chances <= 1 - certificate.confidence))
+
+
+def _fewest_others(certificate: Certificate, others: int) -> int:
+    """With fewer other rows that belong to a class, so many labelled ones that do would have been unlikely."""
+    if certificate.confidence is None or not others:
+        return 1
+    from scipy.stats import hypergeom
+
+    found, drawn = len(certificate.rows), len(certificate.rows) + len(certificate.none_rows)
+    error = COUNTING_SHARE * (1 - certificate.confidence)
+
+    def is_likely(count: int) -> bool:
+        return not found or bool(hypergeom.sf(found - 1, drawn + others, found + count, drawn) > error)
+
+    return max(1, bisect_left(range(others), True, key=is_likely))
+
+
+def _rank_for_any(count: int, alpha: float, fewest: int, most: int, error: float) -> int:
+    """The highest rank that serves any number of other rows from ``fewest`` to ``most``.
+
+    The chance of falling short rises with the rows and falls with the misses allowed. So in a range of numbers, it is
+    at most that for the last one's rows and the first one's misses.
+    """
+    from scipy.stats import hypergeom
+
+    allowed = np.floor((alpha + ALPHA_SLACK) * np.arange(fewest, most + 1)).astype(np.int64)
+    misses = np.unique(np.rint(np.geomspace(allowed[0] + 1, allowed[-1] + 1, MOST_RANGES)).astype(np.int64)) - 1
+    last = fewest + np.append(np.searchsorted(allowed, misses[1:]), len(allowed)) - 1
+
+    def is_too_high(rank: int) -> bool:
+        chances = hypergeom.cdf(rank - 1, count + last, count, misses + rank)
+        return bool(chances.max() > (1 - COUNTING_SHARE) * error)
+
+    return bisect_left(range(1, conformal_rank(count, alpha) + 1), True, key=is_too_high)
 
 
 def _labels_for_rank(rank: int, alpha: float, certificate: Certificate) -> int:

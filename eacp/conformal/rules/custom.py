@@ -8,6 +8,7 @@ import numpy as np
 
 from eacp.conformal.arrays import Floats, Ints, to_numpy
 from eacp.conformal.blocks import Selector, Threshold
+from eacp.conformal.classes import NO_CLASS
 from eacp.conformal.outputs import Outputs, features_for
 from eacp.conformal.rules.base import AnyRule, LabelledRule, Rule, RuleSettings
 from eacp.conformal.stats import CalibrationStats
@@ -30,6 +31,8 @@ def rule_from(name: str, summary: str, function: Callable[..., Any], pools_rows:
         def labelled() -> Outputs:
             return calibration.require_evidence(name).outputs
 
+        if labels and NO_CLASS in labels[0]:
+            raise InputError(f"The rule '{name}' takes a class for each row, but some rows have none. Drop those rows.")
         sides = [outputs, *([labelled()] if "calibration_features" in wanted else [])]
         features = features_for(name, *sides) if uses_features else []
         # Copies, so that the function may change them.

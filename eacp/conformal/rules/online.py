@@ -10,6 +10,7 @@ import numpy as np
 
 from eacp.conformal.arrays import Floats, Ints
 from eacp.conformal.blocks import Threshold
+from eacp.conformal.classes import NO_CLASS
 from eacp.conformal.outputs import Outputs
 from eacp.conformal.rules.base import LabelledRule, RuleSettings
 from eacp.conformal.stats import CalibrationStats
@@ -26,11 +27,12 @@ class Learner(Protocol):
 
 
 def follow(learner: Learner, scores: Floats) -> Floats:
-    """The threshold that was reported before each score."""
+    """The threshold that was reported before each score. NaN, for a row of no class, teaches nothing."""
     thresholds = np.empty(len(scores))
     for step, score in enumerate(scores.tolist()):
         thresholds[step] = learner.threshold
-        learner.update(score)
+        if not math.isnan(score):
+            learner.update(score)
     return thresholds
 
 
@@ -185,7 +187,9 @@ def learn_online(
     labels: Ints,
 ) -> Threshold:
     arrival = outputs.arrival_order()
-    probabilities, thresholds = outputs.probability_of(labels)[arrival], np.empty(outputs.n_rows)
+    probabilities, thresholds = np.full(outputs.n_rows, np.nan), np.empty(outputs.n_rows)
+    probabilities[labels != NO_CLASS] = outputs.probability_of(labels)
+    probabilities = probabilities[arrival]
     if settings.online_score == "probability":
         thresholds[arrival] = follow(make_learner(calibration.alpha), probabilities)
     else:

@@ -1,6 +1,7 @@
 """A model's outputs, saved by any framework, as data: the rows are there, and no network is needed."""
 
 import logging
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Self
@@ -41,13 +42,14 @@ class SavedSet(Listing):
     def row_names(self) -> list[str]:
         return [self.names_in_file[int(position)] for position in self.ids] if self.names_in_file else self.ids
 
-    def classes(self) -> Classes:
+    def classes(self, none_labels: Sequence[str] = ()) -> Classes:
         """What the file alone shows of its model's classes."""
         count, names = self.n_classes or 0, self.class_names
-        names = names and names_by_labels(names, set(self.labels or ()) - {""}, self.name)
+        names = names and names_by_labels(names, self.distinct_labels(none_labels), self.name)
         if names and numbering(names) == list(range(count)) and not self._is_labelled_in_words(names):
             names = None
-        return imagenet_classes() if count == imagenet_classes().count and not names else Classes(count, names)
+        classes = imagenet_classes() if count == imagenet_classes().count and not names else Classes(count, names)
+        return classes.with_none_labels(none_labels)
 
     def _is_labelled_in_words(self, names: list[str]) -> bool:
         """As when the labels are LABEL_0 and LABEL_1, like the columns."""

@@ -148,7 +148,9 @@ def _repeats_labels(layout: Layout, columns: list[Column]) -> bool:
 def _class_names(layout: Layout, labels: set[str]) -> list[str]:
     """Whole headings for a numbering, or where the labels spell them out, as in Class_1."""
     headings = [column.name for column in layout.columns]
-    if not layout.class_names or (labels and labels <= set(headings)):
+    # A label that is neither may mean "none of these".
+    spelled = labels & {*headings, *(layout.class_names or ())}
+    if not layout.class_names or (spelled and spelled <= set(headings)):
         return headings
     return layout.class_names
 
@@ -159,6 +161,8 @@ def _check_numbering(path: Path, layout: Layout, labels: set[str]) -> None:
         return
     headings = [column.name for column in layout.columns]
     spellings = (Classes(len(headings), each) for each in (headings, own_parts(headings)))
+    # Any other label may mean "none of these", and is refused later if it does not.
+    labels = {label for label in labels if whole_number(label) is not None or label in headings} or labels
     is_borne_out = any(all(classes.matches(label) for label in labels) for classes in spellings)
     if len(set(layout.numbers or ())) < len(headings) or not is_borne_out:
         raise InputError(

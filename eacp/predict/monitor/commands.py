@@ -45,6 +45,8 @@ def _flags(settings: MonitorSettings) -> list[str]:
     for name, value in chosen.items():
         if name in FLAGS | SWITCHES:
             words += [_flag(name), *[str(value)] * (name in FLAGS)]
+        elif name == "none_labels":
+            words += [f"--none-label={label}" for label in value]
         elif name == "tables":
             words += [word for key, each in value.items() for word in (_flag(key), each)]
         else:

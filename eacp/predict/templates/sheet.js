@@ -77,6 +77,9 @@ function list() {
   };
   const found = classes.filter((each) => words.every((word) => each.simple.includes(word)));
   listed = (search.value ? found.sort((one, other) => rank(one) - rank(other)) : found).slice(0, MOST_LISTED);
+  // Always in the list, above all when a search finds nothing. It is never marked unasked, lest a typo choose it.
+  const hasMatch = listed.length > 0;
+  listed.push(...classes.filter((each) => each.isNone && !listed.includes(each)));
   const items = listed.map((each, place) => {
     const item = document.createElement("li");
     item.textContent = each.name;
@@ -89,7 +92,7 @@ function list() {
   const note = !found.length ? "No class matches." : found.length > MOST_LISTED ? "Type to find the others." : "";
   byId("classes").replaceChildren(...items, note);
   // With nothing typed nothing is marked, so that a stray Enter gives no label.
-  mark(search.value ? 0 : -1);
+  mark(search.value && hasMatch ? 0 : -1);
 }
 
 function mark(place) {
