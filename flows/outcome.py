@@ -9,7 +9,7 @@ from eacp.experiment.results import Cell, Findings, Result
 from eacp.inference.fit import label_indices
 from eacp.inference.references import DataRef, ModelRef
 from eacp.predict.method import parse_method
-from eacp.report.marks import lacks_rows
+from eacp.report.marks import lacks_classes, lacks_rows
 from flows.experiment import DEFAULT_METHODS, Experiment
 
 
@@ -96,18 +96,22 @@ def shortfalls(experiment: Experiment, results: list[Result]) -> list[str]:
     if (floor := experiment.min_coverage) is None:
         return []
     held = experiment.min_coverage_methods or experiment.methods
-    low, unknown, too_few = [], [], []
+    low, unknown, too_few, classless = [], [], [], []
     for result in (result for result in results if result.cell.method in held and not result.error):
         cell = f"{result.cell.column} of {result.cell.model} on {result.cell.shift}"
         cell += f" at α={result.cell.alpha:g}" * (len(experiment.alphas) > 1)
         coverage = result.metrics.get("coverage", result.metrics.get("estimated_coverage"))
-        if lacks_rows(result):
+        if lacks_classes(result):
+            classless.append(cell)
+        elif lacks_rows(result):
             too_few.append(cell)
         elif coverage is None and not result.sees_labels and result.cell.method in _held_without_labels(experiment):
             unknown.append(cell)
         elif coverage is not None and coverage < floor:
             low.append((coverage, f"{cell} ({'estimated ' * ('coverage' not in result.metrics)}{coverage:.3f})"))
     lines = [f"Coverage is below the floor of {floor:g}: {list_some([text for _, text in sorted(low)])}."] * bool(low)
+    if classless:
+        lines.append(f"The floor cannot be checked for {list_some(classless)}: no row belongs to a class.")
     if too_few:
         lines.append(f"The floor cannot be checked for {list_some(too_few)}: no rows are left. Use a smaller budget.")
     return lines + [

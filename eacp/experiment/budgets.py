@@ -12,6 +12,7 @@ from eacp.conformal.metrics import Z_95, wilson_interval
 from eacp.conformal.rules.auto import AUTO
 from eacp.conformal.rules.split import ORACLE
 from eacp.conformal.sets import PredictionSets
+from eacp.experiment.no_class import has_coverage, none_figures
 from eacp.experiment.pairing import PairedRows
 from eacp.experiment.results import Result, StudyRow
 from eacp.inference.cached import Opened
@@ -52,6 +53,8 @@ def measure_draws(result: Result, policy: Policy, test: Opened, draws: int | Non
     total_sizes = np.zeros(outputs.n_rows)
     for draw in range(draws):
         rows = np.sort(draw_rows(outputs.n_rows, budget, _seed_of(policy.settings.seed, draw)))
+        if not has_coverage(np.delete(labels_in_order, rows)):
+            return replace(result, metrics=result.metrics | {"n": 0})
         sets = policy.apply(outputs, known=Known(rows, labels_in_order[rows]))
         figures.append(_figures(sets, test))
         total_sizes += sets.sizes
@@ -60,7 +63,9 @@ def measure_draws(result: Result, policy: Policy, test: Opened, draws: int | Non
     metrics |= {f"{name}_sd": stdev(each[name] for each in figures) for name in ("coverage", "mean_size")}
     coverage, n = metrics["coverage"], outputs.n_rows - budget
     # The luck of the rows, as for any method, and that of so few draws.
-    (low, high), luck = wilson_interval(round(coverage * n), n), Z_95 * metrics["coverage_sd"] / math.sqrt(draws)
+    judged = round(n - metrics.get("n_none", 0))
+    low, high = wilson_interval(round(coverage * judged), judged)
+    luck = Z_95 * metrics["coverage_sd"] / math.sqrt(draws)
     metrics["coverage_low"] = max(coverage - math.hypot(coverage - low, luck), 0)
     metrics["coverage_high"] = min(coverage + math.hypot(high - coverage, luck), 1)
     pairing = paired.of_draws(budget, total_sizes / draws, [each["mean_size"] for each in figures]) if paired else None
@@ -85,6 +90,7 @@ def labels_study(measured: list[Result], policy: Policy, test: Opened) -> Iterat
 
 def _figures(sets: PredictionSets, test: Opened) -> dict[str, float]:
     own = {name: getattr(sets, name) for name in ("mean_size", "median_size", "empty_share", "entropy_quantile")}
+    own |= none_figures(sets, test)
     return own | {name: getattr(sets, name)(test.labels) for name in ("coverage", "accuracy", "ece")}
 
 

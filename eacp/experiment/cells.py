@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from eacp.conformal.classes import NO_CLASS
 from eacp.conformal.metrics import window_ends, window_means
 from eacp.conformal.sets import PredictionSets
 from eacp.conformal.stats import CalibrationStats
@@ -16,6 +17,7 @@ from eacp.data.saved import SavedSet
 from eacp.errors import explain, warn
 from eacp.experiment.budgets import affordable_rows, labels_study, measure_draws
 from eacp.experiment.examples import illustrate
+from eacp.experiment.no_class import has_coverage, none_figures
 from eacp.experiment.pairing import PairedRows
 from eacp.experiment.repeats import error_bars
 from eacp.experiment.results import Cell, Findings, Result
@@ -77,7 +79,9 @@ def evaluate_pass(
             cache_key=cached.key,
         )
         try:
-            if cell.budget:
+            if (cell.budget or method.sees_labels) and test.labels is not None and not has_coverage(test.labels):
+                result = replace(result, metrics=result.metrics | {"n_none": len(listing)})
+            elif cell.budget:
                 result = measure_draws(result, policy, part, request.draws, paired_part)
                 if "coverage" in result.metrics:
                     budgeted.setdefault((method.name, alpha), (policy, []))[1].append(result)
@@ -161,10 +165,12 @@ def _pass_settings(plan: Pass, listing: Listing) -> dict[str, Any]:
 
 
 def _measure(result: Result, sets: PredictionSets, test: Opened) -> Result:
-    metrics = result.metrics | sets.details
+    metrics = result.metrics | sets.details | none_figures(sets, test)
     metrics |= {name: value for name in WITHOUT_LABELS if (value := getattr(sets, name)) is not None}
     breakdown: dict[str, dict[Any, float]] = {}
-    if (labels := test.labels) is not None:
+    if (labels := test.labels) is not None and not has_coverage(labels):
+        metrics.pop("estimated_coverage", None)
+    elif labels is not None:
         low, high = sets.coverage_interval(labels)
         metrics |= {
             "coverage": sets.coverage(labels),
@@ -189,7 +195,12 @@ def _rolling(sets: PredictionSets, test: Opened, stream: ImageSet) -> dict[str, 
         "severity": np.array([severity for _, severity in stream.row_conditions]),
         "mean_size": sets.sizes[arrival],
     }
-    if test.labels is not None:
-        values["coverage"] = sets._covered(test.labels)[arrival]
     means = {name: window_means(each).tolist() for name, each in values.items()}
+    if test.labels is not None and has_coverage(test.labels):
+        has_class, covered = test.labels != NO_CLASS, np.zeros(len(sets), bool)
+        covered[has_class] = sets._covered(test.labels)
+        hits, shares = window_means(covered[arrival]), window_means(has_class[arrival])
+        # A window in which no row has a class lies between its neighbours.
+        judged = np.flatnonzero(shares)
+        means["coverage"] = np.interp(np.arange(len(shares)), judged, hits[judged] / shares[judged]).tolist()
     return {"images": window_ends(len(sets)).tolist(), **means}

@@ -6,7 +6,7 @@ import io
 import numpy as np
 
 from eacp.conformal.arrays import Floats
-from eacp.conformal.classes import Classes
+from eacp.conformal.classes import NO_CLASS, Classes
 from eacp.conformal.sets import PredictionSets
 from eacp.data.imageset import ImageSet
 from eacp.data.inputs import InputSet
@@ -35,7 +35,7 @@ def illustrate(
         probabilities = np.concatenate([block.probabilities for block in test.outputs.take(position[None]).blocks()])[0]
         label = None if test.labels is None else int(test.labels[position])
         shown = {method: _describe(each[position], probabilities, label, classes) for method, each in sets.items()}
-        name = None if label is None else classes.short_names[label]
+        name = None if label is None else "none of these" if label == NO_CLASS else classes.short_names[label]
         jpeg = _thumbnail(plan, listing, row) if isinstance(listing, ImageSet) else ""
         text = _excerpt(listing.texts[row]) if isinstance(listing, TextSet) else None
         examples.append(Example(plan.model.name, listing.name, alpha, jpeg, name, shown, text))
@@ -45,7 +45,7 @@ def illustrate(
 def _describe(members: list[int], probabilities: Floats, label: int | None, classes: Classes) -> ExampleSet:
     likeliest = sorted(members, key=lambda index: -probabilities[index])[:CLASSES_NAMED]
     names = [classes.short_names[index] for index in likeliest]
-    return ExampleSet(len(members), names, None if label is None else label in members)
+    return ExampleSet(len(members), names, None if label in (None, NO_CLASS) else label in members)
 
 
 def _excerpt(text: str) -> str:

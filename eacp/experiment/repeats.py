@@ -11,6 +11,7 @@ from eacp.conformal.predicting import fit_rule, sweep
 from eacp.conformal.quantile import has_enough
 from eacp.conformal.stats import calibrate_on
 from eacp.errors import warn
+from eacp.experiment.no_class import has_coverage
 from eacp.inference.cached import Opened
 from eacp.predict.policy import Policy
 
@@ -27,7 +28,7 @@ def error_bars(policy: Policy, test: Opened, repeats: int) -> dict[str, float]:
     selectors = [fit_rule(calibrate_on(half, alpha), test.outputs, rule, settings, test.labels) for half in halves]
     coverages, sizes = sweep(test.outputs, selectors, test.labels)
     bars = {"mean_size_sd": float(sizes.std(ddof=1))}
-    return bars if test.labels is None else bars | {"coverage_sd": float(coverages.std(ddof=1))}
+    return bars | {"coverage_sd": float(coverages.std(ddof=1))} if has_coverage(test.labels) else bars
 
 
 def _half(evidence: Evidence, seed: int, repeat: int) -> Evidence:

@@ -29,6 +29,9 @@ METRICS = (
     "effective_sample_size",
     "radius",
     "draws",
+    "n_none",
+    "n_none_empty",
+    "none_auroc",
 )
 
 

@@ -8,6 +8,7 @@ from typing import Literal
 import numpy as np
 
 from eacp.conformal.arrays import Ints
+from eacp.conformal.classes import NO_CLASS
 from eacp.conformal.evidence import Evidence
 from eacp.conformal.metrics import expected_calibration_error
 from eacp.conformal.outputs import Outputs
@@ -18,6 +19,7 @@ from eacp.conformal.rules.ecp import ecp_rule
 from eacp.conformal.stats import calibrate_on
 from eacp.errors import warn
 from eacp.experiment.budgets import USUAL_BUDGET
+from eacp.experiment.no_class import has_coverage
 from eacp.experiment.results import Cell, RowMatch, StudyRow
 from eacp.inference.cached import Opened
 from eacp.inference.plan import Pass
@@ -71,9 +73,9 @@ def run_studies(
     settings: RuleSettings,
 ) -> dict[str, list[StudyRow]]:
     listing, outputs, labels = test
-    if names and labels is None:
-        warn(f"The studies need labels, so they leave out {listing.name}.")
-    if not names or labels is None:
+    if names and not has_coverage(labels):
+        warn(f"The studies need labels of the classes, so they leave out {listing.name}.")
+    if not names or labels is None or not has_coverage(labels):
         return {}
     studies = {"temperature": temperature_study(policies, outputs, labels)}
     if plan.is_frozen:
@@ -136,7 +138,8 @@ def temperature_study(policies: list[Policy], outputs: Outputs, labels: Ints) ->
     """Each method again, with the calibration and test logits both divided by a temperature."""
     for temperature in TEMPERATURES if policies else ():
         scaled = outputs.scaled(temperature)
-        ece = expected_calibration_error(scaled.summary.confidence, scaled.summary.predicted == labels)
+        summary, judged = scaled.summary, labels != NO_CLASS
+        ece = expected_calibration_error(summary.confidence[judged], (summary.predicted == labels)[judged])
         selectors = []
         for policy in policies:
             evidence = policy.stats.require_evidence("The temperature study").scaled(temperature)

@@ -6,7 +6,7 @@ from eacp.errors import list_some
 from eacp.experiment.results import Result, shorten
 from eacp.predict.harm import REMEDY, Harm
 from eacp.report.grouping import by_case, by_method, having
-from eacp.report.marks import falls_short, is_estimated, lacks_rows, shortfall
+from eacp.report.marks import NONE_NOTE, falls_short, is_estimated, lacks_classes, lacks_rows, shortfall
 
 BASELINE, USUAL_ALPHA = "splitcp", 0.1
 MOST_HARMS = 3
@@ -30,6 +30,8 @@ def _compare(judged: list[Result], results: list[Result]) -> str:
     if not judged:
         if all(result.error for result in results):
             return "Nothing was measured" + ": every result failed" * bool(results) + "."
+        if any(map(lacks_classes, results)):
+            return "There is no coverage to measure where no row belongs to a class: the tables count the empty sets."
         if having("mean_size", results):
             return "There are no labels, and these methods' coverage cannot be estimated: the tables have their sizes."
         if any(map(lacks_rows, results)):
@@ -67,6 +69,7 @@ def caveats(results: list[Result]) -> list[str]:
     notes = {
         "A case is one model on one shift.": cases > 1,
         "A method reaches the target unless the whole 95% interval of its coverage lies below it.": measured,
+        f"{NONE_NOTE}.": any(result.metrics.get("n_none") for result in measured),
         f"Left out for seeing the test labels: {list_some(left_out, 8)}.": left_out and judged,
         "The methods were not all measured on the same cases.": any(len(each) < cases for each in compared.values()),
         "The other targets are in the tables.": len({result.cell.alpha for result in results}) > 1,

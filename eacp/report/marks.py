@@ -21,6 +21,8 @@ class Mark(Enum):
         return f"{self.sign} {self.meaning}"
 
 
+NONE_NOTE = "Coverage and accuracy leave out the rows of no class; set sizes count them"
+AUROC_NOTE = "AUROC: how well the p-value tells those rows from the rest; 0.5 is chance"
 SPREAD_NOTE = "± standard deviation over repeated random calibration halves"
 DRAWS_NOTE = "± standard deviation over the draws of the labelled rows"
 
@@ -42,7 +44,14 @@ def lacks_rows(result: Result) -> bool:
     return result.metrics.get("n") == 0
 
 
+def lacks_classes(result: Result) -> bool:
+    """Whether every row belongs to no class, so that there is nothing to cover."""
+    return 0 < result.metrics.get("n_none", 0) == result.metrics["n"]
+
+
 def why_unmeasured(result: Result) -> str:
+    if lacks_classes(result):
+        return "all of no class"
     return "too few rows" if lacks_rows(result) else "needs labels"
 
 

@@ -54,6 +54,7 @@ def _all_sections(findings: Findings) -> Iterator[tuple[str, Iterable[Table], It
     yield "Summary", tables.summary_tables(findings.results), ()
     yield "Shifts", tables.shift_tables(shifts), ()
     yield "Streams", tables.stream_tables(streams), stream_charts(streams)
+    yield "Rows of no class", tables.none_tables(findings.results), ()
     yield "Severity", (), severity_charts(shifts)
     yield "Coverage and size", (), tradeoff_charts(findings.results)
     yield "Architectures", (), architecture_charts(shifts, findings.parameters)

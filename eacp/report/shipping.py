@@ -153,7 +153,7 @@ class _Wording:
             yield f"Not measured on every shift, and so left out: {list_some([*map(self._name, missing)], 3)}."
         if contest.unlabelled and contest.candidates:
             shifts = list_some([shorten(name, 40) for name in contest.unlabelled], 3)
-            yield f"This says nothing of {shifts}, for lack of labels."
+            yield f"This says nothing of {shifts}, where no row is labelled with a class."
         if len({each.model for each in contest.reaching}) < 2 and not all(
             have_same_rows(whole[0], each) for each in whole
         ):

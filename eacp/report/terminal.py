@@ -14,10 +14,13 @@ from eacp.experiment.results import Findings, Result, short_names
 from eacp.report.grouping import distinct, grouped, having, is_stream
 from eacp.report.headline import harms
 from eacp.report.marks import (
+    AUROC_NOTE,
+    NONE_NOTE,
     Mark,
     budget_note,
     falls_short,
     is_estimated,
+    lacks_classes,
     published_note,
     spread_note,
     target_text,
@@ -39,6 +42,8 @@ def terminal_tables(results: list[Result], width: int) -> Iterator[RenderableTyp
     for (model, stream), group in groups.items():
         title = model if stream is None else f"{model} on {stream}" + " †" * group[0].on_the_fly
         yield from (Text(), Text(title, style="bold"), _table(group, width))
+        if counted := [result for result in having("n_none_empty", group) if result.metrics["n_none"]]:
+            yield from (Text(), _none_table(counted))
     yield Text("\n" + "\n".join(_notes(results)), style="dim")
     if lines := harms(results):
         yield Text("\n" + "\n".join(lines), style="yellow")
@@ -82,6 +87,8 @@ def _notes(results: list[Result]) -> Iterator[str]:
         Mark.SEES_LABELS.note: any(result.sees_labels for result in results),
         Mark.ON_THE_FLY.note: any(result.on_the_fly for result in results),
         budget_note(budgets): any(budgets),
+        NONE_NOTE: any(result.metrics.get("n_none") for result in results),
+        AUROC_NOTE: having("none_auroc", results),
         **{spread_note(result): True for result in having("mean_size_sd", results)},
         "LCE: the worst window's shortfall in coverage. LSS: the largest mean set size": having("lss", results),
         "paper Tn: published in the paper's Table n; not a result of this run": published,
@@ -121,6 +128,25 @@ def _table(results: list[Result], width: int) -> Grid:
     return table
 
 
+def _none_table(results: list[Result]) -> Grid:
+    names = short_names(distinct(printable(result.cell.shift) for result in results), NARROWEST_SHIFT)
+    figures = (Column(name, justify="right") for name in ("target", "of no class", "empty sets", "AUROC"))
+    table = _grid(Column("shift", overflow="fold"), Column("method", no_wrap=True), *figures)
+    for shift, of_shift in grouped(results, lambda result: names[printable(result.cell.shift)]).items():
+        for number, result in enumerate(of_shift):
+            metrics = result.metrics
+            texts = (
+                "" if number else shift,
+                result.cell.column + Mark.SEES_LABELS.sign * result.sees_labels,
+                target_text(result.cell.alpha),
+                f"{metrics['n_none']:,.0f} of {metrics['n']:,}",
+                f"{metrics['n_none_empty']:,.0f}",
+                f"{metrics['none_auroc']:.3f}" if "none_auroc" in metrics else "",
+            )
+            table.add_row(*map(Text, texts))
+    return table
+
+
 def _lines(result: Result) -> Iterator[Line]:
     method = Text(result.cell.column + Mark.SEES_LABELS.sign * result.sees_labels)
     yield {"method": method, "target": Text(target_text(result.cell.alpha))} | _figures(result)
@@ -155,7 +181,7 @@ def _figures(result: Result) -> Line:
     if is_estimated(result):
         return line | {"coverage": Text(f"~{metrics['estimated_coverage']:.2f}  ")}
     if "coverage" not in metrics:
-        return line | {"coverage": Text("unknown ", style="dim")}
+        return line | {"coverage": Text("no class " if lacks_classes(result) else "unknown ", style="dim")}
     if "coverage_low" in metrics:
         line["95% interval"] = Text(f"{metrics['coverage_low']:.3f}-{metrics['coverage_high']:.3f}", style="dim")
     mark, style = (Mark.SHORT.sign, "red") if falls_short(result) else (" ", "")

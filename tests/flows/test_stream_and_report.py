@@ -49,3 +49,26 @@ def test_the_report_of_an_earlier_run(first_run, quick_eacp, monkeypatch, tmp_pa
 
     unknown = quick_eacp("report", "ffff0000ffff", "--out", tmp_path / "none.html")
     assert (unknown.exit_code, "0 finished runs" in unknown.stderr) == (2, True)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("corruptible_network")
+def test_images_of_no_class_are_counted_on_a_shift_and_on_a_stream(workplace, quick_eacp, mlflow_runs, shared_prefect):
+    table = Path("fog/3/labels.csv")
+    header, *lines = table.read_text().splitlines()
+    table.write_text("\n".join([header, *lines[:15], *(line.split(",")[0] + ",other" for line in lines[15:])]))
+    common = ("run", "experiment.yaml", "--none-label=other", "--method=splitcp", "--method=eacp2", "--json=rows")
+    run = quick_eacp(*common, "--shift=fog/3", "--name=none")
+    assert (run.exit_code, "50 of 65" in run.stdout) == (0, True), run.output
+    frozen, adapted = json.loads(Path("rows").read_text())
+    assert (frozen["n_none"], adapted["n_none"], adapted["none_auroc"]) == (50, 50, None)
+    assert frozen["coverage"] * 15 == pytest.approx(round(frozen["coverage"] * 15))
+    assert mlflow_runs("none")[1].data.metrics["none_auroc"] == frozen["none_auroc"]
+    assert quick_eacp("report").exit_code == 0
+    assert "<figcaption>none of these<" in Path("report.html").read_text()
+
+    # One window, whose coverage is therefore the stream's.
+    run = quick_eacp(*common, "--model=net.yaml", "--stream=fog/3", "--schedule=1x2", "--corruption=contrast")
+    assert run.exit_code == 0, run.output
+    for row in json.loads(Path("rows").read_text()):
+        assert (row["n_none"] > 90, row["lce"]) == (True, pytest.approx(0.9 - row["coverage"]))

@@ -7,7 +7,17 @@ from typing import NamedTuple
 from eacp.errors import list_some
 from eacp.experiment.results import Result, shorten
 from eacp.report.grouping import by_case, by_method, by_model, distinct, grouped, having, is_stream, mean_of, source_of
-from eacp.report.marks import Mark, falls_short, is_estimated, published_note, spread_note, target_text, why_unmeasured
+from eacp.report.marks import (
+    AUROC_NOTE,
+    NONE_NOTE,
+    Mark,
+    falls_short,
+    is_estimated,
+    published_note,
+    spread_note,
+    target_text,
+    why_unmeasured,
+)
 from eacp.report.published import Published, published_for
 from eacp.report.tables.table import Entry, Table, as_markdown, headings, method_entry, shift_entry
 
@@ -25,13 +35,18 @@ class Quantity(NamedTuple):
 COVERAGE, SIZE = Quantity("coverage", "coverage"), Quantity("set size", "mean_size", ".2f")
 OF_A_SHIFT = [COVERAGE, SIZE, Quantity("accuracy", "accuracy")]
 OF_A_RULE = [Quantity("effective sample size", "effective_sample_size", ".0f"), Quantity("radius", "radius", ".3g")]
+OF_NO_CLASS = [
+    Quantity("rows of no class", "n_none", ",.0f"),
+    Quantity("with an empty set", "n_none_empty", ",.0f"),
+    Quantity("AUROC", "none_auroc"),
+]
 
 
 def main_tables(results: list[Result]) -> str:
     """As Markdown, without the details."""
     streams = [result for result in results if is_stream(result)]
     shifts = [result for result in results if not is_stream(result)]
-    tables = (*summary_tables(shifts), *shift_tables(shifts), *stream_tables(streams))
+    tables = (*summary_tables(shifts), *shift_tables(shifts), *stream_tables(streams), *none_tables(results))
     return "\n".join(as_markdown(table) for table in tables if not table.is_detail)
 
 
@@ -81,6 +96,12 @@ def stream_tables(streams: list[Result]) -> Iterator[Table]:
             "LCE: the target minus the coverage of the worst window. LSS: the largest mean set size of a window.",
         )
         yield _matrix("streams", "Means over each stream, and its worst windows", streams, quantities, remarks=remarks)
+
+
+def none_tables(results: list[Result]) -> Iterator[Table]:
+    if counted := [result for result in having("n_none_empty", results) if result.metrics["n_none"]]:
+        title = "Rows that belong to no class, and how many got an empty set"
+        yield _matrix("no-class", title, counted, OF_NO_CLASS, remarks=(NONE_NOTE, AUROC_NOTE))
 
 
 def against_oracle(results: list[Result]) -> list[Result]:
