@@ -14,6 +14,8 @@ FIT_ROWS = 2048
 COLDEST, HOTTEST = 0.05, 20.0
 # Below this, exponentials are denormal in single precision, which is slow.
 LEAST_EXPONENT = -80
+# The logarithm of 0, even once a temperature has divided it.
+MASKED = LOG_ZERO * 1e-10
 
 
 def fit_temperature(outputs: Outputs, labels: Ints) -> float:
@@ -32,8 +34,8 @@ def fit_temperature(outputs: Outputs, labels: Ints) -> float:
             scaled = np.exp(logits)
             expected = block.logits.max(axis=1) + temperature * np.einsum("ij,ij->i", scaled, logits) / scaled.sum(1)
             observed = pick(block.logits, sample_labels[block.rows])
-            # No temperature helps a row whose true class is masked.
-            return float((expected - observed)[observed > LOG_ZERO].sum())
+            # No temperature helps a row whose true class is masked, or has no vote in a forest.
+            return float((expected - observed)[observed > MASKED].sum())
 
         return sum(sample.map(of))
 

@@ -7,14 +7,14 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from eacp.conformal.arrays import Ints
-from eacp.conformal.blocks import Block, Threshold
+from eacp.conformal.blocks import TIE_TOLERANCE, Block, Threshold
 from eacp.conformal.certificate import Certificate
 from eacp.conformal.estimate import mass_inside
 from eacp.conformal.evidence import ClassShares, Evidence, Scores
 from eacp.conformal.familiar import Familiar
 from eacp.conformal.origin import Origin
-from eacp.conformal.quantile import conformal_threshold
-from eacp.errors import InputError
+from eacp.conformal.quantile import conformal_threshold, has_enough
+from eacp.errors import InputError, warn
 
 
 @dataclass(frozen=True)
@@ -83,6 +83,12 @@ def summarise(evidence: Evidence, alpha: float) -> CalibrationStats:
     outputs, scores = evidence.outputs, evidence.scores
     splitcp = Threshold(conformal_threshold(scores.probability, alpha))
     temperature = evidence.temperature
+    if not splitcp.value and has_enough(outputs.n_rows, alpha):
+        warn(
+            f"The model gives the true class a probability of 0 in {np.count_nonzero(scores.probability == 0):,} of "
+            f"{outputs.n_rows:,} calibration rows, too many for alpha = {alpha:g}. So the threshold is 0, and splitcp, "
+            "ecp and auto put every class in every set. Use a smoother model, such as more trees, or a larger alpha."
+        )
 
     def masses(block: Block) -> tuple[float, float]:
         mask = splitcp(block)
@@ -98,7 +104,7 @@ def summarise(evidence: Evidence, alpha: float) -> CalibrationStats:
         are_probabilities=outputs.are_probabilities,
         high_entropy=float(np.quantile(outputs.summary.entropy, 1 - alpha / 2)),
         temperature=temperature,
-        coverage_offset=float((scores.probability >= splitcp.value).mean() - scaled_mass),
+        coverage_offset=float((scores.probability >= splitcp.value * (1 - TIE_TOLERANCE)).mean() - scaled_mass),
         mass=float(mass),
         scores=scores,
         class_shares=evidence.class_shares,

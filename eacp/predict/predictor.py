@@ -174,6 +174,11 @@ class Predictor:
             stats = replace(stats, are_probabilities=engine.gives_probabilities)
             self._engine, self._policy, self._is_prepared = engine, Policy(self._method, stats, self._settings), True
             self.reset()
+        if engine.gives_probabilities and self._method.rule.pools_rows and (stats.scores.confidence == 1).all():
+            warn(
+                f"The model is certain of every row, as a single tree is, so neither {self._method.name} nor an "
+                "estimate can see a shift. Use a smoother model, such as a forest, or a few labels with certified."
+            )
         if not allow_chance:
             warn_of_labels(evidence.outputs.summary.predicted, evidence.labels, frozen.n_classes)
         return self

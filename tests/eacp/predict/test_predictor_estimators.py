@@ -10,6 +10,7 @@ import polars as pl
 import pytest
 from scipy import sparse
 from sklearn.compose import make_column_transformer
+from sklearn.datasets import load_svmlight_file
 from sklearn.ensemble import RandomForestClassifier
 from sklearn.feature_extraction import DictVectorizer
 from sklearn.feature_extraction.text import TfidfVectorizer
@@ -20,6 +21,7 @@ from sklearn.multioutput import MultiOutputClassifier
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.svm import LinearSVC
+from sklearn.tree import DecisionTreeClassifier
 
 import eacp
 
@@ -261,3 +263,24 @@ def test_keys_that_could_be_either_are_never_read_silently(model):
     ]:
         with pytest.raises(eacp.InputError, match=problem):
             predictor.predict(pd.DataFrame(X[NEW], index), known=pd.Series("cat", keys))
+
+
+def test_a_model_without_doubt_is_said_to_be_blind_to_shift():
+    tree, labels = DecisionTreeClassifier(random_state=0).fit(X[FIT], X[FIT, 0] > 0), X[HELD, 0] > 0
+    eacp.Predictor(tree, "certified").calibrate(X[HELD], labels)
+    with pytest.warns(eacp.EacpWarning, match="neither auto nor an estimate can see a shift"):
+        eacp.Predictor(tree).calibrate(X[HELD], labels)
+
+
+def test_a_forest_on_drifting_sensors(shared_data):
+    def read(batch):
+        readings, gases = load_svmlight_file(shared_data / "gas" / f"batch{batch}.dat")
+        return readings.toarray(), gases
+
+    (inputs, gases), (later, truth) = map(np.concatenate, zip(read(1), read(2), strict=True)), read(4)
+    fit, held = np.split(np.random.default_rng(0).permutation(len(gases))[:699], [500])
+    forest = RandomForestClassifier(20, random_state=0).fit(inputs[fit], gases[fit])
+    plain, auto = (eacp.Predictor(forest, rule).calibrate(inputs[held], gases[held]) for rule in ("splitcp", "auto"))
+    assert names_of(plain.predict(later)) == split_sets(forest, inputs[held], gases[held], later)
+    assert auto.predict(later).coverage(truth) > plain.predict(later).coverage(truth)
+    assert forest.predict_proba(later)[auto.predict(later).mask].all()
