@@ -75,7 +75,10 @@ def _check_group(group: Experiment, for_later: bool) -> None:
 
 def check_monitor_at_hand(settings: MonitorSettings) -> None:
     calibration = None if DataSource(settings.calibration).download() else read_calibration_source(settings)
-    model = _model_at_hand(settings.model, parse_model(settings.model))
+    if settings.model:
+        model = _model_at_hand(settings.model, parse_model(settings.model))
+    else:
+        model = ModelRef.of(NO_MODEL, calibration.classes()) if calibration else None
     model = model and model.with_none_labels(settings.none_labels)
     _check(model, calibration, [], [parse_method(settings.method).adapter], settings.precision, True)
 

@@ -1,4 +1,4 @@
-"""The flow that handles a folder's new images, and warns when coverage is probably slipping."""
+"""The flow that handles a folder's new images or rows, and warns when coverage is probably slipping."""
 
 from flows.parameters import Form, checked_flow  # isort: skip
 
@@ -11,8 +11,10 @@ from prefect import runtime
 from eacp.conformal.audit import usual_level
 from eacp.errors import EacpError
 from eacp.experiment.results import shorten
+from eacp.inference.references import NO_MODEL
 from eacp.predict.monitor.commands import explain_commands, next_commands
 from eacp.predict.monitor.counting import Count
+from eacp.predict.monitor.inbox import open_inbox
 from eacp.predict.monitor.labelling import Labelled
 from eacp.predict.monitor.ledger import Step
 from eacp.predict.monitor.settings import MonitorSettings
@@ -42,6 +44,8 @@ class Watch:
     rows_added: int
     """To the sheet to label."""
     mlflow_run: ParentRun | None
+    noun: str = "images"
+    """For what the folder holds."""
 
 
 class WatchError(EacpError):
@@ -61,26 +65,28 @@ class UnloggedWatchError(WatchError, TrackingError):
 
 @checked_flow("{settings.folder}")
 def monitor(settings: Annotated[MonitorSettings, Form()]) -> Watch:
-    """Make sets for the images that are new in a folder, log how far they have shifted, and warn below a level."""
+    """Make sets for a folder's new images or rows, log how far they have shifted, and warn below a level."""
     settings.check()
-    title = f"{shorten(str(settings.path), 40)} | {settings.method} | {settings.model}"
+    title = f"{shorten(str(settings.path), 40)} | {settings.method} | {settings.model or NO_MODEL}"
     calibrated = prepare(settings)
     level = usual_level(calibrated.alpha) if settings.level is None else settings.level
     ledger = ledger_for(settings, calibrated)
+    inbox = open_inbox(settings, calibrated, ledger)
     with ledger.lock():
-        new = [handle(calibrated, ledger, data) for data in find_new(settings, ledger)]
-        steps, labels = ledger.steps(), score(settings, ledger, calibrated.model)
+        new = [handle(calibrated, ledger, data, rows) for data, rows in find_new(settings.folder, inbox)]
+        steps, labels = ledger.steps(), score(settings.folder, inbox)
         # Before the logging, which may fail; and with any step that a killed run left unannounced.
         unjudged = sorted({step.number: step for step in [*ledger.unjudged(steps), *new]}.values())
         count, measured = (before := Count.read(ledger)).extended(labels.outcomes, level)
         is_certified = calibrated.method.rule.uses_known
-        verdict = judge(Findings(steps, unjudged, labels, measured, count.low_steps, level, is_certified))
-        commands = next_commands(settings) if verdict.calls_for_action else []
+        verdict = judge(Findings(steps, unjudged, labels, measured, count.low_steps, level, is_certified, inbox.noun))
+        announced = [step.number for step in verdict.announced]
+        commands = next_commands(settings, *inbox.to_audit(announced)) if verdict.calls_for_action else []
         if verdict.announced:
             logger.warning("Coverage is probably slipping: %s", verdict.message.removeprefix("ALERT: "))
-            announce(settings, ledger, verdict, level, commands, len(before.spent))
+            announce(settings, ledger, verdict, level, commands, len(before.spent), inbox.noun)
         if commands and runtime.deployment.id:
-            logger.warning("%s", explain_commands(commands))
+            logger.warning("%s", explain_commands(commands, inbox.noun))
         if count != before:
             count.save(ledger)
         rows_added = 0
@@ -93,10 +99,21 @@ def monitor(settings: Annotated[MonitorSettings, Form()]) -> Watch:
         labelled = {number: tally.metrics() for number, tally in labels.tallies.items()}
         latest, record = steps[-1] if steps else None, str(ledger.folder)
         watch = Watch(
-            new, latest, verdict.announced, level, labelled, record, verdict, labels, commands, rows_added, None
+            new,
+            latest,
+            verdict.announced,
+            level,
+            labelled,
+            record,
+            verdict,
+            labels,
+            commands,
+            rows_added,
+            None,
+            inbox.noun,
         )
-        params = settings.model_dump(include={"model", "calibration", "method"})
-        params |= {"folder": settings.path, "alpha": calibrated.alpha}
+        params = settings.model_dump(include={"calibration", "method"})
+        params |= {"model": calibrated.model.name, "folder": settings.path, "alpha": calibrated.alpha}
         params["rule"] = calibrated.method.rule.resolves_to or calibrated.method.rule.name
         try:
             run = log_series(settings.name, title, ledger, params, level, labelled, verdict)

@@ -4,6 +4,7 @@ import asyncio
 import logging
 import time
 import uuid
+from pathlib import Path
 from typing import Any
 
 from mlflow import MlflowClient
@@ -14,14 +15,14 @@ from prefect.events import Event
 from prefect.events.clients import get_events_client
 
 from eacp.errors import list_some, warn
-from eacp.inference.references import DataRef, ModelRef
+from eacp.inference.references import DataRef
 from eacp.predict.job import Calibrated, calibrate_model
-from eacp.predict.monitor.arrivals import find_arrivals
-from eacp.predict.monitor.labelling import Labelled, Tally, count_labels
+from eacp.predict.monitor.inbox import Inbox
+from eacp.predict.monitor.labelling import Labelled, Tally
 from eacp.predict.monitor.ledger import Ledger, Step
 from eacp.predict.monitor.sampling import top_up
 from eacp.predict.monitor.settings import MonitorSettings
-from eacp.predict.monitor.steps import ESTIMATE, divide, take_step
+from eacp.predict.monitor.steps import ESTIMATE, take_step
 from eacp.predict.monitor.verdict import Verdict
 from tasks.dashboard import flow_run_address, progress_bar, show_link
 from tasks.tracking.runs import ParentRun, as_params, link_back
@@ -34,40 +35,46 @@ LOW_COVERAGE_EVENT = "eacp.coverage.low"
 MONITOR_TAG = "eacp.monitor"
 
 
-@task(task_run_name="calibrate: {settings.model}", cache_policy=NO_CACHE)
+@task(task_run_name="calibrate: {settings.calibration}", cache_policy=NO_CACHE)
 def prepare(settings: MonitorSettings) -> Calibrated:
     return calibrate_model(settings, [], progress_bar)
 
 
-@task(task_run_name="find new images: {settings.folder}", cache_policy=NO_CACHE)
-def find_new(settings: MonitorSettings, ledger: Ledger) -> list[DataRef]:
-    """The new images of each step. A reference is stored, so there is none to all that the folder holds."""
-    present, new, unfinished, unreadable = find_arrivals(settings.folder, settings.path, ledger)
+@task(task_run_name="find new {inbox.noun}: {folder}", cache_policy=NO_CACHE)
+def find_new(folder: str, inbox: Inbox) -> list[tuple[DataRef, Path | None]]:
+    """What is new, for each step. A reference is stored, so there is none to all that the folder holds."""
+    steps, unfinished, unreadable = inbox.look()
     if unfinished:
         logger.info("Left for the next run, as they seem to be still being written: %s", list_some(unfinished))
     if unreadable:
         warn(f"Passed over, as they cannot be read: {list_some(unreadable)}. Replace or remove them.")
-    return divide(present.take(new), settings.step_size)
+    return steps
 
 
-@task(task_run_name="predict: new images of {data.name}", cache_policy=NO_CACHE)
-def handle(calibrated: Calibrated, ledger: Ledger, data: DataRef) -> Step:
-    return take_step(calibrated, ledger, data, progress_bar)
+@task(task_run_name="predict: what is new in {data.name}", cache_policy=NO_CACHE)
+def handle(calibrated: Calibrated, ledger: Ledger, data: DataRef, rows: Path | None) -> Step:
+    return take_step(calibrated, ledger, data, progress_bar, rows)
 
 
-@task(task_run_name="read labels: {settings.folder}", cache_policy=NO_CACHE)
-def score(settings: MonitorSettings, ledger: Ledger, model: ModelRef) -> Labelled:
-    return count_labels(settings, ledger, model.classes())
+@task(task_run_name="read labels: {folder}", cache_policy=NO_CACHE)
+def score(folder: str, inbox: Inbox) -> Labelled:
+    return inbox.labels()
 
 
-@task(task_run_name="draw images to label: {settings.folder}", cache_policy=NO_CACHE)
+@task(task_run_name="draw a sample to label: {settings.folder}", cache_policy=NO_CACHE)
 def draw(settings: MonitorSettings, ledger: Ledger, fresh: list[int], labelled: list[str]) -> int:
     return top_up(settings.sheet_path, ledger, fresh, settings.sample or 0, set(labelled))
 
 
 @task(task_run_name="warn: {settings.folder}", cache_policy=NO_CACHE, retries=2, retry_delay_seconds=[1, 4])
 def announce(
-    settings: MonitorSettings, ledger: Ledger, verdict: Verdict, level: float, commands: list[str], spent: int
+    settings: MonitorSettings,
+    ledger: Ledger,
+    verdict: Verdict,
+    level: float,
+    commands: list[str],
+    spent: int,
+    noun: str,
 ) -> None:
     """One event for all its steps. Its id follows from them and the labels spent before, so a repeat counts once."""
     low = verdict.announced
@@ -91,7 +98,7 @@ def announce(
             "estimated_coverage": min(estimates, default=None),
             **{name: round(value, 4) for name, value in measured.items()},
             "level": level,
-            "images": int(sum(step.metrics["n"] for step in low)),
+            noun: int(sum(step.metrics["n"] for step in low)),
             "commands": commands,
         },
     )

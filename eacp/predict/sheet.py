@@ -3,7 +3,7 @@
 import re
 import uuid
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
@@ -32,15 +32,15 @@ class Entry(NamedTuple):
     """The name and the cell of each column that the person has added."""
 
 
-def read_sheet(path: Path) -> list[Entry]:
+def read_sheet(path: Path, usual: Mapping[str, Sequence[str]] = USUAL_NAMES) -> list[Entry]:
     """In any form in which a spreadsheet saves it, with titles, further columns and rows in any order."""
     table = read_table(path)
     rows = list(table.rows)
     candidates = [Row(0, table.header)] if table.header else islice(rows, SAMPLE_ROWS)
-    header = next((row for row in candidates if LABEL in (found := _find_columns(row)) and len(found) > 1), None)
+    header = next((row for row in candidates if LABEL in (found := _find_columns(row, usual)) and len(found) > 1), None)
     if header is None:
         raise InputError(f"{path} has no header with the columns id and label. Make its first line: id,label")
-    columns, names = _find_columns(header), [key(cell) for cell in header.cells]
+    columns, names = _find_columns(header, usual), [key(cell) for cell in header.cells]
     if twice := [name for name, place in columns.items() if names.count(names[place]) > 1]:
         raise InputError(f"{path} has two columns called {twice[0]}. Keep one.")
     rows = [row for row in rows if row.number > header.number]
@@ -52,7 +52,7 @@ def read_sheet(path: Path) -> list[Entry]:
         cells = {name: row.cell(place) for name, place in columns.items()}
         if all(key(cell) == names[columns[name]] for name, cell in cells.items()):
             continue  # the header again, as in sheets that were joined
-        if {name for name, place in _find_columns(row).items() if place in columns.values()} >= columns.keys():
+        if {name for name, place in _find_columns(row, usual).items() if place in columns.values()} >= columns.keys():
             raise InputError(f"{path}, line {row.number} is a header with its columns in another order. Use one order.")
         notes = tuple((header.cell(place) or f"column {place + 1}", row.cell(place)) for place in others)
         if any(cells.values()):
@@ -60,9 +60,9 @@ def read_sheet(path: Path) -> list[Entry]:
     return entries
 
 
-def _find_columns(header: Row) -> dict[str, int]:
+def _find_columns(header: Row, usual: Mapping[str, Sequence[str]]) -> dict[str, int]:
     keys = [key(cell) for cell in header.cells]
-    found = {column: [keys.index(name) for name in usual if name in keys] for column, usual in USUAL_NAMES.items()}
+    found = {column: [keys.index(name) for name in names if name in keys] for column, names in usual.items()}
     return {column: places[0] for column, places in found.items() if places}
 
 

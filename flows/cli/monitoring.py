@@ -18,20 +18,22 @@ if TYPE_CHECKING:
 
 def monitor(
     context: Context,
-    folder: Annotated[str, Argument(metavar="FOLDER", help="Where the images arrive.")],
-    model: Annotated[str, Option(metavar="M", help="See 'eacp ls models'.")],
+    folder: Annotated[str, Argument(metavar="FOLDER", help="Where images, or tables of outputs or texts, arrive.")],
     calibration: options.CalibrationData,
+    model: options.Model = None,
     method: options.Method = None,
     alpha: options.Alpha = None,
     level: Annotated[
         float | None, Option(metavar="C", help="Warn below this coverage. [default: 1 − α − 0.05]")
     ] = None,
-    step_size: Annotated[int | None, Option(metavar="N", help="The most images in one step. [default: 256]")] = None,
+    step_size: Annotated[
+        int | None, Option(metavar="N", help="The most images or rows in a step. [default: 256]")
+    ] = None,
     labels: Annotated[
         str | None, Option(metavar="FILE", help="A table of the labels so far. [default: FOLDER/labels.csv]")
     ] = None,
     sample: Annotated[
-        int | None, Option(metavar="N", help="Add N random images of each step to a sheet to label.")
+        int | None, Option(metavar="N", help="Add N of each step, at random, to a sheet to label.")
     ] = None,
     sheet: Annotated[
         str | None, Option(metavar="FILE", help="That sheet, a .csv. [default: FOLDER/spot-check.csv]")
@@ -61,7 +63,7 @@ def monitor(
     allow_chance: options.AllowChance = False,
     verbose: Verbose = False,
 ) -> None:
-    """Handle a folder's new images, and warn if coverage is probably slipping."""
+    """Handle a folder's new images or rows, and warn if coverage is probably slipping."""
     with reporting(verbose):
         from eacp.predict.monitor.settings import MonitorSettings
 
@@ -96,7 +98,7 @@ def _present(watch: "Watch", sheet: Path) -> None:
 
     if watch.new:
         table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
-        for heading in ("step", "new images", "set size", "entropy quantile", "splitcp's estimated coverage"):
+        for heading in ("step", f"new {watch.noun}", "set size", "entropy quantile", "splitcp's estimated coverage"):
             table.add_column(heading, justify="right")
         for number, _, metrics in watch.new:
             figures = (metrics.get(name) for name in ("mean_size", "entropy_quantile", ESTIMATE))
@@ -105,7 +107,7 @@ def _present(watch: "Watch", sheet: Path) -> None:
             )
         output.print(table)
     else:
-        output.print("No new images.")
+        output.print(f"No new {watch.noun}.")
     emitted = f" Emitted the Prefect event {LOW_COVERAGE_EVENT}." if watch.announced else ""
     output.print(watch.verdict.message + emitted, style="bold red" if emitted else None, soft_wrap=True)
     if not watch.labels.tallies:
@@ -115,11 +117,11 @@ def _present(watch: "Watch", sheet: Path) -> None:
     elif (so_far := Tally.pool(watch.labels.tallies).describe()) not in watch.verdict.message:
         output.print(f"Over all steps, {so_far}", soft_wrap=True)
     if watch.rows_added:
-        output.print(f"Added {watch.rows_added:,} to the images to label in {sheet}", soft_wrap=True)
+        output.print(f"Added {watch.rows_added:,} to the {watch.noun} to label in {sheet}", soft_wrap=True)
     output.print(f"\nThe sets are in {watch.record}", soft_wrap=True)
     if watch.mlflow_run:
         output.print("Follow it in MLflow:", style="bold")
         for line in how_to_open(run_address(watch.mlflow_run.experiment_id, watch.mlflow_run.run_id)):
             output.print("  " + line, soft_wrap=True)
     if watch.commands:
-        output.print("\n" + explain_commands(watch.commands), soft_wrap=True)
+        output.print("\n" + explain_commands(watch.commands, watch.noun), soft_wrap=True)

@@ -32,8 +32,8 @@ class Arrivals(NamedTuple):
 def find_arrivals(name: str, folder: Path, ledger: Ledger) -> Arrivals:
     kinds = {file: name_obstacle(folder / file) for file in find_images(folder)}
     non_files = [f"{file} ({kind})" for file, kind in kinds.items() if kind and not kind.startswith(BROKEN_LINK)]
-    stamps = _stamps(folder, [file for file, kind in kinds.items() if not kind])
-    changing = _still_changing(folder, stamps)
+    stamps = stamps_of(folder, [file for file, kind in kinds.items() if not kind])
+    changing = still_changing(folder, stamps)
     resting = sorted(stamps.keys() - changing, key=lambda file: (stamps[file][0], file))
     digests = readable_digests(folder, resting)
     present = ImageSet(name, str(folder), list(digests), labels=None, digests=list(digests.values()))
@@ -48,7 +48,7 @@ def find_arrivals(name: str, folder: Path, ledger: Ledger) -> Arrivals:
     return Arrivals(present, new, sorted(changing | (faulty - old)), sorted([*non_files, *faulty & old]))
 
 
-def _stamps(folder: Path, files: list[str]) -> dict[str, list[int]]:
+def stamps_of(folder: Path, files: list[str]) -> dict[str, list[int]]:
     stamps = {}
     for file in files:
         with suppress(OSError):  # gone since it was listed
@@ -56,12 +56,12 @@ def _stamps(folder: Path, files: list[str]) -> dict[str, list[int]]:
     return stamps
 
 
-def _still_changing(folder: Path, stamps: dict[str, list[int]]) -> set[str]:
+def still_changing(folder: Path, stamps: dict[str, list[int]]) -> set[str]:
     """Fresh files are watched for a moment, as the clock of whatever writes them may not be ours."""
     fresh = [file for file, stamp in stamps.items() if time.time_ns() - max(stamp[:2]) < SETTLING_NANOSECONDS]
     if fresh:
         time.sleep(SETTLING_NANOSECONDS / 1e9)
-    later = _stamps(folder, fresh)
+    later = stamps_of(folder, fresh)
     return {file for file in fresh if later.get(file) != stamps[file]}
 
 

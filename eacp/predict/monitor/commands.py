@@ -8,31 +8,32 @@ from eacp.conformal.rules.certified import CERTIFIED
 from eacp.plugins import FILES_VARIABLE
 from eacp.predict.method import parse_method
 from eacp.predict.monitor.settings import MonitorSettings
+from eacp.predict.monitor.table_files import SETS, SHEET
 from eacp.predict.settings import PredictionSettings
 
-SETS, SHEET, LABELS = "sets.csv", "to-label.csv", 50
+LABELS = 50
 # These have flags of their own. All else goes by --set.
 FLAGS = {"model", "calibration", "method", "alpha", "batch_size", "protocol", "seed", "device", "precision"}
 SWITCHES = {"skip_unreadable", "allow_chance"}
 
 
-def next_commands(settings: MonitorSettings) -> list[str]:
+def next_commands(settings: MonitorSettings, data: str, size: int | None) -> list[str]:
     settings, adapter = settings.anchored(), parse_method(settings.method).adapter
     method = CERTIFIED.name if adapter == FROZEN else f"{adapter}+{CERTIFIED.name}"
     certifying = settings.model_copy(update={"method": method})
     commands = [
-        ["predict", settings.folder, *_flags(settings), "--out", SETS],
-        ["audit", SETS, "--sample", str(LABELS), "--out", SHEET],
+        ["predict", data, *_flags(settings), "--out", SETS],
+        ["audit", SETS, "--sample", str(min(LABELS, size or LABELS)), "--out", SHEET],
         ["audit", SETS, "--known", SHEET],
-        ["predict", settings.folder, *_flags(certifying), "--known", SHEET, "--out", f"certified-{SETS}"],
+        ["predict", data, *_flags(certifying), "--known", SHEET, "--out", f"certified-{SETS}"],
     ]
     return [shlex.join(["eacp", *words]) for words in commands]
 
 
-def explain_commands(commands: list[str]) -> str:
+def explain_commands(commands: list[str], noun: str) -> str:
     predict, draw, audit, certify = commands
     return (
-        f"Next, audit the sets. Draw {LABELS} images:\n  {predict}\n  {draw}\n"
+        f"Next, audit the sets. Draw {shlex.split(draw)[-3]} {noun}:\n  {predict}\n  {draw}\n"
         f"Label them in {SHEET}, then:\n  {audit}\n"
         f"Unless the sets hold, certify new ones with the same labels:\n  {certify}"
     )

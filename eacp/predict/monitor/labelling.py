@@ -1,8 +1,8 @@
 """Labels that turn up after their images, and the coverage that they show."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -92,6 +92,11 @@ class Labelled(NamedTuple):
     """For each step that has labelled images."""
     fault: str | None = None
     """Why labels that are there do not count, some or all."""
+    n_answered: int = 0
+    n_undrawn: int = 0
+    """Those of them that the monitor did not ask for."""
+    may_be_chosen: bool = False
+    """Whether someone may have picked the rows that have labels."""
 
     @staticmethod
     def of(outcomes: dict[str, Outcome], fault: str | None = None) -> "Labelled":
@@ -110,12 +115,18 @@ Labels = dict[tuple[int, int], int]
 
 
 def count_labels(settings: MonitorSettings, ledger: Ledger, classes: Classes) -> Labelled:
-    """A fault in the labels is only a warning, as it must not silence the estimate, which needs none."""
+    """Of images."""
+    reading = (settings, ledger, classes)
+    return gather_labels(ledger, partial(_from_folder, *reading), partial(from_sheet, *reading, "image"))
+
+
+def gather_labels(ledger: Ledger, *readers: Callable[[], tuple[Labels, str | None]]) -> Labelled:
+    """Later ones win. A fault is only a warning, as it must not silence the estimate, which needs no labels."""
     labels: Labels = {}
     faults = []
-    for read in (_from_folder, _from_sheet):
+    for read in readers:
         try:
-            found, fault = read(settings, ledger, classes)
+            found, fault = read()
         except InputError as error:
             found, fault = {}, f"The labels were not used. {error}"
         labels |= found
@@ -123,16 +134,17 @@ def count_labels(settings: MonitorSettings, ledger: Ledger, classes: Classes) ->
             warn(fault)
             faults.append(fault)
 
-    outcomes = {}
+    outcomes, drawn, n_undrawn = {}, set(drawn_rows(ledger).values()), 0
     for number, rows in group(list(labels)).items():
         keys, sets = ledger.keys(number), ledger.read(number, "indices", "splitcp").take(rows).to_pylist()
         for row, both in zip(rows, sets, strict=True):
             label = labels[number, row]
+            n_undrawn += keys[row][1] not in drawn
             outcomes[keys[row][1]] = Outcome(number, label in both["indices"], label in both["splitcp"])
-    return Labelled.of(outcomes, " ".join(faults) or None)
+    return Labelled.of(outcomes, " ".join(faults) or None)._replace(n_answered=len(labels), n_undrawn=n_undrawn)
 
 
-def _from_sheet(settings: MonitorSettings, ledger: Ledger, classes: Classes) -> tuple[Labels, str | None]:
+def from_sheet(settings: MonitorSettings, ledger: Ledger, classes: Classes, noun: str) -> tuple[Labels, str | None]:
     """A drawn name stands for the image that had it then, wherever that has gone since."""
     entries = read_entries(settings.sheet_path)
     typed = [pair for pair in zip(entries, classes_of(entries, classes), strict=True) if pair[1] is not None]
@@ -152,7 +164,7 @@ def _from_sheet(settings: MonitorSettings, ledger: Ledger, classes: Classes) -> 
         elif place := places.get(id_key(entry.id)):
             labels[place] = found[0]
         else:
-            faults.append(f"line {entry.line} ('{entry.id[:200]}' is no image that the monitor has handled)")
+            faults.append(f"line {entry.line} ('{entry.id[:200]}' is no {noun} that the monitor has handled)")
     fault = f"Not counted in {settings.sheet_path}: {list_some(faults, SHOWN_OF_A_KIND)}. Correct that."
     return labels, fault if faults else None
 

@@ -1,7 +1,8 @@
-"""A monitor's record: a Parquet file for each step. One rename commits a step's images, sets and figures together."""
+"""A monitor's record: a Parquet file for each step. One rename commits a step's ids, sets and figures together."""
 
 import hashlib
 import json
+import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -17,6 +18,8 @@ from eacp.store.places import home
 from eacp.store.states import State, read_state, write_state
 
 FORMAT_VERSION = NOTE_VERSION = 1
+# Starts the name of the column that keeps a table's outputs or texts, as the table may be gone before an audit.
+INPUT = "input_"
 
 
 class Step(NamedTuple):
@@ -38,7 +41,15 @@ class Ledger:
         with holding(self.folder / "_lock", "watching this folder"):
             for leftover in self.folder.glob(LEFTOVER_PATTERN):
                 leftover.unlink()
-            yield
+            try:
+                yield
+            finally:
+                shutil.rmtree(self.scratch(), ignore_errors=True)
+
+    def scratch(self) -> Path:
+        """For files that one run needs."""
+        (folder := self.folder / "_scratch").mkdir(parents=True, exist_ok=True)
+        return folder
 
     def numbers(self) -> list[int]:
         return sorted(int(path.stem.partition("-")[2]) for path in self.folder.glob("step-*[0-9].parquet"))
@@ -53,7 +64,7 @@ class Ledger:
 
     def read(self, number: int, *columns: str) -> pa.Table:
         with self._opened(number) as file:
-            return file.read(columns=list(columns))
+            return file.read(columns=list(columns) or None)
 
     def keys(self, number: int) -> list[tuple[str, str]]:
         """Each row's name, and a key that no other row of the record has."""
@@ -117,4 +128,4 @@ class Ledger:
                     raise EacpError(f"{path} was made by a newer eacp (format {version}). Upgrade eacp.")
                 yield file
         except (OSError, ValueError, KeyError, TypeError, pa.ArrowException) as error:
-            raise EacpError(f"{path} is damaged. Delete it, and the next run handles its images again.") from error
+            raise EacpError(f"{path} is damaged. Delete it, and the next run does that step again.") from error

@@ -1,32 +1,33 @@
 """What a monitor watches, and when it warns."""
 
 from pathlib import Path
+from typing import Any
 
 from pydantic import Field
 
 from eacp.conformal.calibration_file import read_calibration
+from eacp.data.images import find_images
 from eacp.data.schemas import Name
 from eacp.data.sources import DataSource
 from eacp.errors import InputError, suggest_path
 from eacp.models.names import anchor_model, parse_model
 from eacp.predict.calibrations import require_certificate
 from eacp.predict.method import parse_method
+from eacp.predict.monitor.table_files import USUAL_SHEET, find_tables
 from eacp.predict.settings import PredictionSettings
-
-USUAL_SHEET = "spot-check.csv"
 
 
 class MonitorSettings(PredictionSettings):
-    """Handle a folder's new images, and warn when coverage is probably slipping."""
+    """Handle a folder's new images or rows, and warn when coverage is probably slipping."""
 
-    folder: Name = Field(description="Where the images arrive, at any depth.")
-    model: Name = Field(description="Such as timm:resnet18.a1_in1k; see 'eacp ls models'.")
+    folder: Name = Field(description="Where images, or tables of outputs or texts, arrive, at any depth.")
+    model: Name | None = Field(None, description="See 'eacp ls models'. Empty: the folder holds saved outputs.")
     level: float | None = Field(
         None, ge=0, le=1, description="Warn when coverage, measured or estimated, is below this. Empty: 1 − α − 0.05."
     )
-    step_size: int = Field(256, ge=1, description="The most images that make one point in MLflow.")
+    step_size: int = Field(256, ge=1, description="The most images or rows that make one point in MLflow.")
     labels: Name | None = Field(None, description="A table of the labels so far. Empty: the folder's labels.csv.")
-    sample: int | None = Field(None, ge=1, description="Add so many random images of each step to the sheet to label.")
+    sample: int | None = Field(None, ge=1, description="Add so many of each step, at random, to the sheet to label.")
     sheet: Name | None = Field(None, description=f"The sheet to label, a .csv. Empty: the folder's {USUAL_SHEET}.")
     fail_on_alert: bool = Field(False, description="Fail the run on an alert, and for as long as it stands.")
     name: Name = Field("eacp monitor", description="The MLflow experiment to log to.")
@@ -39,9 +40,18 @@ class MonitorSettings(PredictionSettings):
     def sheet_path(self) -> Path:
         return Path(self.sheet).expanduser().absolute() if self.sheet else self.path / USUAL_SHEET
 
+    def own_files(self) -> set[Path]:
+        """Those that may lie in the folder, and are no arrivals."""
+        named = filter(None, [self.labels, self.sheet, DataSource(self.calibration).parsed.base])
+        return {Path(name).expanduser().resolve() for name in named}
+
+    def reading(self) -> dict[str, Any]:
+        """All that decides what a table's cells mean."""
+        return self.tables.model_dump(mode="json")
+
     def anchored(self) -> "MonitorSettings":
         """The same from any working directory."""
-        paths = {"folder": str(self.path), "model": anchor_model(self.model, Path())}
+        paths = {"folder": str(self.path), "model": self.model and anchor_model(self.model, Path())}
         if not DataSource(self.calibration).parsed.part:
             paths["calibration"] = str(Path(self.calibration).expanduser().absolute())
         if self.labels:
@@ -52,11 +62,14 @@ class MonitorSettings(PredictionSettings):
 
     def check(self) -> None:
         """Refuse what can be refused before a server starts."""
-        parse_model(self.model)
+        if self.model:
+            parse_model(self.model)
         if not (file := (calibration := DataSource(self.calibration)).calibration_file()):
             calibration.check()
         if (method := parse_method(self.method)).rule.uses_known:
             require_certificate(method, read_calibration(file).certificate if file else None, self.calibration)
+        if method.adapts and not self.model:
+            raise InputError(f"{method.name} adapts a network. Add --model, or use a rule alone, such as auto.")
         if self.sheet and (self.sheet_path.suffix.lower() != ".csv" or not self.sheet_path.parent.is_dir()):
             raise InputError(f"--sheet: cannot keep a sheet in {self.sheet}. Name a .csv file in a folder that exists.")
         if self.labels and not (table := Path(self.labels).expanduser()).parent.is_dir():
@@ -65,3 +78,5 @@ class MonitorSettings(PredictionSettings):
         if not path.is_dir():
             hint = "Name the folder that holds it." if path.exists() else suggest_path(path)
             raise InputError(f"There is no folder {path}. {hint}")
+        if not self.model and not find_tables(self.path, self.own_files()) and find_images(path):
+            raise InputError(f"{path} holds images, so it needs a model. Add --model; see 'eacp ls models'.")

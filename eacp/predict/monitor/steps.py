@@ -1,10 +1,12 @@
-"""Handle some new images as one step."""
+"""Handle some new images or rows as one step."""
 
 import math
 import time
+from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.parquet as pq
 
 from eacp.adaptation import describe_adapter
 from eacp.data.imageset import ImageSet
@@ -13,7 +15,7 @@ from eacp.inference.fit import label_indices
 from eacp.inference.references import DataRef
 from eacp.predict.calibrations import SavedCalibration
 from eacp.predict.job import Calibrated, predict_data
-from eacp.predict.monitor.ledger import Ledger, Step
+from eacp.predict.monitor.ledger import INPUT, Ledger, Step
 from eacp.predict.monitor.settings import MonitorSettings
 from eacp.predict.policy import Window, fewest_rows
 from eacp.store.entry import Entry
@@ -27,18 +29,21 @@ WINDOW_ROWS = 64
 
 def ledger_for(settings: MonitorSettings, calibrated: Calibrated) -> Ledger:
     """One record for each folder and way of making sets. The level, late labels and hardware may change within it."""
-    source, method, card = calibrated.source, calibrated.method, calibrated.model.card()
+    source, method = calibrated.source, calibrated.method
+    card = calibrated.model.card() if settings.model else None
     if isinstance(source, SavedCalibration):
         calibration = key_of(source.stats().scores.probability.tolist())
     else:
         listing = source.frozen.plan.data.listing()
         calibration = key_of(sorted(zip(listing.digests, label_indices(listing, calibrated.model) or (), strict=True)))
     adapter = describe_adapter(
-        method.adapter, settings.adaptation, card.classes.count, settings.protocol, settings.batch_size
+        method.adapter, settings.adaptation, calibrated.model.classes().count, settings.protocol, settings.batch_size
     )
-    model = [card.fingerprint, card.preprocessing.model_dump(mode="json", exclude_defaults=True)]
+    model = card and [card.fingerprint, card.preprocessing.model_dump(mode="json", exclude_defaults=True)]
     recipe = [str(settings.path), model, calibration, adapter, method.rule.name, calibrated.alpha]
     changes = settings.rule_changes() | settings.model_dump(include={"protocol"}, exclude_defaults=True)
+    if not card:
+        changes |= settings.tables.model_dump(include={"file_column", "outputs"}, exclude_defaults=True)
     if method.rule.uses_known and (certificate := calibrated.policy().calibration.certificate):
         changes["certificate"] = [certificate.digest, certificate.labels.tolist(), certificate.rows.tolist()]
         changes["certified_at"] = certificate.confidence
@@ -51,18 +56,26 @@ def divide(images: ImageSet, most: int) -> list[DataRef]:
     return [DataRef.of(images.take(rows.tolist()).surveyed()) for rows in parts]
 
 
-def take_step(calibrated: Calibrated, ledger: Ledger, data: DataRef, progress: Progress) -> Step:
+def take_step(
+    calibrated: Calibrated, ledger: Ledger, data: DataRef, progress: Progress, rows: Path | None = None
+) -> Step:
+    """Rows of tables come with a file of their keys and inputs."""
     size = max(WINDOW_ROWS, fewest_rows(calibrated.alpha))
-    window = Window(size, size, ledger.window() or {})
+    kept, held = pq.read_table(rows) if rows else None, ledger.window() or {}
+    # A window of logits cannot top up probabilities.
+    kind = {"of_probabilities": np.ones(1)} if kept and "probabilities" in kept.column_names else {}
+    window = Window(size, size, held if ("of_probabilities" in held) == bool(kind) else {})
     prediction = predict_data(calibrated, data, progress, window)
-    table = prediction.table.add_column(1, "sha256", pa.array(data.images().digests))
+    table = prediction.table.add_column(1, "sha256", kept["sha256"] if kept else pa.array(data.images().digests))
+    if kept:
+        table = table.append_column(INPUT + kept.column_names[-1], kept.columns[-1])
     metrics = {"n": float(len(table)), "mean_size": float(table["size"].to_numpy().mean())}
     if shift := prediction.shift:
         metrics |= {ESTIMATE: shift.estimated_coverage, "entropy_quantile": shift.splitcp.entropy_quantile}
         if shift.is_unfamiliar is not None:
             metrics[UNFAMILIAR] = float(shift.is_unfamiliar)
     step = Step(max(ledger.numbers(), default=-1) + 1, time.time(), metrics)
-    ledger.commit(step, table.append_column("splitcp", prediction.splitcp), window.held)
+    ledger.commit(step, table.append_column("splitcp", prediction.splitcp), window.held | kind)
     # No later run will want these images together again.
     for cached in prediction.passes:
         if cached.key and cached.is_new:

@@ -5,7 +5,7 @@ Labels raise an alert only through the alarm, which has a stated rate. Intervals
 
 import math
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 from eacp.predict.monitor.labelling import Labelled, Tally
@@ -15,6 +15,10 @@ from eacp.predict.monitor.steps import ESTIMATE, UNFAMILIAR, WINDOW_ROWS, is_low
 # Sound sets have two misses in a row every hundred images.
 FEWEST_LABELS = 5
 HOW_TO_CHECK = "Only labels can show that the sets hold: label a random few, such as those that --sample draws."
+IF_RANDOM = (
+    "Only some rows have labels. Unless they are a random sample, this coverage is theirs alone, and the alarm's "
+    "stated rate of false alarms does not hold."
+)
 
 
 @dataclass(frozen=True)
@@ -44,9 +48,17 @@ class Findings:
     level: float
     is_certified: bool = False
     """If so the data is known to have shifted from calibration, and neither splitcp nor the outputs say anything."""
+    noun: str = "images"
 
 
 def judge(found: Findings) -> Verdict:
+    verdict = _judge(found)
+    if verdict.basis == "labels" and found.labelled.may_be_chosen:
+        return replace(verdict, message=f"{verdict.message} {IF_RANDOM}")
+    return verdict
+
+
+def _judge(found: Findings) -> Verdict:
     """A step's estimate can raise an alert when the step is new, and its labels whenever they come."""
     measured, level = found.measured, found.level
     doubted = [step for step in found.unjudged if step.number not in measured and _is_doubted(step, found)]
@@ -89,7 +101,7 @@ def _by_labels(found: Findings) -> Verdict | None:
             if any(step in found.low_steps for step in (stretch if high < level else stretch[-1:])):
                 return Verdict("low", "labels", f"Still low: {below}.")
             if recent.n >= FEWEST_LABELS or len(stretch) == len(tallies):
-                doubt = f"Unsure: {below}, but not yet enough for the alarm. Label more images."
+                doubt = f"Unsure: {below}, but not yet enough for the alarm. Label more {found.noun}."
         elif not found.is_certified and recent.n >= FEWEST_LABELS and recent.for_splitcp().interval[1] < level:
             doubt = doubt or f"Unsure: {seen} So the data has shifted, in {where}, though the method makes up for it."
         if low >= level:
@@ -118,10 +130,10 @@ def _overruled(found: Findings) -> Verdict | None:
 def _by_outputs(found: Findings) -> Verdict:
     latest, level, figure = found.steps[-1] if found.steps else None, found.level, _figure(found)
     if found.is_certified:
-        promise = "the guarantee lasts only while the images are like those that were certified."
+        promise = f"the guarantee lasts only while the {found.noun} are like those that were certified."
         return Verdict("unsure", "estimate", f"Unsure: {promise} {HOW_TO_CHECK}")
     if latest is None or ESTIMATE not in latest.metrics:
-        return Verdict("unsure", "estimate", "Too few images so far to judge a shift.")
+        return Verdict("unsure", "estimate", f"Too few {found.noun} so far to judge a shift.")
     if _is_doubted(latest, found):
         return Verdict("low", "estimate", f"Still low: as of the last step, {figure}, under the level of {level:g}.")
     if unfamiliar := {step.number for step in [*found.unjudged, latest] if step.metrics.get(UNFAMILIAR)}:
@@ -135,7 +147,11 @@ def _by_outputs(found: Findings) -> Verdict:
 
 def _figure(found: Findings) -> str:
     estimate = found.steps[-1].metrics.get(ESTIMATE) if found.steps else None
-    return "too few images for an estimate" if estimate is None else f"splitcp's estimated coverage is {estimate:.2f}"
+    return (
+        f"too few {found.noun} for an estimate"
+        if estimate is None
+        else f"splitcp's estimated coverage is {estimate:.2f}"
+    )
 
 
 def _look_back(tallies: dict[int, Tally]) -> Iterator[tuple[list[int], Tally]]:

@@ -1,0 +1,82 @@
+"""All that differs between a folder of images and a folder of tables."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple, Protocol
+
+from eacp.inference.references import DataRef
+from eacp.predict.job import Calibrated
+from eacp.predict.monitor.arrivals import find_arrivals
+from eacp.predict.monitor.labelling import Labelled, count_labels
+from eacp.predict.monitor.ledger import Ledger
+from eacp.predict.monitor.output_rows import OutputRows
+from eacp.predict.monitor.row_labels import count_row_labels
+from eacp.predict.monitor.settings import MonitorSettings
+from eacp.predict.monitor.steps import divide
+from eacp.predict.monitor.tables import Reader, export_rows, find_rows
+
+
+class News(NamedTuple):
+    steps: list[tuple[DataRef, Path | None]]
+    """The inputs of each, and a file of what else the record keeps of them."""
+    unfinished: list[str]
+    unreadable: list[str]
+
+
+class Inbox(Protocol):
+    @property
+    def noun(self) -> str:
+        """For what arrives, in the plural."""
+
+    def look(self) -> News: ...
+
+    def labels(self) -> Labelled: ...
+
+    def to_audit(self, announced: Collection[int]) -> tuple[str, int | None]:
+        """DATA for 'eacp predict' after an alert about these steps, if any are new, and its size if that is known."""
+
+
+def open_inbox(settings: MonitorSettings, calibrated: Calibrated, ledger: Ledger) -> Inbox:
+    if not settings.model:
+        return Tables(settings, calibrated, ledger, OutputRows(calibrated.model, settings.tables))
+    return Images(settings, calibrated, ledger)
+
+
+@dataclass(frozen=True)
+class Images:
+    settings: MonitorSettings
+    calibrated: Calibrated
+    ledger: Ledger
+    noun = "images"
+
+    def look(self) -> News:
+        present, new, unfinished, unreadable = find_arrivals(self.settings.folder, self.settings.path, self.ledger)
+        return News(
+            [(data, None) for data in divide(present.take(new), self.settings.step_size)], unfinished, unreadable
+        )
+
+    def labels(self) -> Labelled:
+        return count_labels(self.settings, self.ledger, self.calibrated.model.classes())
+
+    def to_audit(self, announced: Collection[int]) -> tuple[str, int | None]:
+        return str(self.settings.path), None
+
+
+@dataclass(frozen=True)
+class Tables:
+    settings: MonitorSettings
+    calibrated: Calibrated
+    ledger: Ledger
+    reader: Reader
+    noun = "rows"
+
+    def look(self) -> News:
+        files, unfinished, unreadable = find_rows(self.settings, self.ledger, self.reader)
+        return News([(self.reader.data(self.settings.folder, file), file) for file in files], unfinished, unreadable)
+
+    def labels(self) -> Labelled:
+        return count_row_labels(self.settings, self.ledger, self.calibrated.model.classes())
+
+    def to_audit(self, announced: Collection[int]) -> tuple[str, int | None]:
+        return export_rows(self.ledger, self.reader, announced)

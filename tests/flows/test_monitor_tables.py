@@ -1,0 +1,72 @@
+import re
+import shlex
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+PAGE = Path(__file__).parents[2] / "docs" / "saved-outputs.md"
+
+
+def next_commands(run):
+    return [shlex.split(line)[1:] for line in run.stdout.splitlines() if line.startswith("  eacp ")][-4:]
+
+
+@pytest.mark.slow
+def test_the_page_runs_from_calibration_through_an_alert_to_an_audit(
+    workplace, quick_eacp, shared_prefect, shared_data, monkeypatch
+):
+    def fill_in(sheet):
+        pd.read_csv(sheet)[["id"]].merge(pd.read_csv("truth.csv")).to_csv(sheet, index=False)
+
+    page = PAGE.read_text()
+    monkeypatch.setenv("DATA", str(shared_data))
+    exec(re.search(r"```py\n(.*?)```", page, re.DOTALL)[1], {})
+    calibrate, first, second, *later = (shlex.split(line)[1:] for line in re.findall(r"^eacp .*", page, re.MULTILINE))
+    assert quick_eacp(*calibrate).exit_code == 0
+    run = quick_eacp(*first)
+    print(run.stdout, run.stderr)
+    assert (run.exit_code, "Added 50 to the rows" in run.stdout) == (0, True), run.stderr
+    fill_in("inbox/spot-check.csv")
+    alert = quick_eacp(*second)
+    print(alert.stdout, alert.stderr)
+    assert "No new rows.\nALERT: measured from 50 labels" in alert.stdout, alert.stderr
+    assert "image" not in run.output + alert.output
+
+    predict, draw, audit, certify = printed = next_commands(alert)
+    spelled = {predict[1]: "ROWS", str(workplace / "calibration.json"): "calibration.json"}
+    assert [[spelled.get(word, word) for word in command] for command in printed] == later
+    made = [quick_eacp(*predict), quick_eacp(*draw)]
+    fill_in("to-label.csv")
+    made += [quick_eacp(*audit), quick_eacp(*certify)]
+    print(*(each.output for each in made))
+    assert [each.exit_code for each in made] == [0, 0, 1, 0], [each.stderr for each in made]
+    assert ("The sets fail" in made[2].stdout, "Guarantee" in made[3].stdout) == (True, True)
+
+
+@pytest.mark.slow
+def test_a_label_column_sounds_the_alarm_and_fails_the_run(workplace, quick_eacp, shared_prefect, mlflow_runs):
+    probabilities = np.random.default_rng(0).dirichlet([0.3] * 3, 500)
+    rows = pd.DataFrame(probabilities).add_prefix("p_")
+    rows.assign(truth=probabilities.argmax(axis=1))[:300].to_csv("clean.csv", index=False)
+    (workplace / "in box").mkdir()
+    worst = [*probabilities.argmin(axis=1)[300:340], *[None] * 160]
+    rows[300:].assign(truth=worst).to_json("in box/out.jsonl", orient="records", lines=True)
+    arguments = ["in box", "--calibration=clean.csv", "--method=splitcp", "--label-column=truth", "--fail-on-alert"]
+    alert, again = quick_eacp("monitor", *arguments), quick_eacp("monitor", *arguments)
+    assert (alert.exit_code, "ALERT: measured from 40 labels, the sets cover 0.00" in alert.stdout) == (1, True)
+    assert "Unless they are a random sample" in alert.stdout
+    assert (again.exit_code, "Still low" in again.stdout, next_commands(again)) == (1, True, next_commands(alert))
+    assert quick_eacp(*next_commands(alert)[0]).exit_code == 0
+    assert pd.read_csv("sets.csv")["id"].tolist() == [f"out.jsonl#{row}" for row in range(200)]
+    assert mlflow_runs("eacp monitor")[0].data.metrics["n_labelled"] == 40
+
+
+@pytest.mark.parametrize(
+    ("flag", "message"), [("--method=auto", "holds images"), ("--method=tent", "adapts a network")]
+)
+def test_what_needs_a_model_is_refused_before_a_server_starts(quick_eacp, make_photos, tmp_path, home, flag, message):
+    np.savez(tmp_path / "clean", logits=[[-1.0, 2.0]], labels=[1])
+    run = quick_eacp("monitor", make_photos(tmp_path / "inbox", 1), "--calibration", tmp_path / "clean.npz", flag)
+    assert (run.exit_code, message in run.stderr, (home / "prefect").exists()) == (2, True, False), run.stderr
