@@ -11,7 +11,7 @@ from eacp.data.sources import DataSource
 from eacp.data.streams import StreamSource
 from eacp.errors import InputError, NeedsAccountError, warn
 from eacp.inference.fit import check_fit, label_indices
-from eacp.inference.references import DataRef, ModelRef
+from eacp.inference.references import NO_MODEL, DataRef, ModelRef
 from eacp.models.cards import card_at_hand, check_name
 from eacp.models.names import ModelSpec, parse_model
 from eacp.models.sources import find_source

@@ -11,10 +11,11 @@ from eacp.predict.monitor.arrivals import find_arrivals
 from eacp.predict.monitor.labelling import Labelled, count_labels
 from eacp.predict.monitor.ledger import Ledger
 from eacp.predict.monitor.output_rows import OutputRows
+from eacp.predict.monitor.reading import Reader
 from eacp.predict.monitor.row_labels import count_row_labels
 from eacp.predict.monitor.settings import MonitorSettings
 from eacp.predict.monitor.steps import divide
-from eacp.predict.monitor.tables import Reader, export_rows, find_rows
+from eacp.predict.monitor.tables import export_rows, find_rows
 
 
 class News(NamedTuple):

@@ -1,11 +1,10 @@
 """The sound rows of a table of outputs, in the calibration's order of classes. The others are named."""
 
 import csv
-import hashlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -21,27 +20,13 @@ from eacp.data.saved.tabular import open_table, read_output_table
 from eacp.data.tables import Row, names, split_list, to_number
 from eacp.data.tables.columns import NO_COLUMN, TableSettings
 from eacp.errors import InputError
-from eacp.inference.fit import column_order, label_indices
+from eacp.inference.fit import column_order
 from eacp.inference.references import DataRef, ModelRef
-from eacp.predict.monitor.roster import NO_LABEL, Seen
+from eacp.predict.monitor.reading import Content, digest_of, sift_labels
+from eacp.predict.monitor.roster import Seen
 from eacp.store.index import file_digests
 
 LOGITS, PROBABILITIES = "logits", "probabilities"
-MOST_LABELS_SIFTED = 2000
-
-
-class Content(NamedTuple):
-    rows: list[Seen]
-    inputs: pa.Table
-    """One column, under a name by which 'eacp predict' knows it."""
-    numbers: list[int]
-    """Where each row stands in the file."""
-    faults: dict[int, str]
-    label_fault: str | None = None
-
-
-def digest_of(content: bytes) -> int:
-    return int.from_bytes(hashlib.blake2b(content, digest_size=8).digest(), signed=True)
 
 
 @dataclass(frozen=True)
@@ -50,7 +35,6 @@ class OutputRows:
     settings: TableSettings
 
     def read(self, path: Path, scratch: Path) -> Content | None:
-        """None if there are no rows yet."""
         faults: dict[int, str] = {}
         label_fault = None
         if path.suffix.lower() not in ARRAY_SUFFIXES and not open_table(path, only_start=True)[1]:
@@ -72,14 +56,13 @@ class OutputRows:
             values = values[:, order]
         if values.shape[1] != (count := self.model.classes().count):
             raise InputError(f"{path} has {values.shape[1]:,} classes, but the calibration has {count:,}.")
-        labels, unknown = self._classes_of(saved, matrix.labels)
+        labels, unknown = sift_labels(replace(saved, labels=matrix.labels), self.model)
         ids = matrix.row_names or [""] * len(values)
         rows = list(map(Seen, ids, *_fingerprints(values, are_probabilities), labels))
         inputs = _as_table(values, are_probabilities)
         return Content(rows, inputs, matrix.row_numbers, faults, label_fault or unknown)
 
     def data(self, name: str, file: Path) -> DataRef:
-        """For a file of ids and inputs."""
         table = pq.read_table(file)
         saved = self._as_saved(file, _as_matrix(table), PROBABILITIES in table.column_names)
         (digest,) = file_digests([file], file.parent)
@@ -153,32 +136,6 @@ class OutputRows:
             are_probabilities=are_probabilities,
             class_names=None,
         )
-
-    def _classes_of(self, saved: SavedSet, labels: list[str] | None) -> tuple[list[int], str | None]:
-        """One label that is no class must not cost the others, but many show that all are misread."""
-
-        def look_up(chosen: list[str]) -> dict[str, int]:
-            listing = replace(saved.take([places[label] for label in chosen]), labels=chosen)
-            return dict(zip(chosen, label_indices(listing, self.model) or (), strict=True)) if chosen else {}
-
-        places = {label: row for row, label in reversed(list(enumerate(labels or ()))) if label}
-        found, fault = sift_labels(list(places), look_up)
-        return [found.get(label, NO_LABEL) for label in labels or [""] * len(saved)], fault
-
-
-def sift_labels(labels: list[str], look_up: Callable[[list[str]], dict[str, int]]) -> tuple[dict[str, int], str | None]:
-    try:
-        return look_up(labels), None
-    except InputError as error:
-        fault = str(error)
-    found: dict[str, int] = {}
-    for label in labels[:MOST_LABELS_SIFTED]:
-        try:
-            found |= look_up([label])
-        except InputError:
-            if (number := to_number(label)) is not None and number >= 0:  # then all numbers may count from elsewhere
-                return {}, f"No label of this table counts. {fault}"
-    return found, f"Some labels do not count. {fault}"
 
 
 def _sound_rows(matrix: Matrix, kind: str, faults: dict[int, str]) -> Matrix:

@@ -13,7 +13,7 @@ from collections.abc import Collection, Iterator
 from dataclasses import replace
 from itertools import count, groupby
 from pathlib import Path
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -21,11 +21,10 @@ import pyarrow.parquet as pq
 
 from eacp.data.listing import SHOWN_OF_A_KIND
 from eacp.errors import InputError, list_some, name_obstacle, printable
-from eacp.inference.references import DataRef
 from eacp.predict.monitor import arrivals
 from eacp.predict.monitor.ledger import INPUT, Ledger
 from eacp.predict.monitor.lineage import Lineage
-from eacp.predict.monitor.output_rows import Content
+from eacp.predict.monitor.reading import Content, Reader
 from eacp.predict.monitor.roster import Source, read_roster, write_roster
 from eacp.predict.monitor.settings import MonitorSettings
 from eacp.predict.monitor.snapshot import Snapshot, take_snapshot
@@ -38,14 +37,6 @@ LINE_FORMATS = ("csv", "tsv", "jsonl", "ndjson", "json")
 BARE_HEADER = re.compile(r"(?!.*\d\.\d)[^{\[\n].*")
 # So that some rows are left to certify, beside those that get labels.
 FEWEST_TO_AUDIT = 100
-
-
-class Reader(Protocol):
-    def read(self, path: Path, scratch: Path) -> Content | None: ...
-
-    def data(self, name: str, file: Path) -> DataRef: ...
-
-    def join(self, parts: list[pa.Table]) -> pa.Table: ...
 
 
 class NewRows(NamedTuple):

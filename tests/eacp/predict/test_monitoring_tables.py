@@ -253,7 +253,7 @@ def test_labels_in_a_column_count_when_they_are_filled_in_and_after_their_file_h
     rows = constant(5, 1)[["eel", "dog", "cat"]]
     rows.assign(label="", customer=list("vwxyz")).to_csv(inbox / "out.csv", index=False)
     assert (monitor.run(), monitor.coverage()) == (5, (0, 0))
-    rows.assign(label=["cat", "dog", "", "Cat", "cow"]).to_csv(inbox / "out.csv", index=False)
+    rows.assign(label=["cat", "dog", "NA", "Cat", "cow"]).to_csv(inbox / "out.csv", index=False)
     with pytest.warns(eacp.EacpWarning, match=r"out.csv: label 'cow' is no class .*row 6"):
         assert (monitor.run(), monitor.coverage()) == (0, (2, 3))
     (inbox / "out.csv").unlink()
