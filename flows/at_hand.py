@@ -77,10 +77,12 @@ def check_monitor_at_hand(settings: MonitorSettings) -> None:
     calibration = None if DataSource(settings.calibration).download() else read_calibration_source(settings)
     if settings.model:
         model = _model_at_hand(settings.model, parse_model(settings.model))
+    elif isinstance(calibration, DataRef):
+        model = ModelRef.of(NO_MODEL, calibration.classes(settings.none_labels))
     else:
-        model = ModelRef.of(NO_MODEL, calibration.classes()) if calibration else None
+        model = calibration and ModelRef.of(NO_MODEL, calibration.classes())
     model = model and model.with_none_labels(settings.none_labels)
-    _check(model, calibration, [], [parse_method(settings.method).adapter], settings.precision, True)
+    _check(model, calibration, [], [parse_method(settings.method).adapter], settings.precision, bool(settings.model))
 
 
 def _check(
