@@ -77,7 +77,7 @@ def monitor(settings: Annotated[MonitorSettings, Form()]) -> Watch:
         steps, labels = ledger.steps(), score(settings.folder, inbox)
         # Before the logging, which may fail; and with any step that a killed run left unannounced.
         unjudged = sorted({step.number: step for step in [*ledger.unjudged(steps), *new]}.values())
-        count, measured = (before := Count.read(ledger)).extended(labels.outcomes, level)
+        count, measured = (before := Count.read(ledger)).without(labels.of_no_class).extended(labels.outcomes, level)
         is_certified = calibrated.method.rule.uses_known
         verdict = judge(Findings(steps, unjudged, labels, measured, count.low_steps, level, is_certified, inbox.noun))
         announced = [step.number for step in verdict.announced]
@@ -92,7 +92,7 @@ def monitor(settings: Annotated[MonitorSettings, Form()]) -> Watch:
         rows_added = 0
         if settings.sample:
             fresh = [step.number for step in unjudged or steps[-1:]]
-            rows_added = draw(settings, ledger, fresh, [*count.spent, *count.running])
+            rows_added = draw(settings, ledger, fresh, [*count.spent, *count.running, *labels.of_no_class])
         if unjudged:
             ledger.mark_judged(unjudged[-1].number)
 

@@ -47,8 +47,19 @@ def refuse_unnamed_texts(path: Path, wanted: str | None) -> None:
         )
 
 
-def read_texts(name: str, path: Path, settings: TableSettings, *, unlabelled: bool = False) -> TextSet:
-    """Without a column of ids, a row's id is its position, from 0. Faults of single rows are kept in the result."""
+def read_texts(
+    name: str,
+    path: Path,
+    settings: TableSettings,
+    *,
+    unlabelled: bool = False,
+    passed_over: dict[int, str] | None = None,
+) -> TextSet:
+    """Without a column of ids, a row's id is its position, from 0. Faults of single rows are kept in the result.
+
+    Args:
+        passed_over: For a monitor, which names rows itself. Faulty rows are left out, and entered here by number.
+    """
     columns, rows = _read(path, settings.text_column, only_start=False)
     found = _text_columns(columns, settings.text_column)
     if not find_named(columns, settings.text_column):
@@ -56,7 +67,21 @@ def read_texts(name: str, path: Path, settings: TableSettings, *, unlabelled: bo
     if len(found) != 1:
         heading = settings.text_column or TEXT
         raise InputError(f"{path} has {len(found)} columns called '{heading}'. Give that name to the texts alone.")
-    if not rows:
+    if passed_over is not None:
+        passed_over |= {
+            row.number: "has more cells than the header"
+            for row in rows
+            if any(map(str.strip, row.cells[len(columns) :]))
+        }
+        passed_over |= {
+            row.number: "has a list or a record for a text"
+            for row in rows
+            if isinstance(row.cell(found[0].position), Nested)
+        }
+        rows = [row for row in rows if row.number not in passed_over]
+        columns = to_columns([column.name for column in columns], rows)
+        found = [columns[found[0].position]]
+    elif not rows:
         raise InputError(f"{path} has only a header, and no rows. Add a row for each text.")
     if nested := [f"row {row.number}" for row in rows if isinstance(row.cell(found[0].position), Nested)]:
         raise InputError(f"{path} has a list or a record for a text in {list_some(nested, 3)}. Make each one string.")
@@ -64,7 +89,7 @@ def read_texts(name: str, path: Path, settings: TableSettings, *, unlabelled: bo
     named = _choose_ids(path, others, settings.file_column)
     others = [column for column in others if column is not named and key(column.name) not in names.IDS]
     labels = None if unlabelled else choose_labels(path, others, settings.label_column, headed=True)
-    ids = named.cells if named else [str(position) for position in range(len(rows))]
+    ids = named.cells if named else [str(position) * (passed_over is None) for position in range(len(rows))]
     texts = TextSet.of(name, str(path.absolute()), ids, found[0].cells, labels)
     return replace(texts, row_numbers=[row.number for row in rows], faults=_find_faults(rows, ids, len(columns)))
 
@@ -121,7 +146,7 @@ def _read(path: Path, wanted: str | None, *, only_start: bool) -> tuple[list[Col
     def split(text: str) -> Table:
         text = re.sub(r'\A"?sep=.\W*?\n', "\n", text, flags=re.IGNORECASE)
         lines = [line[0] for line in islice(re.finditer(r".*\S.*", text[:100_000]), MOST_TITLE_LINES)]
-        with _long_cells():
+        with long_cells():
             ways = [(next(csv.reader([line], delimiter=each)), each) for line in lines for each in "," + DELIMITERS]
             fitting = [way for way in ways if is_header(way[0])] or sorted(ways[:5], key=lambda way: -len(way[0]))
             return Table(iter(_parse(path, text, fitting[0][1], lenient=only_start) if fitting else []))
@@ -164,7 +189,7 @@ def _parse(path: Path, text: str, delimiter: str, *, lenient: bool) -> list[Row]
 
 
 @contextmanager
-def _long_cells() -> Iterator[None]:
+def long_cells() -> Iterator[None]:
     """The csv module's limit on a cell holds for the whole process."""
     with _CELL_LIMIT:
         usual = csv.field_size_limit(2**31 - 1)

@@ -116,6 +116,8 @@ def _present(watch: "Watch", sheet: Path) -> None:
         )
     elif (so_far := Tally.pool(watch.labels.tallies).describe()) not in watch.verdict.message:
         output.print(f"Over all steps, {so_far}", soft_wrap=True)
+    if outside := len(watch.labels.of_no_class):
+        output.print(f"Labels that mean 'none of these', which no coverage counts: {outside:,}.", soft_wrap=True)
     if watch.rows_added:
         output.print(f"Added {watch.rows_added:,} to the {watch.noun} to label in {sheet}", soft_wrap=True)
     output.print(f"\nThe sets are in {watch.record}", soft_wrap=True)

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import texts
 
 PAGE = Path(__file__).parents[2] / "docs" / "saved-outputs.md"
 
@@ -59,6 +60,26 @@ def test_a_label_column_sounds_the_alarm_and_fails_the_run(workplace, quick_eacp
     assert quick_eacp(*next_commands(alert)[0]).exit_code == 0
     assert pd.read_csv("sets.csv")["id"].tolist() == [f"out.jsonl#{row}" for row in range(200)]
     assert mlflow_runs("eacp monitor")[0].data.metrics["n_labelled"] == 40
+
+
+@pytest.mark.slow
+def test_texts_with_later_labels_go_through_an_alert_to_a_guarantee(workplace, quick_eacp, shared_prefect):
+    texts.write_texts(workplace / "clean.csv", texts.make_texts(199), column="body")
+    (workplace / "chats").mkdir()
+    typed = texts.make_texts(120, seed=1)
+    rows = pd.DataFrame(
+        {"id": [f"t{row}" for row in range(120)], "body": typed, "label": texts.own_logits(typed).argmin(1)}
+    )
+    rows[["id", "body"]].to_json("chats/out.jsonl", orient="records", lines=True)
+    rows[["id", "label"]].to_csv("chats/labels.csv", index=False)
+    flags = ["--calibration=clean.csv", "--text-column=body", "--method=splitcp", "--alpha=0.3"]
+    alert = quick_eacp("monitor", "chats", "--model", texts.save_text_model(workplace / "model"), *flags)
+    assert ("ALERT: measured from 120 labels" in alert.stdout, "image" in alert.output) == (True, False), alert.output
+
+    predict, draw, audit, certify = next_commands(alert)
+    assert (quick_eacp(*predict).exit_code, quick_eacp(*draw).exit_code) == (0, 0)
+    pd.read_csv("to-label.csv")[["id"]].merge(rows[["id", "label"]]).to_csv("to-label.csv", index=False)
+    assert ("The sets fail" in quick_eacp(*audit).stdout, "Guarantee" in quick_eacp(*certify).stdout) == (True, True)
 
 
 @pytest.mark.parametrize(

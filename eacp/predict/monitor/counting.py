@@ -1,6 +1,7 @@
 """Feed the alarm with labels that come late, out of order, twice, or corrected."""
 
 from collections import defaultdict
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
@@ -30,6 +31,10 @@ class Count(NamedTuple):
 
     def save(self, ledger: Ledger) -> None:
         ledger.keep_note(NOTE, self._asdict())
+
+    def without(self, keys: Collection[str]) -> "Count":
+        """For labels that were corrected to 'none of these', which are neither hits nor misses."""
+        return self._replace(running={key: outcome for key, outcome in self.running.items() if key not in keys})
 
     def extended(self, outcomes: dict[str, Outcome], level: float) -> tuple["Count", dict[int, Tally]]:
         """With the labels as they stand now. If they sound the alarm, also the steps that it is about."""

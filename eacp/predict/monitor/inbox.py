@@ -16,6 +16,7 @@ from eacp.predict.monitor.row_labels import count_row_labels
 from eacp.predict.monitor.settings import MonitorSettings
 from eacp.predict.monitor.steps import divide
 from eacp.predict.monitor.tables import export_rows, find_rows
+from eacp.predict.monitor.text_rows import TextRows
 
 
 class News(NamedTuple):
@@ -41,6 +42,8 @@ class Inbox(Protocol):
 def open_inbox(settings: MonitorSettings, calibrated: Calibrated, ledger: Ledger) -> Inbox:
     if not settings.model:
         return Tables(settings, calibrated, ledger, OutputRows(calibrated.model, settings.tables))
+    if calibrated.model.card().reads_text:
+        return Tables(settings, calibrated, ledger, TextRows(calibrated.model, settings.tables))
     return Images(settings, calibrated, ledger)
 
 

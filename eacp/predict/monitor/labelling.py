@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from scipy.special import betaincinv
 
-from eacp.conformal.classes import Classes, group, whole_number
+from eacp.conformal.classes import NO_CLASS, Classes, group, whole_number
 from eacp.data.folders import find_manifest
 from eacp.data.images import find_images
 from eacp.data.imageset import ImageSet
@@ -92,6 +92,8 @@ class Labelled(NamedTuple):
     """For each step that has labelled images."""
     fault: str | None = None
     """Why labels that are there do not count, some or all."""
+    of_no_class: Collection[str] = ()
+    """The keys of those whose label means 'none of these'. No coverage counts them."""
     n_answered: int = 0
     n_undrawn: int = 0
     """Those of them that the monitor did not ask for."""
@@ -134,14 +136,18 @@ def gather_labels(ledger: Ledger, *readers: Callable[[], tuple[Labels, str | Non
             warn(fault)
             faults.append(fault)
 
-    outcomes, drawn, n_undrawn = {}, set(drawn_rows(ledger).values()), 0
+    outcomes, of_no_class, drawn, n_undrawn = {}, set(), set(drawn_rows(ledger).values()), 0
     for number, rows in group(list(labels)).items():
         keys, sets = ledger.keys(number), ledger.read(number, "indices", "splitcp").take(rows).to_pylist()
         for row, both in zip(rows, sets, strict=True):
             label = labels[number, row]
             n_undrawn += keys[row][1] not in drawn
-            outcomes[keys[row][1]] = Outcome(number, label in both["indices"], label in both["splitcp"])
-    return Labelled.of(outcomes, " ".join(faults) or None)._replace(n_answered=len(labels), n_undrawn=n_undrawn)
+            if label == NO_CLASS:
+                of_no_class.add(keys[row][1])
+            else:
+                outcomes[keys[row][1]] = Outcome(number, label in both["indices"], label in both["splitcp"])
+    found_so_far = Labelled.of(outcomes, " ".join(faults) or None)
+    return found_so_far._replace(of_no_class=of_no_class, n_answered=len(labels), n_undrawn=n_undrawn)
 
 
 def from_sheet(settings: MonitorSettings, ledger: Ledger, classes: Classes, noun: str) -> tuple[Labels, str | None]:

@@ -30,6 +30,9 @@ class Content(NamedTuple):
 
 
 class Reader(Protocol):
+    @property
+    def model(self) -> ModelRef: ...
+
     def read(self, path: Path, scratch: Path) -> Content | None:
         """None if there are no rows yet."""
 

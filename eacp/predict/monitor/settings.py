@@ -1,7 +1,6 @@
 """What a monitor watches, and when it warns."""
 
 from pathlib import Path
-from typing import Any
 
 from pydantic import Field
 
@@ -44,10 +43,6 @@ class MonitorSettings(PredictionSettings):
         """Those that may lie in the folder, and are no arrivals."""
         named = filter(None, [self.labels, self.sheet, DataSource(self.calibration).parsed.base])
         return {Path(name).expanduser().resolve() for name in named}
-
-    def reading(self) -> dict[str, Any]:
-        """All that decides what a table's cells mean."""
-        return self.tables.model_dump(mode="json")
 
     def anchored(self) -> "MonitorSettings":
         """The same from any working directory."""

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 from eacp.data.tables.delimited import DELIMITERS
 from eacp.data.tables.formats import JSON_NAME
+from eacp.data.text_tables import long_cells
 from eacp.data.textfiles import MARKS, decode_json, read_content, read_text
 
 # So many whole rows inside one cell show a quotation mark that will never be closed.
@@ -41,8 +42,9 @@ def take_snapshot(path: Path, *, is_abandoned: bool) -> Snapshot:
     if is_json:
         faults |= {n: "is no JSON object" for n, line in enumerate(lines, 1) if line.strip() and not _is_record(line)}
     elif '"' in text:
-        strays, end = _find_open_quotes([line.replace("\0", "") for line in lines], is_abandoned)
-        faults |= dict.fromkeys(strays, "opens a quotation mark that it does not close")
+        with long_cells():
+            strays, end = _find_open_quotes([line.replace("\0", "") for line in lines], is_abandoned)
+        faults |= dict.fromkeys(strays, "has a quotation mark that is not closed, or not doubled")
     whole = "".join("\n" if number in faults else f"{line}\n" for number, line in enumerate(lines[:end], 1))
     has_more = end < len(lines) or (bool(last.strip()) and not is_taken)
     return Snapshot(whole, faults, has_more, is_taken and not is_whole and len(lines) not in faults)
@@ -79,8 +81,10 @@ def _is_record(line: str) -> bool:
 
 def _find_open_quotes(lines: list[str], is_abandoned: bool) -> tuple[list[int], int]:
     """The lines whose quotation mark would swallow other rows, and how many lines come before a half-written cell."""
-    header = next((line for line in lines if any(each in line for each in DELIMITERS)), ",")
-    delimiter = max(DELIMITERS, key=header.count)
+    header = next((line for line in lines if re.search(rf"[{DELIMITERS}]|^\w+$", line)), "")
+    delimiter = max("," + DELIMITERS, key=header.count)
+    # Many corpora part their cells by tabs and quote nothing. The last line alone may be the start of a quoted cell.
+    may_be_unquoted = delimiter == "\t" and len({line.count("\t") for line in lines if line}) == 1
     strays, start = [], 0
 
     def lines_from(first: int) -> Iterator[str]:
@@ -97,12 +101,15 @@ def _find_open_quotes(lines: list[str], is_abandoned: bool) -> tuple[list[int], 
             start += reader.line_num
             continue
         except EOFError:
-            swallowed = sum(line.count(delimiter) >= header.count(delimiter) for line in lines[start + 1 :])
+            swallowed = sum(line.count(delimiter) >= header.count(delimiter) > 0 for line in lines[start + 1 :])
+            if may_be_unquoted and (swallowed or is_abandoned):
+                return [], len(lines)
             if not is_abandoned and swallowed < MOST_ROWS_IN_A_CELL:
                 return strays, start
             strays.append(start + 1)
         except csv.Error:
-            if reader.line_num > 1:
-                strays.append(start + 1)
+            if may_be_unquoted:
+                return [], len(lines)
+            strays.append(start + 1)
         start += 1
     return strays, len(lines)

@@ -42,8 +42,8 @@ def ledger_for(settings: MonitorSettings, calibrated: Calibrated) -> Ledger:
     model = card and [card.fingerprint, card.preprocessing.model_dump(mode="json", exclude_defaults=True)]
     recipe = [str(settings.path), model, calibration, adapter, method.rule.name, calibrated.alpha]
     changes = settings.rule_changes() | settings.model_dump(include={"protocol"}, exclude_defaults=True)
-    if not card:
-        changes |= settings.tables.model_dump(include={"file_column", "outputs"}, exclude_defaults=True)
+    if not card or card.reads_text:
+        changes |= settings.tables.model_dump(include={"file_column", "text_column", "outputs"}, exclude_defaults=True)
     if method.rule.uses_known and (certificate := calibrated.policy().calibration.certificate):
         changes["certificate"] = [certificate.digest, certificate.labels.tolist(), certificate.rows.tolist()]
         changes["certified_at"] = certificate.confidence

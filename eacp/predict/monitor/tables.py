@@ -47,7 +47,8 @@ class NewRows(NamedTuple):
 
 
 def find_rows(settings: MonitorSettings, ledger: Ledger, reader: Reader) -> NewRows:
-    folder, before, read_as = settings.path, read_roster(ledger), key_of(settings.reading())
+    folder, before = settings.path, read_roster(ledger)
+    read_as = key_of([settings.tables.model_dump(), reader.model.classes_key])
     handled = {key for number in ledger.numbers() for key in ledger.read(number, "sha256")["sha256"].to_pylist()}
     kinds = {file: name_obstacle(folder / file) for file in find_tables(folder, settings.own_files())}
     unreadable = [f"{file} ({kind})" for file, kind in kinds.items() if kind]

@@ -5,11 +5,13 @@ import os
 import numpy as np
 import pandas as pd
 import pytest
+import texts
 
 import eacp
 from eacp.data.progress import no_progress
 from eacp.predict.job import calibrate_model
 from eacp.predict.monitor import arrivals, ledger, sampling, tables
+from eacp.predict.monitor.counting import Count
 from eacp.predict.monitor.inbox import open_inbox
 from eacp.predict.monitor.settings import MonitorSettings
 from eacp.predict.monitor.steps import ledger_for, take_step
@@ -274,6 +276,20 @@ def test_later_labels_are_joined_by_id_and_an_id_that_repeats_needs_its_file(mon
         assert (monitor.run(), monitor.coverage()) == (0, (3, 4))
 
 
+def test_rows_of_no_class_count_towards_no_coverage(monitor, inbox):
+    constant(6, 1).assign(id=list("uvwxyz"), label=["cat", "dog", "other", "", "", "eel"]).to_csv(
+        inbox / "a.csv", index=False
+    )
+    monitor.run()
+    with pytest.warns(eacp.EacpWarning, match="--none-label"):
+        count, _ = Count({}, [], []).extended(monitor.inbox.labels().outcomes, 0.85)
+    (inbox / "labels.csv").write_text("id,label\nx,other\nz,other\n")
+    (inbox / "spot-check.csv").write_text("id,label\ny,Other\n")
+    told = Monitor(**monitor.settings.model_dump() | {"none_labels": ["other"]})
+    assert (told.run(), told.coverage(), len(told.inbox.labels().of_no_class)) == (0, (1, 2), 4)
+    assert (len(count.running), len(count.without(told.inbox.labels().of_no_class).running)) == (3, 2)
+
+
 def test_the_sheet_names_rows_that_have_no_id(monitor, inbox):
     append(inbox / "out.csv", constant(50, 1))
     monitor.run()
@@ -282,3 +298,39 @@ def test_the_sheet_names_rows_that_have_no_id(monitor, inbox):
     pd.read_csv(sheet).assign(label=["cat", "cat", "eel"]).to_csv(sheet, index=False)
     assert (monitor.run(), monitor.unreadable, monitor.coverage()) == (0, [], (2, 3))
     assert not monitor.inbox.labels().may_be_chosen
+
+
+@pytest.fixture
+def text_monitor(inbox, tmp_path):
+    calibration = texts.write_texts(tmp_path / "clean.csv", texts.make_texts(99))
+    model = texts.save_text_model(tmp_path / "model")
+    return Monitor(folder=str(inbox), model=model, calibration=str(calibration), method="topk", precision="fp32")
+
+
+@pytest.mark.slow
+def test_texts_are_handled_once_and_whole(text_monitor, inbox):
+    typed = ["good", 'very, "very"\nbad\n\nfilm', "good", "", "NA", "映画 хорошо", "good"]
+    content = (
+        pd.DataFrame({"text": typed, "label": ["positive", "", "Negative", *[""] * 4]}).to_csv(index=False).encode()
+    )
+    for end in [*range(0, len(content), 3), len(content)]:
+        (inbox / "chat.csv").write_bytes(content[:end])
+        text_monitor.run()
+        assert text_monitor.unreadable == [], content[:end]
+    record = text_monitor.record()
+    assert record["input_text"].tolist() == typed
+    assert [row[0] for row in record["indices"]] == texts.own_logits(typed).argmax(axis=1).tolist()
+    assert text_monitor.coverage() == ((2 in record["indices"].iloc[0]) + (0 in record["indices"].iloc[2]), 2)
+
+    (inbox / "chat.csv").rename(inbox / "chat.csv.1")
+    (inbox / "chat.csv").write_text('text\ngood\nnot, quoted\n"a" b\nfine\n')
+    (inbox / "b.jsonl").write_text('{"id": 7, "text": "pan"}\n{"text": ["a"]}\n{"id": 7, "text": "bad"}\n{"te')
+    (inbox / "c.tsv").write_text('id\ttext\nx\t"poor\ny\tthe film\n')
+    (inbox / "d.csv").write_text("a,b\n1,2\n")
+    assert text_monitor.run() == 6
+    assert sorted(text_monitor.record()["input_text"][-6:]) == ['"poor', "bad", "fine", "good", "pan", "the film"]
+    assert sorted(each[:15] for each in text_monitor.unreadable) == [
+        "d.csv (d.csv ha",
+        "in b.jsonl, row",
+        "in chat.csv, ro",
+    ]
