@@ -16,6 +16,7 @@ from eacp.conformal.sets import Basis, PredictionSets, members_of
 from eacp.data.progress import Progress
 from eacp.data.selection import choose_rows
 from eacp.data.sources import DataSource
+from eacp.data.textset import TextSet
 from eacp.errors import InputError
 from eacp.inference.cached import CachedEngine
 from eacp.inference.fit import check_fit
@@ -34,6 +35,7 @@ from eacp.predict.method import Method, parse_method
 from eacp.predict.policy import USUAL_ALPHA, Policy, Window
 from eacp.predict.sets_record import SetsRecord, digest_sets, ways_to
 from eacp.predict.settings import PredictionSettings
+from eacp.predict.sheet_texts import describe_table
 from eacp.store.index import deposit
 
 
@@ -171,6 +173,7 @@ def predict_data(
 
 def record_of(prediction: SetsTable, calibrated: Calibrated, data: DataRef, path: Path) -> SetsRecord:
     table, classes = prediction.table, calibrated.model.classes()
+    texts = data.inputs() if data.is_text else None
     return SetsRecord(
         digest=digest_sets(table["size"].to_numpy(), table["indices"].combine_chunks().flatten().to_numpy()),
         method=prediction.method,
@@ -180,6 +183,7 @@ def record_of(prediction: SetsTable, calibrated: Calibrated, data: DataRef, path
         wordnet_ids=classes.wordnet_ids,
         none_labels=classes.none_labels,
         image_folders=[] if data.is_saved or data.is_text else ways_to(data.images().root, path),
+        text_table=describe_table(texts, calibrated.settings.tables, path) if isinstance(texts, TextSet) else None,
         known_rows=prediction.basis.spent.tolist(),
         saw_all_labels=prediction.basis.saw_all_labels,
     )

@@ -19,6 +19,14 @@ PARQUET_KEY, SUFFIX = b"eacp", ".eacp.json"
 MOST_BYTES = 2**25
 
 
+class TextTable(BaseModel):
+    ways: list[str] = Field(min_length=1)
+    digest: str
+    """Of the texts, in the order of the sets."""
+    text_column: str | None = None
+    id_column: str | None = None
+
+
 class SetsRecord(BaseModel):
     format_version: Literal[1] = 1
     digest: str
@@ -31,6 +39,7 @@ class SetsRecord(BaseModel):
     none_labels: list[str] = []
     image_folders: list[str] = []
     """Where the ids lead from: as an absolute path, and from the file's own folder, in case both have moved."""
+    text_table: TextTable | None = None
     known_rows: list[Annotated[int, Field(ge=0, lt=2**31)]] = []
     """Those whose labels made the sets."""
     saw_all_labels: bool = False

@@ -93,6 +93,7 @@ def _draw(
     from eacp.predict.sheet import write_sheet
     from eacp.predict.sheet_page import refuse_foreign_page, write_page
     from eacp.predict.sheet_rows import Sheet
+    from eacp.predict.sheet_texts import find_texts, with_text
 
     if out.suffix.lower() != ".csv":
         raise InputError(f"--out: the sheet is written as CSV, so end {out} in .csv.")
@@ -113,7 +114,12 @@ def _draw(
         check_output("--out", page, files=[*inputs, *files])
         refuse_foreign_page(page)
 
-    write_sheet(out, drawn.entries)
+    entries, table = drawn.entries, sets.record.text_table if sets.record else None
+    if table:
+        check_output("--out", out, files=[sets.path.resolve().parent / way for way in table.ways])
+        if texts := find_texts(table, sets.path, sets.ids):
+            entries = [with_text(entry, texts[row]) for entry, row in zip(entries, drawn.rows, strict=True)]
+    write_sheet(out, entries)
     total, done = len(drawn.rows), sum(bool(entry.label) for entry in drawn.entries)
     lines = [
         f"Wrote {total:,} rows to {out}, "

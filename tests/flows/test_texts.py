@@ -216,6 +216,29 @@ def test_no_pickle_and_no_code_of_a_model_is_run(quick_eacp):
     assert (run.exit_code, "has no model.safetensors" in words(run)) == (2, True)
 
 
+def test_an_audits_sheet_shows_each_text_and_is_read_back(quick_eacp):
+    texts = [f"=good; see {row}.jpg;\n@film, -1" for row in range(30)]
+    write_table("new.jsonl", {"id": [f"r{row}" for row in range(30)], "body": texts})
+    predict(quick_eacp, "new.jsonl", "--text-column", "body")
+    for count in (10, 20):
+        run = quick_eacp("audit", "sets.parquet", "--sample", count, "--out", "sheet.csv")
+        rows = read_rows("sheet.csv")
+        assert (run.stderr, len(rows), list(rows[0])) == ("", count, ["id", "label", "text"])
+        assert all(row["text"] == f"'=good; see {row['id'][1:]}.jpg;' @film,' -1" for row in rows)
+    Path("sheet.csv").write_text(Path("sheet.csv").read_text().replace(",,", ",positive,"))
+    run, _ = predict(quick_eacp, "new.jsonl", "--text-column", "body", "--known", "sheet.csv", "--method", "certified")
+    assert "20 labelled rows" in run.stdout
+
+
+def test_a_sheet_shows_no_texts_of_a_table_that_has_changed_and_never_replaces_it(quick_eacp):
+    write_table("new.csv", {"id": ["a", "b"], "label": ["", ""], "text": ["good", "bad"]})
+    predict(quick_eacp, "new.csv")
+    assert quick_eacp("audit", "sets.parquet", "--sample", 2, "--out", "new.csv").exit_code == 2
+    write_table("new.csv", {"id": ["a", "b"], "text": ["bad", "good"]})
+    run = quick_eacp("audit", "sets.parquet", "--sample", 2, "--out", "sheet.csv")
+    assert ("has moved or changed" in words(run), list(read_rows("sheet.csv")[0])) == (True, ["id", "label"])
+
+
 @pytest.mark.slow
 def test_an_experiment_reports_texts_as_texts(quick_eacp, shared_prefect, used_home, home):
     import shutil
