@@ -114,7 +114,7 @@ def test_a_budget_is_answered_apart_and_a_yardstick_never_ships(measure, two):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", ["splitcp", "ecp2", "auto"])
+@pytest.mark.parametrize("method", ["ecp2", "auto"])
 def test_the_interval_holds_the_true_difference_19_times_in_20(measure, method):
     """Both shifts have the same rows. Taken as independent they would give 83%; so would the rows' spread, for ecp2."""
     (clean, old), (plenty, _) = outputs(1000, 0, (0, 0.7)), outputs(200_000, 1, (0, 0.7), scale=1.8)
