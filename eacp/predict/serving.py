@@ -1,77 +1,85 @@
-"""A logged model: a calibrated model of the catalogue as a saved predictor, in the shape of MLflow's pyfunc."""
+"""A logged model in the shape of MLflow's pyfunc: a request in, a row for each of its inputs out.
 
+pandas comes with MLflow. Only a network needs more than eacp-core, so its file is imported only for one.
+"""
+
+import re
+import sys
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
-import torch
-from torch import Tensor
 
-from eacp.conformal.calibration import Calibration
-from eacp.conformal.sets import members_of
-from eacp.data.imagenet_classes import classes_named
-from eacp.data.images.decoding import decode
-from eacp.data.progress import Progress
+from eacp.conformal.outputs import Outputs
+from eacp.conformal.sets import PredictionSets, members_of
 from eacp.errors import InputError
-from eacp.inference.decoders import to_inputs
-from eacp.inference.runner import find_fisher
-from eacp.models.preprocessing import Preprocessing
-from eacp.predict.job import Calibrated
-from eacp.predict.predictor import Predictor, load_predictor
+from eacp.predict.served_outputs import DESCRIPTION_FILE, ServedOutputs
 
-IMAGE_COLUMN = "image"
+FIRST_COLUMNS = ["size", "classes", "probabilities", "indices"]
+COLUMNS = [*FIRST_COLUMNS, "rule", "threshold", "error"]
+ADVICE_ON_FLAGS = re.compile(r"(?<=\.) [^.]* --[a-z][^.]*\.$")
+
+
+class Served(Protocol):
+    class_names: list[str]
+    has_first_columns_only: bool
+    """A model that 0.1.0 logged answers as its own copy of the library does."""
+
+    def answer(self, request: Any) -> tuple[list[str | None], tuple[PredictionSets, Outputs] | None]:
+        """What is wrong with each row, if anything, and the sets of the other rows, if there are any."""
 
 
 class ServedPredictor:
     def __init__(self, folder: str) -> None:
-        self._predictor = load_predictor(folder, device="auto")
-        calibration = self._predictor._calibrated().calibration
-        self._preprocessing = calibration.origin.preprocessing
-        self._names = classes_named(calibration.n_classes, calibration.origin.class_names).short_names
+        try:
+            self._model = _load(Path(folder))
+        except ImportError:
+            raise
+        except InputError as error:
+            raise InputError(_for_client(str(error))) from None
 
     def predict(self, model_input: Any, params: dict[str, Any] | None = None) -> pd.DataFrame:
-        """Takes an array of the model's inputs, or a table whose column 'image' holds image files' bytes."""
-        if isinstance(model_input, pd.DataFrame) and IMAGE_COLUMN in model_input:
-            inputs = self._read_images(list(model_input[IMAGE_COLUMN]))
-        else:
-            inputs = torch.tensor(np.asarray(model_input))
-        sets, outputs = self._predictor._predict(inputs)
-        offsets, indices, probabilities = members_of(sets, outputs)
-        rows = [row.tolist() for row in np.split(indices, offsets[1:-1])]
-        return pd.DataFrame(
-            {
-                "size": sets.sizes,
-                "classes": [[self._names[index] for index in row] for row in rows],
-                "probabilities": [row.tolist() for row in np.split(probabilities, offsets[1:-1])],
-                "indices": rows,
-            }
+        faults, found = self._model.answer(model_input)
+        errors = [fault and _for_client(fault) for fault in faults]
+        if self._model.has_first_columns_only and any(errors):
+            raise InputError(next(filter(None, errors)))
+        answers = self._columns(*found) if found else {}
+        answered = [row for row, error in enumerate(errors) if error is None]
+        # As objects, so that what is missing is None, which JSON can hold, and not NaN.
+        cells = {name: np.full(len(errors), None, object) for name in COLUMNS}
+        for name, values in answers.items():
+            cells[name][answered] = np.fromiter(values, object, len(answered))
+        cells["error"][:] = errors
+        table = pd.DataFrame(cells, dtype=object).astype(
+            {"size": "Int64" if any(errors) else "int64", "threshold": "Float64"}
         )
+        return table[FIRST_COLUMNS] if self._model.has_first_columns_only else table
 
-    def _read_images(self, contents: list[Any]) -> Tensor:
-        if self._preprocessing is None:
-            raise InputError("This model does not know its preprocessing. Pass an array of its inputs, not images.")
-        if not contents or not all(isinstance(content, bytes | bytearray) for content in contents):
-            raise InputError(f"The column '{IMAGE_COLUMN}' must hold each image file's bytes, in one or more rows.")
-        preprocessing = Preprocessing(**self._preprocessing)
-        pictures = (preprocessing.frame(decode(content, f"in row {row}")) for row, content in enumerate(contents))
-        return to_inputs(torch.from_numpy(np.stack(list(map(np.asarray, pictures)))), preprocessing)
+    def _columns(self, sets: PredictionSets, outputs: Outputs) -> dict[str, list[Any]]:
+        offsets, indices, probabilities = members_of(sets, outputs)
+        members = [row.tolist() for row in np.split(indices, offsets[1:-1])]
+        rule, thresholds = sets._maker
+        # JSON has no infinity, which ECP's threshold can be without its floor.
+        thresholds = np.clip(thresholds, -sys.float_info.max, sys.float_info.max)
+        return {
+            "size": sets.sizes.tolist(),
+            "classes": [[self._model.class_names[index] for index in row] for row in members],
+            "probabilities": [row.tolist() for row in np.split(probabilities, offsets[1:-1])],
+            "indices": members,
+            "rule": [rule] * len(sets),
+            "threshold": np.where(np.isnan(thresholds), np.array(None), thresholds).tolist(),
+        }
 
 
-def save_predictor(calibrated: Calibrated, folder: Path, progress: Progress) -> None:
-    settings, engine, card = calibrated.settings, calibrated.engine, calibrated.model.card()
-    predictor = Predictor(
-        card.load(),
-        settings.method,
-        precision=engine.hardware.precision,
-        batch_size=settings.batch_size,
-        protocol=settings.protocol,
-        adaptation=settings.adaptation.model_dump(exclude_defaults=True),
-        seed=settings.seed,
-        **settings.rule_changes(),
-    )
-    predictor.calibration = Calibration(calibrated.policy().calibration)
-    if engine.clean and calibrated.method.needs_fisher:
-        plan = engine.plan(engine.clean, calibrated.method.adapter)
-        predictor._engine.fisher = find_fisher(plan, engine.clean.images(), engine.hardware, progress)
-    predictor.save(folder, f"{card.source}:{card.architecture}")
+def _load(folder: Path) -> Served:
+    if (folder / DESCRIPTION_FILE).exists():
+        return ServedOutputs(folder)
+    from eacp.predict.served_network import ServedNetwork
+
+    return ServedNetwork(folder)
+
+
+def _for_client(message: str) -> str:
+    """Who calls a served model has no command line."""
+    return ADVICE_ON_FLAGS.sub("", message)

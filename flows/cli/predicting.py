@@ -79,7 +79,7 @@ def calibrate(
     model: options.Model = None,
     method: options.Method = None,
     alpha: options.Alpha = None,
-    log_model: Annotated[str | None, Option(metavar="NAME", help="Register it, with the weights, in MLflow.")] = None,
+    log_model: Annotated[str | None, Option(metavar="NAME", help="Register it in MLflow, with any --model.")] = None,
     certify: Annotated[
         str | None, Option(metavar="DATA", help="The new data that --known labels. Certifies later rows like it.")
     ] = None,
@@ -114,12 +114,14 @@ def calibrate(
         settings = options.settings_from(PredictionSettings, context.params)
         if out is None and log_model is None:
             raise InputError("There is nowhere to keep the calibration. Add --out FILE or --log-model NAME.")
-        if log_model is not None and not (model and re.fullmatch(r"\w[\w. -]*", log_model)):
-            raise InputError("--log-model needs a --model, and a name of letters, digits, spaces, dots and dashes.")
+        if log_model is not None and not re.fullmatch(r"\w[\w. -]*", log_model):
+            raise InputError("--log-model needs a name of letters, digits, spaces, dots and dashes.")
         if (certify is None) != (known is None):
             raise InputError("--certify names new data, and --known the labels of a few of its rows. Give both.")
         chosen = parse_method(settings.method)
         chosen.refuse_later_rows()
+        if log_model and chosen.adapts and not settings.model:
+            raise InputError(f"{chosen.name} adapts a network. Add its --model, or log a rule alone, such as auto.")
         new = None if certify is None else _as_unlabelled(certify, settings, label_column)
         _check_out(out, settings, known, new)
         refuse_unsavable(chosen, settings.rule_settings(), as_file=out is not None)
@@ -146,6 +148,9 @@ def calibrate(
             from tasks.tracking.store import tracking_uri
 
             output.print(f"Logged as {log(calibrated, log_model)} in {without_secrets(tracking_uri())}", soft_wrap=True)
+            if not settings.model:
+                kind = "probabilities that sum to 1" if whole.are_probabilities else "logits"
+                output.print(f"It takes rows of {whole.n_classes:,} {kind}.")
 
 
 def _as_unlabelled(name: str, settings: "PredictionSettings", label_column: str | None) -> Data:

@@ -1,29 +1,48 @@
-"""A calibrated predictor as an MLflow model."""
+"""A calibrated method as an MLflow model, with its network or for outputs that are computed elsewhere."""
 
 import importlib.metadata
+import re
 import tempfile
 from pathlib import Path
 
 import mlflow
 from mlflow.models import ModelSignature
-from mlflow.types import ColSpec, Schema
+from mlflow.types import ColSpec, DataType, Schema
+from mlflow.types.schema import Array
 
 import eacp
 from eacp.models.sources import PACKAGES
 from eacp.predict.job import Calibrated
-from eacp.predict.serving import IMAGE_COLUMN, save_predictor
+from eacp.predict.served_outputs import save_outputs_model
 from tasks.console import progress_bar
 from tasks.tracking.store import connect, explaining_failures, find_experiment, tracking_uri
 
 EXPERIMENT = "eacp models"
+# All that eacp-core requires. It is not listed itself, as its code is in the model.
+CORE_REQUIREMENT = re.compile(r"(numpy|scipy)\b")
+SETS = Schema(
+    [
+        ColSpec(kind, name, required=False)
+        for name, kind in {
+            "size": DataType.long,
+            "classes": Array(DataType.string),
+            "probabilities": Array(DataType.double),
+            "indices": Array(DataType.long),
+            "rule": DataType.string,
+            "threshold": DataType.double,
+            "error": DataType.string,
+        }.items()
+    ]
+)
 
 
 def log_model(calibrated: Calibrated, name: str) -> str:
     """Registers a new version under the name, and returns its URI."""
     settings = calibrated.settings
-    params = {"model": settings.model, "calibration": settings.calibration, "method": settings.method}
+    params = {"model": calibrated.model.name, "calibration": settings.calibration, "method": settings.method}
     with tempfile.TemporaryDirectory() as scratch:
-        save_predictor(calibrated, folder := Path(scratch, "predictor"), progress_bar)
+        save = _save_network if settings.model else _save_rule
+        inputs, requirements = save(calibrated, folder := Path(scratch, "predictor"))
         with explaining_failures():
             experiment_id = find_experiment(connect(), EXPERIMENT)
             mlflow.set_tracking_uri(tracking_uri())
@@ -35,14 +54,30 @@ def log_model(calibrated: Calibrated, name: str) -> str:
                     data_path=str(folder),
                     # The library travels with the model, so no index need have it, and its sets never change.
                     code_paths=list(eacp.__path__),
-                    pip_requirements=_requirements(calibrated.model.card().source),
-                    signature=ModelSignature(Schema([ColSpec("binary", IMAGE_COLUMN)])),
+                    pip_requirements=requirements,
+                    signature=ModelSignature(inputs, SETS),
                     registered_model_name=name,
                 )
     return f"models:/{name}/{logged.registered_model_version}"
 
 
-def _requirements(source: str) -> list[str]:
-    """Ours, and of the extras only the one that builds this model."""
-    listed = importlib.metadata.requires("eacp") or ()
-    return [each.partition(";")[0] for each in listed if ";" not in each or each.startswith(PACKAGES[source])]
+def _save_network(calibrated: Calibrated, folder: Path) -> tuple[Schema | None, list[str]]:
+    """It requires what we do, and of the extras only the one that builds this model."""
+    from eacp.predict.served_network import IMAGE_COLUMN, save_predictor
+
+    save_predictor(calibrated, folder, progress_bar)
+    extra = PACKAGES[calibrated.model.card().source]
+    needed = [each.partition(";")[0] for each in _requirements() if ";" not in each or each.startswith(extra)]
+    return Schema([ColSpec("binary", IMAGE_COLUMN)]), needed
+
+
+def _save_rule(calibrated: Calibrated, folder: Path) -> tuple[Schema | None, list[str]]:
+    """Its inputs have no schema: MLflow would enforce one, and so refuse either arrays or named columns."""
+    settings = calibrated.settings
+    chosen = settings.model_dump(include={"protocol", "seed", "batch_size"}) | settings.rule_changes()
+    save_outputs_model(folder, calibrated.policy(), chosen, calibrated.model.classes().short_names)
+    return None, list(filter(CORE_REQUIREMENT.match, _requirements()))
+
+
+def _requirements() -> list[str]:
+    return importlib.metadata.requires("eacp") or []

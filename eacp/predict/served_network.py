@@ -1,0 +1,103 @@
+"""A logged model that runs a network: a saved predictor, and how it reads a request."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from numpy.typing import NDArray
+
+from eacp.adaptation import FROZEN
+from eacp.conformal.calibration import Calibration
+from eacp.conformal.outputs import Outputs
+from eacp.conformal.sets import PredictionSets
+from eacp.data.imagenet_classes import classes_named
+from eacp.data.images.decoding import decode
+from eacp.data.progress import Progress
+from eacp.errors import InputError
+from eacp.inference.decoders import to_inputs
+from eacp.inference.runner import find_fisher
+from eacp.models.preprocessing import Preprocessing
+from eacp.predict.job import Calibrated
+from eacp.predict.predictor import Predictor, load_predictor
+from eacp.predict.saved_predictor import DESCRIPTION_FILE
+from eacp.predict.served_outputs import as_numbers
+
+IMAGE_COLUMN = "image"
+NO_OUTPUTS = "The model gives no usable outputs for this row. Check it for NaN, missing, infinite or huge values."
+
+
+class ServedNetwork:
+    def __init__(self, folder: Path) -> None:
+        self._predictor = load_predictor(folder, device="auto")
+        calibration = self._predictor._calibrated().calibration
+        self._preprocessing = calibration.origin.preprocessing
+        self.class_names = classes_named(calibration.n_classes, calibration.origin.class_names).short_names
+        self.has_first_columns_only = json.loads((folder / DESCRIPTION_FILE).read_bytes())["version"] == 1
+
+    def answer(self, request: Any) -> tuple[list[str | None], tuple[PredictionSets, Outputs] | None]:
+        """Takes an array of the model's inputs, or a table whose column 'image' holds image files' bytes."""
+        if isinstance(request, pd.DataFrame) and IMAGE_COLUMN in request:
+            return self._answer_images(list(request[IMAGE_COLUMN]))
+        return self._answer_array(np.asarray(request))
+
+    def _answer_images(self, contents: list[Any]) -> tuple[list[str | None], tuple[PredictionSets, Outputs] | None]:
+        if self._preprocessing is None:
+            raise InputError("This model does not know its preprocessing. Pass an array of its inputs, not images.")
+        if not contents:
+            raise InputError("The request has no rows. Send one or more.")
+        preprocessing, pictures = Preprocessing(**self._preprocessing), []
+        faults: list[str | None] = [None] * len(contents)
+        for row, content in enumerate(contents):
+            try:
+                if not isinstance(content, bytes | bytearray):
+                    raise InputError(f"The column '{IMAGE_COLUMN}' must hold an image file's bytes, also in row {row}.")
+                pictures.append(np.asarray(preprocessing.frame(decode(bytes(content), f"in row {row}"))))
+            except InputError as error:
+                faults[row] = str(error)
+        if not pictures:
+            return faults, None
+        return faults, self._predictor._predict(to_inputs(torch.from_numpy(np.stack(pictures)), preprocessing))
+
+    def _answer_array(self, array: NDArray[Any]) -> tuple[list[str | None], tuple[PredictionSets, Outputs] | None]:
+        """Only the model can tell which rows it cannot read: it may fill in NaN itself, or expect −inf."""
+        inputs = torch.tensor(array if array.dtype.kind in "biufc" else as_numbers(array))
+        try:
+            return [None] * len(inputs), self._predictor._predict(inputs)
+        except InputError:
+            is_sound = [self._can_run(row[None]) for row in inputs]
+            # Then the fault is the request's, such as its shape.
+            if all(is_sound) or (not any(is_sound) and inputs.isfinite().all()):
+                raise
+        faults = [None if sound else NO_OUTPUTS for sound in is_sound]
+        return faults, self._predictor._predict(inputs[is_sound]) if any(is_sound) else None
+
+    def _can_run(self, inputs: torch.Tensor) -> bool:
+        predictor = self._predictor
+        try:
+            with predictor._turns:
+                predictor._engine.run(predictor._prepared(inputs), [FROZEN])
+        except InputError:
+            return False
+        return True
+
+
+def save_predictor(calibrated: Calibrated, folder: Path, progress: Progress) -> None:
+    settings, engine, card = calibrated.settings, calibrated.engine, calibrated.model.card()
+    predictor = Predictor(
+        card.load(),
+        settings.method,
+        precision=engine.hardware.precision,
+        batch_size=settings.batch_size,
+        protocol=settings.protocol,
+        adaptation=settings.adaptation.model_dump(exclude_defaults=True),
+        seed=settings.seed,
+        **settings.rule_changes(),
+    )
+    predictor.calibration = Calibration(calibrated.policy().calibration)
+    if engine.clean and calibrated.method.needs_fisher:
+        plan = engine.plan(engine.clean, calibrated.method.adapter)
+        predictor._engine.fisher = find_fisher(plan, engine.clean.images(), engine.hardware, progress)
+    predictor.save(folder, f"{card.source}:{card.architecture}")
