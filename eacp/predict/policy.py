@@ -147,7 +147,8 @@ class Policy:
         adapter = FROZEN if is_small else method.adapter
         found = self.run(engine, data, adapter, with_frozen=with_shift or with_p_values)
         frozen = context = found.get(FROZEN)
-        if frozen and window:
+        # Rows of another width are refused below, and must not get into the window first.
+        if frozen and window and frozen.n_classes == self.calibration.n_classes:
             frozen = found[FROZEN] = _in_data_order(frozen)
             context = window.extend(frozen)
 

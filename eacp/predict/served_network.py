@@ -1,6 +1,7 @@
 """A logged model that runs a network: a saved predictor, and how it reads a request."""
 
 import json
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -11,21 +12,21 @@ from numpy.typing import NDArray
 
 from eacp.adaptation import FROZEN
 from eacp.conformal.calibration import Calibration
-from eacp.conformal.outputs import Outputs
-from eacp.conformal.sets import PredictionSets
 from eacp.data.imagenet_classes import classes_named
 from eacp.data.images.decoding import decode
 from eacp.data.progress import Progress
 from eacp.errors import InputError
 from eacp.inference.decoders import to_inputs
+from eacp.inference.live_text import TextEngine, TextModel
 from eacp.inference.runner import find_fisher
 from eacp.models.preprocessing import Preprocessing
 from eacp.predict.job import Calibrated
 from eacp.predict.predictor import Predictor, load_predictor
 from eacp.predict.saved_predictor import DESCRIPTION_FILE
-from eacp.predict.served_outputs import as_numbers
+from eacp.predict.served_outputs import NO_ROWS, Answer, as_numbers
 
-IMAGE_COLUMN = "image"
+IMAGE_COLUMN, TEXT_COLUMN = "image", "text"
+NO_TEXT = "This row's text is missing, or is no string. Send a text, which may be empty."
 NO_OUTPUTS = "The model gives no usable outputs for this row. Check it for NaN, missing, infinite or huge values."
 
 
@@ -37,17 +38,26 @@ class ServedNetwork:
         self.class_names = classes_named(calibration.n_classes, calibration.origin.class_names).short_names
         self.has_first_columns_only = json.loads((folder / DESCRIPTION_FILE).read_bytes())["version"] == 1
 
-    def answer(self, request: Any) -> tuple[list[str | None], tuple[PredictionSets, Outputs] | None]:
-        """Takes an array of the model's inputs, or a table whose column 'image' holds image files' bytes."""
+    def answer(self, request: Any) -> Answer:
+        """Takes texts, a table whose column 'image' holds image files' bytes, or an array of the model's inputs."""
+        if isinstance(self._predictor._engine, TextEngine):
+            return self._answer_texts(_texts_in(request))
         if isinstance(request, pd.DataFrame) and IMAGE_COLUMN in request:
             return self._answer_images(list(request[IMAGE_COLUMN]))
         return self._answer_array(np.asarray(request))
 
-    def _answer_images(self, contents: list[Any]) -> tuple[list[str | None], tuple[PredictionSets, Outputs] | None]:
+    def _answer_texts(self, cells: list[Any]) -> Answer:
+        if not cells:
+            raise InputError(NO_ROWS)
+        texts = [cell for cell in cells if isinstance(cell, str)]
+        faults = [None if isinstance(cell, str) else NO_TEXT for cell in cells]
+        return faults, self._predictor._predict(texts) if texts else None
+
+    def _answer_images(self, contents: list[Any]) -> Answer:
         if self._preprocessing is None:
             raise InputError("This model does not know its preprocessing. Pass an array of its inputs, not images.")
         if not contents:
-            raise InputError("The request has no rows. Send one or more.")
+            raise InputError(NO_ROWS)
         preprocessing, pictures = Preprocessing(**self._preprocessing), []
         faults: list[str | None] = [None] * len(contents)
         for row, content in enumerate(contents):
@@ -61,7 +71,7 @@ class ServedNetwork:
             return faults, None
         return faults, self._predictor._predict(to_inputs(torch.from_numpy(np.stack(pictures)), preprocessing))
 
-    def _answer_array(self, array: NDArray[Any]) -> tuple[list[str | None], tuple[PredictionSets, Outputs] | None]:
+    def _answer_array(self, array: NDArray[Any]) -> Answer:
         """Only the model can tell which rows it cannot read: it may fill in NaN itself, or expect −inf."""
         inputs = torch.tensor(array if array.dtype.kind in "biufc" else as_numbers(array))
         try:
@@ -84,10 +94,21 @@ class ServedNetwork:
         return True
 
 
+def _texts_in(request: Any) -> list[Any]:
+    """A Predictor that its owner logged has no signature, so MLflow hands on the request in whichever form it came."""
+    if isinstance(request, pd.DataFrame | Mapping):
+        if TEXT_COLUMN not in request:
+            raise InputError(f"The request has no column '{TEXT_COLUMN}'. Send the texts under that name.")
+        request = request[TEXT_COLUMN]
+    cells = np.atleast_1d(np.asarray(request, object)).tolist()
+    cells = [cell.get(TEXT_COLUMN) if isinstance(cell, Mapping) else cell for cell in cells]
+    return [cell.item() if isinstance(cell, np.ndarray) and not cell.ndim else cell for cell in cells]
+
+
 def save_predictor(calibrated: Calibrated, folder: Path, progress: Progress) -> None:
     settings, engine, card = calibrated.settings, calibrated.engine, calibrated.model.card()
     predictor = Predictor(
-        card.load(),
+        TextModel(card.load(), card.tokeniser()) if card.reads_text else card.load(),
         settings.method,
         precision=engine.hardware.precision,
         batch_size=settings.batch_size,
@@ -99,5 +120,5 @@ def save_predictor(calibrated: Calibrated, folder: Path, progress: Progress) -> 
     predictor.calibration = Calibration(calibrated.policy().calibration)
     if engine.clean and calibrated.method.needs_fisher:
         plan = engine.plan(engine.clean, calibrated.method.adapter)
-        predictor._engine.fisher = find_fisher(plan, engine.clean.images(), engine.hardware, progress)
+        predictor._engine.fisher = find_fisher(plan, engine.clean.inputs(), engine.hardware, progress)
     predictor.save(folder, f"{card.source}:{card.architecture}")

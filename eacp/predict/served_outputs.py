@@ -30,6 +30,10 @@ WINDOW = 256
 OF_OUTPUTS = re.compile("prob|logit|score|output|softmax|smx", re.IGNORECASE)
 # A softmax in float32, or rounded to four places, comes this near to 1. Logits hardly ever do.
 EXACT_SUM = 2e-4
+NO_ROWS = "The request has no rows. Send one or more."
+
+Answer = tuple[list[str | None], tuple[PredictionSets, Outputs] | None]
+"""What is wrong with each row, if anything, and the sets of the other rows, if there are any."""
 
 
 def save_outputs_model(folder: Path, policy: Policy, settings: dict[str, Any], class_names: list[str]) -> None:
@@ -71,7 +75,7 @@ class ServedOutputs:
         fewest = fewest_rows(calibration.alpha)
         self._window, self._small_calls, self._lock = Window(max(window, fewest), fewest), 0, threading.Lock()
 
-    def answer(self, request: Any) -> tuple[list[str | None], tuple[PredictionSets, Outputs] | None]:
+    def answer(self, request: Any) -> Answer:
         calibration, settings = self._policy.calibration, self._policy.settings
         values, faults = self._read(request)
         if not len(values := values[[fault is None for fault in faults]]):
@@ -88,7 +92,7 @@ class ServedOutputs:
         are_probabilities, count = self._policy.calibration.are_probabilities, self._classes.count
         rows = [as_numbers(row) for row in self._rows(request)]
         if not rows:
-            raise InputError("The request has no rows. Send one or more.")
+            raise InputError(NO_ROWS)
         fits = np.array([row.shape == (count,) for row in rows])
         values = np.array([row if fit else np.full(count, np.nan) for row, fit in zip(rows, fits, strict=True)])
         most = values.max(axis=1)

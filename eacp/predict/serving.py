@@ -14,7 +14,7 @@ import pandas as pd
 from eacp.conformal.outputs import Outputs
 from eacp.conformal.sets import PredictionSets, members_of
 from eacp.errors import InputError
-from eacp.predict.served_outputs import DESCRIPTION_FILE, ServedOutputs
+from eacp.predict.served_outputs import DESCRIPTION_FILE, Answer, ServedOutputs
 
 FIRST_COLUMNS = ["size", "classes", "probabilities", "indices"]
 COLUMNS = [*FIRST_COLUMNS, "rule", "threshold", "error"]
@@ -24,10 +24,9 @@ ADVICE_ON_FLAGS = re.compile(r"(?<=\.) [^.]* --[a-z][^.]*\.$")
 class Served(Protocol):
     class_names: list[str]
     has_first_columns_only: bool
-    """A model that 0.1.0 logged answers as its own copy of the library does."""
+    """A model of the first format answers as its own copy of the library does."""
 
-    def answer(self, request: Any) -> tuple[list[str | None], tuple[PredictionSets, Outputs] | None]:
-        """What is wrong with each row, if anything, and the sets of the other rows, if there are any."""
+    def answer(self, request: Any) -> Answer: ...
 
 
 class ServedPredictor:

@@ -3,6 +3,7 @@
 import importlib.metadata
 import re
 import tempfile
+import warnings
 from pathlib import Path
 
 import mlflow
@@ -43,7 +44,9 @@ def log_model(calibrated: Calibrated, name: str) -> str:
     with tempfile.TemporaryDirectory() as scratch:
         save = _save_network if settings.model else _save_rule
         inputs, requirements = save(calibrated, folder := Path(scratch, "predictor"))
-        with explaining_failures():
+        with explaining_failures(), warnings.catch_warnings():
+            # Advice to us, and not to the user. An example would put a row of their data into the model.
+            warnings.filterwarnings("ignore", ".*An input example was not provided")
             experiment_id = find_experiment(connect(), EXPERIMENT)
             mlflow.set_tracking_uri(tracking_uri())
             with mlflow.start_run(experiment_id=experiment_id, run_name=name):
@@ -63,12 +66,13 @@ def log_model(calibrated: Calibrated, name: str) -> str:
 
 def _save_network(calibrated: Calibrated, folder: Path) -> tuple[Schema | None, list[str]]:
     """It requires what we do, and of the extras only the one that builds this model."""
-    from eacp.predict.served_network import IMAGE_COLUMN, save_predictor
+    from eacp.predict.served_network import IMAGE_COLUMN, TEXT_COLUMN, save_predictor
 
     save_predictor(calibrated, folder, progress_bar)
-    extra = PACKAGES[calibrated.model.card().source]
+    card = calibrated.model.card()
+    extra = PACKAGES[card.source]
     needed = [each.partition(";")[0] for each in _requirements() if ";" not in each or each.startswith(extra)]
-    return Schema([ColSpec("binary", IMAGE_COLUMN)]), needed
+    return Schema([ColSpec("string", TEXT_COLUMN) if card.reads_text else ColSpec("binary", IMAGE_COLUMN)]), needed
 
 
 def _save_rule(calibrated: Calibrated, folder: Path) -> tuple[Schema | None, list[str]]:

@@ -130,8 +130,9 @@ def test_a_network_that_takes_arrays_names_the_rows_that_it_cannot_read():
     assert served["error"].notna().tolist() == [True, False, True, False]
     assert served["threshold"][1] == pytest.approx(0.1)
     assert model.predict(np.full((1, 2), np.nan))["error"].notna().all()
-    with pytest.raises(eacp.InputError):
+    with pytest.raises(eacp.InputError, match="4 classes"):
         model.predict(np.full((2, 4), 0.25))
+    assert model.predict(np.array([[0.09, 0.91]]))["indices"][0] == [1]
 
 
 def test_a_model_of_the_release_keeps_its_columns():
