@@ -12,6 +12,8 @@ from numpy.typing import NDArray
 
 from eacp.adaptation import FROZEN
 from eacp.conformal.calibration import Calibration
+from eacp.conformal.outputs import Outputs
+from eacp.conformal.sets import PredictionSets
 from eacp.data.imagenet_classes import classes_named
 from eacp.data.images.decoding import decode
 from eacp.data.progress import Progress
@@ -46,12 +48,15 @@ class ServedNetwork:
             return self._answer_images(list(request[IMAGE_COLUMN]))
         return self._answer_array(np.asarray(request))
 
+    def _predict(self, inputs: Any) -> tuple[PredictionSets, Outputs]:
+        return self._predictor._predict(inputs, p_values=not self.has_first_columns_only)
+
     def _answer_texts(self, cells: list[Any]) -> Answer:
         if not cells:
             raise InputError(NO_ROWS)
         texts = [cell for cell in cells if isinstance(cell, str)]
         faults = [None if isinstance(cell, str) else NO_TEXT for cell in cells]
-        return faults, self._predictor._predict(texts) if texts else None
+        return faults, self._predict(texts) if texts else None
 
     def _answer_images(self, contents: list[Any]) -> Answer:
         if self._preprocessing is None:
@@ -69,20 +74,20 @@ class ServedNetwork:
                 faults[row] = str(error)
         if not pictures:
             return faults, None
-        return faults, self._predictor._predict(to_inputs(torch.from_numpy(np.stack(pictures)), preprocessing))
+        return faults, self._predict(to_inputs(torch.from_numpy(np.stack(pictures)), preprocessing))
 
     def _answer_array(self, array: NDArray[Any]) -> Answer:
         """Only the model can tell which rows it cannot read: it may fill in NaN itself, or expect −inf."""
         inputs = torch.tensor(array if array.dtype.kind in "biufc" else as_numbers(array))
         try:
-            return [None] * len(inputs), self._predictor._predict(inputs)
+            return [None] * len(inputs), self._predict(inputs)
         except InputError:
             is_sound = [self._can_run(row[None]) for row in inputs]
             # Then the fault is the request's, such as its shape.
             if all(is_sound) or (not any(is_sound) and inputs.isfinite().all()):
                 raise
         faults = [None if sound else NO_OUTPUTS for sound in is_sound]
-        return faults, self._predictor._predict(inputs[is_sound]) if any(is_sound) else None
+        return faults, self._predict(inputs[is_sound]) if any(is_sound) else None
 
     def _can_run(self, inputs: torch.Tensor) -> bool:
         predictor = self._predictor

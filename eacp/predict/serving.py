@@ -17,7 +17,7 @@ from eacp.errors import InputError
 from eacp.predict.served_outputs import DESCRIPTION_FILE, Answer, ServedOutputs
 
 FIRST_COLUMNS = ["size", "classes", "probabilities", "indices"]
-COLUMNS = [*FIRST_COLUMNS, "rule", "threshold", "error"]
+COLUMNS = [*FIRST_COLUMNS, "p_value", "rule", "threshold", "error"]
 ADVICE_ON_FLAGS = re.compile(r"(?<=\.) [^.]* --[a-z][^.]*\.$")
 
 
@@ -51,7 +51,7 @@ class ServedPredictor:
             cells[name][answered] = np.fromiter(values, object, len(answered))
         cells["error"][:] = errors
         table = pd.DataFrame(cells, dtype=object).astype(
-            {"size": "Int64" if any(errors) else "int64", "threshold": "Float64"}
+            {"size": "Int64" if any(errors) else "int64", "p_value": "Float64", "threshold": "Float64"}
         )
         return table[FIRST_COLUMNS] if self._model.has_first_columns_only else table
 
@@ -66,6 +66,7 @@ class ServedPredictor:
             "classes": [[self._model.class_names[index] for index in row] for row in members],
             "probabilities": [row.tolist() for row in np.split(probabilities, offsets[1:-1])],
             "indices": members,
+            "p_value": [None] * len(sets) if self._model.has_first_columns_only else sets.p_values.tolist(),
             "rule": [rule] * len(sets),
             "threshold": np.where(np.isnan(thresholds), np.array(None), thresholds).tolist(),
         }

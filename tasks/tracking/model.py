@@ -29,6 +29,7 @@ SETS = Schema(
             "classes": Array(DataType.string),
             "probabilities": Array(DataType.double),
             "indices": Array(DataType.long),
+            "p_value": DataType.double,
             "rule": DataType.string,
             "threshold": DataType.double,
             "error": DataType.string,

@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import signal
 import socket
 import subprocess
@@ -17,6 +18,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.special import softmax
+from texts import CLASSES, make_texts, own_logits, save_text_model, write_texts
 
 import eacp
 
@@ -73,6 +75,7 @@ def test_a_model_for_outputs_gives_the_commands_sets(log, quick_eacp, flags):
     served = model.predict(new.iloc[:, ::-1])
     for column in ("size", "classes", "indices"):
         assert served[column].tolist() == wanted[column].tolist()
+    assert served["p_value"].tolist() == pytest.approx(wanted["p_value"].tolist())
     assert list(served) == model.metadata.get_output_schema().input_names()
     if "--method=raps" in flags:
         assert served["threshold"].isna().all()
@@ -125,6 +128,30 @@ def test_a_broken_image_costs_only_its_own_row(log, model_name, make_photos, tmp
     assert served.drop(faulty.index).to_dict("records") == wanted.to_dict("records")
     assert set(wanted["rule"]) == {"ecp2"}
     assert model.predict(pd.DataFrame({"image": [b""]}))["error"].notna().all()
+
+
+@pytest.mark.filterwarnings("ignore:.*learned from only")
+def test_a_text_model_needs_none_of_its_files_and_passes_over_a_null(log, tmp_path):
+    held, new = make_texts(99), [*make_texts(28, seed=1), "", "хорошо\n映画"]
+    labels = pd.read_csv(write_texts(tmp_path / "texts.csv", held, column="review"))["label"]
+    flags = ["texts.csv", f"--model={save_text_model(tmp_path / 'bert')}", "--text-column=review", "--precision=fp32"]
+    adapting = log(*flags, "--method=eata+auto")
+    log(*flags, "--method=splitcp")
+    shutil.rmtree(tmp_path / "bert")
+    model = mlflow.pyfunc.load_model(log.uri)
+    assert "transformers" in Path(mlflow.pyfunc.get_model_dependencies(log.uri)).read_text()
+
+    before, now = (softmax(own_logits(texts), axis=1) for texts in (held, new))
+    threshold = np.sort(before[np.arange(99), [CLASSES.index(label.upper()) for label in labels]])[9]
+    p_values = (1 + (before.max(axis=1) <= now.max(axis=1)[:, None]).sum(axis=1)) / 100
+    request = pd.DataFrame({"text": [new[0], None, *new[1:]]})
+    for each, rule in ((adapting, "auto"), (model, "splitcp")):
+        served = each.predict(request)
+        assert served.loc[1].dropna().index.tolist() == ["error"]
+        assert (served := served.drop(1)).to_dict("records") == each.predict(request.dropna()).to_dict("records")
+        assert (set(served["rule"]), served["p_value"].tolist()) == ({rule}, pytest.approx(p_values))
+    assert list(map(sorted, served["classes"])) == [np.compress(row, CLASSES).tolist() for row in now >= threshold]
+    assert served["threshold"][0] == pytest.approx(threshold, rel=1e-4)
 
 
 def test_mlflow_serves_a_model_for_outputs_that_requires_only_the_core(log, tmp_path):

@@ -20,5 +20,7 @@ def test_mlflow_opens_a_model_for_outputs(monkeypatch):
     rows = [[0.08, 0.9, 0.02], [0.6, 0.305, 0.095], *[[0.4, 0.35, 0.25]] * 11, *[[1 / 3] * 3] * 7]
     served = model.predict(pd.DataFrame(rows, columns=["fox", "cat", "dog"]))
     assert served["classes"][:2].tolist() == [["cat"], ["fox", "cat", "dog"]]
+    # Only one of the 19 calibration rows was surer.
+    assert served["p_value"][0] == pytest.approx(19 / 20)
     assert set(served["rule"]) == {"ecp2"}
     assert served["threshold"].to_numpy(float) == pytest.approx(np.full(20, 0.1 / entropy(rows[2]) ** 2))
