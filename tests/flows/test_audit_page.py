@@ -134,3 +134,33 @@ def test_certified_without_labels_is_refused_before_a_network_runs(run, home):
     assert not list(home.rglob("*.parquet"))
     run(*PREDICT, "--out=sets.csv")
     assert list(home.rglob("*.parquet"))
+
+
+@pytest.mark.slow
+def test_none_of_these_is_always_offered_but_never_chosen_by_a_typo(run, browser):
+    run(*PREDICT, "--out=sets.csv", "--none-label=other")
+    run("audit", "sets.csv", "--sample=3", "--out=sheet.csv")
+    page = browser.new_page()
+    page.goto(Path("sheet.html").absolute().as_uri())
+    page.keyboard.type("zebra\n")
+    assert page.get_by_role("status").text_content() == "0 of 3 labelled"
+    page.get_by_role("option", name="none of these").click()
+    page.keyboard.type("none\nnaive\n")
+    with page.expect_download() as download:
+        page.keyboard.press("Control+s")
+    shutil.copy(download.value.path(), "sheet.csv")
+    assert [line["label"] for line in read("sheet.csv")] == ["other", "other", "naïve"]
+
+
+def test_a_manifest_may_have_a_none_label_and_p_values_are_the_frozen_models(run):
+    images = sorted(path for path in Path("fair").rglob("*.png"))
+    labels = {line["file"]: line["label"] for line in read("fair/labels.csv")}
+    lines = [f"{path},{labels[path.name] if row % 3 else 'other'}\n" for row, path in enumerate(images)]
+    Path("some.csv").write_text("file,label\n" + "".join(lines))
+    found = {}
+    for method in ("splitcp", "bn+splitcp", "bn+auto"):
+        said = run(*PREDICT, "--calibration=some.csv", "--none-label=other", "--method", method, "--out=sets.csv")
+        assert f"Left out {len(images[::3])} of the {len(images)}" in said
+        found[method] = [line["p_value"] for line in read("sets.csv")]
+    assert found["splitcp"] == found["bn+splitcp"] == found["bn+auto"]
+    assert len(set(found["splitcp"])) > 5
