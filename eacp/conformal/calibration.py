@@ -206,7 +206,7 @@ def calibrate(
     outputs = as_outputs(matrix, probabilities, features)
     outputs.origin = Origin(class_names=names, none_labels=none_labels)
     evidence = Evidence.of(outputs, check_labels(labels, outputs.n_rows, outputs.n_classes, names, none_labels))
-    evidence.say_left_out(outputs.n_rows)
+    evidence.say_left_out()
     calibration = Calibration(summarise(evidence, alpha))
     if not allow_chance:
         warn_of_labels(evidence.outputs.summary.predicted, evidence.labels, outputs.n_classes)

@@ -105,6 +105,7 @@ def to_json(calibration: CalibrationStats) -> dict[str, Any]:
             "confidence": scores.confidence.tolist(),
         },
         "labels": None if calibration.labels is None else calibration.labels.tolist(),
+        "left_out": calibration.left_out.tolist(),
         "classes": {"mean": shares.mean.tolist(), "variance": shares.variance.tolist()},
         "familiar": calibration.familiar and _familiar_to_json(calibration.familiar),
         "certificate": calibration.certificate and _certificate_to_json(calibration.certificate),
@@ -129,6 +130,7 @@ def from_json(saved: dict[str, Any]) -> CalibrationStats:
     _require(labels is None or not (labels % 1).any(), "labels")
     adapted = from_json(saved["adapted"]) if saved.get("adapted") else None
     _require(not adapted or (adapted.n, adapted.n_classes, adapted.alpha) == (n, n_classes, alpha), "adapted")
+    origin = _origin(saved.get("origin", {}), n_classes)
     return CalibrationStats(
         threshold=threshold,
         alpha=alpha,
@@ -143,9 +145,10 @@ def from_json(saved: dict[str, Any]) -> CalibrationStats:
         class_shares=ClassShares(*(_array(saved["classes"], name, n_classes) for name in ("mean", "variance"))),
         labels=None if labels is None else labels.astype(np.int64),
         familiar=_familiar(saved["familiar"], n_classes) if saved.get("familiar") else None,
-        origin=_origin(saved.get("origin", {}), n_classes),
+        origin=origin,
+        left_out=_optional_array(saved, "left_out", MOST_PROBABILITY),
         adapted=adapted,
-        certificate=_certificate(saved["certificate"], n_classes) if saved.get("certificate") else None,
+        certificate=_certificate(saved["certificate"], n_classes, origin) if saved.get("certificate") else None,
     )
 
 
@@ -188,7 +191,7 @@ def _certificate_to_json(certificate: Certificate) -> dict[str, Any]:
     }
 
 
-def _certificate(saved: dict[str, Any], n_classes: int) -> Certificate:
+def _certificate(saved: dict[str, Any], n_classes: int, origin: Origin) -> Certificate:
     """Only one for later rows is ever saved."""
     count, large = len(saved["labels"]), 1e12
     labels, rows = _array(saved, "labels", count, 0, n_classes - 1), _array(saved, "rows", count, 0, large)
@@ -196,7 +199,6 @@ def _certificate(saved: dict[str, Any], n_classes: int) -> Certificate:
     balanced, followed, centre = (
         _array(saved, key, n_classes, -large, large) for key in ("balanced", "followed", "centre")
     )
-    none_rows = _array(saved, "none_rows", len(saved["none_rows"]), 0, large) if "none_rows" in saved else rows[:0]
     first_width, second_width = _array(saved, "widths", 2, math.ulp(0), large).tolist()
     return Certificate(
         log_probabilities=_array(saved, "log_probabilities", count * n_classes, -large, 1).reshape(count, n_classes),
@@ -208,7 +210,8 @@ def _certificate(saved: dict[str, Any], n_classes: int) -> Certificate:
         n_others=None,
         rows=rows.astype(np.int64),
         digest=str(saved["digest"]),
-        none_rows=none_rows.astype(np.int64),
+        none_rows=_optional_array(saved, "none_rows", large).astype(np.int64),
+        fewest_others=1 if origin.none_labels else None,
     )
 
 
@@ -248,6 +251,10 @@ def _array(saved: dict[str, Any], key: str, length: int, least: float = 0, most:
     values = np.array(saved[key], np.float64)
     _require(values.shape == (length,) and bool(((values >= least) & (values <= most)).all()), key)
     return values
+
+
+def _optional_array(saved: dict[str, Any], key: str, most: float) -> Floats:
+    return _array(saved, key, len(saved[key]), 0, most) if key in saved else np.zeros(0)
 
 
 def _require(holds: bool, key: str) -> None:

@@ -48,7 +48,7 @@ class Certificate:
 
     def promise(self, alpha: float) -> str:
         rows = "later rows of the same distribution" if self.n_others is None else "the other rows"
-        if self.fewest_others is not None or len(self.none_rows):
+        if self.fewest_others is not None:
             rows += " that belong to a class"
         odds = "on average over the draw" if self.confidence is None else f"with a confidence of {self.confidence:g}"
         return (

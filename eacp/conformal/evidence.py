@@ -1,6 +1,6 @@
 """The labelled rows that a calibration is made from, and what is worked out once for every α."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
@@ -38,6 +38,8 @@ class ClassShares(NamedTuple):
 class Evidence:
     outputs: Outputs
     labels: Ints
+    left_out: Floats = field(default_factory=lambda: np.zeros(0))
+    """The top probability of each row that was given besides, and belongs to no class."""
 
     @staticmethod
     def of(outputs: Outputs, labels: Ints) -> "Evidence":
@@ -45,12 +47,15 @@ class Evidence:
         rows = np.flatnonzero(labels != NO_CLASS)
         if not len(rows):
             raise InputError("Every calibration row has a none-label. Calibrate on rows that belong to the classes.")
-        return Evidence(outputs, labels) if len(rows) == len(labels) else Evidence(outputs, labels).take(rows)
+        if len(rows) == len(labels):
+            return Evidence(outputs, labels)
+        return Evidence(outputs.take(rows), labels[rows], np.delete(outputs.summary.confidence, rows))
 
-    def say_left_out(self, n_rows: int) -> None:
-        """Of the so many that were given."""
-        if left_out := n_rows - len(self.labels):
-            warn(f"Left out {left_out:,} of the {n_rows:,} calibration rows, as they belong to no class.")
+    def say_left_out(self) -> None:
+        if count := len(self.left_out):
+            warn(
+                f"Left out {count:,} of the {count + len(self.labels):,} calibration rows, as they belong to no class."
+            )
 
     @property
     def scores(self) -> Scores:

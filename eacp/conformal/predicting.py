@@ -75,7 +75,7 @@ def predict_sets(
         bits[outputs.data_order()[rows], classes // 8] = 128 >> classes % 8
         counted = np.delete(counted, spent) if len(spent) < outputs.n_rows else counted
     certificate = calibration.certificate if rule.uses_known else None
-    saw_all = rule.sees_labels or (outputs.n_rows == calibration.n and _is_calibration_data(calibration, outputs))
+    saw_all = rule.sees_labels or _is_calibration_data(calibration, outputs)
     thresholds = np.full(outputs.n_rows, select.value if isinstance(select, Threshold) else np.nan)
     thresholds[spent] = np.nan
     return PredictionSets(
@@ -111,7 +111,10 @@ def _check_classes(calibration: CalibrationStats, outputs: Outputs) -> None:
 
 def _is_calibration_data(calibration: CalibrationStats, outputs: Outputs) -> bool:
     """Other data can have the same confidences where they take few values, as a single tree's do."""
-    before, now = np.sort(calibration.scores.confidence), np.sort(outputs.summary.confidence)
+    if outputs.n_rows not in (calibration.n, calibration.n + len(calibration.left_out)):
+        return False
+    given = np.append(calibration.scores.confidence, calibration.left_out)[: outputs.n_rows]
+    before, now = np.sort(given), np.sort(outputs.summary.confidence)
     return bool(np.allclose(before, now, rtol=0, atol=1e-9)) and len(np.unique(before)) > 8
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from eacp.conformal.arrays import Ints
+from eacp.conformal.arrays import Floats, Ints
 from eacp.conformal.blocks import TIE_TOLERANCE, Block, Threshold
 from eacp.conformal.certificate import Certificate
 from eacp.conformal.estimate import mass_inside
@@ -42,6 +42,8 @@ class CalibrationStats:
     familiar: Familiar | None = field(compare=False)
     """None in a file of format 1, or with very few rows."""
     origin: Origin = field(compare=False)
+    left_out: Floats = field(default_factory=lambda: np.zeros(0), compare=False)
+    """The top probabilities of the rows of no class, by which the data is known if it comes again."""
     adapted: "CalibrationStats | None" = field(default=None, compare=False)
     """Of the same data through an adapter, for the rules that compare test with calibration outputs."""
     certificate: Certificate | None = field(default=None, compare=False)
@@ -111,5 +113,6 @@ def summarise(evidence: Evidence, alpha: float) -> CalibrationStats:
         labels=evidence.labels,
         familiar=evidence.familiar,
         origin=outputs.origin,
+        left_out=evidence.left_out,
         evidence=evidence,
     )

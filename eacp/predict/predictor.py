@@ -167,7 +167,7 @@ class Predictor:
                 rows.labels() if labels is None else labels, frozen.n_rows, frozen.n_classes, names, none_labels
             )
             evidence = Evidence.of(frozen, labels)
-            evidence.say_left_out(frozen.n_rows)
+            evidence.say_left_out()
             stats = calibrate_on(evidence, self._alpha, *(Evidence.of(each, labels) for each in found.values()))
             stats = stats.with_none_labels(none_labels)
             # Its own predict then reads the model's outputs as they come.

@@ -69,8 +69,8 @@ def certify(
         digest_of(outputs),
         none_rows,
     )
-    if not for_later and (calibration.origin.none_labels or len(none_rows)):
-        certificate = replace(certificate, fewest_others=_fewest_others(certificate, len(others)))
+    if calibration.origin.none_labels or len(none_rows):
+        certificate = replace(certificate, fewest_others=_fewest_others(certificate))
     if not _rank(len(order), calibration.alpha, certificate):
         asked = f"alpha = {calibration.alpha:g}" + (
             f" at a confidence of {settings.confidence:g}" if settings.confidence else ""
@@ -169,9 +169,9 @@ def _rank(count: int, alpha: float, certificate: Certificate) -> int:
     return int(np.count_nonzero(chances <= 1 - certificate.confidence))
 
 
-def _fewest_others(certificate: Certificate, others: int) -> int:
+def _fewest_others(certificate: Certificate) -> int:
     """With fewer other rows that belong to a class, so many labelled ones that do would have been unlikely."""
-    if certificate.confidence is None or not others:
+    if certificate.confidence is None or not (others := certificate.n_others):
         return 1
     from scipy.stats import hypergeom
 

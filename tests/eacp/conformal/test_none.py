@@ -34,6 +34,15 @@ def test_such_rows_are_left_out_of_the_calibration_and_that_is_said():
     assert (calibration.n, calibration.threshold) == (len(scores), scores[(len(scores) + 1) // 10 - 1])
 
 
+@pytest.mark.filterwarnings("ignore:Left out")
+def test_the_calibration_data_still_cannot_audit_its_own_sets(tmp_path):
+    rows, labels = draw(300, 0, 0.4)
+    eacp.calibrate(rows, labels, probabilities=True, none_labels=[-1]).save(tmp_path / "c.json")
+    for given in (rows, rows[labels >= 0]):
+        with pytest.raises(eacp.EacpError, match="helped to make the sets"):
+            eacp.load_calibration(tmp_path / "c.json").predict(given, "splitcp").audit({0: 0})
+
+
 @pytest.mark.parametrize("none", [-1, 3, "Out of scope"])
 def test_figures_are_over_the_rest_also_after_saving(none, tmp_path):
     eacp.calibrate(*draw(300, 0), 0.3, probabilities=True, classes=NAMES, none_labels=none).save(tmp_path / "c.json")
@@ -169,6 +178,7 @@ def test_a_saved_certificate_knows_its_rows_of_no_class_again(tmp_path):
     calibrated().certify(rows, known).save(tmp_path / "c.json")
     again = eacp.load_calibration(tmp_path / "c.json").predict(rows, "certified")
     assert (again.mask == calibrated().predict(rows, "certified", known=known).mask).all()
+    assert "belong to a class" in eacp.load_calibration(tmp_path / "c.json").predict(rows[:9], "certified").guarantee
     assert not again.sizes[:60][labels[:60] == -1].any()
 
 
