@@ -30,12 +30,13 @@ def main() -> None:
     from eacp.inference.references import ModelRef
     from eacp.models.hardware import Hardware, keep_freed_memory
     from eacp.models.network import DTYPES, Network
+    from eacp.models.speedups import reduce_matrices
 
     keep_freed_memory()  # for both sides
     card, rows = ModelRef.fetch(MODEL, f"hf:{MODEL}").card(), []
     tokeniser = card.tokeniser()
     for precision in os.environ.get("PRECISION", "fp32 bf16" if has_bf16() else "fp32").split():
-        network = Network(card.load(), Hardware("cpu", precision, 0))
+        network = Network(reduce_matrices(card.load(), precision), Hardware("cpu", precision, 0))
         theirs = partial(pipeline("text-classification", MODEL, device="cpu", dtype=DTYPES[precision]), batch_size=32)
 
         def ours(texts: list[str], network: Network = network) -> None:

@@ -20,7 +20,7 @@ from eacp.inference.plan import Pass
 from eacp.models.cards import ModelCard
 from eacp.models.hardware import Hardware
 from eacp.models.network import Network
-from eacp.models.speedups import sped_up
+from eacp.models.speedups import reduce_matrices, sped_up
 from eacp.store.index import index_folder
 from eacp.store.shards import Matrix
 from eacp.store.states import State, read_state, write_state
@@ -42,9 +42,11 @@ class Runner:
         fisher = find_fisher(plan, plan.clean.inputs(), hardware, progress) if plan.clean else None
         self.plan, self.listing = plan, listing
         model = card.load()
-        # A plug-in gets the model as it is.
-        if isinstance(listing, ImageSet) and (plan.is_frozen or not ADAPTERS[plan.adapter].code_digest):
-            model = sped_up(model, card.framing.size, hardware.device, frozen=plan.is_frozen)
+        if plan.is_frozen or not ADAPTERS[plan.adapter].code_digest:  # a plug-in gets the model as it is
+            if card.reads_text:
+                model = reduce_matrices(model, hardware.precision)
+            else:
+                model = sped_up(model, card.framing.size, hardware.device, frozen=plan.is_frozen)
         # A frozen model's logits are stored whole, and masked when they are read.
         self.network = Network(model, hardware, kept=None if plan.is_frozen else kept_indices(listing, card.classes))
         self.adapter: Adapter | None = None

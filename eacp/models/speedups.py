@@ -1,4 +1,4 @@
-"""Rearrange a convolutional network so that it gives the same outputs sooner."""
+"""Rearrange a network so that it gives the same outputs sooner."""
 
 import copy
 import logging
@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torch.nn.utils.fusion import fuse_conv_bn_weights
 
 from eacp.models.logits import find_logits
+from eacp.models.network import DTYPES
 
 logger = logging.getLogger(__name__)
 
@@ -41,6 +42,14 @@ def sped_up(model: nn.Module, size: tuple[int, int], device: str, *, frozen: boo
                 return changed
         except Exception:  # the model's code is not ours
             logger.debug("The model does not run with fold=%s, channels last=%s", fold, reorder, exc_info=True)
+    return model
+
+
+def reduce_matrices(model: nn.Module, precision: str) -> nn.Module:
+    """Round the linear layers once, in place. Autocast does it in every call, which shows on short texts."""
+    for layer in model.modules():
+        if type(layer) is nn.Linear and precision != "fp32":
+            layer.weight = nn.Parameter(layer.weight.detach().to(DTYPES[precision]))
     return model
 
 

@@ -15,7 +15,7 @@ from eacp.models.tokens import PADDING
 # Tokens in one call of the model, padding included. A CPU is quickest while the activations stay in its caches.
 CPU_TOKENS, GPU_TOKENS = 1024, 16384
 # A call has a cost of its own, about that of this share of its tokens, so it is worth that much padding.
-MOST_PADDING = 1 / 16
+MOST_PADDING = 1 / 32
 
 
 class TextClassifier(nn.Module):

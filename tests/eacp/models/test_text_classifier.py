@@ -5,6 +5,7 @@ import torch
 from eacp.errors import InputError
 from eacp.models.hardware import Hardware
 from eacp.models.network import Network
+from eacp.models.speedups import reduce_matrices
 from eacp.models.text_classifier import TextClassifier
 from eacp.models.tokens import Tokeniser, token_limit
 from tests.support.texts import MOST_TOKENS, WORDS, make_texts, own_logits, tiny_bert, tiny_tokenizer
@@ -25,6 +26,12 @@ def test_batching_by_length_gives_each_text_its_own_logits_and_features():
     logits, features = run(model, tiny_tokenizer(), texts)
     np.testing.assert_allclose(logits, own_logits(texts), atol=1e-4)
     np.testing.assert_allclose(model.classifier(features), logits, atol=1e-5)
+
+
+def test_rounding_the_matrices_once_changes_no_output():
+    ids, hardware = Tokeniser(tiny_tokenizer(), MOST_TOKENS)(make_texts(8)).ids, Hardware("cpu", "bf16", 0)
+    plain, reduced = (TextClassifier(tiny_bert(), tiny_tokenizer()) for _ in range(2))
+    assert torch.equal(*(Network(each, hardware)(ids).logits for each in (plain, reduce_matrices(reduced, "bf16"))))
 
 
 def test_little_padding_is_computed():
