@@ -129,7 +129,7 @@ def _checked(entry: Settings) -> Settings:
             hint = suggest(str(key), ENTRY_KEYS, f"Its keys are {', '.join(ENTRY_KEYS)}.")
             raise InputError(f"A model has no key '{key}'. {hint} Write it as in {IN_A_FILE}")
     places = [entry[key] for key in ("folder", "model") if key in entry]
-    name = entry.get("name", places[0] if places else None)
+    name: Any = entry.get("name", places[0] if places else None)
     if len(places) > 1 or not all(isinstance(each, str) and each.strip() for each in (name, *places)):
         raise InputError(f"Each model needs a name, and takes one folder or files of its own. Write {IN_A_FILE}")
     own = {key: entry[key] for key in DATA_KEYS if key in entry}

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from eacp.data.saved.arrays import ARRAY_SUFFIXES
+from eacp.data.sources import DataSource
 from eacp.errors import InputError, list_some, suggest, suggest_path
 from eacp.inference.references import NO_MODEL
 from eacp.models.cards import check_name
@@ -110,7 +111,7 @@ def _check_name_for_outputs(name: str, group: Experiment) -> None:
 def _check_folder(name: str, folder: Path, group: Experiment) -> None:
     if group.stream:
         raise InputError(f"The model {name} is a folder of saved outputs, but a stream needs a network. Use --shift.")
-    for source in (group.calibration_source, *group.test_sources):
+    for source in _all_data(group):
         if source.parsed.part or not Path(source.location or source.parsed.base).exists():
             files = sorted(each.name for each in folder.glob("*.*"))
             holds = f"It holds {list_some(files)}." if files else "It holds no files."
@@ -121,11 +122,15 @@ def _check_folder(name: str, folder: Path, group: Experiment) -> None:
             )
 
 
+def _all_data(group: Experiment) -> list[DataSource]:
+    return [piece for source in (group.calibration_source, *group.test_sources) for piece in source.pieces]
+
+
 def _refuse_shared_outputs(groups: list[Experiment]) -> None:
     """A model would be compared with itself, or calibrated on another's outputs."""
     owners: dict[Path, str] = {}
     for group in (group for group in groups if len(group.models) == 1 and not group.networks):
-        for source in (group.calibration_source, *group.test_sources):
+        for source in _all_data(group):
             file, name = Path(source.location or source.parsed.base).resolve(), group.models[0]
             if (owner := owners.setdefault(file, name)) != name:
                 raise InputError(

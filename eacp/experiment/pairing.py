@@ -81,7 +81,8 @@ class PairedRows:
         return self._errors([float(sizes[self._part[rows]].mean()) for rows in self._rows_of_halves])
 
     def _errors(self, means: list[float]) -> Floats:
-        return (np.array(means) - fmean(means)) * math.sqrt(len(self._part) / len(self._labels))
+        errors: Floats = (np.array(means) - fmean(means)) * math.sqrt(len(self._part) / len(self._labels))
+        return errors
 
     @cached_property
     def _part(self) -> Ints:

@@ -113,7 +113,7 @@ class Result:
     @staticmethod
     def from_stored(row: dict[str, Any]) -> "Result":
         pairing = Pairing(**row["pairing"]) if row.get("pairing") else None
-        return Result(**row | {"cell": Cell(**row["cell"]), "pairing": pairing})
+        return replace(Result(**row), cell=Cell(**row["cell"]), pairing=pairing)
 
     def description(self) -> dict[str, Any]:
         traits = ("corruption", "severity", "on_the_fly", "sees_labels")

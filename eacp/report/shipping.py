@@ -41,6 +41,7 @@ def choice_tables(results: list[Result]) -> Iterator[Table]:
         remarks = [
             "yes: no shift's coverage lies below the target by more than its 95% interval, "
             f"and 'at least' is {contest.floor:g} or more",
+            "too few rows: only the first of those holds, which is enough for the headline but not to ship",
             "at least: a bound on the worst shift's coverage. Those of all rows hold together, with 95% confidence",
             "The set size is the mean over the shifts. Its intervals are paired, and hold together for all pairs of "
             "models that reach the target, with each calibration held fixed",
