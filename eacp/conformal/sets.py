@@ -114,11 +114,13 @@ class PredictionSets:
     def to_frame(self) -> Any:
         """A pandas DataFrame with a row for each set, under the inputs' index if they had one.
 
-        ``classes`` and ``indices`` hold lists, as ``names(row)`` and ``sets[row]`` give them.
+        ``classes`` and ``indices`` hold lists, as ``names(row)`` and ``sets[row]`` give them. ``p_value`` is NaN
+        where only an adapted model ran.
         """
         require_package("pandas")
         indices = [self[row] for row in range(len(self))]
         columns = {"size": self.sizes, "classes": [list(map(self._name, each)) for each in indices], "indices": indices}
+        columns["p_value"] = np.nan if self._confidences is None else self.p_values
         return importlib.import_module("pandas").DataFrame(columns, index=self._index)
 
     @cached_property

@@ -145,6 +145,21 @@ def _split(batch: Any) -> Batch:
     )
 
 
+def first_rows(batches: Iterable[Numbered], wanted: int) -> Iterator[Tensor]:
+    for inputs, _ in batches:
+        yield inputs[:wanted].clone()
+        if (wanted := wanted - len(inputs)) <= 0:
+            return
+
+
+def refuse_bad_input(batch: Numbered, among: Any = True) -> None:
+    inputs, rows = batch[0].reshape(len(batch[0]), -1).cpu(), batch[1]
+    # NaN first: an infinity may be a mask that the model expects.
+    for fault, found in (("NaN", inputs.isnan()), ("an infinite value", inputs.isinf())):
+        if (bad := found.any(dim=1).numpy() & among).any():
+            raise InputError(f"Row {rows[bad].min()} of the inputs holds {fault}. Drop the row, or fill in the value.")
+
+
 class Rows:
     """One pass in which every row keeps its number and label. A second might give another order, or nothing."""
 

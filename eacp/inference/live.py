@@ -34,7 +34,7 @@ from eacp.conformal.rules.base import ProtocolName
 from eacp.conformal.stats import CalibrationStats
 from eacp.data.schemas import validate
 from eacp.errors import EacpError, InputError, explain, warn
-from eacp.inference.batches import Numbered, PairedWith, Rows, read_batches
+from eacp.inference.batches import Numbered, PairedWith, Rows, first_rows, read_batches, refuse_bad_input
 from eacp.inference.sampling import RunningSample
 from eacp.models.copying import copy_model, own_layers, refusing_original
 from eacp.models.hardware import choose_hardware
@@ -158,7 +158,7 @@ class LiveEngine:
 
         network.forward = checked
         try:
-            for inputs in _first_rows(batches, TRIAL_ROWS):
+            for inputs in first_rows(batches, TRIAL_ROWS):
                 with (
                     _explaining_misfit(batches[0][0]),
                     refusing_original(self._original_layers, model, adapts=self._adapter != FROZEN),
@@ -175,7 +175,7 @@ class LiveEngine:
         with _explaining_misfit(inputs):
             logits, features = _on_cpu(self.frozen.predict_frozen(inputs.clone()))  # a first layer may work in place
         if (spoiled := _spoiled(logits)).any():
-            _refuse_bad_input(batch, spoiled)
+            refuse_bad_input(batch, spoiled)
             raise InputError(
                 f"The model's outputs for row {rows[spoiled][0]} hold NaN or infinity, though its inputs do not. Drop "
                 f"the row, or {'check the weights' if self._hardware.precision == 'fp32' else 'use fp32'}."
@@ -209,17 +209,17 @@ class LiveEngine:
         settings = self._resolved()
         batches = rows.ahead(settings.fisher_images)
         try:
-            inputs = _first_rows(batches, settings.fisher_images)
+            inputs = first_rows(batches, settings.fisher_images)
             self.fisher = estimate_fisher(self._fresh_network(), inputs, settings.blend)
         except EacpError:
             for batch in batches:
-                _refuse_bad_input(batch)
+                refuse_bad_input(batch)
             raise
 
     def _refuse_spoiled_batch(self, adapter: str, batch: Numbered) -> None:
         """Batch statistics spread one row's NaN over all. The frozen model keeps the rows apart."""
         self._run_frozen(batch)
-        _refuse_bad_input(batch)
+        refuse_bad_input(batch)
         sizes = batch[0].reshape(len(batch[0]), -1).abs().amax(dim=1).cpu()
         raise InputError(
             f"Under {adapter}, a batch's outputs became NaN or infinite. Check row {batch[1][int(sizes.argmax())]}, "
@@ -253,24 +253,9 @@ def _as_logits(model: nn.Module, arguments: tuple[Any, ...], output: Any) -> Ten
     return logits_of(find_logits(output, len(arguments[0])))
 
 
-def _first_rows(batches: Iterable[Numbered], wanted: int) -> Iterator[Tensor]:
-    for inputs, _ in batches:
-        yield inputs[:wanted].clone()
-        if (wanted := wanted - len(inputs)) <= 0:
-            return
-
-
 def _spoiled(logits: Tensor) -> Any:
     """A class may be masked with −inf, but not every class."""
     return ~logits.amax(dim=1).isfinite().numpy()
-
-
-def _refuse_bad_input(batch: Numbered, among: Any = True) -> None:
-    inputs, rows = batch[0].reshape(len(batch[0]), -1).cpu(), batch[1]
-    # NaN first: an infinity may be a mask that the model expects.
-    for fault, found in (("NaN", inputs.isnan()), ("an infinite value", inputs.isinf())):
-        if (bad := found.any(dim=1).numpy() & among).any():
-            raise InputError(f"Row {rows[bad].min()} of the inputs holds {fault}. Drop the row, or fill in the value.")
 
 
 @contextmanager

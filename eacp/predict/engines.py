@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple, Protocol, Self
 
 from eacp.conformal.classes import Classes, Name
@@ -99,6 +100,18 @@ def name_classes(engine: ModelEngine, given: list[Name] | None, subject: str) ->
             ", so a label could be misread. Calibrate with the model's own, without classes=."
         )
     return given
+
+
+def fit_to_model(stats: CalibrationStats, engine: ModelEngine) -> CalibrationStats:
+    """A calibration from elsewhere, with the model's class names if it has none."""
+    if engine.gives_probabilities and stats.took_softmax_twice:
+        raise InputError("The calibration read this model's probabilities as logits. Calibrate again.")
+    if not engine.class_names:
+        return stats
+    if stats.n_classes != (count := len(engine.class_names)):
+        raise InputError(f"The calibration has {stats.n_classes:,} classes, not {count:,}. Calibrate again.")
+    names = name_classes(engine, stats.origin.class_names, "the calibration")
+    return replace(stats, origin=replace(stats.origin, class_names=names))
 
 
 def _for_module(model: Any, method: Method, protocol: ProtocolName, **options: Any) -> ModelEngine:

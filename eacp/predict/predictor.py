@@ -23,7 +23,7 @@ from eacp.conformal.stats import calibrate_on
 from eacp.conformal.tripwire import warn_of_labels
 from eacp.errors import InputError, beyond_core, warn
 from eacp.plugins import load_plugins
-from eacp.predict.engines import ModelEngine, kind_of, name_classes
+from eacp.predict.engines import ModelEngine, fit_to_model, kind_of, name_classes
 from eacp.predict.method import parse_method
 from eacp.predict.policy import USUAL_ALPHA, Policy, Window, fewest_rows, refuse_unsavable
 
@@ -126,14 +126,7 @@ class Predictor:
         stats, engine = calibration._stats, self._engine.renewed()
         stats.origin.refuse_other_model(engine.origin, "The calibration")
         stats.require_alpha(self._alpha if self._alpha_was_given else None, "The calibration", "alpha")
-        if engine.gives_probabilities and stats.took_softmax_twice:
-            raise InputError("The calibration read this model's probabilities as logits. Calibrate again.")
-        if engine.class_names:
-            if stats.n_classes != (count := len(engine.class_names)):
-                raise InputError(f"The calibration has {stats.n_classes:,} classes, not {count:,}. Calibrate again.")
-            names = name_classes(engine, stats.origin.class_names, "the calibration")
-            stats = replace(stats, origin=replace(stats.origin, class_names=names))
-        policy = Policy(self._method, stats, self._settings)
+        policy = Policy(self._method, fit_to_model(stats, engine), self._settings)
         policy.check(engine.describe_adapter(stats.n_classes), "this one", f"Call {engine.calibrate_call}.")
         with self._turns:
             if engine.origin.fingerprint is None:  # the model may have been fitted again since the window was filled

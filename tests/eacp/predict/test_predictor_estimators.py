@@ -233,6 +233,8 @@ def test_rows_go_by_the_inputs_index_or_by_position(model, index):
     table, expected = sets.to_frame(), split_sets(model, X[HELD], NAMES[Y[HELD]], X[NEW])
     pd.testing.assert_index_equal(table.index, index)
     assert table["classes"].tolist() == expected
+    held, new = (model.predict_proba(rows).max(axis=1) for rows in (X[HELD], X[NEW]))
+    assert table["p_value"].tolist() == pytest.approx([(1 + np.sum(held <= top)) / 200 for top in new])
     assert table["size"].tolist() == list(map(len, expected))
     assert [model.classes_[each].tolist() for each in table["indices"]] == expected
 
