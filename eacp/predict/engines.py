@@ -15,7 +15,11 @@ from eacp.inference.estimator import EstimatorEngine
 from eacp.predict.method import Method
 
 # What a model without layers or a device has to be given.
-NOT_FOR_ESTIMATORS = {"device": (None, "cpu", "auto"), "precision": ("fp32", "auto"), "adaptation": (None, {})}
+NOT_FOR_ESTIMATORS: dict[str, tuple[Any, ...]] = {
+    "device": (None, "cpu", "auto"),
+    "precision": ("fp32", "auto"),
+    "adaptation": (None, {}),
+}
 
 
 class ModelEngine(Engine[Any], Protocol):
