@@ -40,8 +40,9 @@ def test_the_page_runs_from_calibration_through_an_alert_to_an_audit(
     made = [quick_eacp(*predict), quick_eacp(*draw)]
     fill_in("to-label.csv")
     made += [quick_eacp(*audit), quick_eacp(*certify)]
-    print(*(each.output for each in made))
-    assert "Guarantee" in made[3].stdout, [each.stderr for each in made]
+    assert ("Measured on 50 labels" in made[2].stdout, "Guarantee" in made[3].stdout) == (True, True), [
+        each.stderr for each in made
+    ]
 
 
 @pytest.mark.slow

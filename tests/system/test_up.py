@@ -190,6 +190,16 @@ def test_the_monitors_alert_reaches_a_webhook(up, fair_photos, make_photos, fade
         assert "128 images" in received.get(timeout=90)
 
 
+def test_the_monitors_deployment_watches_tables_without_a_model(up):
+    (up.folder / "outputs").mkdir()
+    (up.folder / "sure.csv").write_text("p_0,p_1,label\n" + "0.9,0.1,0\n0.1,0.9,1\n" * 50)
+    (up.folder / "outputs" / "log.csv").write_text("p_0,p_1\n" + "0.6,0.4\n" * 70)
+    run = up.submit("monitor", settings={"folder": "outputs", "calibration": "sure.csv"})
+    assert up.final_state(run)["type"] == "COMPLETED", up.logs(run)
+    events = up.api("events/filter", {"filter": {"event": {"name": ["eacp.coverage.low"]}}})["events"]
+    assert [event["payload"]["rows"] for event in events if event["payload"]["model"] is None] == [70]
+
+
 def test_it_stops_whole_and_starts_again_with_passwords_and_no_duplicates(up):
     before, started = up.deployments(), up.descendants()
     assert up.stop() == 0
