@@ -16,7 +16,7 @@ from eacp.predict.sheet import id_key
 
 # In bits: what a row tells that has no twin, and what a stretch must tell that could have been found anywhere.
 RARE, STRETCH = 16, 40
-LONGEST_SEED, MOST_TWINS_TRIED = 64, 4
+LONGEST_SEED, LONGEST_OVERLAP, MOST_TWINS_TRIED = 64, 1000, 4
 # Rounded outputs are known again within this distance, if so many neighbours lie clearly further apart.
 NEAR, CLEARLY_APART, FEWEST_DIFFERENCES = 0.002, 0.02, 8
 
@@ -49,7 +49,8 @@ class Lineage:
     def earlier_rows(self, new: Source) -> Found:
         """For each row, what it was seen as, or None if it is new."""
         found = self.found[new]
-        for follow in (self._follow_ids, self._follow_stretches, self._follow_start, self._follow_reordered):
+        ways = (self._follow_ids, self._follow_stretches, self._follow_start, self._follow_end, self._follow_reordered)
+        for follow in ways:
             if None in found:
                 follow(new, found)
         return found
@@ -115,6 +116,15 @@ class Lineage:
             if is_related or self._tells(old.rows[:shared]) >= RARE:
                 self._take_alike(new, found, range(shared), old, 0)
 
+    def _follow_end(self, new: Source, found: Found) -> None:
+        """Of a table that keeps only its latest rows, where too few are kept to be found as a stretch."""
+        if (old := self.namesakes.get(new.file)) and not any(found):
+            for shared in range(min(len(old.rows), len(found), LONGEST_OVERLAP), 0, -1):
+                if all(map(_is_same, old.rows[-shared:], new.rows)):
+                    if self._tells(old.rows[-shared:]) >= RARE:
+                        self._take(found, enumerate(old.rows[-shared:]))
+                    return
+
     def _follow_reordered(self, new: Source, found: Found) -> None:
         places = defaultdict(list)
         for place in reversed(range(len(found))):
@@ -129,7 +139,7 @@ class Lineage:
             is_permuted = len(digests) >= FEWEST_DIFFERENCES and all(
                 len(places.get(digest, ())) == count for digest, count in digests.items()
             )
-            if not (is_permuted or (len(again) >= 3 and len(again) >= 0.9 * len(single))):
+            if not (is_permuted or (len(again) >= max(FEWEST_DIFFERENCES, 0.9 * len(single)))):
                 free = [row for row in again if not row.is_plain]
                 if not is_namesake and 2 * len(free) <= min(len(old.rows), len(new.rows)):
                     continue

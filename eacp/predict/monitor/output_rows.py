@@ -76,7 +76,9 @@ class OutputRows:
         return pa.concat_tables(parts)
 
     def _read(self, path: Path, scratch: Path, label_column: str, faults: dict[int, str]) -> Matrix:
-        settings = self.settings.model_copy(update={"label_column": label_column})
+        # Later labels are joined by id, so that column goes before one such as 'name' or 'file'.
+        chosen = {"label_column": label_column, "file_column": self.settings.file_column or "id"}
+        settings = self.settings.model_copy(update=chosen)
         if path.suffix.lower() in ARRAY_SUFFIXES:
             matrix = read_arrays(path, settings)
             return replace(matrix, row_numbers=list(range(len(matrix.values))))

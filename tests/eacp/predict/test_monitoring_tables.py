@@ -163,6 +163,24 @@ def test_other_rows_under_an_old_name_are_new_and_joined_tables_are_not(monitor,
     assert monitor.run() == 100
 
 
+def test_a_short_table_that_keeps_its_latest_rows_gives_each_once(monitor, inbox):
+    rows = forest(24, 1)
+    for start, added in ((0, 12), (6, 6), (12, 6)):
+        rows[start : start + 12].to_csv(inbox / "out.csv", index=False)
+        assert monitor.run() == added
+
+
+def test_a_damaged_list_of_rows_is_named_and_costs_none_that_stayed(monitor, inbox):
+    append(inbox / "out.csv", constant(9, 1))
+    monitor.run()
+    (roster := monitor.ledger.folder / "_tables.parquet").write_bytes(b"PAR1")
+    with pytest.raises(eacp.EacpError, match=r"is damaged\. Delete it"):
+        monitor.run()
+    roster.unlink()
+    append(inbox / "out.csv", constant(2, 1))
+    assert monitor.run() == 2
+
+
 def test_a_copy_is_new_unless_ids_show_it_for_one(monitor, inbox):
     for name in ("a", "b"):
         append(inbox / f"{name}.csv", smooth(10, 1))
@@ -263,7 +281,7 @@ def test_labels_in_a_column_count_when_they_are_filled_in_and_after_their_file_h
 
 
 def test_later_labels_are_joined_by_id_and_an_id_that_repeats_needs_its_file(monitor, inbox):
-    constant(3, 1).assign(id=[1, 2, 3]).to_csv(inbox / "a.csv", index=False)
+    constant(3, 1).assign(name=list("xyz"), id=[1, 2, 3]).to_csv(inbox / "a.csv", index=False)
     constant(3, 1).rename(columns={"cat": "dog", "dog": "cat"}).assign(id=[2, 3, 4]).to_csv(
         inbox / "b.csv", index=False
     )
