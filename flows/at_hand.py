@@ -80,7 +80,7 @@ def check_monitor_at_hand(settings: MonitorSettings) -> None:
     elif isinstance(calibration, DataRef):
         model = ModelRef.of(NO_MODEL, calibration.classes(settings.none_labels))
     else:
-        model = calibration and ModelRef.of(NO_MODEL, calibration.classes())
+        model = ModelRef.of(NO_MODEL, calibration.classes()) if calibration else None
     model = model and model.with_none_labels(settings.none_labels)
     _check(model, calibration, [], [parse_method(settings.method).adapter], settings.precision, bool(settings.model))
 

@@ -68,8 +68,8 @@ class Lineage:
             starting[old.rows[0].digest].append(old)
         pairs = []
         for new in filter(lambda source: source.rows, self.found):
-            for old in dict.fromkeys([*starting[new.rows[0].digest], self.namesakes.get(new.file)]):
-                if old and (places := _places_in(new, old)) and any(signs := self._signs(old, new)):
+            for old in filter(None, dict.fromkeys([*starting[new.rows[0].digest], self.namesakes.get(new.file)])):
+                if (places := _places_in(new, old)) and any(signs := self._signs(old, new)):
                     pairs.append((signs, old, new, places))
         for _, old, new, places in sorted(pairs, key=lambda pair: (pair[0], len(pair[3])), reverse=True):
             if not any(self.found[new]):

@@ -85,7 +85,8 @@ def _find_open_quotes(lines: list[str], is_abandoned: bool) -> tuple[list[int], 
     delimiter = max("," + DELIMITERS, key=header.count)
     # Many corpora part their cells by tabs and quote nothing. The last line alone may be the start of a quoted cell.
     may_be_unquoted = delimiter == "\t" and len({line.count("\t") for line in lines if line}) == 1
-    strays, start = [], 0
+    strays: list[int] = []
+    start = 0
 
     def lines_from(first: int) -> Iterator[str]:
         yield from (lines[place] + "\n" for place in range(first, len(lines)))

@@ -31,7 +31,7 @@ from eacp.predict.monitor.snapshot import Snapshot, take_snapshot
 from eacp.predict.monitor.table_files import TABLE_NAME, find_tables
 from eacp.predict.sheet import id_key
 from eacp.store.files import write_atomically
-from eacp.store.index import key_of, stamp_of
+from eacp.store.index import SETTLING_NANOSECONDS, key_of, stamp_of
 
 LINE_FORMATS = ("csv", "tsv", "jsonl", "ndjson", "json")
 BARE_HEADER = re.compile(r"(?!.*\d\.\d)[^{\[\n].*")
@@ -77,7 +77,7 @@ def find_rows(settings: MonitorSettings, ledger: Ledger, reader: Reader) -> NewR
             continue
         if snapshot.has_more:
             unfinished.add(file)
-        is_final = not snapshot.has_more and age > arrivals.SETTLING_NANOSECONDS
+        is_final = not snapshot.has_more and age > SETTLING_NANOSECONDS
         bad = [f"row {number} {cause}" for number, cause in sorted((content.faults | snapshot.faults).items())]
         about = (read_as * is_final, bad, content.label_fault, snapshot.ends_open)
         contents[Source(file, stamps[file], content.rows, *about)] = content._replace(
