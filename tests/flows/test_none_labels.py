@@ -110,9 +110,11 @@ def test_an_audit_takes_one_that_the_sets_were_made_without(said):
 @pytest.mark.slow
 @pytest.mark.usefixtures("shared_prefect")
 def test_an_experiment_measures_coverage_over_the_rest(said):
-    Path("e.yaml").write_text("calibration: clean.csv\nshifts: new.csv\nnone_labels: other\nrepeats: 2\ndraws: 2")
-    methods = [word for name in ("auto", "oracle", "saocp", "certified") for word in ("--method", name)]
-    said("run", "e.yaml", *methods, "--json", "r.json")
+    Path("e.yaml").write_text(
+        "calibration: clean.csv\nshifts: new.csv\nnone_labels: other\nrepeats: 2\ndraws: 2\n"
+        "methods: [auto, oracle, saocp, certified]"
+    )
+    said("run", "e.yaml", "--json", "r.json")
     found = {row["method"]: row["coverage"] for row in json.loads(Path("r.json").read_text())}
     assert found["auto"] == in_python("auto").coverage(NEW.label)
     assert found["oracle"] == in_python("oracle", labels=NEW.label).coverage(NEW.label)
