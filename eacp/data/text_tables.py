@@ -18,8 +18,9 @@ from eacp.data.tables.delimited import DELIMITERS, IMAGE_IN_LINE
 from eacp.data.tables.finder import ImageFinder
 from eacp.data.tables.formats import SAMPLE_ROWS, Nested, read_table
 from eacp.data.tables.names import TEXT, key
+from eacp.data.textfiles import without_fence
 from eacp.data.textset import TextSet
-from eacp.errors import InputError, list_some
+from eacp.errors import InputError, list_some, warn
 
 MOST_TITLE_LINES = 5
 _CELL_LIMIT = threading.Lock()
@@ -90,6 +91,8 @@ def read_texts(
     others = [column for column in others if column is not named and key(column.name) not in names.IDS]
     labels = None if unlabelled else choose_labels(path, others, settings.label_column, headed=True)
     ids = named.cells if named else [str(position) * (passed_over is None) for position in range(len(rows))]
+    if passed_over is None and 2 * (empty := found[0].cells.count("")) > len(rows) > 1:
+        warn(f"{name}: {empty:,} of {len(rows):,} texts are empty or missing. Check its column '{found[0].name}'.")
     texts = TextSet.of(name, str(path.absolute()), ids, found[0].cells, labels)
     return replace(texts, row_numbers=[row.number for row in rows], faults=_find_faults(rows, ids, len(columns)))
 
@@ -107,11 +110,11 @@ def _choose_ids(path: Path, columns: list[Column], wanted: str | None) -> Column
 
 
 def _find_faults(rows: list[Row], ids: list[str], width: int) -> list[str]:
-    numbers = group([(name, str(row.number)) for name, row in zip(ids, rows, strict=True)])
+    numbers = group([(name, row.number) for name, row in zip(ids, rows, strict=True)])
     kinds = {
         "no id in": [f"row {number}" for number in numbers.pop("", [])],
         "one id for several texts (--file-column none numbers them instead):": [
-            f"'{name[:80]}' (rows {list_some(each, 3)})" for name, each in numbers.items() if len(each) > 1
+            f"'{name[:80]}' (rows {list_some([*map(str, each)], 3)})" for name, each in numbers.items() if len(each) > 1
         ],
         "more cells than the header (is a text unquoted?) in": [
             f"row {row.number}" for row in rows if any(map(str.strip, row.cells[width:]))
@@ -144,12 +147,16 @@ def _read(path: Path, wanted: str | None, *, only_start: bool) -> tuple[list[Col
         return bool(_text_columns(to_columns(cells, []), wanted))
 
     def split(text: str) -> Table:
-        text = re.sub(r'\A"?sep=.\W*?\n', "\n", text, flags=re.IGNORECASE)
+        text = re.sub(r'\A"?sep=.\W*?\n', "\n", without_fence(text), flags=re.IGNORECASE)
         lines = [line[0] for line in islice(re.finditer(r".*\S.*", text[:100_000]), MOST_TITLE_LINES)]
         with long_cells():
             ways = [(next(csv.reader([line], delimiter=each)), each) for line in lines for each in "," + DELIMITERS]
             fitting = [way for way in ways if is_header(way[0])] or sorted(ways[:5], key=lambda way: -len(way[0]))
-            return Table(iter(_parse(path, text, fitting[0][1], lenient=only_start) if fitting else []))
+            if not fitting:
+                return Table(iter([]))
+            header, delimiter = fitting[0]
+            is_spaced = len(header) > 1 and all(name.startswith(" ") for name in header[1:])
+            return Table(iter(_parse(path, text, delimiter, is_spaced=is_spaced, lenient=only_start)))
 
     table = read_table(path, only_start=only_start, verbatim=split)
     header, rows = table.header, list(islice(table.rows, SAMPLE_ROWS if only_start else None))
@@ -164,10 +171,13 @@ def _read(path: Path, wanted: str | None, *, only_start: bool) -> tuple[list[Col
     return to_columns(header, rows), rows
 
 
-def _parse(path: Path, text: str, delimiter: str, *, lenient: bool) -> list[Row]:
+def _parse(path: Path, text: str, delimiter: str, *, is_spaced: bool, lenient: bool) -> list[Row]:
     """A lenient reading only looks at the first rows, of what may be any table."""
     rows: list[Row] = []
-    reader, number = csv.reader(io.StringIO(text), delimiter=delimiter, strict=not lenient), 1
+    reader, number = (
+        csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=is_spaced, strict=not lenient),
+        1,
+    )
     is_quoted = False
     with suppress(csv.Error):
         for cells in islice(reader, SAMPLE_ROWS if lenient else None):

@@ -11,6 +11,7 @@ from eacp.errors import InputError
 METRICS = (
     "n",
     "n_skipped",
+    "n_cut",
     "coverage",
     "coverage_low",
     "coverage_high",
@@ -165,14 +166,14 @@ class Findings:
     def join(title: str, parts: list["Findings"]) -> "Findings":
         """The findings of several passes as one, in which an example has the sets of them all."""
         joined = Findings(title, [])
-        examples: dict[tuple[str, ...], Example] = {}
+        examples: dict[tuple[str | None, ...], Example] = {}
         for part in parts:
             joined.results.extend(part.results)
             joined.parameters.update(part.parameters)
             for name, rows in part.studies.items():
                 joined.studies.setdefault(name, []).extend(rows)
             for example in part.examples:
-                key = (example.model, example.shift, example.jpeg)
+                key = (example.model, example.shift, example.jpeg, example.text)
                 examples.setdefault(key, replace(example, sets={})).sets.update(example.sets)
         return replace(joined, examples=list(examples.values()))
 

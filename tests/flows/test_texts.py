@@ -4,6 +4,8 @@ import csv
 import json
 import math
 import os
+import re
+import shlex
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +17,8 @@ from scipy.special import softmax
 from tests.support.texts import CLASSES, MOST_TOKENS, make_texts, own_logits, save_text_model, tiny_bert, write_texts
 
 transformers = pytest.importorskip("transformers")
+
+needs_reviews = pytest.mark.skipif("EACP_SHARED" not in os.environ, reason="EACP_SHARED does not name the reviews")
 
 MODEL = ("--model", "hf:model", "--precision", "fp32")
 CALIBRATED = (*MODEL, "--calibration", "clean.csv", "--allow-chance")
@@ -41,6 +45,11 @@ def project(tmp_path, home, monkeypatch):
 def read_rows(path):
     with Path(path).open(newline="", encoding="utf-8-sig") as file:
         return list(csv.DictReader(file))
+
+
+def reviews(kind, count):
+    rows = read_rows(Path(os.environ["EACP_SHARED"], "data", "text", f"reviews-{kind}.csv"))[:count]
+    return {column: [row[column] for row in rows] for column in ("text", "label")}
 
 
 def words(run):
@@ -125,6 +134,13 @@ def test_a_flag_names_the_texts_and_numbers_beside_them_are_no_outputs(quick_eac
 def test_unquoted_tabs_keep_a_lone_quotation_mark(quick_eacp):
     Path("new.tsv").write_text('id\ttext\na\t"good film\nb\tbad\nc\tfine"\n')
     assert predict(quick_eacp, "new.tsv")[1]["id"] == ["a", "b", "c"]
+
+
+def test_a_table_pasted_from_a_page_is_read(quick_eacp):
+    Path("new.csv").write_text('```csv\nid, text\na, "good, very"\nb, \nc, \n```\n')
+    run, sets = predict(quick_eacp, "new.csv")
+    assert sets["probabilities"][0][0] == pytest.approx(softmax(own_logits(["good, very"])).max(), abs=1e-4)
+    assert (sets["id"], "2 of 3 texts are empty or missing" in words(run)) == (["a", "b", "c"], True)
 
 
 def test_a_saved_calibration_serves_its_own_model_only(quick_eacp):
@@ -240,10 +256,7 @@ def test_a_sheet_shows_no_texts_of_a_table_that_has_changed_and_never_replaces_i
 
 
 @pytest.mark.slow
-def test_an_experiment_reports_texts_as_texts(quick_eacp, shared_prefect, used_home, home):
-    import shutil
-
-    shutil.copy(used_home / "mlflow.db", home)
+def test_an_experiment_reports_texts_as_texts(workplace, quick_eacp, shared_prefect):
     texts = [f"<b>{text}</b>" for text in make_texts(40, seed=1)]
     write_texts(Path("new.csv"), texts, column="review")
     flags = ["--shift", "new.csv", "--text-column", "review", "--json", "rows.json"]
@@ -260,19 +273,45 @@ def test_an_experiment_reports_texts_as_texts(quick_eacp, shared_prefect, used_h
 
 
 @pytest.mark.slow
-@pytest.mark.skipif("EACP_SHARED" not in os.environ, reason="EACP_SHARED does not name the reference data")
+@needs_reviews
 def test_distilbert_gives_the_sets_of_transformers_own_pipeline(quick_eacp):
     name, rows = "distilbert/distilbert-base-uncased-finetuned-sst-2-english", {}
     for kind in ("dvd", "kitchen"):
-        rows[kind] = read_rows(Path(os.environ["EACP_SHARED"], "data", "text", f"reviews-{kind}.csv"))[:39]
-        write_table(f"{kind}.csv", {column: [row[column] for row in rows[kind]] for column in ("text", "label")})
+        write_table(f"{kind}.csv", rows.setdefault(kind, reviews(kind, 39)))
     _, sets = predict(quick_eacp, "kitchen.csv", "--model", f"hf:{name}", "--calibration", "dvd.csv")
 
     pipeline = transformers.pipeline("text-classification", name, top_k=None, function_to_apply="none")
     clean, new = (
         [[each["score"] for each in sorted(scores, key=lambda each: each["label"])] for scores in answers]
-        for answers in (pipeline([row["text"] for row in each], truncation=True) for each in rows.values())
+        for answers in (pipeline(each["text"], truncation=True) for each in rows.values())
     )
-    expected = expected_sets(new, clean, [int(row["label"] == "positive") for row in rows["dvd"]])
+    expected = expected_sets(new, clean, [int(label == "positive") for label in rows["dvd"]["label"]])
     assert [sorted(each) for each in sets["indices"]] == [np.flatnonzero(row).tolist() for row in expected]
-    assert [each[0] for each in sets["probabilities"]] == pytest.approx(softmax(new, axis=1).max(axis=1), abs=1e-4)
+    ours = [value for each in sets["probabilities"] for value in each]
+    assert ours == pytest.approx(softmax(new, axis=1)[expected], abs=1e-4)
+
+
+@pytest.mark.slow
+@needs_reviews
+def test_the_page_runs_from_calibration_through_an_alert_to_an_audit(workplace, quick_eacp, shared_prefect):
+    page = (Path(__file__).parents[2] / "docs" / "text.md").read_text()
+    page = page.replace("$MODEL", re.search("^MODEL=(.*)", page, re.M)[1])
+    calibrate, monitor, sets, draw, audit, certify = map(shlex.split, re.findall("^eacp (.*)", page, re.M))
+    new = reviews("kitchen", 150)
+    write_table("reviews.csv", reviews("dvd", 150))
+    Path("inbox").mkdir()
+    write_table("inbox/monday.csv", {"text": [text[-20:] for text in new["text"]]})
+
+    assert quick_eacp(*calibrate).exit_code == 0
+    alert = quick_eacp(*monitor)
+    assert "ALERT" in alert.stdout, alert.output
+    assert [quick_eacp(*command).exit_code for command in (sets, draw)] == [0, 0]
+    sheet, written = read_rows("to-label.csv"), read_rows("sets.csv")
+    assert sum(row["text"] in new["text"][int(row["id"])] for row in sheet) > 45
+    truth = {row["id"]: new["label"][int(row["id"])] for row in sheet}
+    write_table("to-label.csv", {"id": [*truth], "label": [*truth.values()], "text": [row["text"] for row in sheet]})
+    hits = sum(label.upper() in written[int(row)]["classes"] for row, label in truth.items())
+    audited, certified = quick_eacp(*audit), quick_eacp(*certify)
+    assert f"{hits / 50:.2f}" in audited.stdout, audited.output
+    assert "Guarantee" in certified.stdout, certified.output
+    print(alert.output, audited.output, certified.output)

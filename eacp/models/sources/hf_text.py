@@ -46,7 +46,7 @@ def describe(config: Any, folder: Path) -> Tokenising:
 
     tokenizer = load_tokenizer(folder)
     with torch.device("meta"):  # the shapes will do
-        model = AutoModelForSequenceClassification.from_config(config, trust_remote_code=False)  # type: ignore[no-untyped-call]
+        model = AutoModelForSequenceClassification.from_config(config, trust_remote_code=False)
     limit = token_limit(model, tokenizer)
     return Tokenising(most_tokens=limit, vocabulary=Tokeniser(tokenizer, limit).vocabulary_digest())
 
