@@ -21,21 +21,17 @@ from tasks.tracking.store import connect, explaining_failures, find_experiment, 
 EXPERIMENT = "eacp models"
 # All that eacp-core requires. It is not listed itself, as its code is in the model.
 CORE_REQUIREMENT = re.compile(r"(numpy|scipy)\b")
-SETS = Schema(
-    [
-        ColSpec(kind, name, required=False)
-        for name, kind in {
-            "size": DataType.long,
-            "classes": Array(DataType.string),
-            "probabilities": Array(DataType.double),
-            "indices": Array(DataType.long),
-            "p_value": DataType.double,
-            "rule": DataType.string,
-            "threshold": DataType.double,
-            "error": DataType.string,
-        }.items()
-    ]
-)
+COLUMN_TYPES: dict[str, DataType | Array] = {
+    "size": DataType.long,
+    "classes": Array(DataType.string),
+    "probabilities": Array(DataType.double),
+    "indices": Array(DataType.long),
+    "p_value": DataType.double,
+    "rule": DataType.string,
+    "threshold": DataType.double,
+    "error": DataType.string,
+}
+SETS = Schema([ColSpec(kind, name, required=False) for name, kind in COLUMN_TYPES.items()])
 
 
 def log_model(calibrated: Calibrated, name: str) -> str:
