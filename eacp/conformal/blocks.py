@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from eacp.conformal.arrays import Floats, Ints, Mask
 from eacp.errors import InputError
@@ -50,7 +51,7 @@ class Block:
         return self.probabilities_at(np.arange(len(labels)), labels)
 
     def reaching(self, least: float | Floats) -> Mask:
-        """Where the probability is at least that: one number, or a column of them."""
+        """Where the probability is at least that: one number, or one for each row or class."""
         if np.min(least) < LEAST_FOR_LOGS:
             return self.probabilities >= least
         return self.logits >= np.log(least) + np.log(self.totals)
@@ -85,6 +86,14 @@ class Threshold:
         return block.reaching(value * (1 - TIE_TOLERANCE))
 
 
+@dataclass(frozen=True)
+class ClassThresholds:
+    values: Floats
+
+    def __call__(self, block: Block) -> Mask:
+        return block.reaching(self.values * (1 - TIE_TOLERANCE))
+
+
 class RowSummary(NamedTuple):
     entropy: Floats
     confidence: Floats
@@ -101,7 +110,7 @@ class RowSummary(NamedTuple):
         return RowSummary(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def pick(matrix: Floats, columns: Ints) -> Floats:
+def pick(matrix: NDArray[Any], columns: Ints) -> NDArray[Any]:
     """One entry from each row."""
     return matrix[np.arange(len(columns)), columns]
 

@@ -7,6 +7,7 @@ from typing import Any
 from eacp.conformal.arrays import check_alpha
 from eacp.conformal.calibration_file import read_calibration, write_calibration
 from eacp.conformal.classes import Classes, Name
+from eacp.conformal.decisions import Decisions
 from eacp.conformal.evidence import Evidence
 from eacp.conformal.frames import check_labels, match_columns, name_columns
 from eacp.conformal.indexed import by_position, index_of
@@ -15,9 +16,13 @@ from eacp.conformal.origin import Origin
 from eacp.conformal.outputs import Outputs, as_outputs
 from eacp.conformal.predicting import certify_for_later, is_unfamiliar, predict_sets
 from eacp.conformal.rules import find_rule, rule_settings
+from eacp.conformal.rules.auto import AUTO
 from eacp.conformal.rules.base import OnlineScore, ProtocolName, QuantileOver
+from eacp.conformal.rules.certified import CERTIFIED
 from eacp.conformal.sets import PredictionSets
 from eacp.conformal.stats import CalibrationStats, summarise
+from eacp.conformal.strata import read_groups
+from eacp.conformal.triage import Limit, triage
 from eacp.conformal.tripwire import warn_of_labels
 
 
@@ -73,6 +78,9 @@ class Calibration:
         classes: Any = None,
         known: Any = None,
         confidence: float | None = None,
+        by_class: bool = False,
+        groups: Any = None,
+        non_empty: bool = False,
         labels: Any = None,
         features: Any = None,
         protocol: ProtocolName = "default",
@@ -96,6 +104,9 @@ class Calibration:
             classes: The names of a plain array's columns, if their order may not be the calibration's.
             known: For ``certified``: ``{row: label}``, or a Series, for a few rows drawn at random.
             confidence: For ``certified``: makes its promise hold for this very draw, at that confidence.
+            by_class: Give each class a threshold of its own. For ``splitcp``, ``certified`` and ``auto``.
+            groups: Each row's group, for a threshold each. For ``certified``, and ``splitcp`` if calibration had them.
+            non_empty: Give an empty set its likeliest class.
             labels: The test labels, which only ``oracle`` and the online rules are given.
             features: The penultimate features, for ``wcp``. Without them it uses the logits.
             protocol: ``"authors"`` takes u for each batch, with no floor, as the authors' code does.
@@ -124,10 +135,13 @@ class Calibration:
             penalty=penalty,
             radius=radius,
             confidence=confidence,
+            by_class=by_class,
+            by_group=groups is not None,
+            non_empty=non_empty,
             seed=seed,
             **options,
         )
-        outputs = self._read(logits, probabilities, classes, features)
+        outputs = self._read(logits, probabilities, classes, features, groups)
         reading = (outputs.n_rows, outputs.n_classes, self.classes, self.none_labels)
         if labels is not None and chosen.sees_labels:
             labels = check_labels(labels, *reading)
@@ -141,6 +155,7 @@ class Calibration:
         known: Any,
         *,
         confidence: float | None = None,
+        groups: Any = None,
         probabilities: bool | None = None,
         classes: Any = None,
     ) -> "Calibration":
@@ -148,10 +163,39 @@ class Calibration:
 
         The arguments are as in ``predict``. The result can be saved.
         """
-        outputs = self._read(logits, probabilities, classes, None)
+        outputs = self._read(logits, probabilities, classes, None, groups)
         known = by_position(known, index_of(logits, outputs.n_rows))
         few = read_known(known, outputs.n_rows, outputs.n_classes, self.classes, self.none_labels)
         return Calibration(certify_for_later(self._stats, outputs, few, rule_settings(confidence=confidence)))
+
+    def triage(
+        self,
+        logits: Any,
+        max_error: float = 0.1,
+        confidence: float = 0.9,
+        *,
+        known: Any = None,
+        probabilities: bool | None = None,
+        classes: Any = None,
+        seed: int = 0,
+    ) -> Decisions:
+        """Accept as many predictions as possible, so that with this confidence at most ``max_error`` of them are wrong.
+
+        With ``known``, the labels of about 150 random rows, that holds under any shift. Without, it holds only if
+        nothing has shifted. The rest need review, for which ``sets`` has those of ``certified`` or else ``auto``.
+        The other arguments are as in ``predict``.
+        """
+        limit, outputs = Limit(max_error, confidence), self._read(logits, probabilities, classes, None)
+        known = by_position(known, index := index_of(logits, outputs.n_rows))
+        reading = (outputs.n_rows, outputs.n_classes, self.classes, self.none_labels)
+        few, settings = None if known is None else read_known(known, *reading), rule_settings(seed=seed)
+        found = triage(self._stats, outputs, limit, few, seed)
+        rule = CERTIFIED if found.is_guarantee else AUTO
+        return Decisions(
+            found,
+            self._stats.origin,
+            lambda: predict_sets(self._stats, outputs, rule, settings, known=few)._for_caller(self.classes, index),
+        )
 
     def is_unfamiliar(self, logits: Any, *, probabilities: bool | None = None, classes: Any = None) -> bool | None:
         """Whether these rows lie where the calibration's did not, so that no estimate of coverage is to be trusted.
@@ -165,11 +209,15 @@ class Calibration:
         """Write a JSON file that ``eacp.load_calibration`` reads."""
         write_calibration(path, self._stats)
 
-    def _read(self, logits: Any, probabilities: bool | None, classes: Any, features: Any) -> Outputs:
+    def _read(
+        self, logits: Any, probabilities: bool | None, classes: Any, features: Any, groups: Any = None
+    ) -> Outputs:
         if probabilities is None and self._stats.are_probabilities:
             probabilities = True
         matrix = match_columns(logits, classes, Classes.of(self.n_classes, self.classes), by_name=self.model is None)
-        return as_outputs(matrix, probabilities, features, single_row_ok=True)
+        outputs = as_outputs(matrix, probabilities, features, single_row_ok=True)
+        outputs.groups = None if groups is None else read_groups(groups, outputs.n_rows)
+        return outputs
 
 
 def calibrate(
@@ -181,6 +229,7 @@ def calibrate(
     features: Any = None,
     classes: Any = None,
     none_labels: Any = None,
+    groups: Any = None,
     allow_chance: bool = False,
 ) -> Calibration:
     """Calibrate on held-out, labelled outputs, for sets that miss the true label at most ``alpha`` of the time.
@@ -192,6 +241,7 @@ def calibrate(
         features: The penultimate features, which only ``rc`` and ``wcp`` look at.
         classes: The names of an array's columns, or which of a DataFrame's columns are classes.
         none_labels: Labels that mean "none of these". Such rows are left out here, and later out of the coverage.
+        groups: Each row's group, such as its hospital, so that ``predict`` can give each group a threshold.
         allow_chance: Do not warn when the labels seem to have nothing to do with the outputs.
 
     >>> rows = [[0.9, 0.1], [0.8, 0.2], [0.3, 0.7], [0.6, 0.4]]
@@ -204,6 +254,7 @@ def calibrate(
     none_labels = check_none_labels(none_labels)
     alpha, (matrix, names) = check_alpha(alpha), name_columns(logits, labels, classes, none_labels)
     outputs = as_outputs(matrix, probabilities, features)
+    outputs.groups = None if groups is None else read_groups(groups, outputs.n_rows)
     outputs.origin = Origin(class_names=names, none_labels=none_labels)
     evidence = Evidence.of(outputs, check_labels(labels, outputs.n_rows, outputs.n_classes, names, none_labels))
     evidence.say_left_out()

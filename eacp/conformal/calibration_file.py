@@ -17,6 +17,7 @@ from eacp.conformal.familiar import MOST_COLUMNS, MOST_ROWS, ONE_IN, Familiar
 from eacp.conformal.origin import Origin
 from eacp.conformal.quantile import order_statistic
 from eacp.conformal.stats import CalibrationStats
+from eacp.conformal.strata import Groups
 from eacp.errors import InputError, find_obstacle
 
 FORMAT_NAME = "eacp calibration"
@@ -106,6 +107,7 @@ def to_json(calibration: CalibrationStats) -> dict[str, Any]:
         },
         "labels": None if calibration.labels is None else calibration.labels.tolist(),
         "left_out": calibration.left_out.tolist(),
+        "groups": None if calibration.groups is None else calibration.groups.tolist(),
         "classes": {"mean": shares.mean.tolist(), "variance": shares.variance.tolist()},
         "familiar": calibration.familiar and _familiar_to_json(calibration.familiar),
         "certificate": calibration.certificate and _certificate_to_json(calibration.certificate),
@@ -149,6 +151,7 @@ def from_json(saved: dict[str, Any]) -> CalibrationStats:
         left_out=_optional_array(saved, "left_out", MOST_PROBABILITY),
         adapted=adapted,
         certificate=_certificate(saved["certificate"], n_classes, origin) if saved.get("certificate") else None,
+        groups=_groups(saved, n),
     )
 
 
@@ -182,6 +185,7 @@ def _certificate_to_json(certificate: Certificate) -> dict[str, Any]:
         "rows": certificate.rows.tolist(),
         "none_rows": certificate.none_rows.tolist(),
         "labels": certificate.labels.tolist(),
+        "groups": None if certificate.groups is None else certificate.groups.tolist(),
         "log_probabilities": certificate.log_probabilities.ravel().tolist(),
         "balanced": survey.balanced.tolist(),
         "followed": survey.followed.tolist(),
@@ -212,7 +216,15 @@ def _certificate(saved: dict[str, Any], n_classes: int, origin: Origin) -> Certi
         digest=str(saved["digest"]),
         none_rows=_optional_array(saved, "none_rows", large).astype(np.int64),
         fewest_others=1 if origin.none_labels else None,
+        groups=_groups(saved, count),
     )
+
+
+def _groups(saved: dict[str, Any], count: int) -> Groups | None:
+    if (names := saved.get("groups")) is None:
+        return None
+    _require(isinstance(names, list) and len(names) == count and all(isinstance(name, str) for name in names), "groups")
+    return np.array(names, np.str_)
 
 
 def _origin(saved: dict[str, Any], n_classes: int) -> Origin:

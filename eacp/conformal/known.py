@@ -49,12 +49,12 @@ def read_known(
     if len(set(rows)) < len(rows):
         twice = next(row for row, following in pairwise(rows) if row == following)
         raise InputError(f"known has row {twice} more than once. Give each row one label.")
-    if blank := [str(row) for row, label in pairs if _is_blank(label)]:
+    if blank := [str(row) for row, label in pairs if is_blank(label)]:
         warn(
             f"No label for row {list_some(blank)}. The rest count, but if those were skipped for being hard, the "
             "rest are no random sample, and coverage may be lower than stated. Label them."
         )
-    pairs = [(row, label) for row, label in pairs if not _is_blank(label)]
+    pairs = [(row, label) for row, label in pairs if not is_blank(label)]
     rows = [row for row, _ in pairs]
     labels = [label.item() if hasattr(label, "item") else label for _, label in pairs]
     indices = check_labels(labels, len(rows), n_classes, names, none_labels, rows) if rows else np.zeros(0, np.int64)
@@ -65,7 +65,7 @@ def check_none_labels(labels: Any) -> list[str]:
     """As text. A single one needs no list."""
     is_one = isinstance(labels, str | bytes) or not hasattr(labels, "__iter__")
     listed = [] if labels is None else [labels] if is_one else list(labels)
-    if any(map(_is_blank, listed)):
+    if any(map(is_blank, listed)):
         raise InputError("none_labels has a blank, which means 'not labelled yet'. Give such rows a label, as 'other'.")
     return list(dict.fromkeys(spell(as_name(label)) for label in listed))
 
@@ -83,7 +83,7 @@ def _row(row: Any, n_rows: int) -> int:
     return number
 
 
-def _is_blank(label: Any) -> bool:
+def is_blank(label: Any) -> bool:
     """pandas has its own missing value, which cannot be compared."""
     is_nan = isinstance(label, float | np.floating) and np.isnan(label)
     return label is None or bool(is_nan) or str(label).strip() in ("", "<NA>")

@@ -60,6 +60,8 @@ class Outputs:
     """Beside an adapter's outputs, the frozen model's for the few rows that its ``places`` name."""
     frozen_confidence: Floats | None = None
     """Beside an adapter's outputs, the frozen model's top probability for each row, if it ran on all."""
+    groups: NDArray[np.str_] | None = None
+    """Each row's group, such as its hospital."""
     _memo: dict[Hashable, Any] = field(default_factory=dict, init=False)
 
     def __post_init__(self) -> None:
@@ -127,6 +129,7 @@ class Outputs:
             places=None,
             unscaled=None,
             frozen_sample=None,
+            groups=None if self.groups is None else self.groups[rows],
             frozen_confidence=None,
         )
 

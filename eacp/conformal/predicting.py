@@ -2,11 +2,12 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from eacp.conformal.arrays import Floats, Ints
+from eacp.conformal.arrays import Floats, Ints, Mask
 from eacp.conformal.audit import TOLERATED_SHORTFALL
 from eacp.conformal.balance import class_weights
 from eacp.conformal.blocks import Block, Selector, Threshold
@@ -15,12 +16,14 @@ from eacp.conformal.estimate import mass_inside
 from eacp.conformal.familiar import Confidences
 from eacp.conformal.known import Known
 from eacp.conformal.outputs import Outputs
+from eacp.conformal.rules import check_strata
 from eacp.conformal.rules.base import AnyRule, Rule, RuleSettings
 from eacp.conformal.rules.certified import certify, digest_of
 from eacp.conformal.rules.split import SPLITCP
 from eacp.conformal.sets import Basis, Maker, PredictionSets
 from eacp.conformal.stats import CalibrationStats
-from eacp.errors import InputError
+from eacp.conformal.strata import Stratified
+from eacp.errors import InputError, warn
 
 # By how much the estimate falls short of the target.
 CLEAR_SHORTFALL, STRONG_SHORTFALL = TOLERATED_SHORTFALL, 0.2
@@ -29,12 +32,28 @@ CLEAR_SHORTFALL, STRONG_SHORTFALL = TOLERATED_SHORTFALL, 0.2
 def fit_rule(
     calibration: CalibrationStats, outputs: Outputs, rule: AnyRule, settings: RuleSettings, labels: Ints | None = None
 ) -> Selector:
-    _check_classes(calibration, outputs)
+    return partial(_finish, _fit(calibration, outputs, rule, settings, labels), outputs, settings)
+
+
+def _fit(
+    calibration: CalibrationStats, outputs: Outputs, rule: AnyRule, settings: RuleSettings, labels: Ints | None
+) -> Selector:
+    check_width(calibration, outputs)
+    check_strata(rule, settings)
     if isinstance(rule, Rule):
         return rule.fit(calibration, outputs, settings)
     if labels is None:
         raise InputError(f"The rule '{rule.name}' needs the test labels. Pass labels=, or choose another rule.")
     return rule.fit(calibration, outputs, settings, labels)
+
+
+def _finish(select: Selector, outputs: Outputs, settings: RuleSettings, block: Block) -> Mask:
+    """A rule's selection as sets."""
+    mask = outputs.restrict(select(block))
+    if settings.non_empty and len(empty := np.flatnonzero(~mask.any(axis=1))):
+        mask = mask.copy()
+        mask[empty, block.probabilities[empty].argmax(axis=1)] = True
+    return mask
 
 
 def predict_sets(
@@ -46,23 +65,26 @@ def predict_sets(
     known: Known | None = None,
 ) -> PredictionSets:
     """``labels`` are of all rows, for a yardstick. ``known`` are of a few, whose sets become their labels."""
-    _check_classes(calibration, outputs)
+    check_width(calibration, outputs)
     if not rule.uses_known and (known is not None or settings.confidence is not None):
         raise InputError(f"{rule.name} takes neither known labels nor a confidence. Use the rule certified.")
     if rule.uses_known and known is None and (old := calibration.certificate):
         if settings.confidence not in (None, old.confidence):
             raise InputError("This calibration was certified at another confidence. Leave it out, or certify again.")
-        if old.digest == digest_of(outputs):
-            known, settings = old.known(), replace(settings, confidence=old.confidence)
+        if (known := own_labels(calibration, outputs)) is not None:
+            settings = replace(settings, confidence=old.confidence)
     if known is not None:
         calibration = replace(calibration, certificate=certify(calibration, outputs, known, settings))
-    select = fit_rule(calibration, outputs, rule, settings, labels)
+    select = _fit(calibration, outputs, rule, settings, labels)
+    select, division = (select.select, select.division) if isinstance(select, Stratified) else (select, None)
+    if division and (shortage := division.describe_shortage(calibration.origin.class_names)):
+        warn(shortage)
     bits = np.empty((outputs.n_rows, math.ceil(outputs.n_classes / 8)), np.uint8)
     # A run of one easy class makes a model surer. That costs auto only larger sets, but here it is a false alarm.
     weights = None if rule.estimate_is_circular else class_weights(calibration, outputs, if_surer=False)
 
     def fill(block: Block) -> float:
-        mask = outputs.restrict(select(block))
+        mask = _finish(select, outputs, settings, block)
         bits[block.rows] = np.packbits(mask, axis=1)
         return 0 if rule.estimate_is_circular else mass_inside(block, mask, calibration.temperature, weights)
 
@@ -75,6 +97,9 @@ def predict_sets(
         bits[outputs.data_order()[rows], classes // 8] = 128 >> classes % 8
         counted = np.delete(counted, spent) if len(spent) < outputs.n_rows else counted
     certificate = calibration.certificate if rule.uses_known else None
+    stratum = "" if division is None else f" in each {'class' if division.by_class else 'group'}"
+    stratum += " that has a threshold of its own" * bool(division and division.pooled)
+    promise = certificate.promise(calibration.alpha, stratum) if certificate else None
     saw_all = rule.sees_labels or _is_calibration_data(calibration, outputs)
     thresholds = np.full(outputs.n_rows, select.value if isinstance(select, Threshold) else np.nan)
     thresholds[spent] = np.nan
@@ -85,7 +110,7 @@ def predict_sets(
         entropy_quantile=float(np.quantile(counted, settings.level(calibration.alpha))),
         estimated_coverage=None if rule.estimate_is_circular else estimate,
         details=select.details if isinstance(select, Threshold) else {},
-        basis=Basis(calibration.alpha, spent, saw_all, certificate.promise(calibration.alpha) if certificate else None),
+        basis=Basis(calibration.alpha, spent, saw_all, promise, division),
         none_labels=calibration.origin.none_labels,
         confidences=None
         if outputs.origin.adapter
@@ -94,14 +119,20 @@ def predict_sets(
     )
 
 
+def own_labels(calibration: CalibrationStats, outputs: Outputs) -> Known | None:
+    """The certificate's, if these are the very rows that it was made on."""
+    certificate = calibration.certificate
+    return certificate.known() if certificate and certificate.digest == digest_of(outputs) else None
+
+
 def certify_for_later(
     calibration: CalibrationStats, outputs: Outputs, known: Known, settings: RuleSettings
 ) -> CalibrationStats:
-    _check_classes(calibration, outputs)
+    check_width(calibration, outputs)
     return replace(calibration, certificate=certify(calibration, outputs, known, settings, for_later=True))
 
 
-def _check_classes(calibration: CalibrationStats, outputs: Outputs) -> None:
+def check_width(calibration: CalibrationStats, outputs: Outputs) -> None:
     if outputs.n_classes != calibration.n_classes:
         raise InputError(
             f"These outputs have {outputs.n_classes:,} classes, but the calibration had "
@@ -123,7 +154,7 @@ def sweep(outputs: Outputs, selectors: list[Selector], labels: Ints | None) -> t
     covered, sizes = np.full(len(selectors), np.nan if labels is None else 0.0), np.zeros(len(selectors))
     for block in outputs.blocks():
         for number, select in enumerate(selectors):
-            mask = outputs.restrict(select(block))
+            mask = select(block)
             sizes[number] += np.count_nonzero(mask)
             if labels is not None:
                 rows = np.flatnonzero(labels[block.rows] != NO_CLASS)
@@ -149,6 +180,10 @@ class Shift(NamedTuple):
             "strong" if shortfall > STRONG_SHORTFALL else "clear" if shortfall > CLEAR_SHORTFALL else "little or none"
         )
 
+    @property
+    def has_signs(self) -> bool:
+        return bool(self.is_unfamiliar) or self.target - self.estimated_coverage > CLEAR_SHORTFALL
+
     def describe(self) -> str:
         """Both signs, in a sentence or two. Neither can show that sets hold."""
         estimate = f"splitcp would cover an estimated {self.estimated_coverage:.2f} here"
@@ -170,7 +205,7 @@ class Shift(NamedTuple):
 
 
 def is_unfamiliar(calibration: CalibrationStats, outputs: Outputs) -> bool | None:
-    _check_classes(calibration, outputs)
+    check_width(calibration, outputs)
     return None if calibration.familiar is None else calibration.familiar.is_left_by(outputs)
 
 

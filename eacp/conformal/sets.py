@@ -18,9 +18,11 @@ from eacp.conformal.frames import are_indices, as_label_array, check_labels
 from eacp.conformal.indexed import by_position
 from eacp.conformal.known import draw_rows, read_known
 from eacp.conformal.outputs import Outputs
+from eacp.conformal.strata import Division
 from eacp.conformal.tripwire import warn_of_labels
 from eacp.errors import InputError, list_some, require_package, warn
 
+FEWEST_FOR_EMPTY, MANY_EMPTY = 30, 0.1
 _ONES_IN_BYTE = np.array([byte.bit_count() for byte in range(256)], np.uint8)
 # NumPy has its own from 2.0.
 _count_ones = getattr(np, "bitwise_count", _ONES_IN_BYTE.__getitem__)
@@ -34,6 +36,7 @@ class Basis(NamedTuple):
     """The rows whose labels were known, and are their sets."""
     saw_all_labels: bool
     guarantee: str | None
+    division: Division | None = None
 
 
 class Maker(NamedTuple):
@@ -142,6 +145,17 @@ class PredictionSets:
         return self._confidences.p_values()
 
     @property
+    def own_guarantee(self) -> list[Name]:
+        """With ``by_class`` or ``groups``: the classes or groups for each of which the rule's guarantee holds.
+
+        Those with too few labels share a threshold, and are not listed. ``splitcp``'s holds only without shift.
+        """
+        if (division := self._basis.division) is None or self._basis.saw_all_labels:
+            return []
+        members = sorted(division.own + division.unbounded)
+        return list(map(self._name, members)) if division.by_class else members
+
+    @property
     def mean_size(self) -> float:
         return float(self.sizes[self._counted].mean())
 
@@ -205,7 +219,7 @@ class PredictionSets:
         """
         known = by_position(known, self._index, self._seeds, self._basis.spent)
         rows, labels = drawn = read_known(known, len(self), self._n_classes, self._names, self._none_labels)
-        alpha, spent, saw_all, _ = self._basis
+        alpha, spent, saw_all, *_ = self._basis
         if saw_all or (used := np.intersect1d(rows, spent)).size:
             which = "All these rows' labels" if saw_all else f"The labels of row {list_some([*map(str, used)])}"
             remedy = "Audit sets for other data, made without its labels" if saw_all else "Label rows from sample()"
@@ -237,6 +251,8 @@ class PredictionSets:
     def _for_caller(self, names: list[Name] | None, index: Any = None) -> "PredictionSets":
         """Within a run, labels are indices that have been checked. A caller's may be names, or numbered wrongly."""
         self._names, self._index, self._doubts_labels = names, index, True
+        if note := describe_empty(self.empty_share, len(self), self._basis.alpha, "non_empty=True"):
+            warn(note)
         return self
 
     def _name(self, index: int) -> Name:
@@ -263,6 +279,13 @@ class PredictionSets:
         byte, bit = np.divmod(indices, 8)
         covered: Mask = (self._bits[rows, byte] & (128 >> bit)) > 0
         return covered
+
+
+def describe_empty(share: float, n_rows: int, alpha: float, option: str) -> str | None:
+    """If many sets are empty. An accurate model leaves up to α of them so without any shift."""
+    if n_rows < FEWEST_FOR_EMPTY or share <= alpha + MANY_EMPTY:
+        return None
+    return f"{share:.0%} of the sets are empty, and cover nothing. {option} gives each of those its likeliest class."
 
 
 class Members(NamedTuple):

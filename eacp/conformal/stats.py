@@ -14,6 +14,7 @@ from eacp.conformal.evidence import ClassShares, Evidence, Scores
 from eacp.conformal.familiar import Familiar
 from eacp.conformal.origin import Origin
 from eacp.conformal.quantile import conformal_threshold, has_enough
+from eacp.conformal.strata import Groups
 from eacp.errors import InputError, warn
 
 
@@ -48,6 +49,8 @@ class CalibrationStats:
     """Of the same data through an adapter, for the rules that compare test with calibration outputs."""
     certificate: Certificate | None = field(default=None, compare=False)
     """From labels of the shifted data, for the rule certified."""
+    groups: Groups | None = field(default=None, compare=False)
+    """Each row's group, if they were given."""
     evidence: Evidence | None = field(default=None, compare=False)
 
     @property
@@ -114,5 +117,6 @@ def summarise(evidence: Evidence, alpha: float) -> CalibrationStats:
         familiar=evidence.familiar,
         origin=outputs.origin,
         left_out=evidence.left_out,
+        groups=outputs.groups,
         evidence=evidence,
     )

@@ -50,6 +50,20 @@ def find_rule(name: str) -> AnyRule:
     raise InputError(f"Unknown rule '{name}'. {hint} A method that adapts the model needs eacp.Predictor.")
 
 
+def can_divide(rule: AnyRule, settings: RuleSettings) -> bool:
+    """Whether the rule can have the thresholds by class or by group that the settings ask for."""
+    return (rule.by_class or not settings.by_class) and (rule.by_group or not settings.by_group)
+
+
+def check_strata(rule: AnyRule, settings: RuleSettings) -> None:
+    if not can_divide(rule, settings):
+        able = [name for name, each in RULES.items() if can_divide(each, settings) and not each.sees_labels]
+        raise InputError(
+            f"{rule.name} has no threshold for each {'class' if settings.by_class else 'group'}, as none was shown "
+            f"to help it. Use one of {', '.join(able)}."
+        )
+
+
 def rule_settings(protocol: ProtocolName = "default", **overrides: Any) -> RuleSettings:
     """The protocol's choices, but for the overrides that are not None. They may be any rule's options too."""
     check_choice("protocol", protocol, get_args(ProtocolName))

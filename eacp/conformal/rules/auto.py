@@ -2,17 +2,20 @@
 
 from functools import partial
 
-from eacp.conformal.balance import FULL_DISTANCE, class_weights
-from eacp.conformal.blocks import Threshold
+import numpy as np
+
+from eacp.conformal.arrays import Floats
+from eacp.conformal.balance import BALANCING_ENTRIES, FULL_DISTANCE, class_weights
+from eacp.conformal.blocks import ClassThresholds, Selector, Threshold, pick
 from eacp.conformal.outputs import Outputs
 from eacp.conformal.rules.base import Rule, RuleSettings
-from eacp.conformal.rules.mass import threshold_holding
+from eacp.conformal.rules.mass import ROUNDING, threshold_holding
 from eacp.conformal.stats import CalibrationStats
 
 
 def keep_balanced_mass(
     full_distance: float, calibration: CalibrationStats, outputs: Outputs, settings: RuleSettings
-) -> Threshold:
+) -> Selector:
     before, now = calibration.scores.confidence, outputs.summary.confidence
     weights = class_weights(calibration, outputs, full_distance)
 
@@ -20,7 +23,21 @@ def keep_balanced_mass(
     outside, doubt_before, doubt_now = 1 - calibration.mass, max(1 - before.mean(), 0), 1 - now.mean()
     if doubt_now > doubt_before:
         outside += (1 - doubt_before / doubt_now) * max(0, calibration.alpha - outside)
-    return Threshold(min(threshold_holding(1 - outside, outputs, weights), calibration.threshold))
+    threshold = min(threshold_holding(1 - outside, outputs, weights), calibration.threshold)
+    return _lowered_by_class(threshold, outputs, weights) if settings.by_class else Threshold(threshold)
+
+
+def _lowered_by_class(threshold: float, outputs: Outputs, weights: Floats | None) -> ClassThresholds:
+    """Until the sets hold as large a share of each class's probability as they held of all."""
+    probabilities = np.concatenate([block.probabilities for block in outputs.spread(BALANCING_ENTRIES).blocks()])
+    masses = probabilities * (1 if weights is None else weights)
+    masses /= masses.sum(axis=1, keepdims=True)
+    level = masses[probabilities >= threshold].sum() / len(masses) - ROUNDING
+    falling = np.argsort(-probabilities, axis=0)
+    held = np.take_along_axis(masses, falling, axis=0).cumsum(axis=0)
+    last = pick(falling.T, np.count_nonzero(held < level * held[-1], axis=0))
+    # A class that the model never gives any probability would otherwise be in every set.
+    return ClassThresholds(np.where(held[-1] > 0, np.minimum(pick(probabilities.T, last), threshold), threshold))
 
 
 AUTO = Rule(
@@ -29,6 +46,7 @@ AUTO = Rule(
     partial(keep_balanced_mass, FULL_DISTANCE),
     compares_outputs=True,
     pools_rows=True,
+    by_class=True,
     estimate_is_circular=True,
     resolves_to="balanced-mass-1",
 )

@@ -12,6 +12,7 @@ from eacp.conformal.arrays import Floats, Ints
 from eacp.conformal.blocks import Selector
 from eacp.conformal.outputs import Outputs
 from eacp.conformal.stats import CalibrationStats
+from eacp.conformal.strata import Groups, Rank, Strata
 from eacp.errors import InputError, check_choice
 
 ProtocolName = Literal["default", "authors"]
@@ -38,6 +39,9 @@ class RuleSettings:
     penalty: float = 0.01
     radius: float | None = None
     confidence: float | None = None
+    by_class: bool = False
+    by_group: bool = False
+    non_empty: bool = False
     seed: int = 0
     options: dict[str, float] = field(default_factory=dict, hash=False)
 
@@ -48,6 +52,11 @@ class RuleSettings:
             raise InputError(f"beta is {self.beta}, but it is a quantile level. Use a value from 0 to 1.")
         if self.confidence is not None and (isinstance(self.confidence, str) or not 0 < self.confidence < 1):
             raise InputError(f"confidence is {self.confidence!r}. Use a value between 0 and 1, such as 0.95.")
+        for name in ("by_class", "by_group", "non_empty"):
+            if getattr(self, name) not in (True, False):
+                raise InputError(f"{name} is {getattr(self, name)!r}. Use True or False.")
+        if self.by_class and self.by_group:
+            raise InputError("Thresholds go by class or by group, not both. Choose one.")
         if self.batch_size < 1:
             raise InputError(f"batch_size is {self.batch_size}. Use 1 or more.")
         numbers = {name: getattr(self, name) for name in ("k_reg", "penalty", "radius", "seed")}
@@ -82,6 +91,9 @@ class _Traits:
     """Whether a row's set depends on the other test rows. None for a plug-in that does not say."""
     estimate_is_circular: bool = False
     """Whether an estimate of its coverage would say nothing, as when it chooses its sets by the same quantity."""
+    by_class: bool = False
+    """Whether it can give each class a threshold of its own."""
+    by_group: bool = False
     resolves_to: str | None = None
     """For a name whose meaning may change between releases, what it means now."""
     options: tuple[Option, ...] = ()
@@ -118,6 +130,19 @@ class LabelledRule(_Traits):
 
 
 AnyRule = Rule | LabelledRule
+
+
+def strata_for(
+    labels: Ints | None, groups: Groups | None, outputs: Outputs, settings: RuleSettings, rank: Rank
+) -> Strata | None:
+    """Of labelled rows with these labels and groups, if the settings ask for any."""
+    if settings.by_group:
+        return Strata.by_group(groups, outputs.groups, rank)
+    if not settings.by_class:
+        return None
+    if labels is None:
+        raise InputError("This calibration was saved by an older eacp, without its rows' classes. Calibrate again.")
+    return Strata.by_class(labels, outputs.n_classes, rank)
 
 
 def draw_lots(calibration: CalibrationStats, outputs: Outputs, seed: int) -> tuple[Floats, Floats]:

@@ -5,27 +5,27 @@ ones with that class. The mending under which those m + 1 are likeliest, each le
 class is in the set if at least ⌊α(m + 1)⌋ of the labelled rows score no higher. All m + 1 are treated alike, the choice
 of mending included, and that alone gives the guarantee.
 
+By class or by group, only the labelled rows of the same one are counted. They too are treated alike.
+
 That is a promise about the mean over draws. One about this very draw needs scores that do not depend on the labels that
 rank them, so there some of the labels mend, and the others rank. Very many labels are divided likewise, for speed.
 """
 
 import hashlib
-import math
-from bisect import bisect_left
-from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from eacp.conformal.arrays import Floats, Ints, Mask
 from eacp.conformal.blocks import Block, Selector, Threshold
-from eacp.conformal.certificate import Certificate
+from eacp.conformal.certificate import Certificate, Survey
 from eacp.conformal.classes import NO_CLASS
 from eacp.conformal.known import Known
 from eacp.conformal.mending import Kernel, Mending, Trial, mendings, take_survey
 from eacp.conformal.outputs import Outputs
-from eacp.conformal.quantile import ALPHA_SLACK, conformal_rank
-from eacp.conformal.rules.base import Rule, RuleSettings
+from eacp.conformal.rules.base import Rule, RuleSettings, strata_for
 from eacp.conformal.stats import CalibrationStats
+from eacp.conformal.strata import Strata, Stratified
 from eacp.errors import InputError, warn
 
 # A new row costs the square of the labels that mend.
@@ -35,19 +35,49 @@ FEWEST_MENDING = 12
 TIE_TOLERANCE = 1e-9
 # Keeps one hopeless row from deciding between the mendings.
 LEAST_LIKELIHOOD = 1e-6
-# Of the error that a confidence allows, the share that goes to bounding how many rows belong to a class.
-COUNTING_SHARE = 0.1
-MOST_RANGES = 48
 
 
 def certify(
     calibration: CalibrationStats, outputs: Outputs, known: Known, settings: RuleSettings, *, for_later: bool = False
 ) -> Certificate:
-    """The labelled rows must stand to the survey as the rows of the promise do: all inside it, or all outside."""
-    others = np.setdiff1d(np.arange(outputs.n_rows), outputs.data_order()[known.rows])
+    others = outputs.n_rows - len(known.rows)
+    survey, logs = read_labelled(calibration, outputs, known, for_later=for_later)
     # Those that belong to a class are a random sample of all that do.
-    none_rows, known = known.rows[known.labels == NO_CLASS], known.in_scope()
-    order = np.random.default_rng(settings.seed).permutation(len(known.rows))
+    has_class = known.labels != NO_CLASS
+    order = np.flatnonzero(has_class)[np.random.default_rng(settings.seed).permutation(np.count_nonzero(has_class))]
+    none_rows = known.rows[~has_class]
+    certificate = Certificate(
+        logs[order],
+        known.labels[order],
+        survey,
+        settings.confidence,
+        None if for_later else others,
+        known.rows[order],
+        digest_of(outputs),
+        none_rows,
+        groups=None if outputs.groups is None else outputs.groups[outputs.data_order()[known.rows[order]]],
+    )
+    if calibration.origin.none_labels or len(none_rows):
+        certificate = certificate.for_part(len(order))
+    if not certificate.rank(len(order), calibration.alpha):
+        asked = f"alpha = {calibration.alpha:g}" + (
+            f" at a confidence of {settings.confidence:g}" if settings.confidence else ""
+        )
+        scope = " that belong to a class" * bool(len(none_rows))
+        warn(
+            f"{len(order):,} labels{scope} are too few for {asked}, so every set holds every class. "
+            f"Label at least {certificate.labels_for_rank(1, calibration.alpha):,} rows{scope}."
+        )
+    return certificate
+
+
+def read_labelled(
+    calibration: CalibrationStats, outputs: Outputs, known: Known, *, for_later: bool = False
+) -> tuple[Survey, Floats]:
+    """The survey, and the labelled rows' log-probabilities.
+
+    Those rows must stand to the survey as the rows of the promise do: all inside it, or all outside.
+    """
     places = outputs.data_order()[known.rows]
     logs = np.zeros((len(places), outputs.n_classes))
     if len(places):
@@ -55,32 +85,12 @@ def certify(
             [each.log_probabilities for each in outputs.take(np.sort(places)).blocks()]
         )
     if for_later:
+        others = np.setdiff1d(np.arange(outputs.n_rows), places)
         survey = take_survey(calibration, outputs.take(others) if len(others) else None)
     else:
         key = ("survey", calibration.temperature, calibration.class_shares.mean.tobytes())
         survey = outputs.memoised(key, lambda: take_survey(calibration, outputs))
-    certificate = Certificate(
-        np.maximum(logs[order], survey.floor),
-        known.labels[order],
-        survey,
-        settings.confidence,
-        None if for_later else len(others),
-        known.rows[order],
-        digest_of(outputs),
-        none_rows,
-    )
-    if calibration.origin.none_labels or len(none_rows):
-        certificate = replace(certificate, fewest_others=_fewest_others(certificate))
-    if not _rank(len(order), calibration.alpha, certificate):
-        asked = f"alpha = {calibration.alpha:g}" + (
-            f" at a confidence of {settings.confidence:g}" if settings.confidence else ""
-        )
-        scope = " that belong to a class" * bool(len(none_rows))
-        warn(
-            f"{len(order):,} labels{scope} are too few for {asked}, so every set holds every class. "
-            f"Label at least {_labels_for_rank(1, calibration.alpha, certificate):,} rows{scope}."
-        )
-    return certificate
+    return survey, np.maximum(logs, survey.floor)
 
 
 def digest_of(outputs: Outputs) -> str:
@@ -95,52 +105,89 @@ def select_certified(calibration: CalibrationStats, outputs: Outputs, settings: 
             "certified needs the labels of a few of these rows, drawn at random. Pass them as known=, or with --known."
         )
     alpha, count = calibration.alpha, len(certificate.labels)
-    if not (rank := _rank(count, alpha, certificate)):
+    if not (rank := certificate.rank(count, alpha)):
         return Threshold(0.0)
     is_twice = certificate.confidence is None and count <= MOST_SPENT_TWICE
-    spare = min((count - _labels_for_rank(2, alpha, certificate)) // 2, MOST_MENDING)
+    spare = min((count - certificate.labels_for_rank(2, alpha)) // 2, MOST_MENDING)
     mending = count if is_twice else spare if spare >= FEWEST_MENDING else 0
 
     logs, labels = certificate.log_probabilities, certificate.labels
     kernel = Kernel(certificate.survey, logs[:mending])
     candidates = mendings(certificate.survey, calibration.temperature, kernel.rows(logs[:mending]), labels[:mending])
+    ranking = slice(0 if is_twice else mending, None)
+    groups = None if certificate.groups is None else certificate.groups[ranking]
+    strata = strata_for(
+        labels[ranking], groups, outputs, settings, lambda found: certificate.for_part(found).rank(found, alpha)
+    )
+    select: Selector
     if is_twice:
-        return lambda block: _full_conformal(candidates, kernel, block, rank)
+        select = partial(_full_conformal, candidates, kernel, strata or rank)
+    else:
+        best = likeliest_mending(candidates)
+        scores = best.mend(kernel.rows(logs[mending:]))[np.arange(count - mending), labels[mending:]]
+        least = strata.thresholds(scores) if strata else np.sort(scores)[certificate.rank(len(scores), alpha) - 1]
 
-    best = max(candidates, key=lambda each: _log(each.left_out()).sum() - each.handicap)
-    scores = best.mend(kernel.rows(logs[mending:]))[np.arange(count - mending), labels[mending:]]
-    least = np.sort(scores)[_rank(len(scores), alpha, certificate) - 1]
-    return lambda block: _raised(best.mend(kernel.rows(block.log_probabilities)), best) >= least
+        def select(block: Block) -> Mask:
+            new = _raised(best.mend(kernel.rows(block.log_probabilities)), best)
+            return new >= (strata.spread(least, block) if strata else least)
+
+    return Stratified(select, strata.division) if strata else select
 
 
-def _full_conformal(candidates: list[Mending], kernel: Kernel, block: Block, rank: int) -> Mask:
+def likeliest_mending(candidates: list[Mending]) -> Mending:
+    return max(candidates, key=lambda each: _log(each.left_out()).sum() - each.handicap)
+
+
+def _full_conformal(candidates: list[Mending], kernel: Kernel, ranking: Strata | int, block: Block) -> Mask:
     rows = kernel.rows(block.log_probabilities)
     chosen, highest = np.zeros(block.logits.shape, bool), np.full(block.logits.shape, -np.inf)
     for candidate in candidates:
-        inside, likelihood = _judge(candidate, candidate.try_out(rows), rank)
+        trial = candidate.try_out(rows)
+        likelihood, trial = _likelihood(candidate, trial), trial._replace(new=_raised(trial.new, candidate))
+        if isinstance(ranking, int):
+            inside = _conforms(trial, candidate.labels, ranking)
+        else:
+            inside = _conforms_within(trial, candidate.labels, ranking, block)
         np.copyto(chosen, inside, where=likelihood > highest)
         np.maximum(highest, likelihood, out=highest)
     return chosen
 
 
-def _judge(candidate: Mending, trial: Trial, rank: int) -> tuple[Mask, Floats]:
-    """For each row and class: whether it conforms, and the log-likelihood of all m + 1 rows."""
-    new, rising, logs = _raised(trial.new, candidate), np.sort(trial.if_other, axis=1), _log(trial.if_other)
-    inside = new >= rising[:, [rank - 1]]
-    likelihood = _log(trial.new)
+def _likelihood(candidate: Mending, trial: Trial) -> Floats:
+    """For each row and class, the log-likelihood of all m + 1 rows."""
+    likelihood, logs = _log(trial.new), _log(trial.if_other)
     likelihood += logs.sum(axis=1, keepdims=True) - candidate.handicap
+    if trial.if_same is not trial.if_other:
+        classes, which = np.unique(candidate.labels, return_inverse=True)
+        likelihood[:, classes] += (_log(trial.if_same) - logs) @ np.eye(len(classes))[which]
+    return likelihood
+
+
+def _conforms(trial: Trial, labels: Ints, rank: int) -> Mask:
+    """For each row and class, whether so many of the labelled rows score no higher."""
+    rising = np.sort(trial.if_other, axis=1)
+    inside = trial.new >= rising[:, [rank - 1]]
     if trial.if_same is trial.if_other:
-        return inside, likelihood
+        return inside
 
     # A class that labelled rows have changes their scores.
-    classes, which = np.unique(candidate.labels, return_inverse=True)
-    members, rivals = np.eye(len(classes))[which], new[:, candidate.labels]
-    gained = ((trial.if_same <= rivals) * 1.0 - (trial.if_other <= rivals)) @ members
+    classes, which = np.unique(labels, return_inverse=True)
+    rivals = trial.new[:, labels]
+    gained = ((trial.if_same <= rivals) * 1.0 - (trial.if_other <= rivals)) @ np.eye(len(classes))[which]
     bounds = np.pad(rising, ((0, 0), (1, 1)), constant_values=(-np.inf, np.inf))
     needed: Ints = np.clip(rank - gained, 0, rising.shape[1] + 1).astype(np.int64)
-    inside[:, classes] = new[:, classes] >= np.take_along_axis(bounds, needed, axis=1)
-    likelihood[:, classes] += (_log(trial.if_same) - logs) @ members
-    return inside, likelihood
+    inside[:, classes] = trial.new[:, classes] >= np.take_along_axis(bounds, needed, axis=1)
+    return inside
+
+
+def _conforms_within(trial: Trial, labels: Ints, strata: Strata, block: Block) -> Mask:
+    inside = np.ones(block.logits.shape, bool)
+    for labelled, rows, classes in strata.parts(block):
+        if rank := strata.rank(int(labelled.sum())):
+            rivals = (np.broadcast_to(each, (len(rows), len(labels)))[np.ix_(rows, labelled)] for each in trial[1:])
+            part = Trial(trial.new[np.ix_(rows, classes)], *rivals)
+            inside[np.ix_(rows, classes)] = _conforms(part, np.cumsum(classes)[labels[labelled]] - 1, rank)
+    return inside
 
 
 def _raised(scores: Floats, candidate: Mending) -> Floats:
@@ -151,69 +198,12 @@ def _log(scores: Floats) -> Floats:
     return np.log(scores + LEAST_LIKELIHOOD)
 
 
-def _rank(count: int, alpha: float, certificate: Certificate) -> int:
-    """How many of so many labelled rows must score no higher than a class. 0 admits every class."""
-    usual = conformal_rank(count, alpha)
-    if certificate.confidence is None or certificate.n_others == 0:
-        return usual
-    from scipy.stats import binom, hypergeom
-
-    # Coverage falls short just if fewer labelled rows than the rank lie among the lowest scores of all.
-    if (others := certificate.n_others) is None:
-        chances = binom.cdf(np.arange(usual), count, alpha)
-    elif certificate.fewest_others is not None:
-        return _rank_for_any(count, alpha, certificate.fewest_others, others, 1 - certificate.confidence)
-    else:
-        ranks = np.arange(1, usual + 1)
-        chances = hypergeom.cdf(ranks - 1, count + others, count, math.floor((alpha + ALPHA_SLACK) * others) + ranks)
-    return int(np.count_nonzero(chances <= 1 - certificate.confidence))
-
-
-def _fewest_others(certificate: Certificate) -> int:
-    """With fewer other rows that belong to a class, so many labelled ones that do would have been unlikely."""
-    if certificate.confidence is None or not (others := certificate.n_others):
-        return 1
-    from scipy.stats import hypergeom
-
-    found, drawn = len(certificate.rows), len(certificate.rows) + len(certificate.none_rows)
-    error = COUNTING_SHARE * (1 - certificate.confidence)
-
-    def is_likely(count: int) -> bool:
-        return not found or bool(hypergeom.sf(found - 1, drawn + others, found + count, drawn) > error)
-
-    return max(1, bisect_left(range(others), True, key=is_likely))
-
-
-def _rank_for_any(count: int, alpha: float, fewest: int, most: int, error: float) -> int:
-    """The highest rank that serves any number of other rows from ``fewest`` to ``most``.
-
-    The chance of falling short rises with the rows and falls with the misses allowed. So in a range of numbers, it is
-    at most that for the last one's rows and the first one's misses.
-    """
-    from scipy.stats import hypergeom
-
-    allowed = np.floor((alpha + ALPHA_SLACK) * np.arange(fewest, most + 1)).astype(np.int64)
-    misses = np.unique(np.rint(np.geomspace(allowed[0] + 1, allowed[-1] + 1, MOST_RANGES)).astype(np.int64)) - 1
-    last = fewest + np.append(np.searchsorted(allowed, misses[1:]), len(allowed)) - 1
-
-    def is_too_high(rank: int) -> bool:
-        chances = hypergeom.cdf(rank - 1, count + last, count, misses + rank)
-        return bool(chances.max() > (1 - COUNTING_SHARE) * error)
-
-    return bisect_left(range(1, conformal_rank(count, alpha) + 1), True, key=is_too_high)
-
-
-def _labels_for_rank(rank: int, alpha: float, certificate: Certificate) -> int:
-    most = 1
-    while _rank(most, alpha, certificate) < rank:
-        most *= 2
-    return bisect_left(range(most), rank, key=lambda count: _rank(count, alpha, certificate))
-
-
 CERTIFIED = Rule(
     "certified",
     "a guarantee under any shift, from the labels of a few random test rows",
     select_certified,
     uses_known=True,
+    by_class=True,
+    by_group=True,
     estimate_is_circular=True,
 )
