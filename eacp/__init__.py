@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, NoReturn
 from eacp import errors
 from eacp.conformal.audit import Audit
 from eacp.conformal.calibration import Calibration, calibrate, load_calibration
+from eacp.conformal.decisions import Decisions
 from eacp.conformal.sets import PredictionSets
 from eacp.errors import EacpError, EacpWarning, InputError
 
@@ -21,6 +22,7 @@ __version__ = "0.1.0"
 __all__ = [
     "Audit",
     "Calibration",
+    "Decisions",
     "EacpError",
     "EacpWarning",
     "InputError",

@@ -26,7 +26,16 @@ def blocks(language, only=None):
     ]
 
 
-@pytest.mark.parametrize("code", blocks("python"))
+def programs():
+    """A block that imports nothing goes on from the one before it."""
+    joined = []
+    for block in blocks("python"):
+        code = block.values[0]
+        joined.append(pytest.param(code if "import " in code else joined.pop().values[0] + code, id=block.id))
+    return joined
+
+
+@pytest.mark.parametrize("code", programs())
 def test_python_examples_run(code, tmp_path, home, used_home):
     shutil.copytree(used_home / "cache", home / "cache")
     run = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True)

@@ -23,6 +23,7 @@ from eacp.errors import InputError, warn
 # Of the labels, those that only mend. The others test, and then mend for the rows after them.
 MENDING_SHARE = 1 / 3
 STRETCHES = 8
+FEWEST_FOR_SIGNS = 20
 
 
 @dataclass(frozen=True)
@@ -56,6 +57,10 @@ class Triage(NamedTuple):
         others = np.delete(self.accepted, self.spent)
         return float(others.mean()) if len(others) else 1.0
 
+    def take(self, rows: Ints) -> "Triage":
+        spent = np.flatnonzero(np.isin(rows, self.spent))
+        return self._replace(accepted=self.accepted[rows], predicted=self.predicted[rows], spent=spent)
+
     def describe(self) -> str:
         rows = f"{len(self.accepted) - len(self.spent):,} {'unlabelled ' if len(self.spent) else ''}rows"
         reviewed = np.count_nonzero(~self.accepted)
@@ -73,8 +78,14 @@ class Guesses(NamedTuple):
 
 
 def triage(
-    calibration: CalibrationStats, outputs: Outputs, limit: Limit, known: Known | None = None, seed: int = 0
+    calibration: CalibrationStats,
+    outputs: Outputs,
+    limit: Limit,
+    known: Known | None = None,
+    seed: int = 0,
+    context: Outputs | None = None,
 ) -> Triage:
+    """``context`` holds the rows in which to look for a shift, if not only these."""
     check_width(calibration, outputs)
     known = own_labels(calibration, outputs) if known is None else known
     if known is not None:
@@ -82,8 +93,8 @@ def triage(
     if calibration.certificate:
         return _by_certificate(calibration, calibration.certificate, outputs, limit)
 
-    shift = measure_shift(calibration, outputs)
-    if shift.has_signs:
+    context = context or outputs
+    if context.n_rows >= FEWEST_FOR_SIGNS and (shift := measure_shift(calibration, context)).has_signs:
         warn(f"{shift.describe()} So the limit on errors may not hold. Label about 150 random rows, and give them.")
     scores, summary = calibration.scores, outputs.summary
     accepted, promise = _by_other_rows(calibration, scores.confidence, scores.rank > 1, summary.confidence, limit)

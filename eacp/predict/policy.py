@@ -17,6 +17,7 @@ from eacp.conformal.rules.base import RuleSettings
 from eacp.conformal.rules.split import SPLITCP
 from eacp.conformal.sets import PredictionSets
 from eacp.conformal.stats import CalibrationStats
+from eacp.conformal.triage import Limit, Triage, triage
 from eacp.errors import InputError, warn
 from eacp.inference import Engine
 from eacp.predict.harm import REMEDY, find_harm
@@ -64,6 +65,8 @@ class Prediction(NamedTuple):
     """Whether the call had too few rows of its own to adapt on or to judge a shift by."""
     is_judged: bool
     """Whether, with those of the window, it had enough."""
+    triage: Triage | None = None
+    """If asked for, in the sets' order."""
 
 
 @dataclass(frozen=True)
@@ -111,6 +114,22 @@ class Policy:
         self.method.refuse_later_rows()
         return replace(self, calibration=certify_for_later(self.calibration, outputs, known, self.settings))
 
+    def decide(
+        self,
+        outputs: Outputs,
+        frozen: Outputs | None,
+        limit: Limit,
+        known: Known | None = None,
+        context: Outputs | None = None,
+    ) -> Triage:
+        """In the order of ``outputs``. Without labels of their own, only frozen rows are like the calibration's."""
+        if known is not None:
+            return triage(self.calibration, outputs, limit, known, self.settings.seed)
+        if frozen is None:
+            raise TypeError("without known labels, the frozen outputs are needed")
+        found = triage(self.calibration, frozen, limit, seed=self.settings.seed, context=context)
+        return found.take(frozen.data_order()[np.argsort(outputs.data_order())])
+
     def settings_for(self, outputs: Outputs) -> RuleSettings:
         return replace(self.settings, batch_size=outputs.batch_size or self.settings.batch_size)
 
@@ -135,17 +154,20 @@ class Policy:
         with_shift: bool = False,
         with_p_values: bool = False,
         known: Known | None = None,
+        limit: Limit | None = None,
     ) -> Prediction:
         """With too few rows the model stays frozen, and a rule that pools rows looks at the window or gives way.
 
         Args:
             lot: Differs between small calls, or a rule that draws lots would draw the same one for every single row.
             known: Labels of a few rows, by their place in the data.
+            limit: On the errors among accepted predictions, to decide which to accept.
         """
         method, fewest = self.method, fewest_rows(self.calibration.alpha)
         is_small = not engine.has_rows(data, fewest)
         adapter = FROZEN if is_small else method.adapter
-        found = self.run(engine, data, adapter, with_frozen=with_shift or with_p_values)
+        with_frozen = with_shift or with_p_values or (limit is not None and known is None)
+        found = self.run(engine, data, adapter, with_frozen=with_frozen)
         frozen = context = found.get(FROZEN)
         # Rows of another width are refused below, and must not get into the window first.
         if frozen and window and frozen.n_classes == self.calibration.n_classes:
@@ -166,7 +188,8 @@ class Policy:
         shift = measure_shift(self.calibration, context) if with_shift and context else None
         shift = shift and shift._replace(splitcp=shift.splitcp._last(outputs.n_rows))
         is_judged = (context or outputs).n_rows >= fewest
-        return Prediction(sets._last(outputs.n_rows), outputs, name, frozen, shift, is_small, is_judged)
+        decided = limit and self.decide(outputs, frozen, limit, known, context)
+        return Prediction(sets._last(outputs.n_rows), outputs, name, frozen, shift, is_small, is_judged, decided)
 
 
 def refuse_unsavable(method: Method, settings: RuleSettings, *, as_file: bool) -> None:
@@ -180,7 +203,11 @@ def refuse_unsavable(method: Method, settings: RuleSettings, *, as_file: bool) -
 
 def _in_data_order(outputs: Outputs) -> Outputs:
     """As a window keeps the latest rows."""
-    return outputs if outputs.places is None else _from_arrays(_as_arrays(outputs, outputs.data_order()), outputs)
+    if outputs.places is None:
+        return outputs
+    ordered = _from_arrays(_as_arrays(outputs, outputs.data_order()), outputs)
+    ordered.groups = None if outputs.groups is None else outputs.groups[outputs.data_order()]
+    return ordered
 
 
 def _as_arrays(outputs: Outputs, rows: slice | Ints) -> dict[str, NDArray[Any]]:

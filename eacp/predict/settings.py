@@ -9,6 +9,7 @@ from eacp.conformal.arrays import check_alpha
 from eacp.conformal.known import check_none_labels
 from eacp.conformal.rules import RULES, rule_settings
 from eacp.conformal.rules.base import ProtocolName, QuantileOver, RuleSettings
+from eacp.conformal.triage import Limit
 from eacp.data.names import expand, parse_data
 from eacp.data.schemas import Name, Schema
 from eacp.data.tables.columns import TableSettings
@@ -42,6 +43,18 @@ class RcSettings(Schema):
     radius: float | None = Field(None, ge=0, description="Chi-square. Empty: estimated from the calibration features.")
 
 
+class TriageSettings(Schema):
+    """Accept or review."""
+
+    max_error: float | None = Field(
+        None, gt=0, lt=1, description="The share of accepted predictions that may be wrong. Empty: decide nothing."
+    )
+    confidence: float = Field(0.9, gt=0, lt=1, description="With which that limit holds.")
+
+    def limit(self) -> Limit | None:
+        return None if self.max_error is None else Limit(self.max_error, self.confidence)
+
+
 class MethodSettings(Schema):
     """A schema lists its own subject before this among its bases' fields, so that a form starts with that."""
 
@@ -55,6 +68,10 @@ class MethodSettings(Schema):
     device: str = Field("auto", description="auto, cpu, cuda, cuda:1 or mps.")
     precision: Literal["auto", "fp32", "bf16", "fp16"] = Field("auto", description="auto: bf16 where it is native.")
     randomise: bool = Field(True, description="Whether rules such as aps draw lots for a set's last class.")
+    by_class: bool = Field(False, description="Give each class a threshold of its own.")
+    by_group: bool = Field(False, description="Give each group of the group column a threshold of its own.")
+    non_empty: bool = Field(False, description="Give an empty set its likeliest class.")
+    triage: TriageSettings = TriageSettings()
     ecp: EcpSettings = EcpSettings()
     raps: RapsSettings = RapsSettings()
     rc: RcSettings = RcSettings()
@@ -79,7 +96,8 @@ class MethodSettings(Schema):
 
     def rule_changes(self) -> dict[str, Any]:
         """The rules' settings that are not left at their defaults, by the names that Python's callers use."""
-        changes = self.model_dump(include={"randomise"}, exclude_defaults=True) | self.rule_options
+        switches = {"randomise", "by_class", "by_group", "non_empty"}
+        changes = self.model_dump(include=switches, exclude_defaults=True) | self.rule_options
         for section in (self.ecp, self.raps, self.rc):
             changes |= section.model_dump(exclude_defaults=True)
         return changes
