@@ -79,13 +79,15 @@ def skew_classes(panel: Panel, mild: str) -> Panel:
     return {name: panel[name] for name in ("calibration", "clean")} | skewed
 
 
-def run_model(model: str, data: Path, limit: int | None, **choices: Any) -> tuple[Labelled, CachedPass]:
-    """A pass in fp32, through the cache. The choices are those of ``Pass``."""
+def run_model(
+    model: str, data: Path, limit: int | None, precision: str = "fp32", **choices: Any
+) -> tuple[Labelled, CachedPass]:
+    """A pass through the cache. The choices are those of ``Pass``."""
     listing = choose_rows(
         DataSource(str(data)).read(TableSettings()), limit, 0, skip_unreadable=False, mask_classes=True
     )
-    plan = Pass(ModelRef.fetch(model, model), DataRef.of(listing), "fp32", **choices)
-    cached = cache_pass(plan, choose_hardware("auto", "fp32"))
+    plan = Pass(ModelRef.fetch(model, model), DataRef.of(listing), precision, **choices)
+    cached = cache_pass(plan, choose_hardware("auto", precision))
     opened = open_pass(cached)
     return Labelled(np.concatenate(list(opened.outputs.read_chunks())), opened.labels), cached
 

@@ -119,6 +119,7 @@ def _report_fallbacks(counts: Counts, subject: str) -> None:
         logger.info(
             f"{subject}: the frozen model answered for {seen - helped:,} of {seen:,} rows, as adapting "
             "showed no clear gain on them"
+            + ("" if helped else ". A transformer learns sooner with an adaptation.learning_rate of 0.001")
         )
     else:
         logger.info(f"{subject}: adapting seemed to help on all {seen:,} rows")
