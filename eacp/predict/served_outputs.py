@@ -80,7 +80,7 @@ class ServedOutputs:
         values, faults = self._read(request)
         if not len(values := values[[fault is None for fault in faults]]):
             return faults, None
-        outputs = Outputs([values].copy, *values.shape, calibration.are_probabilities)
+        outputs = Outputs([values].copy, len(values), calibration.n_classes, calibration.are_probabilities)
         # As for a file of these rows.
         outputs.arrival = np.random.default_rng(settings.seed).permutation(len(values))
         with self._lock:
@@ -151,7 +151,7 @@ def as_numbers(cells: Any) -> Floats:
     """NaN for what is no number. One word in a column of CSV or JSON turns all its numbers into text."""
     with suppress(TypeError, ValueError, OverflowError):
         return np.asarray(cells, np.float64)
-    return np.vectorize(_as_number, otypes=[np.float64])(np.array(cells, object))
+    return np.asarray(np.frompyfunc(_as_number, 1, 1)(np.array(cells, object)), np.float64)
 
 
 def _as_number(cell: Any) -> float:
