@@ -1,6 +1,7 @@
 """Work out how a folder of images is labelled."""
 
 import logging
+import os
 import re
 from dataclasses import replace
 from pathlib import Path
@@ -12,8 +13,8 @@ from eacp.data.images import find_images
 from eacp.data.imageset import ImageSet
 from eacp.data.listing import VALIDATION_NAME
 from eacp.data.manifests import read_manifest
-from eacp.data.tables.columns import TableSettings
-from eacp.errors import InputError
+from eacp.data.tables.columns import NO_COLUMN, TableSettings
+from eacp.errors import InputError, list_some, warn
 
 logger = logging.getLogger(__name__)
 
@@ -27,6 +28,8 @@ CLASS_BELOW_TOP = re.compile(r"(?!n\d{8}/)(.+?)/n\d{8}/")
 def read_folder(name: str, folder: Path, settings: TableSettings, *, unlabelled: bool = False) -> ImageSet:
     if unlabelled:
         images = ImageSet(name, str(folder.absolute()), _find_some(folder), labels=None)
+        if settings.group_column and (manifest := find_manifest(folder)):
+            images = _with_groups(images, manifest, settings)
     elif manifest := find_manifest(folder):
         images = read_manifest(name, manifest, settings)
     else:
@@ -40,6 +43,19 @@ def read_folder(name: str, folder: Path, settings: TableSettings, *, unlabelled:
 def find_manifest(folder: Path) -> Path | None:
     files = {path.name.lower(): path for path in folder.glob("[lL]*")}
     return next((files[file] for file in MANIFESTS if file in files), None)
+
+
+def _with_groups(images: ImageSet, manifest: Path, settings: TableSettings) -> ImageSet:
+    """An image that the table does not list has a blank group."""
+    unlabelled = settings.model_copy(update={"label_column": settings.label_column or NO_COLUMN})
+    listed = read_manifest(images.name, manifest, unlabelled)
+    if listed.groups is None:
+        return replace(images, why_no_groups=listed.why_no_groups)
+    group_of = dict(zip(map(os.path.normpath, listed.paths()), listed.groups, strict=True))
+    files = [*map(os.path.normpath, images.paths())]
+    if unlisted := [name for name, file in zip(images.ids, files, strict=True) if file not in group_of]:
+        warn(f"{manifest} does not list {len(unlisted):,} of the images, whose group is blank: {list_some(unlisted)}")
+    return replace(images, groups=[group_of.get(file, "") for file in files])
 
 
 def _find_some(folder: Path) -> list[str]:

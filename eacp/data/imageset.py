@@ -38,7 +38,8 @@ class ImageSet(InputSet):
 
     def to_json(self) -> dict[str, Any]:
         """Its digest seeds the sets of a few images, so fields that ordinary images have no use for are left out."""
-        return {name: value for name, value in vars(self).items() if value or name not in ("framed_rows", "has_deep")}
+        fields = super().to_json()
+        return {name: value for name, value in fields.items() if value or name not in ("framed_rows", "has_deep")}
 
     def take(self, rows: Sequence[int]) -> Self:
         conditions = self.row_conditions and [self.row_conditions[row] for row in rows]

@@ -13,9 +13,6 @@ class InputSet(Listing):
     skipped: list[str] = field(default_factory=list)
     """The files that were left out as unreadable."""
 
-    def to_json(self) -> dict[str, Any]:
-        return dict(vars(self))
-
     def content(self, row: int) -> str:
         """The same for two rows that show the model the same thing."""
         return self.digests[row]

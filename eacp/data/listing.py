@@ -4,7 +4,7 @@ import hashlib
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -40,6 +40,19 @@ class Listing:
     """The WordNet ids among which to predict, where the data has only some of the model's classes."""
     n_classes: int | None = None
     """The number of classes that the model must have, where the labels alone cannot show it."""
+    groups: list[str] | None = field(default=None, kw_only=True)
+    """From the column that the user named."""
+    why_no_groups: str | None = field(default=None, kw_only=True)
+    """If the user named one that is not there."""
+
+    def to_json(self) -> dict[str, Any]:
+        """Its digest seeds the sets of a few rows, so data without groups says nothing of them."""
+        return {name: value for name, value in vars(self).items() if value or name not in ("groups", "why_no_groups")}
+
+    def require_groups(self) -> None:
+        """If the user named a column of them."""
+        if self.why_no_groups:
+            raise InputError(self.why_no_groups)
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -49,6 +62,7 @@ class Listing:
             self,
             ids=[self.ids[row] for row in rows],
             labels=self.labels and [self.labels[row] for row in rows],
+            groups=self.groups and [self.groups[row] for row in rows],
             row_numbers=self.row_numbers and [self.row_numbers[row] for row in rows],
             digests=self.digests and [self.digests[row] for row in rows],
         )

@@ -13,6 +13,7 @@ from eacp.data.tables.columns import TableSettings, choose_labels, find_named, n
 from eacp.data.tables.delimited import split_at_spaces
 from eacp.data.tables.finder import ImageFinder
 from eacp.data.tables.formats import SAMPLE_ROWS, read_table
+from eacp.data.tables.groups import split_groups
 from eacp.data.tables.headers import split_manifest_header
 from eacp.data.tables.names import has_image_suffix, key
 from eacp.errors import InputError, list_some
@@ -33,13 +34,15 @@ def read_manifest(name: str, path: Path, settings: TableSettings = USUAL, image_
     header, rows = _read_rows(path, settings, finder)
     columns = to_columns(header or positions(max(len(row.cells) for row in rows)), rows)
     files = _choose_files(path, columns, settings.file_column, finder)
-    others = [column for column in columns if column is not files]
+    grouping, others = split_groups(path, columns, settings)
+    others = [column for column in others if column is not files]
     labels = choose_labels(path, others, settings.label_column, headed=header is not None)
 
     found = finder.find_all(files.cells)
     ids = [fitting[0] if fitting else cell for cell, fitting in zip(files.cells, found, strict=True)]
     faults = _find_faults(rows, files, found, len(columns))
-    return ImageSet(name, str(root), ids, labels, row_numbers=[row.number for row in rows], faults=faults)
+    numbers = [row.number for row in rows]
+    return ImageSet(name, str(root), ids, labels, row_numbers=numbers, faults=faults, **grouping._asdict())
 
 
 def _read_rows(path: Path, settings: TableSettings, finder: ImageFinder) -> tuple[list[str] | None, list[Row]]:

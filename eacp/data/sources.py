@@ -141,6 +141,9 @@ class DataSource:
         parsed = self.parsed
         images = self._read_part(parsed.part) if parsed.part else self._read_path(settings)
         check_limit(len(images), MOST_ROWS, "images", self.name, "Split it into several shifts.")
+        if settings.group_column and not (images.groups or images.why_no_groups):
+            remedy = f"List its images in a table with the columns file and {settings.group_column}, and name that."
+            images = replace(images, why_no_groups=f"{self.name} has no table to read --group-column from. {remedy}")
         if self._is_unlabelled:
             images = replace(images, labels=None)
         if parsed.corruption:

@@ -137,6 +137,7 @@ class StreamSource:
             root=root,
             ids=[str(Path(os.path.relpath(part.root, root), name)) for part in parts for name in part.ids],
             labels=parts[0].labels and [label for part in parts for label in part.labels or ()],
+            groups=parts[0].groups and [group for part in parts for group in part.groups or ()],
             row_numbers=[number for part in parts for number in part.row_numbers],
             row_conditions=[(part.corruption, part.severity) for part in parts for _ in part.ids],
             corruption=MIXED if len(corruptions) > 1 else next(iter(corruptions), None),

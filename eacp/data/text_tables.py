@@ -17,6 +17,7 @@ from eacp.data.tables.columns import NO_COLUMN, TableSettings, choose_labels, fi
 from eacp.data.tables.delimited import DELIMITERS, IMAGE_IN_LINE
 from eacp.data.tables.finder import ImageFinder
 from eacp.data.tables.formats import SAMPLE_ROWS, Nested, read_table
+from eacp.data.tables.groups import split_groups
 from eacp.data.tables.names import TEXT, key
 from eacp.data.textfiles import without_fence
 from eacp.data.textset import TextSet
@@ -88,12 +89,13 @@ def read_texts(
         raise InputError(f"{path} has a list or a record for a text in {list_some(nested, 3)}. Make each one string.")
     others = [column._replace(cells=[*map(str.strip, column.cells)]) for column in columns if column is not found[0]]
     named = _choose_ids(path, others, settings.file_column)
+    grouping, others = split_groups(path, others, settings)
     others = [column for column in others if column is not named and key(column.name) not in names.IDS]
     labels = None if unlabelled else choose_labels(path, others, settings.label_column, headed=True)
     ids = named.cells if named else [str(position) * (passed_over is None) for position in range(len(rows))]
     if passed_over is None and 2 * (empty := found[0].cells.count("")) > len(rows) > 1:
         warn(f"{name}: {empty:,} of {len(rows):,} texts are empty or missing. Check its column '{found[0].name}'.")
-    texts = TextSet.of(name, str(path.absolute()), ids, found[0].cells, labels)
+    texts = replace(TextSet.of(name, str(path.absolute()), ids, found[0].cells, labels), **grouping._asdict())
     return replace(texts, row_numbers=[row.number for row in rows], faults=_find_faults(rows, ids, len(columns)))
 
 

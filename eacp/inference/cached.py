@@ -15,6 +15,7 @@ from eacp.adaptation.settings import AdapterSettings
 from eacp.conformal.arrays import Ints
 from eacp.conformal.outputs import Outputs
 from eacp.conformal.rules.base import ProtocolName
+from eacp.conformal.strata import read_groups
 from eacp.data.inputs import InputSet
 from eacp.data.progress import Progress, no_progress
 from eacp.data.saved import SavedSet
@@ -80,6 +81,7 @@ def open_pass(cached: CachedPass) -> Opened:
         outputs, rows = _from_cache(cached, listing)
     outputs.arrival = np.argsort(rows)[listing.arrival(plan.shuffle_seed)]
     outputs.batch_size, outputs.places, outputs.origin = plan.batch_size, rows, plan.origin()
+    outputs.groups = None if listing.groups is None else read_groups(listing.groups, len(listing))[rows]
     labels = label_indices(listing, plan.model)
     return Opened(listing, outputs, None if labels is None else np.array(labels)[rows])
 

@@ -20,6 +20,8 @@ def check_fit(model: ModelRef, calibration: DataRef | None, shifts: list[DataRef
     for data in filter(None, dict.fromkeys([calibration, *shifts])):
         _check_kind(model, data)
         listing = data.listing()
+        if data in shifts:
+            listing.require_groups()
         if isinstance(listing, SavedSet) and listing.class_names:
             if data == calibration and not model.card_key:
                 listing.doubt_columns()

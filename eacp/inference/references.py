@@ -72,7 +72,7 @@ class DataRef:
     @staticmethod
     def of(listing: InputSet | SavedSet) -> "DataRef":
         if isinstance(listing, SavedSet):
-            return DataRef(listing.name, deposit(vars(listing)), is_saved=True)
+            return DataRef(listing.name, deposit(listing.to_json()), is_saved=True)
         key, is_text = deposit(listing.to_json()), isinstance(listing, TextSet)
         return DataRef(listing.name, key, False, len(listing.skipped), listing.batch_size, is_text)
 

@@ -41,6 +41,14 @@ Name = Annotated[str | None, _option("TEXT", "The MLflow experiment. [default: e
 FileColumn = Annotated[str | None, _option("NAME", "A table's column of images or ids, if its name is unusual.")]
 TextColumn = Annotated[str | None, _option("NAME", "A table's column of texts. [default: text]")]
 LabelColumn = Annotated[str | None, _option("NAME", "A table's column of labels, if its name is unusual.")]
+GroupColumn = Annotated[str | None, _option("NAME", "A table's column of groups, such as each row's hospital.")]
+ByClass = Annotated[bool, Option("--by-class", help="Give each class a threshold of its own.")]
+ByGroup = Annotated[bool, Option("--by-group", help="Give each group of --group-column a threshold of its own.")]
+NonEmpty = Annotated[bool, Option("--non-empty", help="Give an empty set its likeliest class.")]
+MaxError = Annotated[
+    float | None, _option("E", "Accept predictions, at most this share of them wrong; review the rest.")
+]
+ErrorConfidence = Annotated[float | None, _option("C", "With which --max-error holds. [default: 0.9]")]
 NoneLabels = Annotated[
     list[str] | None, _option("LABEL", "A label that means 'none of these'. Repeatable.", "--none-label")
 ]
@@ -80,6 +88,8 @@ def settings_from(schema: type[Settings], flags: dict[str, Any]) -> Settings:
     add_files(map(Path, flags["plugin"] or ()))
     values = {name: flags[name] for name in schema.model_fields if name in flags}
     settings = validate(schema, given(values | method_settings(flags)))
+    if "confidence" in settings.triage.model_fields_set and settings.triage.max_error is None:
+        raise InputError("--error-confidence is the confidence of --max-error. Give that too, or leave it out.")
     if flags["method"] is None and (flags.get("known") or _is_certified(settings.calibration)):
         return settings.model_copy(update={"method": CERTIFIED.name})
     return settings
@@ -95,9 +105,13 @@ def _is_certified(calibration: str) -> bool:
 
 def method_settings(flags: dict[str, Any]) -> dict[str, Any]:
     """The sections of an experiment file that flags fill in."""
+    tables = ("file_column", "text_column", "label_column", "group_column", "outputs")
     values: dict[str, Any] = {
+        # A switch that is not given must not turn off the file's.
+        **{name: flags.get(name) or None for name in ("by_class", "by_group", "non_empty")},
+        "triage": {"max_error": flags.get("max_error"), "confidence": flags.get("error_confidence")},
         "none_labels": list(flags["none_labels"] or ()),
-        "tables": {name: flags[name] for name in ("file_column", "text_column", "label_column", "outputs")},
+        "tables": {name: flags.get(name) for name in tables},
         "adaptation": {"blend": flags["blend"]},
         "ecp": {"beta": flags["beta"]},
     }

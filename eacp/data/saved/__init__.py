@@ -116,4 +116,5 @@ def list_saved(name: str, path: Path, settings: TableSettings) -> SavedSet:
         class_names=saved.class_names,
         names_in_file=saved.row_names,
         has_bare_columns=not saved.name,
+        **saved.grouping._asdict(),
     )

@@ -15,6 +15,7 @@ from eacp.conformal.classes import whole_number
 from eacp.data.saved.matrix import FEATURE_NAMES, Matrix, check_shape, find_row_names, only_one, preferred_names
 from eacp.data.tables import Column, as_text, names, refusing_damage
 from eacp.data.tables.columns import TableSettings, choose_labels
+from eacp.data.tables.groups import find_group_column, read_grouping
 from eacp.data.textfiles import read_bytes
 from eacp.errors import InputError, list_some, warn
 
@@ -56,6 +57,8 @@ def open_arrays(path: Path) -> Iterator[dict[str, Callable[[], Stored]]]:
 
 
 def _choose(path: Path, arrays: dict[str, Stored], all_names: list[str], settings: TableSettings) -> Matrix:
+    grouped = find_group_column(path, [Column(-1, name, []) for name in arrays], settings)
+    groups = arrays.pop(grouped.name) if grouped else None
     wanted = names.key(settings.label_column or "label")
     label_names = [name for name in arrays if names.key(name) in (*names.LABELS, wanted)]
     rest = [name for name in arrays if name not in label_names and names.key(name) not in names.DETAILS]
@@ -80,8 +83,8 @@ def _choose(path: Path, arrays: dict[str, Stored], all_names: list[str], setting
         if stored.is_pickled and names.key(other) not in (*names.ANY_LABELS, wanted, "arr1"):
             if names.key(other) in names.ROW_NAMES:
                 warn(f"In {path}, '{other}' {PICKLED}, so rows get numbers in place of names. {AS_TEXT}")
-        elif other != name and (stored.shape in ((shape[0],), (shape[0], 1), (1, shape[0]))):
-            columns.append(Column(-1, other, [as_text(label) for label in stored.load().reshape(-1).tolist()]))
+        elif other != name and _is_column(stored, shape[0]):
+            columns.append(_as_column(other, stored))
         elif other in label_names and stored.shape == shape:
             columns.append(Column(-1, other, _from_one_hot(path, other, stored.load())))
         elif other in label_names or (other.startswith("arr_") and other != name and len(stored.shape) == 1):
@@ -89,6 +92,14 @@ def _choose(path: Path, arrays: dict[str, Stored], all_names: list[str], setting
                 f"In {path}, '{name}' has shape {shape} but '{other}' has shape {stored.shape}. "
                 "Save one label for each row of outputs."
             )
+    if grouped and groups:
+        if not _is_column(groups, shape[0]):
+            raise InputError(
+                f"In {path}, '{name}' has shape {shape} but '{grouped.name}' has shape {groups.shape}. "
+                "Save one group for each row of outputs."
+            )
+        grouped = _as_column(grouped.name, groups)
+    grouping = read_grouping(path, grouped, all_names, settings)
     headed = not all(column.name.startswith("arr_") for column in columns)
     labels = choose_labels(path, columns, settings.label_column, headed=headed)
     values = arrays[name].load()
@@ -96,7 +107,15 @@ def _choose(path: Path, arrays: dict[str, Stored], all_names: list[str], setting
         raise InputError(f"In {path}, '{name}' holds {values.dtype.name}, not real numbers. Save it as float32.")
     values = values.astype(values.dtype.newbyteorder("="), copy=False)
     class_names = _read_class_list(path, listed, arrays[listed], labels) if listed else None
-    return Matrix(values, name, labels, [], class_names, find_row_names(columns, settings.file_column))
+    return Matrix(values, name, labels, [], class_names, find_row_names(columns, settings.file_column), grouping)
+
+
+def _is_column(stored: Stored, n_rows: int) -> bool:
+    return stored.shape in ((n_rows,), (n_rows, 1), (1, n_rows))
+
+
+def _as_column(name: str, stored: Stored) -> Column:
+    return Column(-1, name, [as_text(cell) for cell in stored.load().reshape(-1).tolist()])
 
 
 def _class_list(path: Path, arrays: dict[str, Stored], shape: tuple[int, ...], *, has_labels: bool) -> str | None:

@@ -57,7 +57,8 @@ def find_layout(
     path: Path, columns: list[Column], settings: TableSettings, *, headed: bool, labels: Collection[str] = ()
 ) -> Layout | None:
     """Judged by the cells of the first rows. A column that a label names is a class, whatever else its name means."""
-    named = find_named(columns, settings.label_column) + find_named(columns, settings.file_column)
+    wanted = (settings.label_column, settings.file_column, settings.group_column)
+    named = [column for name in wanted for column in find_named(columns, name)]
     numeric = [column for column in columns if column not in named and _is_numeric(column)]
     words = [label for label in labels if to_number(label) is None]
     certain = {numeric[place].position for place in _labelled(numeric, words)} if headed else set()

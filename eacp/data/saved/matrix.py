@@ -1,7 +1,7 @@
 """The matrix of outputs that a file holds, whatever its format, and whether they are logits or probabilities."""
 
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +12,7 @@ from eacp.conformal.blocks import SUM_TOLERANCE
 from eacp.data.limits import MOST_CLASSES, MOST_OUTPUT_VALUES, check_limit
 from eacp.data.tables import Column, check_rows, names
 from eacp.data.tables.columns import find_named, naming_rows
+from eacp.data.tables.groups import Grouping
 from eacp.errors import InputError, list_some
 
 # In order of preference.
@@ -33,6 +34,7 @@ class Matrix:
     """Those of the columns, which may be no more than a numbering."""
     row_names: list[str] | None
     """From a column of files or ids."""
+    grouping: Grouping = field(default_factory=Grouping)
     are_probabilities: bool = False
     reason: str = ""
     """Why `interpret` took them for probabilities, or for logits."""

@@ -11,6 +11,7 @@ from eacp.data.saved.values import read_parquet, read_rows
 from eacp.data.tables import Column, Row, is_fraction, names, positions, split_list, to_columns
 from eacp.data.tables.columns import TableSettings, choose_labels, find_named
 from eacp.data.tables.formats import SAMPLE_ROWS, is_parquet, read_table
+from eacp.data.tables.groups import find_group_column, read_grouping
 from eacp.data.tables.headers import find_outputs_header
 from eacp.errors import InputError, list_some
 
@@ -52,7 +53,9 @@ def read_output_table(path: Path, settings: TableSettings, known: Collection[str
     if layout is None:
         raise InputError(f"{path} holds no rows of outputs. {SAVE_OUTPUTS}")
     taken = {column.position for column in layout.columns}
-    others = [column for column in columns if column.position not in taken and _may_hold_labels(column, settings)]
+    rest = [column for column in columns if column.position not in taken]
+    grouped = find_group_column(path, rest, settings)
+    others = [column for column in rest if column is grouped or _may_hold_labels(column, settings)]
     if is_parquet(path):
         values, others = read_parquet(path, layout.columns, others)
         numbers = list(range(1, len(values) + 1))
@@ -61,7 +64,9 @@ def read_output_table(path: Path, settings: TableSettings, known: Collection[str
     _refuse_total(path, others, numbers[-1])
     row_names = find_row_names(others, settings.file_column)
     files = find_named(others, settings.file_column)
-    others = [column for column in others if column not in files and not _has_images(column)]
+    grouped = grouped and next(column for column in others if column.position == grouped.position)
+    grouping = read_grouping(path, grouped, [column.name for column in rest], settings)
+    others = [column for column in others if column not in files and column is not grouped and not _has_images(column)]
     labels = choose_labels(path, others, settings.label_column, headed=headed)
     distinct = set(labels or ()) - {""}
     # In a table that is sorted by class, the first rows do not show that 'time' is one.
@@ -72,7 +77,7 @@ def read_output_table(path: Path, settings: TableSettings, known: Collection[str
         raise InputError(f"{path} has a column of zeros, which could be a class or the labels. Add a header.")
     is_named = len(layout.columns) > 1 and (headed or (layout.columns[0].name == "0" and labels is None))
     class_names = _class_names(layout, distinct) if is_named else None
-    return Matrix(values, layout.name, labels, numbers, class_names, row_names)
+    return Matrix(values, layout.name, labels, numbers, class_names, row_names, grouping)
 
 
 def why_no_outputs(path: Path, *, has_texts: bool = False) -> str | None:
@@ -131,6 +136,7 @@ def _refuse_total(path: Path, columns: list[Column], last_row: int) -> None:
 
 
 def _first_labels(columns: list[Column], settings: TableSettings) -> set[str]:
+    columns = [column for column in columns if column not in find_named(columns, settings.group_column)]
     found = find_named(columns, settings.label_column) or _label_columns(columns)
     return set(found[0].cells) - {""} if found else set()
 

@@ -3,9 +3,9 @@
 import difflib
 import re
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
-from pydantic import Field
+from pydantic import Field, SerializerFunctionWrapHandler, model_serializer
 
 from eacp.conformal.classes import whole_number
 from eacp.data.schemas import Schema
@@ -24,7 +24,13 @@ class TableSettings(Schema):
     file_column: str | None = Field(None, description="The column of image files, if its name is not a usual one.")
     text_column: str | None = Field(None, description="The column of texts, if it is not called text.")
     label_column: str | None = Field(None, description="The column of labels, if its name is not a usual one.")
+    group_column: str | None = Field(None, description="The column of each row's group, such as its hospital.")
     outputs: Literal["auto", "logits", "probabilities"] = Field("auto", description="What saved outputs hold.")
+
+    @model_serializer(mode="wrap")
+    def _dump(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        """Stored keys are made of these settings, and stay the same for those who name no groups."""
+        return {name: value for name, value in dump(self).items() if value or name != "group_column"}
 
 
 def find_named(columns: list[Column], name: str | None) -> list[Column]:
