@@ -54,8 +54,12 @@ class EacpWarning(UserWarning):
     """The result stands, but may not be what was hoped for."""
 
 
-def warn(message: str) -> None:
-    warnings.warn(_presentable(message), EacpWarning, stacklevel=3)
+class ShortageWarning(EacpWarning):
+    """Some classes or groups have too few labels for a threshold of their own."""
+
+
+def warn(message: str, kind: type[EacpWarning] = EacpWarning) -> None:
+    warnings.warn(_presentable(message), kind, stacklevel=3)
 
 
 def printable(text: str) -> str:

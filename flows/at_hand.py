@@ -15,7 +15,7 @@ from eacp.inference.references import NO_MODEL, DataRef, ModelRef
 from eacp.models.cards import card_at_hand, check_name
 from eacp.models.names import ModelSpec, parse_model
 from eacp.models.sources import find_source
-from eacp.predict.calibrations import SavedCalibration
+from eacp.predict.calibrations import REMEDY, SavedCalibration
 from eacp.predict.job import read_calibration_source
 from eacp.predict.method import parse_method
 from eacp.predict.monitor.settings import MonitorSettings
@@ -66,11 +66,29 @@ def _check_group(group: Experiment, for_later: bool) -> None:
             model, saved or calibration, shifts, list(group.methods_by_adapter()), group.precision, bool(group.networks)
         )
         refuse_unknowable_floor(group, shifts, model)
+    refuse_undividable(group, saved or calibration)
+    for shift in shifts:
+        shift.listing().require_groups()
     for each in data.values():
         # This refuses an empty half, and faulty rows whatever the model.
         choose_half(listing := each.listing(), group.seed)
         if isinstance(listing, ImageSet) and not (group.skip_unreadable or for_later):
             refuse_non_files(narrow(listing, group.limit, group.seed))
+
+
+def refuse_undividable(experiment: Experiment, calibration: SavedCalibration | DataRef | None) -> None:
+    """A rule that divides labelled rows, and has none of the shift's, needs the calibration's classes or groups."""
+    methods = map(parse_method, experiment.methods)
+    names = [each.name for each in methods if each.rule.by_group and not (each.rule.uses_known or each.sees_labels)]
+    if names and isinstance(calibration, DataRef) and experiment.by_group:
+        calibration.listing().require_groups()
+    if names and isinstance(calibration, SavedCalibration):
+        stats = calibration.stats()
+        if (experiment.by_group and stats.groups is None) or (experiment.by_class and stats.labels is None):
+            kind = "group" if experiment.by_group else "class"
+            raise InputError(
+                f"{names[0]} needs each calibration row's {kind}, which {calibration.name} lacks. {REMEDY}"
+            )
 
 
 def check_monitor_at_hand(settings: MonitorSettings) -> None:

@@ -9,6 +9,7 @@ from typing import Annotated, Any, Literal, Self, TypeVar
 from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
 
 from eacp.adaptation import FROZEN
+from eacp.conformal.rules import can_divide
 from eacp.conformal.rules.base import OnlineScore, RuleSettings
 from eacp.data.names import expand, parse_data
 from eacp.data.schemas import Name, Schema
@@ -24,7 +25,7 @@ from eacp.inference.references import NO_MODEL, DataRef, ModelRef
 from eacp.models.hardware import Hardware
 from eacp.predict.calibrations import SavedCalibration
 from eacp.predict.method import parse_method
-from eacp.predict.settings import Alpha, MethodName, MethodSettings, OneDataName
+from eacp.predict.settings import Alpha, MethodName, MethodSettings, OneDataName, TriageSettings
 from flows.named_models import file_in, folder_of, is_network, spell_out
 
 DEFAULT_BATCH_SIZE = 64
@@ -159,6 +160,22 @@ class Experiment(MethodSettings, _Grid):
             )
         return self
 
+    @model_validator(mode="after")
+    def _check_decisions(self) -> Self:
+        if self.by_group and not self.tables.group_column:
+            raise InputError(
+                "by_group needs each row's group. Name their column: --group-column, or tables.group_column."
+            )
+        # The dashboard's form sends the default.
+        if self.triage.max_error is None and self.triage != TriageSettings():
+            raise InputError("--error-confidence is the confidence of --max-error. Give that too, or leave it out.")
+        return self
+
+    @property
+    def default_methods(self) -> list[str]:
+        """Those that can have the thresholds that are asked for."""
+        return [name for name in DEFAULT_METHODS if can_divide(parse_method(name).rule, self.rule_settings())]
+
     @property
     def as_listed(self) -> list["Experiment"]:
         """Itself and each of ``also``."""
@@ -233,8 +250,9 @@ class Experiment(MethodSettings, _Grid):
         return folder_of(self.locate(model), parse_data(self.calibration).place, start)
 
     def methods_by_adapter(self) -> dict[str, list[str]]:
-        """An entry for each pass over a shift. The frozen model may be wanted for the studies alone."""
-        groups: dict[str, list[str]] = {FROZEN: []} if set(self.studies) & set(OF_FROZEN_MODEL) else {}
+        """An entry for each pass over a shift. The frozen model may be wanted for the studies or triage alone."""
+        is_wanted = set(self.studies) & set(OF_FROZEN_MODEL) or self.triage.limit()
+        groups: dict[str, list[str]] = {FROZEN: []} if is_wanted else {}
         for method in self.methods:
             groups.setdefault(parse_method(method).adapter, []).append(method)
         return groups
@@ -250,7 +268,8 @@ class Experiment(MethodSettings, _Grid):
 
     def request(self, methods: list[str], examples: int = 0) -> Request:
         labels = (self.budgets, self.confidence, self.draws)
-        return Request(methods, self.alphas, self.rule_settings(), self.repeats, self.studies, examples, *labels)
+        further = (self.repeats, self.studies, examples, *labels)
+        return Request(methods, self.alphas, self.rule_settings(), *further, limit=self.triage.limit())
 
     def plan(self, model: ModelRef, data: DataRef, adapter: str, clean: DataRef | None) -> Pass:
         batch_size = self.batch_size or data.batch_size or DEFAULT_BATCH_SIZE

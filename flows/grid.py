@@ -7,6 +7,7 @@ from dataclasses import asdict, dataclass, field, replace
 from functools import cache
 from itertools import product
 from pathlib import PurePath
+from typing import Any
 
 from eacp.adaptation import FROZEN, may_hurt
 from eacp.data.saved import SavedSet
@@ -17,8 +18,9 @@ from eacp.inference.plan import CachedPass, Pass, pass_title
 from eacp.inference.references import DataRef, ModelRef
 from eacp.inference.sampling import sample_rows
 from eacp.predict.calibrations import CalibrationPasses, SavedCalibration
+from eacp.report.decisions import decision_markdown
 from eacp.report.tables.results import main_tables
-from flows.at_hand import naming_model
+from flows.at_hand import naming_model, refuse_undividable
 from flows.download import download_missing
 from flows.experiment import Experiment
 from flows.outcome import IncompleteRunError, Outcome, failed_results, refuse_unknowable_floor
@@ -72,6 +74,7 @@ def gather_inputs(experiment: Experiment) -> Inputs:
             raise
         except EacpError as error:
             failures[name] = str(error)
+    refuse_undividable(experiment, saved or data[experiment.calibration])
     adapters = list(experiment.methods_by_adapter())
     for model in models.values():
         if saved:
@@ -129,11 +132,12 @@ class ModelWork:
             request = replace(request, match=self.matches.get(shift))
             try:
                 cached = self._frozen_pass(shift) if adapter == FROZEN else self._cache(self._plan(shift, adapter))
-                frozen = self._to_compare_with(shift) if may_hurt(adapter) else None
+                is_compared = may_hurt(adapter) or (request.limit and adapter != FROZEN)
+                frozen = self._to_compare_with(shift) if is_compared else None
                 return self.workers.run(evaluate_methods, cached, calibrations, request, frozen)
             except Exception as error:
                 failure = explain(error)
-        # A pass made for the studies alone has no method to carry its error.
+        # A pass made for the studies or triage alone has no method to carry its error.
         cells = experiment.request(methods or ["splitcp"]).cells(self.name, shift)
         return Findings(shift, failed_results(cells, self.inputs.data.get(shift), failure))
 
@@ -188,7 +192,7 @@ def run_grid(experiment: Experiment) -> Outcome:
         data = [each for _, inputs in groups for each in inputs.data.values()]
 
         deliver_late()
-        about = (experiment.model_dump(include=LOGGED), experiment.model_dump(mode="json"), flow_run_address())
+        about = (_params(experiment), experiment.model_dump(mode="json"), flow_run_address())
         with parent_run(experiment.name, experiment.title, *about) as parent, open_outbox(parent) as outbox:
             show_link("mlflow", "This run, in MLflow", run_address(parent.experiment_id, parent.run_id))
             show_link("compare", "All results, in MLflow", results_address(parent.experiment_id))
@@ -197,12 +201,21 @@ def run_grid(experiment: Experiment) -> Outcome:
 
             findings, skipped = outcome.findings, {each.name: each.inputs().skipped for each in data if each.n_skipped}
             outcome.logging_error = outbox.finish(findings, skipped, failed=bool(outcome.problems()))
-            show_markdown("results", f"Results of {as_code(experiment.title)}", main_tables(findings.results))
+            tables = main_tables(findings.results) + decision_markdown(findings)
+            show_markdown("results", f"Results of {as_code(experiment.title)}", tables)
             report = run_address(parent.experiment_id, f"{parent.run_id}/artifacts/{REPORT_FILE}")
             show_link("report", "The report, in MLflow", report)
             if outcome.problems():
                 raise IncompleteRunError(outcome)
     return outcome
+
+
+def _params(experiment: Experiment) -> dict[str, Any]:
+    options = experiment.model_dump(include={"by_class", "by_group", "non_empty"})
+    options["group_column"] = experiment.tables.group_column
+    if limit := experiment.triage.limit():
+        options |= {"max_error": limit.max_error, "error_confidence": limit.confidence}
+    return experiment.model_dump(include=LOGGED) | {name: value for name, value in options.items() if value}
 
 
 def _row_matches(groups: list[tuple[Experiment, Inputs]]) -> dict[str, RowMatch]:
@@ -232,7 +245,7 @@ def _run_passes(
         for _ in workers.map(lambda job: ModelWork.calibrate(*job), jobs):
             meter.advance(1)
 
-    params, describe = experiment.model_dump(include=LOGGED), cache(describe_data)
+    params, describe = _params(experiment), cache(describe_data)
     for (model, shift, adapter), findings in zip(
         tests, workers.map(lambda job: ModelWork.evaluate(*job), tests), strict=True
     ):

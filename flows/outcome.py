@@ -10,7 +10,7 @@ from eacp.inference.fit import label_indices
 from eacp.inference.references import DataRef, ModelRef
 from eacp.predict.method import parse_method
 from eacp.report.marks import lacks_classes, lacks_rows
-from flows.experiment import DEFAULT_METHODS, Experiment
+from flows.experiment import Experiment
 
 
 @dataclass
@@ -85,8 +85,8 @@ def refuse_unknowable_floor(experiment: Experiment, shifts: list[DataRef], model
 
 def _held_without_labels(experiment: Experiment) -> list[str]:
     """The default methods, which the user did not choose, are held to the floor only where they can be."""
-    methods = experiment.methods
-    if methods in (DEFAULT_METHODS, [name for name in DEFAULT_METHODS if not parse_method(name).adapts]):
+    methods, defaults = experiment.methods, experiment.default_methods
+    if methods in (defaults, [name for name in defaults if not parse_method(name).adapts]):
         methods = [name for name in methods if not parse_method(name).rule.estimate_is_circular]
     return experiment.min_coverage_methods or methods
 

@@ -4,9 +4,11 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+from eacp.conformal.rules import can_divide, check_strata
+from eacp.conformal.rules.ecp import ecp_rule
 from eacp.data.saved.arrays import ARRAY_SUFFIXES
 from eacp.data.sources import DataSource
-from eacp.errors import InputError, list_some, suggest, suggest_path
+from eacp.errors import InputError, list_some, suggest, suggest_path, warn
 from eacp.inference.references import NO_MODEL
 from eacp.models.cards import check_name
 from eacp.models.hardware import choose_hardware
@@ -151,7 +153,7 @@ def _check_saved_calibration(experiment: Experiment) -> dict[str, Any]:
 
 
 def _choose_methods(experiment: Experiment) -> list[str]:
-    methods = experiment.methods or DEFAULT_METHODS
+    methods = experiment.methods or experiment.default_methods
     saved_shifts = [source.name for group in experiment.groups for source in group.test_sources if source.is_saved()]
     adapts_on_clean = [method for method in map(parse_method, methods) if method.adapts_on_calibration]
     calibrations = (group.calibration_source for group in experiment.groups)
@@ -166,4 +168,17 @@ def _choose_methods(experiment: Experiment) -> list[str]:
             f"{adapting[0]} adapts the network on images, but {saved_shifts[0]} holds saved outputs. "
             "Name the images and a --model, or use a rule alone, such as ecp2."
         )
+    _check_division(experiment, can_adapt=not saved_shifts)
     return [method for method in methods if method not in adapting]
+
+
+def _check_division(experiment: Experiment, *, can_adapt: bool) -> None:
+    """Only some rules can have a threshold for each class or group."""
+    settings, kind = experiment.rule_settings(), "class" if experiment.by_class else "group"
+    for method in experiment.methods:
+        check_strata(parse_method(method).rule, settings)
+    if "beta" in experiment.studies and not can_divide(ecp_rule(1), settings):
+        raise InputError(f"The study beta is of ECP, which has no threshold for each {kind}. Run it without by_{kind}.")
+    usual = [name for name in DEFAULT_METHODS if can_adapt or not parse_method(name).adapts]
+    if not experiment.methods and (unable := [name for name in usual if name not in experiment.default_methods]):
+        warn(f"Left out of the default methods, for having no threshold for each {kind}: {', '.join(unable)}.")

@@ -23,7 +23,7 @@ from eacp.conformal.rules.split import SPLITCP
 from eacp.conformal.sets import Basis, Maker, PredictionSets
 from eacp.conformal.stats import CalibrationStats
 from eacp.conformal.strata import Stratified
-from eacp.errors import InputError, warn
+from eacp.errors import InputError, ShortageWarning, warn
 
 # By how much the estimate falls short of the target.
 CLEAR_SHORTFALL, STRONG_SHORTFALL = TOLERATED_SHORTFALL, 0.2
@@ -78,7 +78,7 @@ def predict_sets(
     select = _fit(calibration, outputs, rule, settings, labels)
     select, division = (select.select, select.division) if isinstance(select, Stratified) else (select, None)
     if division and (shortage := division.describe_shortage(calibration.origin.class_names)):
-        warn(shortage)
+        warn(shortage, ShortageWarning)
     bits = np.empty((outputs.n_rows, math.ceil(outputs.n_classes / 8)), np.uint8)
     # A run of one easy class makes a model surer. That costs auto only larger sets, but here it is a false alarm.
     weights = None if rule.estimate_is_circular else class_weights(calibration, outputs, if_surer=False)

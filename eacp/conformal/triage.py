@@ -117,7 +117,7 @@ def _by_known(calibration: CalibrationStats, outputs: Outputs, limit: Limit, kno
         seen = seen[known.labels[seen] != NO_CLASS]
         guess = _mended(calibration, survey, logs[seen], known.labels[seen])
         sureness, predicted[left] = _guess_all(outputs.take(left), guess)
-        falling, is_last_of_tie = _surest_first(sureness)
+        falling, is_last_of_tie = surest_first(sureness)
         end = min(length, len(left)) - 1
         end += int(is_last_of_tie[end:].argmax()) + 1
         stretch, left = left[falling[:end]], np.sort(left[falling[end:]])
@@ -166,7 +166,7 @@ def _by_other_rows(
             rows = "the predictions accepted in the long run, counting only rows that belong to a class,"
         return new > cut, limit.promise(rows)
 
-    order, can_stop = _surest_first(np.concatenate([labelled, new]))
+    order, can_stop = surest_first(np.concatenate([labelled, new]))
     is_wrong = np.concatenate([is_wrong, np.zeros(len(new), bool)])
     run = order[: longest_safe_run(order < len(labelled), is_wrong[order], can_stop, limit.max_error, limit.confidence)]
     accepted = np.zeros(len(new), bool)
@@ -195,7 +195,7 @@ def _guess_all(outputs: Outputs, guess: Callable[[Floats], Guesses]) -> Guesses:
     return Guesses(*map(np.concatenate, zip(*outputs.map(guess_block), strict=True)))
 
 
-def _surest_first(sureness: Floats) -> tuple[Ints, Mask]:
+def surest_first(sureness: Floats) -> tuple[Ints, Mask]:
     """The order, and where a tie ends. Rows that are equally sure share one decision."""
     sureness = sureness.round(12)
     order = np.argsort(-sureness, kind="stable")

@@ -7,14 +7,18 @@ from statistics import fmean, stdev
 
 import numpy as np
 
+from eacp.conformal.arrays import Ints
 from eacp.conformal.known import Known, draw_rows
 from eacp.conformal.metrics import Z_95, wilson_interval
+from eacp.conformal.outputs import Outputs
+from eacp.conformal.rules import can_divide
 from eacp.conformal.rules.auto import AUTO
 from eacp.conformal.rules.split import ORACLE
 from eacp.conformal.sets import PredictionSets
 from eacp.experiment.no_class import has_coverage, none_figures
 from eacp.experiment.pairing import PairedRows
 from eacp.experiment.results import Result, StudyRow
+from eacp.experiment.shortages import with_shortages
 from eacp.inference.cached import Opened
 from eacp.predict.method import parse_method
 from eacp.predict.policy import Policy
@@ -49,16 +53,18 @@ def measure_draws(result: Result, policy: Policy, test: Opened, draws: int | Non
         return replace(result, metrics=result.metrics | {"n": 0})
     affordable = WORK // (outputs.n_rows * (outputs.n_classes + budget))
     draws = draws or min(max(affordable, FEWEST_DRAWS), USUAL_DRAWS)
-    labels_in_order, figures = labels[outputs.data_order()], []
+    labels_in_order, figures, divisions = labels[outputs.data_order()], [], []
     total_sizes = np.zeros(outputs.n_rows)
     for draw in range(draws):
-        rows = np.sort(draw_rows(outputs.n_rows, budget, _seed_of(policy.settings.seed, draw)))
-        if not has_coverage(np.delete(labels_in_order, rows)):
+        known = draw_known(outputs, labels, budget, policy.settings.seed, draw)
+        if not has_coverage(np.delete(labels_in_order, known.rows)):
             return replace(result, metrics=result.metrics | {"n": 0})
-        sets = policy.apply(outputs, known=Known(rows, labels_in_order[rows]))
+        sets = policy.apply(outputs, known=known)
+        divisions.append(sets._basis.division)
         figures.append(_figures(sets, test))
         total_sizes += sets.sizes
 
+    result = with_shortages(result, divisions, policy.calibration.origin.class_names)
     metrics = {name: fmean(each[name] for each in figures) for name in figures[0]}
     metrics |= {f"{name}_sd": stdev(each[name] for each in figures) for name in ("coverage", "mean_size")}
     coverage, n = metrics["coverage"], outputs.n_rows - budget
@@ -72,6 +78,11 @@ def measure_draws(result: Result, policy: Policy, test: Opened, draws: int | Non
     return replace(result, metrics=result.metrics | metrics | {"n": n, "draws": draws}, pairing=pairing)
 
 
+def draw_known(outputs: Outputs, labels: Ints, budget: int, seed: int, draw: int) -> Known:
+    rows = np.sort(draw_rows(outputs.n_rows, budget, _seed_of(seed, draw)))
+    return Known(rows, labels[outputs.data_order()[rows]])
+
+
 def labels_study(measured: list[Result], policy: Policy, test: Opened) -> Iterator[StudyRow]:
     """Each budget, and on the same rows what no labels and all labels give."""
     cell, method = measured[0].cell, policy.method
@@ -81,7 +92,7 @@ def labels_study(measured: list[Result], policy: Policy, test: Opened) -> Iterat
         yield place | about | {name: result.metrics[name] for name in FIGURES}
     for rule in (AUTO, ORACLE):
         other = parse_method(f"{method.adapter}+" * method.adapts + rule.name)
-        if other.compares_adapted and not policy.calibration.adapted:
+        if not can_divide(rule, policy.settings) or (other.compares_adapted and not policy.calibration.adapted):
             continue
         sets = Policy(other, policy.calibration, replace(policy.settings, confidence=None)).apply(*test[1:])
         about = {"method": other.name, "sees_labels": other.sees_labels, "budget": 0}

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from eacp.adaptation import may_hurt
 from eacp.conformal.classes import NO_CLASS
 from eacp.conformal.metrics import window_ends, window_means
 from eacp.conformal.sets import PredictionSets
@@ -15,12 +16,14 @@ from eacp.data.imageset import ImageSet
 from eacp.data.listing import Listing
 from eacp.data.saved import SavedSet
 from eacp.errors import explain, warn
+from eacp.experiment.accepting import error_curve, measure_triage
 from eacp.experiment.budgets import affordable_rows, labels_study, measure_draws
 from eacp.experiment.examples import illustrate
 from eacp.experiment.no_class import has_coverage, none_figures
 from eacp.experiment.pairing import PairedRows
 from eacp.experiment.repeats import error_bars
 from eacp.experiment.results import Cell, Findings, Result
+from eacp.experiment.shortages import with_shortages, without_shortage_warnings
 from eacp.experiment.studies import Request, run_studies
 from eacp.inference.cached import Opened, open_pass
 from eacp.inference.plan import CachedPass, Pass
@@ -36,13 +39,15 @@ logger = logging.getLogger(__name__)
 WITHOUT_LABELS = ("mean_size", "median_size", "empty_share", "estimated_coverage", "entropy_quantile")
 
 
+@without_shortage_warnings()
 def evaluate_pass(
     cached: CachedPass, calibrations: CalibrationRef, request: Request, frozen: CachedPass | None = None
 ) -> Findings:
     """A cell that fails carries its error, and the rest go on.
 
     Args:
-        frozen: To compare an adapter's pass with: over the same images, or over their ``sample_rows``.
+        frozen: To compare an adapter's pass with: over the same images, or over their ``sample_rows``. With a
+            limit on errors, it must be over all of them.
     """
     plan, test = cached.plan, open_pass(cached)
     listing, settings = test.listing, replace(request.settings, batch_size=plan.batch_size)
@@ -52,7 +57,11 @@ def evaluate_pass(
     counts: dict[str, float] = {f"adapter_{name}": count for name, count in cached.counts.items()}
     counts |= {"n": len(listing), "n_skipped": len(listing.skipped) if isinstance(listing, ImageSet) else 0}
     counts |= {} if cached.n_cut is None else {"n_cut": cached.n_cut}
-    if frozen and (harm := _harm_to(test, plan, frozen, calibrations.stats(request.alphas[0]))):
+    if (
+        frozen
+        and may_hurt(plan.adapter)
+        and (harm := _harm_to(test, plan, frozen, calibrations.stats(request.alphas[0])))
+    ):
         counts |= harm.as_metrics()
 
     results, shown, sound = [], {}, []
@@ -87,8 +96,9 @@ def evaluate_pass(
                     budgeted.setdefault((method.name, alpha), (policy, []))[1].append(result)
             elif test.labels is not None or not method.sees_labels:
                 sets = policy.apply(test.outputs, test.labels)
-                bars = error_bars(policy, test, request.repeats)
+                bars = error_bars(policy, test, request.repeats, sets._basis.division)
                 result = _measure(replace(result, metrics=result.metrics | bars), sets, test)
+                result = with_shortages(result, [sets._basis.division], calibration.origin.class_names)
                 if paired and not method.sees_labels:
                     result = replace(result, pairing=paired.of(policy, sets))
                 sound.append(policy)
@@ -104,6 +114,14 @@ def evaluate_pass(
         studies = run_studies(request.studies, plan, test, calibrations, sound, settings)
     if budgeted:
         studies["labels"] = [row for policy, each in budgeted.values() for row in labels_study(each, policy, part)]
+    if curve := error_curve(plan, test):
+        studies["errors"] = curve
+    if request.limit:
+        unadapted, stats = (
+            test if plan.is_frozen else frozen and open_pass(frozen),
+            calibrations.stats(request.alphas[0]),
+        )
+        results, studies["triage"] = measure_triage(results, plan, unadapted, part, stats, request.limit, settings.seed)
     return Findings(
         str(plan),
         results,

@@ -8,6 +8,7 @@ from typing import Any, Literal
 from eacp.data.textfiles import decode_json
 from eacp.errors import InputError
 
+OPTIONS = ("confidence", "by_class", "by_group", "non_empty", "max_error", "error_confidence")
 METRICS = (
     "n",
     "n_skipped",
@@ -33,6 +34,11 @@ METRICS = (
     "n_none",
     "n_none_empty",
     "none_auroc",
+    "n_without_own_threshold",
+    "accepted_share",
+    "accepted_share_sd",
+    "accepted_error",
+    "over_limit_share",
 )
 
 
@@ -121,8 +127,8 @@ class Result:
         return asdict(self.cell) | {name: getattr(self, name) for name in traits}
 
     def row(self) -> dict[str, Any]:
-        confidence = {"confidence": self.settings.get("confidence")}
-        return self.description() | confidence | {name: self.metrics.get(name) for name in METRICS}
+        options = {name: self.settings.get(name) for name in OPTIONS}
+        return self.description() | options | {name: self.metrics.get(name) for name in METRICS}
 
 
 FORMAT_NAME, FORMAT_VERSION = "eacp results", 2

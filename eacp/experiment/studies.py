@@ -17,6 +17,7 @@ from eacp.conformal.quantile import conformal_threshold, has_enough
 from eacp.conformal.rules.base import RuleSettings
 from eacp.conformal.rules.ecp import ecp_rule
 from eacp.conformal.stats import calibrate_on
+from eacp.conformal.triage import Limit
 from eacp.errors import warn
 from eacp.experiment.budgets import USUAL_BUDGET
 from eacp.experiment.no_class import has_coverage
@@ -55,6 +56,7 @@ class Request:
     draws: int | None = None
     match: RowMatch | None = None
     """How to tell which rows are another model's too, if there is another."""
+    limit: Limit | None = None
 
     def cells(self, model: str, shift: str) -> list[Cell]:
         return [

@@ -7,7 +7,9 @@ from dataclasses import dataclass
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from eacp.experiment.results import Findings, shorten
+from eacp.report.decisions import option_lines, shortage_lines, shortage_tables, triage_tables
 from eacp.report.figures import studies as study_charts
+from eacp.report.figures.accepting import error_charts
 from eacp.report.figures.canvas import Chart
 from eacp.report.figures.severity import severity_charts, stream_charts
 from eacp.report.figures.tradeoff import architecture_charts, oracle_charts, tradeoff_charts
@@ -60,6 +62,9 @@ def _all_sections(findings: Findings) -> Iterator[tuple[str, Iterable[Table], It
     yield "Architectures", (), architecture_charts(shifts, findings.parameters)
     yield "Against the oracle", tables.oracle_tables(compared), oracle_charts(compared)
     on_the_fly = study_tables.made_on_the_fly(findings)
+    curves, triage = (findings.studies.get(name, []) for name in ("errors", "triage"))
+    yield "Too few labels", shortage_tables(findings.results), ()
+    yield "Accept or review", triage_tables(triage, on_the_fly), error_charts(curves, triage, on_the_fly)
     for study, (title, tables_of, charts_of) in STUDIES.items():
         if rows := findings.studies.get(study):
             yield title, tables_of(rows, on_the_fly), charts_of(rows, on_the_fly)
@@ -89,6 +94,8 @@ def render_page(findings: Findings) -> str:
         question=QUESTION,
         answers=list(answers(results)),
         harms=harms(results),
+        options=option_lines(results),
+        shortages=shortage_lines(results),
         caveats=caveats(results),
         sections=sections_of(findings),
         most_charts=MOST_CHARTS_IN_A_SECTION,

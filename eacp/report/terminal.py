@@ -11,6 +11,7 @@ from rich.text import Text
 
 from eacp.errors import printable
 from eacp.experiment.results import Findings, Result, short_names
+from eacp.report.decisions import option_lines, shortage_lines, triage_tables
 from eacp.report.grouping import distinct, grouped, having, is_stream
 from eacp.report.headline import harms
 from eacp.report.marks import (
@@ -45,6 +46,9 @@ def terminal_tables(results: list[Result], width: int) -> Iterator[RenderableTyp
         if counted := [result for result in having("n_none_empty", group) if result.metrics["n_none"]]:
             yield from (Text(), _none_table(counted))
     yield Text("\n" + "\n".join(_notes(results)), style="dim")
+    yield from (Text(line) for line in option_lines(results))
+    if lines := shortage_lines(results):
+        yield Text(printable("\n" + "\n".join(lines)), style="yellow")
     if lines := harms(results):
         yield Text("\n" + "\n".join(lines), style="yellow")
 
@@ -65,7 +69,7 @@ def terminal_studies(findings: Findings, width: int) -> Iterator[RenderableType]
                 f"With β = 1 − α and power {power:g}, coverage − target is {min(gaps):+.3f} to {max(gaps):+.3f}."
             )
     builders = {"scaling": scaling_tables, "uncertainty": uncertainty_tables, "temperature": temperature_tables}
-    for study, build in builders.items():
+    for study, build in (builders | {"triage": triage_tables}).items():
         if rows := findings.studies.get(study):
             table = next(build(rows, on_the_fly))
             if study == "temperature":

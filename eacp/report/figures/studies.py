@@ -23,23 +23,23 @@ Panels = dict[str, list[StudyRow]]
 def labels_charts(rows: list[StudyRow], on_the_fly: set[str]) -> Iterator[canvas.Chart]:
     for alpha, of_alpha in grouped(rows, lambda row: row["alpha"]).items():
         title = f"Coverage and set size against the number of labels, at α = {alpha:g}"
-        yield from _by_shift(f"labels alpha {alpha:g}", title, of_alpha, on_the_fly, _labels, most=5)
+        yield from by_shift(f"labels alpha {alpha:g}", title, of_alpha, on_the_fly, _labels, most=5)
 
 
 def beta_charts(rows: list[StudyRow], on_the_fly: set[str]) -> Iterator[canvas.Chart]:
     for power, of_power in grouped(rows, lambda row: row["power"]).items():
         title = f"Coverage of ECP with power {power:g} against its target, for each β"
-        yield from _by_shift(f"beta power {power:g}", title, of_power, on_the_fly, _beta)
+        yield from by_shift(f"beta power {power:g}", title, of_power, on_the_fly, _beta)
 
 
 def scaling_charts(rows: list[StudyRow], on_the_fly: set[str]) -> Iterator[canvas.Chart]:
-    yield from _by_shift("scaling", "τ_D / τ_test against the entropy quantile u", rows, on_the_fly, _scaling)
+    yield from by_shift("scaling", "τ_D / τ_test against the entropy quantile u", rows, on_the_fly, _scaling)
 
 
 def temperature_charts(rows: list[StudyRow], on_the_fly: set[str]) -> Iterator[canvas.Chart]:
     for alpha, of_alpha in grouped(rows, lambda row: row["alpha"]).items():
         title = f"Coverage and ECE against temperature, at α = {alpha:g}"
-        yield from _by_shift(f"temperature alpha {alpha:g}", title, of_alpha, on_the_fly, _temperature, most=4)
+        yield from by_shift(f"temperature alpha {alpha:g}", title, of_alpha, on_the_fly, _temperature, most=4)
 
 
 def uncertainty_charts(rows: list[StudyRow], on_the_fly: set[str]) -> Iterator[canvas.Chart]:
@@ -48,7 +48,7 @@ def uncertainty_charts(rows: list[StudyRow], on_the_fly: set[str]) -> Iterator[c
         yield canvas.Chart(f"uncertainty {model}", title, partial(_uncertainty, of_model, on_the_fly), number > 0)
 
 
-def _by_shift(
+def by_shift(
     name: str,
     title: str,
     rows: list[StudyRow],

@@ -19,7 +19,7 @@ def study(data, saved):
     def run(name):
         request = Request(["splitcp", "ecp2"], [0.1], studies=[name])
         findings = evaluate_pass(saved("test", *data[1]), CalibrationPasses(saved("clean", *data[0])), request)
-        assert list(findings.studies) == [name]
+        assert list(findings.studies) == [name, "errors"]
         return findings.studies[name]
 
     return run
