@@ -9,11 +9,12 @@ from eacp.conformal.arrays import Floats, Ints, Mask
 
 Z_95 = NormalDist().inv_cdf(0.975)
 ECE_BINS = 15
+FEWEST_FOR_EMPTY, MANY_EMPTY = 30, 0.1
 WINDOW, STRIDE = 128, 64
 SIZE_BANDS = {"0": 0, "1": 1, "2-3": 2, "4-10": 4, "11-100": 11, "101+": 101}
 
 
-def wilson_interval(successes: int, n: int) -> tuple[float, float]:
+def wilson_interval(successes: float, n: float) -> tuple[float, float]:
     """A 95% interval for a share, which stays sensible at 0 and 1."""
     centre = successes + Z_95**2 / 2
     half_width = Z_95 * math.sqrt(successes * (n - successes) / n + Z_95**2 / 4)
@@ -48,3 +49,10 @@ def window_means(values: Floats | Ints | Mask) -> Floats:
     starts = np.maximum(ends - WINDOW, 0)
     means: Floats = (totals[ends] - totals[starts]) / (ends - starts)
     return means
+
+
+def describe_empty(share: float, n_rows: int, alpha: float, option: str) -> str | None:
+    """If many sets are empty. An accurate model leaves up to α of them so without any shift."""
+    if n_rows < FEWEST_FOR_EMPTY or share <= alpha + MANY_EMPTY:
+        return None
+    return f"{share:.0%} of the sets are empty, and cover nothing. {option} gives each of those its likeliest class."

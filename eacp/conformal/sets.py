@@ -12,17 +12,16 @@ from eacp.conformal import metrics
 from eacp.conformal.arrays import Floats, Ints, Mask
 from eacp.conformal.audit import Audit, audit_counts
 from eacp.conformal.blocks import RowSummary
+from eacp.conformal.breakdown import Breakdown, Coverage
 from eacp.conformal.classes import NO_CLASS, Name
 from eacp.conformal.familiar import Confidences
 from eacp.conformal.frames import are_indices, as_label_array, check_labels
 from eacp.conformal.indexed import by_position
 from eacp.conformal.known import draw_rows, read_known
-from eacp.conformal.outputs import Outputs
-from eacp.conformal.strata import Division
+from eacp.conformal.strata import Division, read_groups
 from eacp.conformal.tripwire import warn_of_labels
 from eacp.errors import InputError, list_some, require_package, warn
 
-FEWEST_FOR_EMPTY, MANY_EMPTY = 30, 0.1
 _ONES_IN_BYTE = np.array([byte.bit_count() for byte in range(256)], np.uint8)
 # NumPy has its own from 2.0.
 _count_ones = getattr(np, "bitwise_count", _ONES_IN_BYTE.__getitem__)
@@ -184,6 +183,18 @@ class PredictionSets:
             return coverages
         return {self._name(index): coverage for index, coverage in coverages.items()}
 
+    def coverage_table(self, labels: Any, groups: Any = None) -> list[Coverage]:
+        """A named tuple for each class among the labels, or for each of the rows' ``groups``, the worst first.
+
+        ``is_short`` marks a coverage below the target by more than luck explains, allowing for the table's length.
+        """
+        rows, indices = self._judged(labels)
+        names, members = [*map(self._name, range(self._n_classes))], indices
+        if groups is not None:
+            found, members = np.unique(read_groups(groups, len(self))[rows], return_inverse=True)
+            names = found.tolist()
+        return Breakdown.of(self._basis.alpha, names, members, self._holds(indices, rows), self.sizes[rows]).rows()
+
     def coverage_by_size(self, labels: Any) -> dict[str, float]:
         """Coverage for each band of set sizes that occurs: 0, 1, 2-3, 4-10, 11-100 and 101+."""
         rows, indices = self._judged(labels)
@@ -251,7 +262,7 @@ class PredictionSets:
     def _for_caller(self, names: list[Name] | None, index: Any = None) -> "PredictionSets":
         """Within a run, labels are indices that have been checked. A caller's may be names, or numbered wrongly."""
         self._names, self._index, self._doubts_labels = names, index, True
-        if note := describe_empty(self.empty_share, len(self), self._basis.alpha, "non_empty=True"):
+        if note := metrics.describe_empty(self.empty_share, len(self), self._basis.alpha, "non_empty=True"):
             warn(note)
         return self
 
@@ -279,29 +290,3 @@ class PredictionSets:
         byte, bit = np.divmod(indices, 8)
         covered: Mask = (self._bits[rows, byte] & (128 >> bit)) > 0
         return covered
-
-
-def describe_empty(share: float, n_rows: int, alpha: float, option: str) -> str | None:
-    """If many sets are empty. An accurate model leaves up to α of them so without any shift."""
-    if n_rows < FEWEST_FOR_EMPTY or share <= alpha + MANY_EMPTY:
-        return None
-    return f"{share:.0%} of the sets are empty, and cover nothing. {option} gives each of those its likeliest class."
-
-
-class Members(NamedTuple):
-    offsets: Ints
-    """Row r's members stand from offsets[r] up to offsets[r + 1], the likeliest first."""
-    indices: NDArray[np.int32]
-    probabilities: NDArray[np.float32]
-
-
-def members_of(sets: PredictionSets, outputs: Outputs) -> Members:
-    offsets = np.concatenate([[0], np.cumsum(sets.sizes)])
-    members = Members(offsets, np.empty(offsets[-1], np.int32), np.empty(offsets[-1], np.float32))
-    for block in outputs.map(lambda block: block):
-        stretch = block.rows
-        rows, classes = np.nonzero(np.unpackbits(sets._bits[stretch], axis=1))
-        values, place = block.probabilities_at(rows, classes), slice(offsets[stretch.start], offsets[stretch.stop])
-        order = np.lexsort((-values, rows))
-        members.indices[place], members.probabilities[place] = classes[order], values[order]
-    return members

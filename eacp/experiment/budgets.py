@@ -19,6 +19,7 @@ from eacp.experiment.no_class import has_coverage, none_figures
 from eacp.experiment.pairing import PairedRows
 from eacp.experiment.results import Result, StudyRow
 from eacp.experiment.shortages import with_shortages
+from eacp.experiment.tally import Tally, with_tables
 from eacp.inference.cached import Opened
 from eacp.predict.method import parse_method
 from eacp.predict.policy import Policy
@@ -43,7 +44,9 @@ def affordable_rows(test: Opened, budgets: list[int], seed: int) -> Opened:
     return Opened(listing, replace(part, read_chunks=list(part.read_chunks()).copy, places=places), labels[rows])
 
 
-def measure_draws(result: Result, policy: Policy, test: Opened, draws: int | None, paired: PairedRows | None) -> Result:
+def measure_draws(
+    result: Result, policy: Policy, test: Opened, draws: int | None, paired: PairedRows | None, names: list[str]
+) -> Result:
     """The means over the draws. Under the seed 0, the draws are ``sets.sample(budget, seed)`` for 0, 1, 2 and so on."""
     _, outputs, labels = test
     budget = result.cell.budget
@@ -54,7 +57,7 @@ def measure_draws(result: Result, policy: Policy, test: Opened, draws: int | Non
     affordable = WORK // (outputs.n_rows * (outputs.n_classes + budget))
     draws = draws or min(max(affordable, FEWEST_DRAWS), USUAL_DRAWS)
     labels_in_order, figures, divisions = labels[outputs.data_order()], [], []
-    total_sizes = np.zeros(outputs.n_rows)
+    total_sizes, tally = np.zeros(outputs.n_rows), Tally(test, names)
     for draw in range(draws):
         known = draw_known(outputs, labels, budget, policy.settings.seed, draw)
         if not has_coverage(np.delete(labels_in_order, known.rows)):
@@ -63,6 +66,7 @@ def measure_draws(result: Result, policy: Policy, test: Opened, draws: int | Non
         divisions.append(sets._basis.division)
         figures.append(_figures(sets, test))
         total_sizes += sets.sizes
+        tally.add_draw(sets)
 
     result = with_shortages(result, divisions, policy.calibration.origin.class_names)
     metrics = {name: fmean(each[name] for each in figures) for name in figures[0]}
@@ -75,7 +79,8 @@ def measure_draws(result: Result, policy: Policy, test: Opened, draws: int | Non
     metrics["coverage_low"] = max(coverage - math.hypot(coverage - low, luck), 0)
     metrics["coverage_high"] = min(coverage + math.hypot(high - coverage, luck), 1)
     pairing = paired.of_draws(budget, total_sizes / draws, [each["mean_size"] for each in figures]) if paired else None
-    return replace(result, metrics=result.metrics | metrics | {"n": n, "draws": draws}, pairing=pairing)
+    result = replace(result, metrics=result.metrics | metrics | {"n": n, "draws": draws}, pairing=pairing)
+    return with_tables(result, tally.tables_of_draws(result.cell.alpha))
 
 
 def draw_known(outputs: Outputs, labels: Ints, budget: int, seed: int, draw: int) -> Known:

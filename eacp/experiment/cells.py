@@ -25,6 +25,7 @@ from eacp.experiment.repeats import error_bars
 from eacp.experiment.results import Cell, Findings, Result
 from eacp.experiment.shortages import with_shortages, without_shortage_warnings
 from eacp.experiment.studies import Request, run_studies
+from eacp.experiment.tally import Tally, distinct_names, with_tables
 from eacp.inference.cached import Opened, open_pass
 from eacp.inference.plan import CachedPass, Pass
 from eacp.inference.sampling import sample_rows
@@ -68,7 +69,7 @@ def evaluate_pass(
     budgeted: dict[tuple[str, float], tuple[Policy, list[Result]]] = {}
     cells = request.cells(plan.model.name, listing.name)
     part = _rows_for_budgets(test, [cell.budget for cell in cells], settings.seed)
-    paired = _paired(test, request)
+    paired, names = _paired(test, request), distinct_names(plan.model.classes())
     paired_part = paired if part is test else _paired(part, request)
     for cell in cells:
         alpha, method = cell.alpha, parse_method(cell.method)
@@ -91,13 +92,13 @@ def evaluate_pass(
             if (cell.budget or method.sees_labels) and test.labels is not None and not has_coverage(test.labels):
                 result = replace(result, metrics=result.metrics | {"n_none": len(listing)})
             elif cell.budget:
-                result = measure_draws(result, policy, part, request.draws, paired_part)
+                result = measure_draws(result, policy, part, request.draws, paired_part, names)
                 if "coverage" in result.metrics:
                     budgeted.setdefault((method.name, alpha), (policy, []))[1].append(result)
             elif test.labels is not None or not method.sees_labels:
                 sets = policy.apply(test.outputs, test.labels)
                 bars = error_bars(policy, test, request.repeats, sets._basis.division)
-                result = _measure(replace(result, metrics=result.metrics | bars), sets, test)
+                result = _measure(replace(result, metrics=result.metrics | bars), sets, test, names)
                 result = with_shortages(result, [sets._basis.division], calibration.origin.class_names)
                 if paired and not method.sees_labels:
                     result = replace(result, pairing=paired.of(policy, sets))
@@ -182,10 +183,11 @@ def _pass_settings(plan: Pass, listing: Listing) -> dict[str, Any]:
     }
 
 
-def _measure(result: Result, sets: PredictionSets, test: Opened) -> Result:
+def _measure(result: Result, sets: PredictionSets, test: Opened, names: list[str]) -> Result:
     metrics = result.metrics | sets.details | none_figures(sets, test)
     metrics |= {name: value for name in WITHOUT_LABELS if (value := getattr(sets, name)) is not None}
     breakdown: dict[str, dict[Any, float]] = {}
+    tables = {}
     if (labels := test.labels) is not None and not has_coverage(labels):
         metrics.pop("estimated_coverage", None)
     elif labels is not None:
@@ -197,14 +199,15 @@ def _measure(result: Result, sets: PredictionSets, test: Opened) -> Result:
             "accuracy": sets.accuracy(labels),
             "ece": sets.ece(labels),
         }
-        breakdown = {"by_set_size": sets.coverage_by_size(labels), "by_class": sets.coverage_by_class(labels)}
+        breakdown = {"by_set_size": sets.coverage_by_size(labels)}
+        tables = Tally(test, names).tables_of(sets)
 
     series = _rolling(sets, test, test.listing) if isinstance(test.listing, ImageSet) and test.listing.stream else {}
     if series:
         metrics["lss"] = max(series["mean_size"])
     if "coverage" in series:
         metrics["lce"] = 1 - result.cell.alpha - min(series["coverage"])
-    return replace(result, metrics=metrics, breakdown=breakdown, series=series)
+    return with_tables(replace(result, metrics=metrics, breakdown=breakdown, series=series), tables)
 
 
 def _rolling(sets: PredictionSets, test: Opened, stream: ImageSet) -> dict[str, list[float]]:

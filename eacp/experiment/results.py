@@ -5,6 +5,9 @@ import re
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Literal
 
+import numpy as np
+
+from eacp.conformal.breakdown import Breakdown
 from eacp.data.textfiles import decode_json
 from eacp.errors import InputError
 
@@ -39,7 +42,13 @@ METRICS = (
     "accepted_share_sd",
     "accepted_error",
     "over_limit_share",
+    "worst_class_coverage",
+    "class_coverage_gap",
+    "worst_group_coverage",
+    "group_coverage_gap",
 )
+KINDS = {"class": "classes", "group": "groups"}
+"""What coverage is broken down by, with its plural."""
 
 
 def shorten(name: str, most: int) -> str:
@@ -116,11 +125,26 @@ class Result:
     error: str | None = None
     pairing: Pairing | None = None
     """Only in a run of several models."""
+    tables: dict[str, Breakdown] = field(default_factory=dict)
+    """With labels, for each of KINDS that the data has."""
 
     @staticmethod
-    def from_stored(row: dict[str, Any]) -> "Result":
+    def from_stored(row: dict[str, Any], rosters: list[dict[str, Any]]) -> "Result":
         pairing = Pairing(**row["pairing"]) if row.get("pairing") else None
-        return replace(Result(**row), cell=Cell(**row["cell"]), pairing=pairing)
+        tables = {kind: _read_table(each, rosters) for kind, each in row.get("tables", {}).items()}
+        return replace(Result(**row), cell=Cell(**row["cell"]), pairing=pairing, tables=tables)
+
+    def worst_names(self) -> dict[str, str]:
+        """Whose coverage ``worst_class_coverage`` and ``worst_group_coverage`` are. Of equals, that with most rows."""
+        return {
+            f"worst_{kind}": str(table.names[np.lexsort((-np.array(table.counts), table.coverages))[0]])
+            for kind, table in self.tables.items()
+        }
+
+    def records(self) -> dict[str, list[dict[str, Any]]]:
+        """Each table, worst first. ``is_short`` allows for this result's classes and groups, not the whole run's."""
+        looked_at = sum(map(len, self.tables.values()))
+        return {KINDS[kind]: [row._asdict() for row in table.rows(looked_at)] for kind, table in self.tables.items()}
 
     def description(self) -> dict[str, Any]:
         traits = ("corruption", "severity", "on_the_fly", "sees_labels")
@@ -128,7 +152,35 @@ class Result:
 
     def row(self) -> dict[str, Any]:
         options = {name: self.settings.get(name) for name in OPTIONS}
-        return self.description() | options | {name: self.metrics.get(name) for name in METRICS}
+        worst = {f"worst_{kind}": None for kind in KINDS} | self.worst_names()
+        return self.description() | options | {name: self.metrics.get(name) for name in METRICS} | worst
+
+
+def rows_as_json(results: list[Result]) -> str:
+    """What ``--json`` writes. A class takes one line, as there may be a thousand in each row."""
+
+    def text(value: Any) -> str:
+        is_table = value and isinstance(value, list)
+        return "[\n      " + ",\n      ".join(map(json.dumps, value)) + "\n    ]" if is_table else json.dumps(value)
+
+    rows = (result.row() | dict.fromkeys(KINDS.values()) | result.records() for result in results)
+    bodies = (",\n".join(f'    "{name}": {text(value)}' for name, value in row.items()) for row in rows)
+    return "[" + ",".join(f"\n  {{\n{body}\n  }}" for body in bodies) + "\n]\n"
+
+
+def _store_table(table: Breakdown, rosters: dict[str, int]) -> dict[str, Any]:
+    """Most results of a grid share their classes and counts, so each such roster is stored once."""
+    roster = json.dumps({"indices": table.indices, "names": table.names, "counts": table.counts})
+    own = {"alpha": table.alpha, "hits": table.hits, "sizes": table.sizes, "worth": table.worth}
+    return own | {"roster": rosters.setdefault(roster, len(rosters))}
+
+
+def _read_table(stored: dict[str, Any], rosters: list[dict[str, Any]]) -> Breakdown:
+    table = Breakdown(**{name: each for name, each in stored.items() if name != "roster"}, **rosters[stored["roster"]])
+    numbers = np.array([table.counts, table.worth or table.counts, table.hits, table.sizes], float)
+    if len(table.names) != len(table) or not (numbers[:2].min() > 0 and (numbers[2] <= numbers[0]).all()):
+        raise ValueError("a table's columns disagree")
+    return table
 
 
 FORMAT_NAME, FORMAT_VERSION = "eacp results", 2
@@ -184,7 +236,12 @@ class Findings:
         return replace(joined, examples=list(examples.values()))
 
     def to_json(self) -> str:
-        return json.dumps({"format": FORMAT_NAME, "version": FORMAT_VERSION, **asdict(self)})
+        rosters: dict[str, int] = {}
+        stored = asdict(replace(self, results=[replace(result, tables={}) for result in self.results]))
+        for row, result in zip(stored["results"], self.results, strict=True):
+            row["tables"] = {kind: _store_table(table, rosters) for kind, table in result.tables.items()}
+        stored["rosters"] = [*map(json.loads, rosters)]
+        return json.dumps({"format": FORMAT_NAME, "version": FORMAT_VERSION, **stored})
 
     @staticmethod
     def from_json(text: str, source: str) -> "Findings":
@@ -193,12 +250,12 @@ class Findings:
         try:
             stored, _ = decode_json(json.JSONDecoder(), text.lstrip())
             if stored["version"] <= FORMAT_VERSION:
-                results = [Result.from_stored(row) for row in stored["results"]]
+                results = [Result.from_stored(row, stored.get("rosters", [])) for row in stored["results"]]
                 examples = [
                     Example(**row | {"sets": {method: ExampleSet(**each) for method, each in row["sets"].items()}})
                     for row in stored["examples"]
                 ]
                 return Findings(stored["title"], results, stored["studies"], examples, stored["parameters"])
-        except (ValueError, KeyError, TypeError, AttributeError) as error:
+        except (ValueError, LookupError, TypeError, AttributeError) as error:
             raise InputError(f"The results of {source} are damaged. Run it again: cached outputs are kept.") from error
         raise InputError(f"{source} was made by a newer eacp (format {stored['version']}). Upgrade eacp to read it.")

@@ -10,9 +10,10 @@ import pyarrow as pa
 from eacp.adaptation import FROZEN
 from eacp.conformal.calibration_file import to_json
 from eacp.conformal.known import Known
+from eacp.conformal.members import members_of
 from eacp.conformal.outputs import Outputs
 from eacp.conformal.predicting import Shift
-from eacp.conformal.sets import Basis, PredictionSets, members_of
+from eacp.conformal.sets import Basis, PredictionSets
 from eacp.data.progress import Progress
 from eacp.data.selection import choose_rows
 from eacp.data.sources import DataSource

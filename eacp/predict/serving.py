@@ -11,8 +11,9 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
+from eacp.conformal.members import members_of
 from eacp.conformal.outputs import Outputs
-from eacp.conformal.sets import PredictionSets, members_of
+from eacp.conformal.sets import PredictionSets
 from eacp.errors import InputError
 from eacp.predict.served_outputs import DESCRIPTION_FILE, Answer, ServedOutputs
 

@@ -1,6 +1,5 @@
 """``eacp run`` and ``eacp demo``."""
 
-import json
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -150,6 +149,7 @@ def _check_json(json_file: Path | None, experiments: list["Experiment"], files: 
 
 def _evaluate(experiments: list["Experiment"], json_file: Path | None) -> list["Outcome"]:
     """Bad input ends them all, but work that failed in one does not keep the next from running."""
+    from eacp.experiment.results import rows_as_json
     from eacp.models.hardware import keep_freed_memory
     from flows.preflight import check_all
 
@@ -167,8 +167,8 @@ def _evaluate(experiments: list["Experiment"], json_file: Path | None) -> list["
             except IncompleteRunError as error:
                 outcomes.append(error.outcome)
             if json_file:
-                rows = [result.row() for outcome in outcomes for result in outcome.results if not result.error]
-                json_file.write_text(json.dumps(rows, indent=2) + "\n", encoding="utf-8")
+                sound = [result for outcome in outcomes for result in outcome.results if not result.error]
+                json_file.write_text(rows_as_json(sound), encoding="utf-8")
             if len(experiments) > 1:
                 output.rule(experiment.name)
             _present(outcomes[-1])

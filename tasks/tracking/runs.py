@@ -185,7 +185,7 @@ def _child(result: Result, shared_params: dict[str, Any], shared_tags: dict[str,
         "mlflow.runName": str(cell),
         "mlflow.runColor": colour,
     }
-    long_tags = {"cache_key": result.cache_key, "error": result.error}
+    long_tags = {"cache_key": result.cache_key, "error": result.error} | result.worst_names()
     described = result.description() | {"corruption": result.corruption or "none"}
     # The compare view starts out with the metric that was logged first.
     figures = sorted(result.metrics.items(), key=lambda metric: metric[0] != "coverage")
@@ -201,8 +201,15 @@ def _child(result: Result, shared_params: dict[str, Any], shared_tags: dict[str,
         long_tags=[RunTag(name, value) for name, value in long_tags.items() if value],
         params=as_params(shared_params | result.settings | described),
         points=[(name, value, 0) for name, value in figures] + rolling,
-        files={BREAKDOWN_FILE: result.breakdown} if result.breakdown else {},
+        files={BREAKDOWN_FILE: breakdown} if (breakdown := _breakdown(result)) else {},
     )
+
+
+def _breakdown(result: Result) -> dict[str, Any]:
+    if (table := result.tables.get("class")) is None:
+        return result.breakdown
+    by_index = dict(zip(table.indices, table.coverages.tolist(), strict=True))
+    return result.breakdown | {"by_class": by_index} | result.records()
 
 
 def _fill(client: MlflowClient, run: Run, child: NewRun, inputs: dict[str, Described]) -> None:
