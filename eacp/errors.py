@@ -10,12 +10,14 @@ import traceback
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
 # C0 but the tab and the line end, C1, what changes the direction of text or breaks its line, and undecodable bytes.
 CONTROLS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u061c\u200e\u200f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 LONGEST_WORD, LONGEST_LINE, MOST_LINES = 400, 1600, 60
+MOST_REMEMBERED = 1000
 FULL_INSTALL = (
     "Install the package eacp in place of eacp-core. In its repository: pip uninstall eacp-core && pip install ."
 )
@@ -58,7 +60,26 @@ class ShortageWarning(EacpWarning):
     """Some classes or groups have too few labels for a threshold of their own."""
 
 
+_said: ContextVar[set[str] | None] = ContextVar("said", default=None)
+
+
+@contextmanager
+def saying_once(said: set[str] | None) -> Iterator[None]:
+    """Skip the warnings in ``said``, and add the others to it. Unlike a filter, this leaves other threads alone."""
+    token = _said.set(said)
+    try:
+        yield
+    finally:
+        _said.reset(token)
+
+
 def warn(message: str, kind: type[EacpWarning] = EacpWarning) -> None:
+    if (said := _said.get()) is not None:
+        if message in said:
+            return
+        if len(said) >= MOST_REMEMBERED:
+            said.clear()
+        said.add(message)
     warnings.warn(_presentable(message), kind, stacklevel=3)
 
 

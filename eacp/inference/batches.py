@@ -20,10 +20,11 @@ INPUT_KEYS = ("pixel_values", "image", "images", "inputs", "x")
 LABEL_KEYS = ("labels", "label", "target", "targets", "y")
 SHUFFLING = re.compile("shuffl|permut(?!e$)|randperm", re.IGNORECASE)
 
-PairedWith = Literal["sets", "labels"] | None
+PairedWith = Literal["sets", "labels", "groups"] | None
 REMEDIES = {
     "sets": "Pass its data set, or a loader that does not shuffle.",
     "labels": "Pass batches of (inputs, labels) in place of labels=, or a loader that does not shuffle.",
+    "groups": "Pass its data set, or a loader that does not shuffle.",
 }
 
 
@@ -108,7 +109,7 @@ def _may_reshuffle(data: Any) -> bool:
     return isinstance(source, Sized) or any(map(SHUFFLING.search, code.co_names if code else ()))
 
 
-def _watching_order(data: Iterable[Any], paired_with: Literal["sets", "labels"]) -> Iterator[Batch]:
+def _watching_order(data: Iterable[Any], paired_with: Literal["sets", "labels", "groups"]) -> Iterator[Batch]:
     first = None
     for batch in map(_split, data):
         first = batch.inputs.clone() if first is None else first
@@ -121,7 +122,7 @@ def _watching_order(data: Iterable[Any], paired_with: Literal["sets", "labels"])
             f"This {type(data).__name__} gives other inputs on each pass. If it shuffles, the {paired_with} cannot "
             f"be matched with them. {REMEDIES[paired_with]}"
         )
-        if paired_with == "labels":
+        if paired_with != "sets":
             raise InputError(problem)
         warn(problem)
 

@@ -54,7 +54,7 @@ class TextEngine(LiveEngine):
 
     def read(self, data: Any, batch_size: int, seed: int | None, paired_with: PairedWith) -> Rows:
         texts = _as_texts(data)
-        if paired_with is None:
+        if paired_with in (None, "groups"):
             raise InputError(f"Calibration needs labels. Call {self.calibrate_call}.")
         order = shuffled(len(texts), seed)
         return Rows(

@@ -1,6 +1,8 @@
 """A calibrated method: outputs in, sets out. Experiments, files of sets, the monitor and Predictor all use it."""
 
 import math
+from collections.abc import Collection
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, TypeVar
 
@@ -13,12 +15,14 @@ from eacp.conformal.familiar import Confidences
 from eacp.conformal.known import Known
 from eacp.conformal.outputs import Outputs, as_outputs
 from eacp.conformal.predicting import Shift, certify_for_later, measure_shift, predict_sets
+from eacp.conformal.rules import check_strata
 from eacp.conformal.rules.base import RuleSettings
 from eacp.conformal.rules.split import SPLITCP
 from eacp.conformal.sets import PredictionSets
 from eacp.conformal.stats import CalibrationStats
+from eacp.conformal.strata import read_groups
 from eacp.conformal.triage import Limit, Triage, triage
-from eacp.errors import InputError, warn
+from eacp.errors import InputError, saying_once, warn
 from eacp.inference import Engine
 from eacp.predict.harm import REMEDY, find_harm
 from eacp.predict.method import Method
@@ -75,6 +79,11 @@ class Policy:
     calibration: CalibrationStats
     """The frozen model's, with the adapter's inside if the method needs that."""
     settings: RuleSettings
+    said: set[str] = field(default_factory=set, compare=False, repr=False)
+    """What small calls have been warned of, which a stream of them hears once."""
+
+    def __post_init__(self) -> None:
+        check_strata(self.method.rule, self.settings)
 
     @property
     def stats(self) -> CalibrationStats:
@@ -133,9 +142,12 @@ class Policy:
     def settings_for(self, outputs: Outputs) -> RuleSettings:
         return replace(self.settings, batch_size=outputs.batch_size or self.settings.batch_size)
 
-    def run(self, engine: Engine[Data], data: Data, adapter: str, *, with_frozen: bool = False) -> dict[str, Outputs]:
+    def run(
+        self, engine: Engine[Data], data: Data, adapter: str, *, with_frozen: bool = False, groups: Any = None
+    ) -> dict[str, Outputs]:
         """The engine's outputs, with a warning if the adapter has probably hurt."""
         found = engine.run(data, [FROZEN, adapter] if with_frozen and adapter != FROZEN else [adapter])
+        give_groups(found.values(), groups)
         if with_frozen and adapter != FROZEN:
             in_data_order = found[FROZEN].summary.confidence[found[FROZEN].data_order()]
             found[adapter].frozen_confidence = in_data_order[np.argsort(found[adapter].data_order())]
@@ -155,6 +167,7 @@ class Policy:
         with_p_values: bool = False,
         known: Known | None = None,
         limit: Limit | None = None,
+        groups: Any = None,
     ) -> Prediction:
         """With too few rows the model stays frozen, and a rule that pools rows looks at the window or gives way.
 
@@ -162,12 +175,13 @@ class Policy:
             lot: Differs between small calls, or a rule that draws lots would draw the same one for every single row.
             known: Labels of a few rows, by their place in the data.
             limit: On the errors among accepted predictions, to decide which to accept.
+            groups: Each row's, in the data's order, where the engine does not know them.
         """
         method, fewest = self.method, fewest_rows(self.calibration.alpha)
         is_small = not engine.has_rows(data, fewest)
         adapter = FROZEN if is_small else method.adapter
         with_frozen = with_shift or with_p_values or (limit is not None and known is None)
-        found = self.run(engine, data, adapter, with_frozen=with_frozen)
+        found = self.run(engine, data, adapter, with_frozen=with_frozen, groups=groups)
         frozen = context = found.get(FROZEN)
         # Rows of another width are refused below, and must not get into the window first.
         if frozen and window and frozen.n_classes == self.calibration.n_classes:
@@ -180,7 +194,8 @@ class Policy:
             # splitcp keeps its promise on one row.
             rule = SPLITCP if method.rule.pools_rows and judged.n_rows < fewest else method.rule
             settings = replace(self.settings, quantile_over="test_set", seed=self.settings.seed + lot)
-            sets = predict_sets(self.calibration, judged, rule, settings, known=known)
+            with self._sparing(outputs):
+                sets = predict_sets(self.calibration, judged, rule, settings, known=known)
             name = method.name if rule is method.rule and not method.adapts else rule.name
         else:
             sets, name = self.apply(judged, known=known), method.name
@@ -188,8 +203,31 @@ class Policy:
         shift = measure_shift(self.calibration, context) if with_shift and context else None
         shift = shift and shift._replace(splitcp=shift.splitcp._last(outputs.n_rows))
         is_judged = (context or outputs).n_rows >= fewest
-        decided = limit and self.decide(outputs, frozen, limit, known, context)
+        with self._sparing(outputs):
+            decided = limit and self.decide(outputs, frozen, limit, known, context)
         return Prediction(sets._last(outputs.n_rows), outputs, name, frozen, shift, is_small, is_judged, decided)
+
+    def predict_whole(
+        self, engine: Engine[Data], data: Data, *, with_p_values: bool, limit: Limit | None, groups: Any
+    ) -> Prediction:
+        """With the rows taken as one shift, however few they are."""
+        adapter = self.method.adapter
+        found = self.run(engine, data, adapter, with_frozen=with_p_values or limit is not None, groups=groups)
+        outputs, frozen = found[adapter], found.get(FROZEN)
+        with self._sparing(outputs):
+            sets, decided = self.apply(outputs), limit and self.decide(outputs, frozen, limit)
+        return Prediction(sets, outputs, self.method.name, frozen, None, False, True, decided)
+
+    def _sparing(self, outputs: Outputs) -> AbstractContextManager[None]:
+        return saying_once(self.said if outputs.n_rows < fewest_rows(self.calibration.alpha) else None)
+
+
+def give_groups(passes: Collection[Outputs], groups: Any) -> None:
+    """To passes over the same data, from a caller's groups in the data's order."""
+    if groups is not None:
+        named = read_groups(groups, next(iter(passes)).n_rows)
+        for outputs in passes:
+            outputs.groups = named[np.argsort(outputs.data_order())]
 
 
 def refuse_unsavable(method: Method, settings: RuleSettings, *, as_file: bool) -> None:

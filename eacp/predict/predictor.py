@@ -1,7 +1,6 @@
 """Prediction sets straight from a model: a torch module, a text pipeline, or anything with ``predict_proba``."""
 
 import os
-import threading
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -11,42 +10,28 @@ from eacp.adaptation import FROZEN
 from eacp.conformal.arrays import check_alpha
 from eacp.conformal.calibration import Calibration
 from eacp.conformal.classes import as_name
+from eacp.conformal.decisions import Decisions
 from eacp.conformal.evidence import Evidence
 from eacp.conformal.frames import check_classes, check_labels
-from eacp.conformal.indexed import by_position, index_of
-from eacp.conformal.known import check_none_labels, read_known
-from eacp.conformal.outputs import Outputs
-from eacp.conformal.rules import rule_settings
+from eacp.conformal.indexed import index_of
+from eacp.conformal.known import check_none_labels
+from eacp.conformal.rules import check_strata, rule_settings
 from eacp.conformal.rules.base import ProtocolName
 from eacp.conformal.sets import PredictionSets
 from eacp.conformal.stats import calibrate_on
+from eacp.conformal.triage import Limit
 from eacp.conformal.tripwire import warn_of_labels
 from eacp.errors import InputError, beyond_core, warn
 from eacp.plugins import load_plugins
-from eacp.predict.engines import ModelEngine, fit_to_model, kind_of, name_classes
+from eacp.predict.calls import Calls
+from eacp.predict.engines import fit_to_model, kind_of, name_classes
 from eacp.predict.method import parse_method
-from eacp.predict.policy import USUAL_ALPHA, Policy, Window, fewest_rows, refuse_unsavable
+from eacp.predict.policy import USUAL_ALPHA, Policy, give_groups, refuse_unsavable
 
 if TYPE_CHECKING:
     import torch
 
     from eacp.models.packing import Architecture
-
-
-class _Turns:
-    """A lock that does not keep its owner from being copied or pickled."""
-
-    def __init__(self) -> None:
-        self._lock = threading.RLock()
-
-    def __enter__(self) -> None:
-        self._lock.acquire()
-
-    def __exit__(self, *_: object) -> None:
-        self._lock.release()
-
-    def __reduce__(self) -> tuple[type["_Turns"], tuple[()]]:
-        return _Turns, ()
 
 
 class Predictor:
@@ -66,7 +51,7 @@ class Predictor:
         adaptation: The keys of an experiment file's ``adaptation`` section.
         seed: Shuffles a tensor or data set before adapting, as class-sorted batches ruin batch statistics.
         window: The latest inputs that a rule looks at in a call with under 2/α of its own. With 0, it looks at none.
-        settings: The rule's, as in ``Calibration.predict``: ``beta``, ``penalty``, ``radius`` and so on.
+        settings: The rule's, as in ``Calibration.predict``: ``by_class``, ``non_empty``, ``beta`` and so on.
     """
 
     def __init__(
@@ -96,56 +81,64 @@ class Predictor:
             raise InputError(f"probabilities is {probabilities!r}. Use True, False or None.")
         self._alpha, self._alpha_was_given = check_alpha(USUAL_ALPHA if alpha is None else alpha), alpha is not None
         self._settings = rule_settings(protocol, batch_size=batch_size, seed=seed, **settings)
+        check_strata(self._method.rule, self._settings)
         probabilities = None if probabilities is None else bool(probabilities)
         running = {"device": device, "precision": precision, "adaptation": adaptation, "probabilities": probabilities}
-        self._engine = kind.make_engine(model, self._method, protocol, **running)
+        engine = kind.make_engine(model, self._method, protocol, **running)
         self._options: dict[str, Any] = {
             "method": self._method.name,
             "batch_size": batch_size,
             "protocol": protocol,
             "seed": seed,
             "window": window,
-            **self._engine.options,
+            **engine.options,
             **{name: as_name(value) for name, value in settings.items() if value is not None},
         }
-        self._policy: Policy | None = None
-        self._is_prepared = False
-        # Calls share the window, and the hook that takes the model's features.
-        self._turns = _Turns()
-        self.reset()
+        self._calls = Calls(self._method, self._settings, engine, window, always_shuffles=protocol == "authors")
 
     @property
     def calibration(self) -> Calibration | None:
         """None until ``calibrate`` sets it. This model's, from ``eacp.load_calibration``, may be assigned."""
-        return Calibration(self._policy.calibration) if self._policy else None
+        return Calibration(self._calls.policy.calibration) if self._calls.policy else None
 
     @calibration.setter
     def calibration(self, calibration: Calibration) -> None:
         if not isinstance(calibration, Calibration):
             raise InputError(f"That is a {type(calibration).__name__}. Assign eacp.load_calibration(path).")
-        stats, engine = calibration._stats, self._engine.renewed()
+        stats, engine = calibration._stats, (calls := self._calls).engine.renewed()
         stats.origin.refuse_other_model(engine.origin, "The calibration")
         stats.require_alpha(self._alpha if self._alpha_was_given else None, "The calibration", "alpha")
         policy = Policy(self._method, fit_to_model(stats, engine), self._settings)
         policy.check(engine.describe_adapter(stats.n_classes), "this one", f"Call {engine.calibrate_call}.")
-        with self._turns:
+        with calls.turns:
             if engine.origin.fingerprint is None:  # the model may have been fitted again since the window was filled
                 self.reset()
-            self._engine, self._policy, self._is_prepared = engine, policy, False
+            calls.engine, calls.policy, calls.is_prepared = engine, policy, False
 
     def calibrate(
-        self, data: Any, labels: Any = None, *, classes: Any = None, none_labels: Any = None, allow_chance: bool = False
+        self,
+        data: Any,
+        labels: Any = None,
+        *,
+        classes: Any = None,
+        none_labels: Any = None,
+        groups: Any = None,
+        allow_chance: bool = False,
     ) -> "Predictor":
         """Calibrate on held-out inputs and their labels, or on a loader or data set of (inputs, labels).
 
         If the rule compares test with calibration outputs, as ``auto`` does, the data also goes through the adapter.
-        ``classes``, ``none_labels`` and ``allow_chance`` are as in ``eacp.calibrate``.
+        ``classes``, ``none_labels``, ``groups`` and ``allow_chance`` are as in ``eacp.calibrate``. Labels and groups
+        are in the order that ``predict`` describes.
         """
         names = None if classes is None else check_classes(classes)
-        none_labels = check_none_labels(none_labels)
-        with self._turns:
-            engine, paired_with = self._engine.renewed(), None if labels is None else "labels"
-            rows = self._read(engine, data, paired_with, shuffle=self._method.adapts_on_calibration)
+        none_labels, calls = check_none_labels(none_labels), self._calls
+        if groups is not None:
+            check_strata(self._method.rule, replace(self._settings, by_class=False, by_group=True))
+        paired_with = "labels" if labels is not None else None if groups is None else "groups"
+        with calls.turns:
+            engine = calls.engine.renewed()
+            rows = calls.read(engine, data, paired_with, shuffle=self._method.adapts_on_calibration)
             if labels is None:
                 rows.require_labels()
             engine.prepare(rows, None)
@@ -154,6 +147,7 @@ class Predictor:
                 engine.learn_fisher(rows)
 
             found = engine.run(rows, self._method.calibration_adapters)
+            give_groups(found.values(), groups)
             frozen = found.pop(FROZEN)
             frozen.origin = replace(frozen.origin, class_names=names)
             labels = check_labels(
@@ -165,7 +159,7 @@ class Predictor:
             stats = stats.with_none_labels(none_labels)
             # Its own predict then reads the model's outputs as they come.
             stats = replace(stats, are_probabilities=engine.gives_probabilities)
-            self._engine, self._policy, self._is_prepared = engine, Policy(self._method, stats, self._settings), True
+            calls.engine, calls.policy, calls.is_prepared = engine, Policy(self._method, stats, self._settings), True
             self.reset()
         if engine.gives_probabilities and self._method.rule.pools_rows and (stats.scores.confidence == 1).all():
             warn(
@@ -177,7 +171,15 @@ class Predictor:
         return self
 
     def predict(
-        self, data: Any, *, known: Any = None, confidence: float | None = None, p_values: bool = False
+        self,
+        data: Any,
+        *,
+        known: Any = None,
+        confidence: float | None = None,
+        by_class: bool | None = None,
+        groups: Any = None,
+        non_empty: bool | None = None,
+        p_values: bool = False,
     ) -> PredictionSets:
         """Make a set for each input, in the order given.
 
@@ -187,27 +189,40 @@ class Predictor:
         A call with at least 2/α inputs is one shift: it adapts from fresh weights, and the rule looks at its inputs
         alone. A smaller call runs the frozen model, and the rule looks at the window of latest inputs.
 
-        ``known`` and ``confidence`` are for the rule ``certified``, as in ``Calibration.predict``. A method that
-        adapts has ``sets.p_values`` only with ``p_values=True``, as they take a pass through the frozen model too.
+        ``known``, ``confidence``, ``by_class``, ``groups`` and ``non_empty`` are as in ``Calibration.predict``, and
+        override the Predictor's own for this call. A method that adapts has ``sets.p_values`` only with
+        ``p_values=True``, as they take a pass through the frozen model too.
         """
-        with self._turns:
+        with (calls := self._calls).turns:
+            policy = calls.calibrated(groups, confidence=confidence, by_class=by_class, non_empty=non_empty)
             if known is None and confidence is None:
-                sets = self._predict(data, p_values=p_values)[0]
+                sets = calls.predict(policy, data, groups=groups, p_values=p_values).sets
             else:
-                policy, outputs, few = self._run_labelled(data, known, confidence, p_values=p_values)
+                outputs, few = calls.run_labelled(policy, data, known, groups, p_values=p_values)
                 sets = policy.apply(outputs, known=few)
-            return sets._for_caller(self._calibrated().calibration.origin.class_names, index_of(data, len(sets)))
+            return sets._for_caller(policy.calibration.origin.class_names, index_of(data, len(sets)))
 
-    def certify(self, data: Any, known: Any, *, confidence: float | None = None) -> "Predictor":
+    def certify(self, data: Any, known: Any, *, confidence: float | None = None, groups: Any = None) -> "Predictor":
         """Let the method ``certified`` serve later inputs like these with no further labels, also once it is saved."""
-        with self._turns:
-            policy, outputs, few = self._run_labelled(data, {} if known is None else known, confidence)
-            self._policy = replace(policy.certified(outputs, few), settings=self._settings)
+        with (calls := self._calls).turns:
+            policy = calls.calibrated(confidence=confidence)
+            outputs, few = calls.run_labelled(policy, data, {} if known is None else known, groups)
+            calls.policy = replace(policy.certified(outputs, few), settings=self._settings, said=set())
         return self
+
+    def triage(
+        self, data: Any, max_error: float = 0.1, confidence: float = 0.9, *, known: Any = None, groups: Any = None
+    ) -> Decisions:
+        """Which predictions to accept, as in ``Calibration.triage``.
+
+        Without ``known`` the frozen model predicts, as only its rows are like the calibration's. The reviewer's
+        ``sets`` are those of ``predict``, or with ``known`` those of ``certified``. ``groups`` shape only them.
+        """
+        return self._calls.triage(data, Limit(max_error, confidence), known, groups)
 
     def reset(self) -> None:
         """Forget the window of latest inputs."""
-        self._window, self._small_calls = Window(0, 0), 0
+        self._calls.reset()
 
     def save(self, folder: str | os.PathLike[str], architecture: "Architecture | None" = None) -> None:
         """Write a new folder, with no pickle, that ``eacp.load_predictor`` and MLflow read.
@@ -218,69 +233,14 @@ class Predictor:
             architecture: A name such as ``torchvision:resnet18``, or an importable function that builds the model.
                 Not needed for models of timm and transformers, or a class that takes no arguments.
         """
-        engine = self._engine
+        engine = self._calls.engine
         model, trial = engine.parts_to_save()
         from eacp.predict.saved_predictor import Saved, write_predictor
 
-        policy = self._calibrated()
+        policy = self._calls.calibrated()
         refuse_unsavable(self._method, self._settings, as_file=False)
-        options = self._options | ({"probabilities": engine.gives_probabilities} if self._is_prepared else {})
+        options = self._options | ({"probabilities": engine.gives_probabilities} if self._calls.is_prepared else {})
         write_predictor(Path(folder), Saved(model, options, policy.calibration, engine.fisher), architecture, trial)
-
-    def _predict(self, data: Any, *, p_values: bool = False) -> tuple[PredictionSets, Outputs]:
-        with self._turns:
-            policy, method = self._calibrated(), self._method
-            rows = self._prepared(data)
-            if not self._options["window"]:
-                outputs = policy.run(self._engine, rows, method.adapter, with_frozen=p_values)[method.adapter]
-                return policy.apply(outputs), outputs
-
-            fewest = fewest_rows(policy.calibration.alpha)
-            self._window.size, self._window.tops_up_below = max(self._options["window"], fewest), fewest
-            found = policy.predict(self._engine, rows, self._window, lot=self._small_calls, with_p_values=p_values)
-            is_first_small = found.is_small and not self._small_calls
-            self._small_calls += found.is_small
-        if is_first_small and method.adapts:
-            warn(f"Calls with under {fewest} inputs are too small to adapt on, so they run the frozen model.")
-        if is_first_small and method.rule.pools_rows and not found.is_judged:
-            warn(f"{method.rule.name} needs {fewest} inputs to judge a shift. Until then, the sets are splitcp's.")
-        return found.sets, found.outputs
-
-    def _run_labelled(
-        self, data: Any, known: Any, confidence: float | None, *, p_values: bool = False
-    ) -> tuple[Policy, Outputs, Any]:
-        policy, adapter = self._calibrated(), self._method.adapter
-        policy = replace(
-            policy,
-            settings=replace(
-                self._settings, confidence=self._settings.confidence if confidence is None else confidence
-            ),
-        )
-        outputs = policy.run(self._engine, self._prepared(data), adapter, with_frozen=p_values)[adapter]
-        known = by_position(known, index_of(data, outputs.n_rows))
-        origin = policy.calibration.origin
-        reading = (outputs.n_rows, outputs.n_classes, origin.class_names, origin.none_labels)
-        return policy, outputs, None if known is None else read_known(known, *reading)
-
-    def _prepared(self, data: Any) -> Any:
-        shuffle = self._method.adapts or self._options["protocol"] == "authors"
-        rows = self._read(self._engine, data, "sets", shuffle=shuffle)
-        if not self._is_prepared:
-            self._engine.prepare(rows, self._calibrated().calibration)
-            self._is_prepared = True
-        return rows
-
-    def _calibrated(self) -> Policy:
-        if self._policy is None:
-            raise InputError(f"This Predictor has no calibration yet. Call {self._engine.calibrate_call} first.")
-        if self._method.needs_fisher and self._engine.fisher is None:
-            raise InputError(
-                f"{self._method.adapter} learns from the calibration inputs. Call {self._engine.calibrate_call} first."
-            )
-        return self._policy
-
-    def _read(self, engine: ModelEngine, data: Any, paired_with: str | None, *, shuffle: bool) -> Any:
-        return engine.read(data, self._settings.batch_size, self._settings.seed if shuffle else None, paired_with)
 
 
 def load_predictor(folder: str | os.PathLike[str], *, device: "str | torch.device" = "cpu") -> Predictor:
@@ -294,5 +254,6 @@ def load_predictor(folder: str | os.PathLike[str], *, device: "str | torch.devic
     if saved.options["precision"] == "bf16" and choose_hardware(str(device)).precision != "bf16":
         warn(f"This predictor was saved in bf16, which {device} here lacks, so it will be slow. Save it in fp32.")
     predictor.calibration, predictor._alpha = Calibration(saved.calibration), saved.calibration.alpha
-    predictor._engine.fisher = saved.fisher and with_names_of(predictor._engine.parts_to_save()[0], saved.fisher)
+    engine = predictor._calls.engine
+    engine.fisher = saved.fisher and with_names_of(engine.parts_to_save()[0], saved.fisher)
     return predictor

@@ -12,8 +12,7 @@ from numpy.typing import NDArray
 
 from eacp.adaptation import FROZEN
 from eacp.conformal.calibration import Calibration
-from eacp.conformal.outputs import Outputs
-from eacp.conformal.sets import PredictionSets
+from eacp.conformal.strata import Groups
 from eacp.data.imagenet_classes import classes_named
 from eacp.data.images.decoding import decode
 from eacp.data.progress import Progress
@@ -23,9 +22,11 @@ from eacp.inference.live_text import TextEngine, TextModel
 from eacp.inference.runner import find_fisher
 from eacp.models.preprocessing import Preprocessing
 from eacp.predict.job import Calibrated
+from eacp.predict.policy import Prediction
 from eacp.predict.predictor import Predictor, load_predictor
 from eacp.predict.saved_predictor import DESCRIPTION_FILE
-from eacp.predict.served_outputs import NO_ROWS, Answer, as_numbers
+from eacp.predict.served_outputs import as_numbers
+from eacp.predict.served_requests import NO_ROWS, Answer, Extras, of_sound_rows, unwrap
 
 IMAGE_COLUMN, TEXT_COLUMN = "image", "text"
 NO_TEXT = "This row's text is missing, or is no string. Send a text, which may be empty."
@@ -34,31 +35,37 @@ NO_OUTPUTS = "The model gives no usable outputs for this row. Check it for NaN, 
 
 class ServedNetwork:
     def __init__(self, folder: Path) -> None:
-        self._predictor = load_predictor(folder, device="auto")
-        calibration = self._predictor._calibrated().calibration
+        self._calls = load_predictor(folder, device="auto")._calls
+        calibration = self._calls.calibrated().calibration
         self._preprocessing = calibration.origin.preprocessing
         self.class_names = classes_named(calibration.n_classes, calibration.origin.class_names).short_names
-        self.has_first_columns_only = json.loads((folder / DESCRIPTION_FILE).read_bytes())["version"] == 1
+        description = json.loads((folder / DESCRIPTION_FILE).read_bytes())
+        self.has_first_columns_only = description["version"] == 1
+        try:
+            self.extras = Extras.read(description, description["options"])
+        except (TypeError, ValueError) as error:
+            raise InputError(f"{folder / DESCRIPTION_FILE} is damaged. Log the model again.") from error
 
-    def answer(self, request: Any) -> Answer:
+    def answer(self, request: Any, groups: Groups | None) -> Answer:
         """Takes texts, a table whose column 'image' holds image files' bytes, or an array of the model's inputs."""
-        if isinstance(self._predictor._engine, TextEngine):
-            return self._answer_texts(_texts_in(request))
+        if isinstance(self._calls.engine, TextEngine):
+            return self._answer_texts(_texts_in(request), groups)
         if isinstance(request, pd.DataFrame) and IMAGE_COLUMN in request:
-            return self._answer_images(list(request[IMAGE_COLUMN]))
-        return self._answer_array(np.asarray(request))
+            return self._answer_images(list(request[IMAGE_COLUMN]), groups)
+        return self._answer_array(np.asarray(request), groups)
 
-    def _predict(self, inputs: Any) -> tuple[PredictionSets, Outputs]:
-        return self._predictor._predict(inputs, p_values=not self.has_first_columns_only)
+    def _predict(self, inputs: Any, groups: Groups | None) -> Prediction:
+        calls, p_values = self._calls, not self.has_first_columns_only
+        return calls.predict(calls.calibrated(), inputs, groups=groups, p_values=p_values, limit=self.extras.limit)
 
-    def _answer_texts(self, cells: list[Any]) -> Answer:
+    def _answer_texts(self, cells: list[Any], groups: Groups | None) -> Answer:
         if not cells:
             raise InputError(NO_ROWS)
         texts = [cell for cell in cells if isinstance(cell, str)]
         faults = [None if isinstance(cell, str) else NO_TEXT for cell in cells]
-        return faults, self._predict(texts) if texts else None
+        return faults, self._predict(texts, of_sound_rows(groups, faults)) if texts else None
 
-    def _answer_images(self, contents: list[Any]) -> Answer:
+    def _answer_images(self, contents: list[Any], groups: Groups | None) -> Answer:
         if self._preprocessing is None:
             raise InputError("This model does not know its preprocessing. Pass an array of its inputs, not images.")
         if not contents:
@@ -74,26 +81,26 @@ class ServedNetwork:
                 faults[row] = str(error)
         if not pictures:
             return faults, None
-        return faults, self._predict(to_inputs(torch.from_numpy(np.stack(pictures)), preprocessing))
+        inputs = to_inputs(torch.from_numpy(np.stack(pictures)), preprocessing)
+        return faults, self._predict(inputs, of_sound_rows(groups, faults))
 
-    def _answer_array(self, array: NDArray[Any]) -> Answer:
+    def _answer_array(self, array: NDArray[Any], groups: Groups | None) -> Answer:
         """Only the model can tell which rows it cannot read: it may fill in NaN itself, or expect −inf."""
         inputs = torch.tensor(array if array.dtype.kind in "biufc" else as_numbers(array))
         try:
-            return [None] * len(inputs), self._predict(inputs)
+            return [None] * len(inputs), self._predict(inputs, groups)
         except InputError:
             is_sound = [self._can_run(row[None]) for row in inputs]
             # Then the fault is the request's, such as its shape.
             if all(is_sound) or (not any(is_sound) and inputs.isfinite().all()):
                 raise
         faults = [None if sound else NO_OUTPUTS for sound in is_sound]
-        return faults, self._predict(inputs[is_sound]) if any(is_sound) else None
+        return faults, self._predict(inputs[is_sound], of_sound_rows(groups, faults)) if any(is_sound) else None
 
     def _can_run(self, inputs: torch.Tensor) -> bool:
-        predictor = self._predictor
         try:
-            with predictor._turns:
-                predictor._engine.run(predictor._prepared(inputs), [FROZEN])
+            with self._calls.turns:
+                self._calls.engine.run(self._calls.prepared(inputs), [FROZEN])
         except InputError:
             return False
         return True
@@ -107,10 +114,10 @@ def _texts_in(request: Any) -> list[Any]:
         request = request[TEXT_COLUMN]
     cells = np.atleast_1d(np.asarray(request, object)).tolist()
     cells = [cell.get(TEXT_COLUMN) if isinstance(cell, Mapping) else cell for cell in cells]
-    return [cell.item() if isinstance(cell, np.ndarray) and not cell.ndim else cell for cell in cells]
+    return list(map(unwrap, cells))
 
 
-def save_predictor(calibrated: Calibrated, folder: Path, progress: Progress) -> None:
+def save_predictor(calibrated: Calibrated, folder: Path, extras: Extras, progress: Progress) -> None:
     settings, engine, card = calibrated.settings, calibrated.engine, calibrated.model.card()
     predictor = Predictor(
         TextModel(card.load(), card.tokeniser()) if card.reads_text else card.load(),
@@ -125,5 +132,8 @@ def save_predictor(calibrated: Calibrated, folder: Path, progress: Progress) -> 
     predictor.calibration = Calibration(calibrated.policy().calibration)
     if engine.clean and calibrated.method.needs_fisher:
         plan = engine.plan(engine.clean, calibrated.method.adapter)
-        predictor._engine.fisher = find_fisher(plan, engine.clean.inputs(), engine.hardware, progress)
+        predictor._calls.engine.fisher = find_fisher(plan, engine.clean.inputs(), engine.hardware, progress)
     predictor.save(folder, f"{card.source}:{card.architecture}")
+    if added := extras.keys():
+        description = json.loads((file := folder / DESCRIPTION_FILE).read_bytes()) | added
+        file.write_text(json.dumps(description, indent=2) + "\n", encoding="utf-8")

@@ -3,13 +3,12 @@
 import json
 import re
 import threading
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from eacp.conformal.arrays import Floats, Mask, is_tensor, to_numpy
 from eacp.conformal.blocks import SUM_TOLERANCE
@@ -17,11 +16,12 @@ from eacp.conformal.calibration_file import read_calibration, write_calibration
 from eacp.conformal.classes import TOKEN, Classes, as_name, group, spell
 from eacp.conformal.outputs import Outputs
 from eacp.conformal.rules import rule_settings
-from eacp.conformal.sets import PredictionSets
+from eacp.conformal.strata import Groups
 from eacp.errors import InputError
 from eacp.plugins import load_plugins
 from eacp.predict.method import parse_method
 from eacp.predict.policy import Policy, Window, fewest_rows
+from eacp.predict.served_requests import NO_ROWS, Answer, Extras, as_table, is_list, of_sound_rows
 
 FORMAT_NAME, FORMAT_VERSION = "eacp outputs model", 1
 DESCRIPTION_FILE, CALIBRATION_FILE = "outputs-model.json", "calibration.json"
@@ -30,13 +30,11 @@ WINDOW = 256
 OF_OUTPUTS = re.compile("prob|logit|score|output|softmax|smx", re.IGNORECASE)
 # A softmax in float32, or rounded to four places, comes this near to 1. Logits hardly ever do.
 EXACT_SUM = 2e-4
-NO_ROWS = "The request has no rows. Send one or more."
-
-Answer = tuple[list[str | None], tuple[PredictionSets, Outputs] | None]
-"""What is wrong with each row, if anything, and the sets of the other rows, if there are any."""
 
 
-def save_outputs_model(folder: Path, policy: Policy, settings: dict[str, Any], class_names: list[str]) -> None:
+def save_outputs_model(
+    folder: Path, policy: Policy, settings: dict[str, Any], class_names: list[str], extras: Extras
+) -> None:
     """``settings`` are the arguments of ``rule_settings``."""
     description = {
         "format": FORMAT_NAME,
@@ -45,6 +43,7 @@ def save_outputs_model(folder: Path, policy: Policy, settings: dict[str, Any], c
         "settings": settings,
         "window": WINDOW,
         "classes": class_names,
+        **extras.keys(),
     }
     folder.mkdir()
     (folder / DESCRIPTION_FILE).write_text(json.dumps(description, indent=2) + "\n", encoding="utf-8")
@@ -65,7 +64,7 @@ class ServedOutputs:
     has_first_columns_only = False
 
     def __init__(self, folder: Path) -> None:
-        method, settings, window, self.class_names = _read_description(folder)
+        method, settings, window, self.class_names, self.extras = _read_description(folder)
         calibration = read_calibration(folder / CALIBRATION_FILE)
         if len(self.class_names) != calibration.n_classes:
             raise _damaged(folder)
@@ -75,18 +74,21 @@ class ServedOutputs:
         fewest = fewest_rows(calibration.alpha)
         self._window, self._small_calls, self._lock = Window(max(window, fewest), fewest), 0, threading.Lock()
 
-    def answer(self, request: Any) -> Answer:
+    def answer(self, request: Any, groups: Groups | None) -> Answer:
         calibration, settings = self._policy.calibration, self._policy.settings
         values, faults = self._read(request)
         if not len(values := values[[fault is None for fault in faults]]):
             return faults, None
         outputs = Outputs([values].copy, len(values), calibration.n_classes, calibration.are_probabilities)
+        outputs.groups = of_sound_rows(groups, faults)
         # As for a file of these rows.
         outputs.arrival = np.random.default_rng(settings.seed).permutation(len(values))
         with self._lock:
-            found = self._policy.predict(_Ready(), outputs, self._window, lot=self._small_calls)
+            found = self._policy.predict(
+                _Ready(), outputs, self._window, lot=self._small_calls, limit=self.extras.limit
+            )
             self._small_calls += found.is_small
-        return faults, (found.sets, found.outputs)
+        return faults, found
 
     def _read(self, request: Any) -> tuple[Floats, list[str | None]]:
         are_probabilities, count = self._policy.calibration.are_probabilities, self._classes.count
@@ -117,13 +119,13 @@ class ServedOutputs:
 
     def _rows(self, request: Any) -> Sequence[Any]:
         """With the classes in the calibration's order."""
-        if (table := _as_table(request)) is None:
+        if (table := as_table(request)) is None:
             rows = to_numpy(request, "outputs") if is_tensor(request) else request
             if not isinstance(rows, list | tuple | np.ndarray) or getattr(rows, "ndim", 1) == 0:
                 raise InputError(f"The request is a {type(request).__name__}. Send a table or an array of outputs.")
-            return [rows] if len(rows) and not any(map(_is_list, rows)) else list(rows)
+            return [rows] if len(rows) and not any(map(is_list, rows)) else list(rows)
         names = [spell(as_name(name)) for name in table.columns]
-        lists = [cells for name, cells in table.items() if OF_OUTPUTS.search(str(name)) and any(map(_is_list, cells))]
+        lists = [cells for name, cells in table.items() if OF_OUTPUTS.search(str(name)) and any(map(is_list, cells))]
         if len(lists) == 1 or (len(names) == 1 and not self._classes.matches(names[0])):
             return list(lists[0] if lists else table.iloc[:, 0])
         kept = self._class_columns(names)
@@ -160,26 +162,6 @@ def _as_number(cell: Any) -> float:
     return np.nan
 
 
-def _as_table(request: Any) -> pd.DataFrame | None:
-    """From each form in which MLflow hands on named values. None if they have no names."""
-    if isinstance(request, pd.DataFrame):
-        return request
-    if isinstance(request, pd.Series):
-        return request.to_frame() if any(map(_is_list, request)) else request.to_frame().T
-    if isinstance(request, Mapping):
-        columns = {name: list(cells) if _is_list(cells) else [cells] for name, cells in request.items()}
-        if len({len(cells) for cells in columns.values()}) > 1:
-            raise InputError("The request's columns differ in length. Give each a value for every row, or null.")
-        return pd.DataFrame(columns, dtype=object)
-    if isinstance(request, list) and any(isinstance(row, Mapping) for row in request):
-        return pd.DataFrame([row if isinstance(row, Mapping) else {} for row in request], dtype=object)
-    return pd.DataFrame(request) if isinstance(request, np.ndarray) and request.dtype.names else None
-
-
-def _is_list(cell: Any) -> bool:
-    return isinstance(cell, list | tuple) or getattr(cell, "ndim", 0) > 0
-
-
 def _sums_to(total: float, values: Floats, tolerance: float) -> Mask:
     with np.errstate(invalid="ignore", over="ignore"):
         found: Mask = (values.min(axis=1) >= 0) & (np.abs(values.sum(axis=1) / total - 1) <= tolerance)
@@ -192,13 +174,14 @@ def _look_like_probabilities(values: Floats, is_sound: Mask) -> Mask:
     return roughly if 2 * roughly.sum() > is_sound.sum() else exactly
 
 
-def _read_description(folder: Path) -> tuple[str, dict[str, Any], int, list[str]]:
+def _read_description(folder: Path) -> tuple[str, dict[str, Any], int, list[str], Extras]:
     try:
         saved = json.loads((folder / DESCRIPTION_FILE).read_bytes())
         if saved["format"] != FORMAT_NAME:
             raise ValueError(saved["format"])
         if (version := int(saved["version"])) <= FORMAT_VERSION:
-            return str(saved["method"]), dict(saved["settings"]), int(saved["window"]), [*map(str, saved["classes"])]
+            settings, names = dict(saved["settings"]), [*map(str, saved["classes"])]
+            return str(saved["method"]), settings, int(saved["window"]), names, Extras.read(saved, settings)
     except (OSError, ValueError, KeyError, TypeError, OverflowError) as error:
         raise _damaged(folder) from error
     raise InputError(f"{folder} was logged by a newer eacp (format {version}). Upgrade eacp to read it.")

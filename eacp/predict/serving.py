@@ -12,22 +12,25 @@ import numpy as np
 import pandas as pd
 
 from eacp.conformal.members import members_of
-from eacp.conformal.outputs import Outputs
-from eacp.conformal.sets import PredictionSets
+from eacp.conformal.strata import Groups
 from eacp.errors import InputError
-from eacp.predict.served_outputs import DESCRIPTION_FILE, Answer, ServedOutputs
+from eacp.predict.policy import Prediction
+from eacp.predict.served_outputs import DESCRIPTION_FILE, ServedOutputs
+from eacp.predict.served_requests import Answer, Extras, take_groups
 
 FIRST_COLUMNS = ["size", "classes", "probabilities", "indices"]
 COLUMNS = [*FIRST_COLUMNS, "p_value", "rule", "threshold", "error"]
+DECISION_COLUMNS = ["accepted", "prediction", "basis"]
 ADVICE_ON_FLAGS = re.compile(r"(?<=\.) [^.]* --[a-z][^.]*\.$")
 
 
 class Served(Protocol):
     class_names: list[str]
+    extras: Extras
     has_first_columns_only: bool
     """A model of the first format answers as its own copy of the library does."""
 
-    def answer(self, request: Any) -> Answer: ...
+    def answer(self, request: Any, groups: Groups | None) -> Answer: ...
 
 
 class ServedPredictor:
@@ -40,29 +43,34 @@ class ServedPredictor:
             raise InputError(_for_client(str(error))) from None
 
     def predict(self, model_input: Any, params: dict[str, Any] | None = None) -> pd.DataFrame:
-        faults, found = self._model.answer(model_input)
+        limit, group_column = self._model.extras
+        faults, found = self._model.answer(*take_groups(model_input, group_column))
         errors = [fault and _for_client(fault) for fault in faults]
         if self._model.has_first_columns_only and any(errors):
             raise InputError(next(filter(None, errors)))
-        answers = self._columns(*found) if found else {}
+        answers = self._columns(found) if found else {}
         answered = [row for row, error in enumerate(errors) if error is None]
         # As objects, so that what is missing is None, which JSON can hold, and not NaN.
-        cells = {name: np.full(len(errors), None, object) for name in COLUMNS}
+        cells = {name: np.full(len(errors), None, object) for name in COLUMNS + DECISION_COLUMNS * bool(limit)}
         for name, values in answers.items():
             cells[name][answered] = np.fromiter(values, object, len(answered))
         cells["error"][:] = errors
         table = pd.DataFrame(cells, dtype=object).astype(
             {"size": "Int64" if any(errors) else "int64", "p_value": "Float64", "threshold": "Float64"}
         )
+        if limit:
+            # A row that cannot be read needs review.
+            table["accepted"] = cells["accepted"].astype(bool)
         return table[FIRST_COLUMNS] if self._model.has_first_columns_only else table
 
-    def _columns(self, sets: PredictionSets, outputs: Outputs) -> dict[str, list[Any]]:
-        offsets, indices, probabilities = members_of(sets, outputs)
+    def _columns(self, found: Prediction) -> dict[str, list[Any]]:
+        sets, decided = found.sets, found.triage
+        offsets, indices, probabilities = members_of(sets, found.outputs)
         members = [row.tolist() for row in np.split(indices, offsets[1:-1])]
         rule, thresholds = sets._maker
         # JSON has no infinity, which ECP's threshold can be without its floor.
         thresholds = np.clip(thresholds, -sys.float_info.max, sys.float_info.max)
-        return {
+        columns: dict[str, list[Any]] = {
             "size": sets.sizes.tolist(),
             "classes": [[self._model.class_names[index] for index in row] for row in members],
             "probabilities": [row.tolist() for row in np.split(probabilities, offsets[1:-1])],
@@ -71,6 +79,10 @@ class ServedPredictor:
             "rule": [rule] * len(sets),
             "threshold": np.where(np.isnan(thresholds), np.array(None), thresholds).tolist(),
         }
+        if decided:
+            columns["accepted"], columns["basis"] = decided.accepted.tolist(), [decided.basis] * len(sets)
+            columns["prediction"] = [self._model.class_names[index] for index in decided.predicted]
+        return columns
 
 
 def _load(folder: Path) -> Served:

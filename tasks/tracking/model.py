@@ -9,12 +9,13 @@ from pathlib import Path
 import mlflow
 from mlflow.models import ModelSignature
 from mlflow.types import ColSpec, DataType, Schema
-from mlflow.types.schema import Array
+from mlflow.types.schema import AnyType, Array
 
 import eacp
 from eacp.models.sources import PACKAGES
 from eacp.predict.job import Calibrated
 from eacp.predict.served_outputs import save_outputs_model
+from eacp.predict.served_requests import USUAL_GROUP_COLUMN, Extras
 from tasks.console import progress_bar
 from tasks.tracking.store import connect, explaining_failures, find_experiment, tracking_uri
 
@@ -31,16 +32,20 @@ COLUMN_TYPES: dict[str, DataType | Array] = {
     "threshold": DataType.double,
     "error": DataType.string,
 }
-SETS = Schema([ColSpec(kind, name, required=False) for name, kind in COLUMN_TYPES.items()])
+DECISION_TYPES = {"accepted": DataType.boolean, "prediction": DataType.string, "basis": DataType.string}
 
 
 def log_model(calibrated: Calibrated, name: str) -> str:
     """Registers a new version under the name, and returns its URI."""
     settings = calibrated.settings
     params = {"model": calibrated.model.name, "calibration": settings.calibration, "method": settings.method}
+    group_column = (settings.tables.group_column or USUAL_GROUP_COLUMN) if settings.by_group else None
+    extras = Extras(settings.triage.limit(), group_column)
+    types = COLUMN_TYPES | (DECISION_TYPES if extras.limit else {})
+    answer = Schema([ColSpec(kind, column, required=False) for column, kind in types.items()])
     with tempfile.TemporaryDirectory() as scratch:
         save = _save_network if settings.model else _save_rule
-        inputs, requirements = save(calibrated, folder := Path(scratch, "predictor"))
+        inputs, requirements = save(calibrated, folder := Path(scratch, "predictor"), extras)
         with explaining_failures(), warnings.catch_warnings():
             # Advice to us, and not to the user. An example would put a row of their data into the model.
             warnings.filterwarnings("ignore", ".*An input example was not provided")
@@ -55,28 +60,31 @@ def log_model(calibrated: Calibrated, name: str) -> str:
                     # The library travels with the model, so no index need have it, and its sets never change.
                     code_paths=list(eacp.__path__),
                     pip_requirements=requirements,
-                    signature=ModelSignature(inputs, SETS),
+                    signature=ModelSignature(inputs, answer),
                     registered_model_name=name,
                 )
     return f"models:/{name}/{logged.registered_model_version}"
 
 
-def _save_network(calibrated: Calibrated, folder: Path) -> tuple[Schema | None, list[str]]:
+def _save_network(calibrated: Calibrated, folder: Path, extras: Extras) -> tuple[Schema | None, list[str]]:
     """It requires what we do, and of the extras only the one that builds this model."""
     from eacp.predict.served_network import IMAGE_COLUMN, TEXT_COLUMN, save_predictor
 
-    save_predictor(calibrated, folder, progress_bar)
+    save_predictor(calibrated, folder, extras, progress_bar)
     card = calibrated.model.card()
     extra = PACKAGES[card.source]
     needed = [each.partition(";")[0] for each in _requirements() if ";" not in each or each.startswith(extra)]
-    return Schema([ColSpec("string", TEXT_COLUMN) if card.reads_text else ColSpec("binary", IMAGE_COLUMN)]), needed
+    columns = [ColSpec("string", TEXT_COLUMN) if card.reads_text else ColSpec("binary", IMAGE_COLUMN)]
+    if extras.group_column:  # named by texts or by numbers
+        columns.append(ColSpec(AnyType(), extras.group_column))
+    return Schema(columns), needed
 
 
-def _save_rule(calibrated: Calibrated, folder: Path) -> tuple[Schema | None, list[str]]:
+def _save_rule(calibrated: Calibrated, folder: Path, extras: Extras) -> tuple[Schema | None, list[str]]:
     """Its inputs have no schema: MLflow would enforce one, and so refuse either arrays or named columns."""
     settings = calibrated.settings
     chosen = settings.model_dump(include={"protocol", "seed", "batch_size"}) | settings.rule_changes()
-    save_outputs_model(folder, calibrated.policy(), chosen, calibrated.model.classes().short_names)
+    save_outputs_model(folder, calibrated.policy(), chosen, calibrated.model.classes().short_names, extras)
     return None, list(filter(CORE_REQUIREMENT.match, _requirements()))
 
 
