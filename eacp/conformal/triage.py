@@ -209,6 +209,6 @@ def _warn_of_nothing(testing: int, others: int, limit: Limit) -> None:
         else "the labels are too few to show it, even if none were wrong"
     )
     warn(
-        f"Nothing can be accepted at a max_error of {limit.max_error:g}, as {cause}. Label more rows, "
+        f"Nothing can be accepted at an error of {limit.max_error:g}, as {cause}. Label more rows, "
         "allow more errors, or lower the confidence."
     )

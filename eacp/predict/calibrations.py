@@ -12,13 +12,17 @@ from eacp.conformal.calibration_file import from_json, read_calibration, to_json
 from eacp.conformal.certificate import Certificate
 from eacp.conformal.classes import Classes
 from eacp.conformal.evidence import Evidence
+from eacp.conformal.outputs import Outputs
+from eacp.conformal.rules import check_strata
+from eacp.conformal.rules.base import Rule
 from eacp.conformal.stats import CalibrationStats, calibrate_on
+from eacp.conformal.strata import Division, Stratified
 from eacp.conformal.tripwire import suspect_labels
 from eacp.data.imagenet_classes import classes_named, imagenet_classes
 from eacp.errors import InputError
 from eacp.inference.cached import open_pass
 from eacp.inference.plan import CachedPass
-from eacp.inference.references import ModelRef
+from eacp.inference.references import DataRef, ModelRef
 from eacp.predict.method import Method
 from eacp.predict.policy import Policy
 from eacp.predict.settings import MethodSettings
@@ -125,6 +129,42 @@ class SavedCalibration:
 
 
 CalibrationRef = CalibrationPasses | SavedCalibration
+
+
+def check_division(
+    method: Method, settings: MethodSettings, source: SavedCalibration | DataRef, *, has_known: bool
+) -> None:
+    """Refuse thresholds by class or by group, if the rule has none or its labelled rows cannot be divided."""
+    rule = method.rule
+    check_strata(rule, settings.rule_settings())
+    if isinstance(source, DataRef):
+        if settings.by_group and not rule.uses_known:
+            require_group_column(settings)
+            source.listing().require_groups()
+        return
+    stats = source.stats()
+    if settings.by_class and stats.labels is None and not (rule.uses_known or rule.pools_rows):
+        raise InputError(f"{source.name} was saved by an older eacp, without its rows' classes. Calibrate again.")
+    labelled = stats.certificate if rule.uses_known else stats
+    if settings.by_group and not has_known and labelled and labelled.groups is None:
+        again = "eacp calibrate --certify" if rule.uses_known else "eacp calibrate"
+        raise InputError(f"{source.name} does not know its rows' groups. Run '{again}' again with --group-column.")
+
+
+def require_group_column(settings: MethodSettings) -> None:
+    if not settings.tables.group_column:
+        raise InputError("--by-group needs each row's group. Name their column with --group-column.")
+
+
+def division_for_later(policy: Policy) -> Division | None:
+    """Which classes or known groups will have a threshold of their own, if the labelled rows alone decide that."""
+    rule, stats, settings = policy.method.rule, policy.stats, policy.settings
+    if not (settings.by_class or settings.by_group) or not isinstance(rule, Rule) or rule.pools_rows is not False:
+        return None
+    labelled = stats.certificate if rule.uses_known and stats.certificate else stats
+    unseen = Outputs(list, 0, stats.n_classes, groups=labelled.groups)
+    select = rule.fit(stats, unseen, settings)
+    return select.division if isinstance(select, Stratified) else None
 
 
 @lru_cache(maxsize=2)

@@ -14,6 +14,7 @@ from eacp.conformal.members import members_of
 from eacp.conformal.outputs import Outputs
 from eacp.conformal.predicting import Shift
 from eacp.conformal.sets import Basis, PredictionSets
+from eacp.conformal.triage import Triage
 from eacp.data.progress import Progress
 from eacp.data.selection import choose_rows
 from eacp.data.sources import DataSource
@@ -30,7 +31,9 @@ from eacp.predict.calibrations import (
     CalibrationRef,
     SavedCalibration,
     calibrate_pass,
+    check_division,
     require_certificate,
+    require_group_column,
 )
 from eacp.predict.method import Method, parse_method
 from eacp.predict.policy import USUAL_ALPHA, Policy, Window
@@ -65,7 +68,7 @@ class Calibrated:
 
 class SetsTable(NamedTuple):
     table: pa.Table
-    """id, size, probabilities, indices and p_value, in the data's order."""
+    """id, size, probabilities, indices and p_value, in the data's order. With triage, accepted and predicted."""
     method: str
     """The one that made the sets, which on too few rows is not the one asked for."""
     shift: Shift | None
@@ -75,6 +78,8 @@ class SetsTable(NamedTuple):
     passes: list[CachedPass]
     basis: Basis
     """Its spent rows are in the data's order."""
+    triage: Triage | None = None
+    """In the data's order, if the settings have a limit on errors."""
 
 
 def read_data(source: DataSource, settings: PredictionSettings) -> DataRef:
@@ -111,18 +116,30 @@ def calibrate_model(
     *,
     has_known: bool = False,
     confidence: float | None = None,
+    keeps_groups: bool = False,
 ) -> Calibrated:
-    """All is checked, the test data too, before a network runs."""
+    """All is checked, the test data too, before a network runs.
+
+    Args:
+        keeps_groups: Whether a group column is named so that the calibration can be saved with its groups.
+    """
     if settings.model:
         parse_model(settings.model)
     method, source = parse_method(settings.method), read_calibration_source(settings)
     replace(settings.rule_settings(), confidence=confidence)  # which checks it
     if not method.rule.uses_known and (has_known or confidence is not None):
+        if not has_known and settings.triage.limit():
+            raise InputError("--confidence is that of certified sets. For --max-error, give --error-confidence.")
         raise InputError(f"{method.name} takes neither --known nor --confidence. Leave out --method, and give --known.")
     if method.rule.uses_known and not has_known:
         certificate = source.stats().certificate if isinstance(source, SavedCalibration) else None
         require_certificate(method, certificate, source.name, confidence)
+    check_division(method, settings, source, has_known=has_known)
+    if settings.by_group and tests:
+        require_group_column(settings)
     clean = source if isinstance(source, DataRef) else None
+    if clean and keeps_groups:
+        clean.listing().require_groups()
     none_labels = source.none_labels if isinstance(source, SavedCalibration) else settings.none_labels
     if settings.model:
         model = ModelRef.fetch(settings.model, settings.model).with_none_labels(none_labels)
@@ -156,12 +173,15 @@ def predict_data(
     calibrated: Calibrated, data: DataRef, progress: Progress, window: Window | None = None, known: Known | None = None
 ) -> SetsTable:
     engine = replace(calibrated.engine, progress=progress)
-    found = calibrated.policy().predict(engine, data, window, lot=int(data.key[:8], 16), with_shift=True, known=known)
+    lot, limit = int(data.key[:8], 16), calibrated.settings.triage.limit()
+    found = calibrated.policy().predict(engine, data, window, lot=lot, with_shift=True, known=known, limit=limit)
     if found.shift is None or found.frozen is None:
         raise TypeError("the shift was asked for")
     sizes = found.sets.sizes[found.outputs.data_order()]
     basis, order = found.sets._basis, found.outputs.data_order()
     columns = {"size": sizes, **_lists(found.sets, found.outputs), "p_value": found.sets.p_values[order]}
+    if triage := found.triage and found.triage.take(order):
+        columns |= {"accepted": triage.accepted, "predicted": triage.predicted}
     return SetsTable(
         pa.table({"id": data.listing().row_names(), **columns}),
         found.method,
@@ -169,6 +189,7 @@ def predict_data(
         _lists(found.shift.splitcp, found.frozen)["indices"],
         engine.computed,
         basis._replace(spent=np.flatnonzero(np.isin(order, basis.spent))),
+        triage,
     )
 
 

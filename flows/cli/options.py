@@ -105,6 +105,11 @@ def _is_certified(calibration: str) -> bool:
 
 def method_settings(flags: dict[str, Any]) -> dict[str, Any]:
     """The sections of an experiment file that flags fill in."""
+    for name, example in (("max_error", 0.1), ("error_confidence", 0.9)):
+        if (share := flags.get(name)) is not None and not 0 < share < 1:
+            raise InputError(
+                f"--{name.replace('_', '-')} is {share:g}. Use a value between 0 and 1, such as {example}."
+            )
     tables = ("file_column", "text_column", "label_column", "group_column", "outputs")
     values: dict[str, Any] = {
         # A switch that is not given must not turn off the file's.

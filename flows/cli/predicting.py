@@ -2,6 +2,7 @@
 
 import os
 import re
+import shlex
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -9,18 +10,15 @@ from typer import Argument, Context, Option
 
 from eacp.errors import InputError, warn
 from flows.cli import options
-from flows.cli.auditing import command
 from flows.cli.command import Verbose, output, reporting
+from flows.cli.describing import SWITCHES, describe_calibration, describe_prediction, flags_to_repeat
 from flows.cli.overwriting import Data, check_output
 from tasks.console import progress_bar
 
 if TYPE_CHECKING:
     from eacp.inference.references import DataRef
-    from eacp.predict.job import Calibrated, SetsTable
     from eacp.predict.settings import PredictionSettings
     from eacp.predict.sheet_rows import Sheet
-
-USUAL_SAMPLE = 50
 
 
 def predict(
@@ -33,6 +31,11 @@ def predict(
     alpha: options.Alpha = None,
     known: options.Known = None,
     confidence: options.Confidence = None,
+    by_class: options.ByClass = False,
+    by_group: options.ByGroup = False,
+    non_empty: options.NonEmpty = False,
+    max_error: options.MaxError = None,
+    error_confidence: options.ErrorConfidence = None,
     plugin: options.Plugins = None,
     seed: options.Seed = None,
     device: options.Device = None,
@@ -45,13 +48,14 @@ def predict(
     file_column: options.FileColumn = None,
     text_column: options.TextColumn = None,
     label_column: options.LabelColumn = None,
+    group_column: options.GroupColumn = None,
     none_labels: options.NoneLabels = None,
     outputs: options.OutputsKind = None,
     skip_unreadable: options.SkipUnreadable = False,
     allow_chance: options.AllowChance = False,
     verbose: Verbose = False,
 ) -> None:
-    """Write a set of classes for each unlabelled row."""
+    """Write a set of classes for each unlabelled row, and with --max-error whether to accept its prediction."""
     with reporting(verbose):
         from eacp.predict.job import calibrate_model, predict_data, record_of
         from eacp.predict.sets_file import check_suffix, record_path, write_sets
@@ -69,7 +73,7 @@ def predict(
         labels = sheet.known(calibrated.model.classes()) if sheet else None
         prediction = predict_data(calibrated, test, progress_bar, known=labels)
         write_sets(out, prediction.table, record_of(prediction, calibrated, test, out))
-        _present(prediction, calibrated, out)
+        output.print("\n".join(describe_prediction(prediction, calibrated, out)), soft_wrap=True)
 
 
 def calibrate(
@@ -85,6 +89,11 @@ def calibrate(
     ] = None,
     known: options.Known = None,
     confidence: options.Confidence = None,
+    by_class: options.ByClass = False,
+    by_group: options.ByGroup = False,
+    non_empty: options.NonEmpty = False,
+    max_error: options.MaxError = None,
+    error_confidence: options.ErrorConfidence = None,
     plugin: options.Plugins = None,
     seed: options.Seed = None,
     device: options.Device = None,
@@ -97,6 +106,7 @@ def calibrate(
     file_column: options.FileColumn = None,
     text_column: options.TextColumn = None,
     label_column: options.LabelColumn = None,
+    group_column: options.GroupColumn = None,
     none_labels: options.NoneLabels = None,
     outputs: options.OutputsKind = None,
     skip_unreadable: options.SkipUnreadable = False,
@@ -125,20 +135,21 @@ def calibrate(
         new = None if certify is None else _as_unlabelled(certify, settings, label_column)
         _check_out(out, settings, known, new)
         refuse_unsavable(chosen, settings.rule_settings(), as_file=out is not None)
-        if settings.rule_changes() and not log_model:
-            warn(f"A calibration file holds no rule's settings. Give {min(settings.rule_changes())} where you use it.")
+        if (unsaved := settings.rule_changes().keys() - SWITCHES.keys()) and not log_model:
+            warn(f"A calibration file holds no rule's settings. Give {min(unsaved)} where you use it.")
         test, sheet = _read_new(new, settings, known) if new else (None, None)
         tests = [test] if test else []
-        calibrated = calibrate_model(settings, tests, progress_bar, has_known=bool(sheet), confidence=confidence)
+        calibrated = calibrate_model(
+            settings, tests, progress_bar, has_known=bool(sheet), confidence=confidence, keeps_groups=not tests
+        )
         if test and sheet:
             calibrated = certify_data(calibrated, test, sheet.known(calibrated.model.classes()), progress_bar)
         whole = calibrated.policy().calibration
-        output.print(f"Calibrated on {whole.n:,} examples, for {1 - whole.alpha:.4g} coverage.")
-        if whole.certificate and chosen.rule.uses_known:
-            output.print(f"Guarantee: {whole.certificate.promise(whole.alpha)}", soft_wrap=True)
+        output.print("\n".join(describe_calibration(calibrated)), soft_wrap=True)
         if out:
             write_calibration(out, whole)
-            output.print(f"Use it with: --calibration {out}", soft_wrap=True)
+            flags = shlex.join(flags_to_repeat(settings))
+            output.print(f"Use it with: --calibration {out} {flags}".rstrip(), soft_wrap=True)
         if log_model:
             from tasks.environment import configure
 
@@ -178,47 +189,3 @@ def _check_out(out: Path | None, settings: "PredictionSettings", known: Path | N
 
     data = [*filter(None, [new]), (DataSource(settings.calibration), settings.tables)]
     check_output("--out", out, files=filter(None, [known]), data=data, models=filter(None, [settings.model]))
-
-
-def _present(prediction: "SetsTable", calibrated: "Calibrated", out: Path) -> None:
-    import numpy as np
-
-    from eacp.conformal.audit import usual_level
-    from eacp.predict.policy import fewest_rows
-
-    total, basis, wanted = len(prediction.table), prediction.basis, calibrated.method.name
-    if prediction.method != wanted:
-        promise = "" if basis.guarantee else ", which promise coverage only without shift"
-        warn(
-            f"Too few rows for {wanted}: it needs {fewest_rows(calibrated.alpha)} to judge a shift, and has "
-            f"{total}. The sets are plain {prediction.method}'s{promise}."
-        )
-    lines = [
-        f"Wrote {total:,} {'set' if total == 1 else 'sets'} to {out}, by {prediction.method}, aiming at "
-        f"{1 - calibrated.alpha:.4g} coverage."
-    ]
-    if len(basis.spent):
-        lines.append(f"The sets of the {len(basis.spent):,} labelled rows are their labels, and no figure counts them.")
-    if len(sizes := np.delete(prediction.table["size"].to_numpy(), basis.spent)):
-        lines.append(
-            f"Mean size: {sizes.mean():.2f} of {calibrated.model.classes().count:,} classes"
-            + (f"; {(sizes == 0).sum():,} empty." if not sizes.all() else ".")
-        )
-    if not basis.guarantee:
-        lines.append(prediction.shift.describe() if prediction.shift else "Shift: too few rows to tell.")
-    elif len(basis.spent):
-        lines.append(f"Guarantee: {basis.guarantee}")
-    else:
-        lines.append(f"Guarantee, only if these rows are like those that were certified: {basis.guarantee}")
-    if (
-        basis.guarantee
-        and len(sizes) >= fewest_rows(basis.alpha)
-        and (most := np.mean(sizes > 0)) < usual_level(basis.alpha)
-    ):
-        lines.append(
-            f"But empty sets leave a coverage of at most {most:.2f} here. Certify with more labels of these rows."
-        )
-    if not (len(basis.spent) or basis.saw_all_labels):
-        check = command("audit", out, "--sample", min(total, USUAL_SAMPLE), "--out", "to-label.csv")
-        lines.append(f"Only labels can show whether these sets hold. To check:\n{check}")
-    output.print("\n".join(lines), soft_wrap=True)

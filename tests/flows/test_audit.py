@@ -358,6 +358,7 @@ def test_the_estimate_alone_calls_no_sets_fine(run):
     assert "no sign of shift in the model's outputs" in said.lower()
     assert "eacp audit sets.csv --sample 50 --out to-label.csv" in said
     assert "little or none" not in said
+    assert said.lower().count("only labels can") == 1
 
 
 def test_the_manual_walks_from_a_warning_to_certified_sets(quick_eacp, unlogged, shared_data):

@@ -1,0 +1,129 @@
+"""What ``eacp predict`` and ``eacp calibrate`` say of their results."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from eacp.errors import warn
+from flows.cli.auditing import command
+
+if TYPE_CHECKING:
+    from eacp.conformal.strata import Division
+    from eacp.predict.job import Calibrated, SetsTable
+    from eacp.predict.settings import PredictionSettings
+
+USUAL_SAMPLE, SAMPLE_FOR_DECISIONS = 50, 150
+SWITCHES = {"by_class": "--by-class", "by_group": "--by-group", "non_empty": "--non-empty"}
+
+
+def describe_prediction(prediction: "SetsTable", calibrated: "Calibrated", out: Path) -> list[str]:
+    from eacp.predict.policy import fewest_rows
+
+    total, basis, wanted = len(prediction.table), prediction.basis, calibrated.method.name
+    if prediction.method != wanted:
+        promise = "" if basis.guarantee else ", which promise coverage only without shift"
+        warn(
+            f"Too few rows for {wanted}: it needs {fewest_rows(calibrated.alpha)} to judge a shift, and has "
+            f"{total}. The sets are plain {prediction.method}'s{promise}."
+        )
+    lines = [
+        f"Wrote {total:,} {'set' if total == 1 else 'sets'} to {out}, by {prediction.method}, aiming at "
+        f"{1 - calibrated.alpha:.4g} coverage.",
+        *_describe_sets(prediction, calibrated),
+    ]
+    if prediction.triage:
+        lines.append(prediction.triage.describe())
+        if prediction.triage.is_guarantee and not len(prediction.triage.spent):
+            lines.append("That these rows are like those is taken on trust. The limit ends if the data moves again.")
+        if not prediction.triage.accepted_share:
+            lines.append("To accept some, give more labels, a higher --max-error or a lower --error-confidence.")
+    return lines + _next_step(prediction, out)
+
+
+def _describe_sets(prediction: "SetsTable", calibrated: "Calibrated") -> list[str]:
+    import numpy as np
+
+    from eacp.conformal.audit import usual_level
+    from eacp.conformal.metrics import describe_empty
+    from eacp.predict.policy import fewest_rows
+
+    basis, lines = prediction.basis, []
+    if len(basis.spent):
+        lines.append(f"The sets of the {len(basis.spent):,} labelled rows are their labels, and no figure counts them.")
+    if len(sizes := np.delete(prediction.table["size"].to_numpy(), basis.spent)):
+        lines.append(
+            f"Mean size: {sizes.mean():.2f} of {calibrated.model.classes().count:,} classes"
+            + (f"; {(sizes == 0).sum():,} empty." if not sizes.all() else ".")
+        )
+        if many_empty := describe_empty(float(np.mean(sizes == 0)), len(sizes), basis.alpha, "--non-empty"):
+            warn(many_empty)
+    if basis.division:
+        lines.append(_describe_division(basis.division, is_certified=bool(basis.guarantee)))
+    elif calibrated.settings.by_class and not basis.guarantee:
+        lines.append("The thresholds by class rest on no labels of these rows, so no class has a guarantee.")
+    if not basis.guarantee:
+        lines.append(prediction.shift.describe() if prediction.shift else "Shift: too few rows to tell.")
+    elif len(basis.spent):
+        lines.append(f"Guarantee: {basis.guarantee}")
+    else:
+        lines.append(f"Guarantee, only if these rows are like those that were certified: {basis.guarantee}")
+    if (
+        basis.guarantee
+        and len(sizes) >= fewest_rows(basis.alpha)
+        and (most := np.mean(sizes > 0)) < usual_level(basis.alpha)
+    ):
+        lines.append(
+            f"But empty sets leave a coverage of at most {most:.2f} here. Certify with more labels of these rows."
+        )
+    return lines
+
+
+def _describe_division(division: "Division", *, is_certified: bool) -> str:
+    """A warning names the others."""
+    own, total = len(division.own), len(division.own + division.pooled + division.unbounded)
+    kinds = "Classes" if division.by_class else "Groups"
+    caution = "" if is_certified or not own else " That promises their coverage only without shift."
+    return f"{kinds} with a threshold of their own: {own:,} of {total:,}.{caution}"
+
+
+def _next_step(prediction: "SetsTable", out: Path) -> list[str]:
+    basis, shift, triage = prediction.basis, prediction.shift, prediction.triage
+    if len(basis.spent) or basis.saw_all_labels:
+        return []
+    # Where there is no sign of shift, that line has said it.
+    is_said = shift and not shift.has_signs and not basis.guarantee
+    why = "" if is_said else "Only labels can show whether these sets hold. "
+    aim = "To check, and then to run this again with --known for a guarantee" if triage else "To check"
+    size = min(len(prediction.table), SAMPLE_FOR_DECISIONS if triage else USUAL_SAMPLE)
+    return [f"{why}{aim}:", command("audit", out, "--sample", size, "--out", "to-label.csv")]
+
+
+def describe_calibration(calibrated: "Calibrated") -> list[str]:
+    from eacp.predict.calibrations import division_for_later
+
+    policy = calibrated.policy()
+    whole, division = policy.calibration, division_for_later(policy)
+    certificate = whole.certificate if policy.method.rule.uses_known else None
+    lines, stratum = [f"Calibrated on {whole.n:,} examples, for {1 - whole.alpha:.4g} coverage."], ""
+    if division:
+        if shortage := division.describe_shortage(whole.origin.class_names):
+            warn(shortage)
+        lines.append(_describe_division(division, is_certified=bool(certificate)))
+        # Later rows may bring a group that no labelled row has.
+        is_for_all = division.by_class and not division.pooled
+        stratum = f" in each {'class' if division.by_class else 'group'}"
+        stratum += "" if is_for_all else " that has a threshold of its own"
+    if certificate:
+        lines.append(f"Guarantee: {certificate.promise(whole.alpha, stratum)}")
+    return lines
+
+
+def flags_to_repeat(settings: "PredictionSettings") -> list[str]:
+    """A calibration file holds the rows' classes and groups, but not what to do with them."""
+    flags = [flag for name, flag in SWITCHES.items() if getattr(settings, name)]
+    if settings.by_class or settings.by_group:
+        flags = ["--method", settings.method, *flags]
+    if settings.tables.group_column:
+        flags += ["--group-column", settings.tables.group_column]
+    if limit := settings.triage.limit():
+        flags += ["--max-error", str(limit.max_error), "--error-confidence", str(limit.confidence)]
+    return flags
