@@ -257,7 +257,7 @@ def calibrate(
     outputs.groups = None if groups is None else read_groups(groups, outputs.n_rows)
     outputs.origin = Origin(class_names=names, none_labels=none_labels)
     evidence = Evidence.of(outputs, check_labels(labels, outputs.n_rows, outputs.n_classes, names, none_labels))
-    evidence.say_left_out()
+    evidence.warn_of_rows()
     calibration = Calibration(summarise(evidence, alpha))
     if not allow_chance:
         warn_of_labels(evidence.outputs.summary.predicted, evidence.labels, outputs.n_classes)

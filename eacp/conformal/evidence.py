@@ -51,7 +51,13 @@ class Evidence:
             return Evidence(outputs, labels)
         return Evidence(outputs.take(rows), labels[rows], np.delete(outputs.summary.confidence, rows))
 
-    def say_left_out(self) -> None:
+    def warn_of_rows(self) -> None:
+        """Of all the rows that a user gave, and not again for each α or each part of them."""
+        if self.outputs.are_probabilities and (self.scores.confidence == 1).all():
+            warn(
+                "The model is certain of every row, as a single tree is, so neither auto nor an estimate can see a "
+                "shift. Only labels can, as with certified. Without them, use a smoother model, such as a forest."
+            )
         if count := len(self.left_out):
             warn(
                 f"Left out {count:,} of the {count + len(self.labels):,} calibration rows, as they belong to no class."

@@ -59,7 +59,7 @@ def calibrate_pass(cached: CachedPass, alphas: list[float], *, allow_chance: boo
     """Refuse labels that look wrong, and have the calibrations ready."""
     evidence = evidence_of(cached)
     outputs = evidence.outputs
-    evidence.say_left_out()
+    evidence.warn_of_rows()
     if not allow_chance and (finding := suspect_labels(outputs.summary.predicted, evidence.labels, outputs.n_classes)):
         raise InputError(f"Calibrating {cached.plan}: {finding}.\nCorrect that, or add --allow-chance to go on anyway.")
     for alpha in alphas:

@@ -154,18 +154,13 @@ class Predictor:
                 rows.labels() if labels is None else labels, frozen.n_rows, frozen.n_classes, names, none_labels
             )
             evidence = Evidence.of(frozen, labels)
-            evidence.say_left_out()
+            evidence.warn_of_rows()
             stats = calibrate_on(evidence, self._alpha, *(Evidence.of(each, labels) for each in found.values()))
             stats = stats.with_none_labels(none_labels)
             # Its own predict then reads the model's outputs as they come.
             stats = replace(stats, are_probabilities=engine.gives_probabilities)
             calls.engine, calls.policy, calls.is_prepared = engine, Policy(self._method, stats, self._settings), True
             self.reset()
-        if engine.gives_probabilities and self._method.rule.pools_rows and (stats.scores.confidence == 1).all():
-            warn(
-                f"The model is certain of every row, as a single tree is, so neither {self._method.name} nor an "
-                "estimate can see a shift. Use a smoother model, such as a forest, or a few labels with certified."
-            )
         if not allow_chance:
             warn_of_labels(evidence.outputs.summary.predicted, evidence.labels, frozen.n_classes)
         return self

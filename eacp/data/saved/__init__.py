@@ -101,7 +101,10 @@ def list_saved(name: str, path: Path, settings: TableSettings) -> SavedSet:
     saved = read_saved_outputs(path, settings)
     logger.info("%s: read as %s, as %s", name, "probabilities" if saved.are_probabilities else "logits", saved.reason)
     if saved.are_probabilities and np.count_nonzero(saved.values) < 0.95 * saved.values.size:
-        warn(f"Many probabilities in {name} are exactly 0. If that is from rounding, it changes the sets: save logits.")
+        warn(
+            f"Many probabilities in {name} are exactly 0. That is usual for votes, such as a forest's. "
+            "If it is from rounding, it changes the sets: save logits."
+        )
     return SavedSet(
         name,
         str(path.absolute()),

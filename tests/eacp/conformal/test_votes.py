@@ -74,3 +74,14 @@ def test_too_many_zeros_make_full_sets_with_a_warning():
         calibration = eacp.calibrate(votes, labels, probabilities=True)
     for rule in ("splitcp", "ecp1", "ecp2", "mass", "auto"):
         assert calibration.predict(votes, rule).mask.all()
+
+
+def test_a_model_that_is_certain_of_every_row_gets_one_warning():
+    labels = np.arange(60) % 3
+    votes = np.eye(3)[labels]
+    with pytest.warns(eacp.EacpWarning, match="certain of every row") as caught:
+        eacp.calibrate(votes, labels, probabilities=True)
+    assert len(caught) == 1
+
+    votes[0] = [0.9, 0.1, 0]
+    eacp.calibrate(votes, labels, probabilities=True)

@@ -269,9 +269,9 @@ def test_keys_that_could_be_either_are_never_read_silently(model):
 
 def test_a_model_without_doubt_is_said_to_be_blind_to_shift():
     tree, labels = DecisionTreeClassifier(random_state=0).fit(X[FIT], X[FIT, 0] > 0), X[HELD, 0] > 0
-    eacp.Predictor(tree, "certified").calibrate(X[HELD], labels)
-    with pytest.warns(eacp.EacpWarning, match="neither auto nor an estimate can see a shift"):
+    with pytest.warns(eacp.EacpWarning, match="neither auto nor an estimate can see a shift") as caught:
         eacp.Predictor(tree).calibrate(X[HELD], labels)
+    assert len(caught) == 1
 
 
 def test_a_forest_on_drifting_sensors(shared_data):
@@ -286,3 +286,10 @@ def test_a_forest_on_drifting_sensors(shared_data):
     assert names_of(plain.predict(later)) == split_sets(forest, inputs[held], gases[held], later)
     assert auto.predict(later).coverage(truth) > plain.predict(later).coverage(truth)
     assert forest.predict_proba(later)[auto.predict(later).mask].all()
+
+
+def test_the_command_line_warns_of_a_single_tree_too(quick_eacp, tmp_path):
+    tree = DecisionTreeClassifier(random_state=0).fit(X[FIT], Y[FIT])
+    np.savez(tmp_path / "clean.npz", probabilities=tree.predict_proba(X[HELD]), labels=Y[HELD])
+    done = quick_eacp("calibrate", tmp_path / "clean.npz", "--out", tmp_path / "calibration.json")
+    assert (done.exit_code, done.stderr.count("certain of every row")) == (0, 1)
