@@ -24,6 +24,7 @@ from eacp.conformal.stats import CalibrationStats, summarise
 from eacp.conformal.strata import read_groups
 from eacp.conformal.triage import Limit, triage
 from eacp.conformal.tripwire import warn_of_labels
+from eacp.errors import InputError
 
 
 @dataclass(frozen=True, repr=False)
@@ -251,6 +252,11 @@ def calibrate(
     >>> list(calibration.predict([[0.5, 0.5], [0.1, 0.9]], rule="splitcp"))
     [[0, 1], [1]]
     """
+    if hasattr(logits, "predict_proba") or callable(logits):
+        raise InputError(
+            f"eacp.calibrate takes a model's outputs, not the {type(logits).__name__} itself. "
+            "Call eacp.Predictor(model).calibrate(inputs, labels)."
+        )
     none_labels = check_none_labels(none_labels)
     alpha, (matrix, names) = check_alpha(alpha), name_columns(logits, labels, classes, none_labels)
     outputs = as_outputs(matrix, probabilities, features)

@@ -22,6 +22,7 @@ PAPER_MODELS = {
     "deit3-b": "timm:deit3_base_patch16_224.fb_in1k",
 }
 CHECKPOINT_SUFFIXES = (".safetensors", ".pt", ".pth", ".ckpt", ".bin", ".tar")
+ESTIMATOR_SUFFIXES = (".pkl", ".pickle", ".joblib", ".skops", ".onnx", ".ubj", ".h5", ".keras")
 MOST_CLASS_LIST_BYTES = 2**24
 NAME_HEADINGS = ("name", "names", "classname", "classnames", "labelname", "displayname", "categoryname")
 HEADINGS = (*NAME_HEADINGS, *LABELS, *LOOSE_LABELS)
@@ -93,8 +94,16 @@ def _split(name: str) -> tuple[str, str]:
         return source.lower(), architecture
     if name.lower().endswith(CHECKPOINT_SUFFIXES):
         raise InputError(f"A checkpoint needs its architecture. Write it as in timm:resnet18@{name}")
+    if name.lower().endswith(ESTIMATOR_SUFFIXES):
+        raise InputError(
+            f"eacp does not open a model such as {name}, and never unpickles a file. Save its probabilities as a table "
+            "with a column for each class, and name that table without --model. In Python, eacp.Predictor takes "
+            "anything with predict_proba."
+        )
     if colon:
         hint = suggest(name, [f"{known}:{architecture}" for known in PACKAGES])
+    elif "/" in name:
+        hint = f"A Hugging Face model, or a folder that holds one, is written hf:{name}."
     else:
         hint = f"{suggest(name, PAPER_MODELS)} All but the paper's models need their source, as in timm:{name}."
     raise InputError(f"Unknown model '{name}'. {hint.strip()} See 'eacp ls models'.".replace("  ", " "))

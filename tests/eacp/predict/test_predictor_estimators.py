@@ -293,3 +293,24 @@ def test_the_command_line_warns_of_a_single_tree_too(quick_eacp, tmp_path):
     np.savez(tmp_path / "clean.npz", probabilities=tree.predict_proba(X[HELD]), labels=Y[HELD])
     done = quick_eacp("calibrate", tmp_path / "clean.npz", "--out", tmp_path / "calibration.json")
     assert (done.exit_code, done.stderr.count("certain of every row")) == (0, 1)
+
+
+@pytest.mark.parametrize(
+    ("name", "advice"),
+    [("forest.joblib", "Save its probabilities"), ("out/MODEL.PKL", "Save its probabilities"), ("a/b", "hf:a/b")],
+)
+def test_the_command_line_says_how_to_bring_such_a_model(quick_eacp, tmp_path, model, name, advice):
+    np.savez(tmp_path / "clean.npz", probabilities=model.predict_proba(X[HELD]), labels=Y[HELD])
+    done = quick_eacp("calibrate", tmp_path / "clean.npz", "--model", name, "--out", tmp_path / "calibration.json")
+    assert (done.exit_code, advice in done.stderr, "timm:" in done.stderr) == (2, True, False)
+
+
+def test_a_model_in_place_of_its_outputs_is_sent_to_predictor(model):
+    with pytest.raises(eacp.InputError, match=r"not the LogisticRegression itself. Call eacp.Predictor\(model\)"):
+        eacp.calibrate(model, X[HELD], NAMES[Y[HELD]])
+
+
+def test_texts_for_a_bare_network_are_sent_to_a_pipeline():
+    torch = pytest.importorskip("torch")
+    with pytest.raises(eacp.InputError, match="give Predictor a transformers pipeline"):
+        eacp.Predictor(torch.nn.Linear(3, 3), "auto").calibrate(TEXTS[HELD], Y[HELD])
