@@ -10,7 +10,7 @@ from eacp.conformal.classes import Classes, Name
 from eacp.conformal.decisions import Decisions
 from eacp.conformal.evidence import Evidence
 from eacp.conformal.frames import check_labels, match_columns, name_columns
-from eacp.conformal.indexed import by_position, index_of
+from eacp.conformal.indexed import by_position, index_of, warn_of_other_order
 from eacp.conformal.known import check_none_labels, read_known
 from eacp.conformal.origin import Origin
 from eacp.conformal.outputs import Outputs, as_outputs
@@ -262,6 +262,7 @@ def calibrate(
     outputs = as_outputs(matrix, probabilities, features)
     outputs.groups = None if groups is None else read_groups(groups, outputs.n_rows)
     outputs.origin = Origin(class_names=names, none_labels=none_labels)
+    warn_of_other_order(index_of(logits, outputs.n_rows), labels)
     evidence = Evidence.of(outputs, check_labels(labels, outputs.n_rows, outputs.n_classes, names, none_labels))
     evidence.warn_of_rows()
     calibration = Calibration(summarise(evidence, alpha))

@@ -61,3 +61,15 @@ def _misfit(keys: list[Any], places: dict[Any, list[int]], n_rows: int) -> Input
         f"known has the row {key!r}, which the inputs' index {'has more than once' if places[key] else 'lacks'}. Key "
         f"every label by that index, or pass a dict keyed by positions from 0 to {n_rows - 1}, as sample() gives them."
     )
+
+
+def warn_of_other_order(index: Any, labels: Any) -> None:
+    """pandas would align the two, so its users expect that."""
+    if index is None or (theirs := index_of(labels, len(index))) is None or theirs.equals(index):
+        return
+    # Labels that are merely numbered in order, as after reset_index, say nothing of their rows.
+    if index.is_unique and theirs.is_unique and list(theirs) != [*range(len(index))] and theirs.isin(index).all():
+        warn(
+            "The labels have the inputs' index in another order, but are taken by position. If the index says which "
+            "row each is for, pass labels.loc[inputs.index]. If not, pass labels.to_numpy()."
+        )

@@ -16,7 +16,7 @@ from eacp.conformal.breakdown import Breakdown, Coverage
 from eacp.conformal.classes import NO_CLASS, Name
 from eacp.conformal.familiar import Confidences
 from eacp.conformal.frames import are_indices, as_label_array, check_labels
-from eacp.conformal.indexed import by_position
+from eacp.conformal.indexed import by_position, warn_of_other_order
 from eacp.conformal.known import draw_rows, read_known
 from eacp.conformal.strata import Division, read_groups
 from eacp.conformal.tripwire import warn_of_labels
@@ -272,6 +272,7 @@ class PredictionSets:
     def _check(self, labels: Any) -> Ints:
         indices = check_labels(labels, len(self), self._n_classes, self._names, self._none_labels)
         if self._doubts_labels:
+            warn_of_other_order(self._index, labels)
             warn_of_labels(self._rows.predicted, indices, self._n_classes, if_unexplained=False)
         return indices
 

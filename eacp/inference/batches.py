@@ -137,7 +137,8 @@ def _split(batch: Any) -> Batch:
         raise InputError(
             f"A batch holds a {type(inputs).__name__} where the inputs belong. Preprocess them into tensors, "
             f"and pass batches of inputs, (inputs, labels), or a dict with one of {', '.join(INPUT_KEYS)}."
-            + " For texts, give Predictor a transformers pipeline, which has the tokenizer." * isinstance(inputs, str)
+            + " For texts, give Predictor a transformers pipeline, which has the tokenizer."
+            * isinstance(inputs, str)
         )
     if not inputs.ndim:
         raise InputError("A batch holds a single number where the inputs belong. Pass a row for each input.")

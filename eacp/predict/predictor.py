@@ -13,7 +13,7 @@ from eacp.conformal.classes import as_name
 from eacp.conformal.decisions import Decisions
 from eacp.conformal.evidence import Evidence
 from eacp.conformal.frames import check_classes, check_labels
-from eacp.conformal.indexed import index_of
+from eacp.conformal.indexed import index_of, warn_of_other_order
 from eacp.conformal.known import check_none_labels
 from eacp.conformal.rules import check_strata, rule_settings
 from eacp.conformal.rules.base import ProtocolName
@@ -150,6 +150,7 @@ class Predictor:
             give_groups(found.values(), groups)
             frozen = found.pop(FROZEN)
             frozen.origin = replace(frozen.origin, class_names=names)
+            warn_of_other_order(index_of(data, frozen.n_rows), labels)
             labels = check_labels(
                 rows.labels() if labels is None else labels, frozen.n_rows, frozen.n_classes, names, none_labels
             )

@@ -314,3 +314,20 @@ def test_texts_for_a_bare_network_are_sent_to_a_pipeline():
     torch = pytest.importorskip("torch")
     with pytest.raises(eacp.InputError, match="give Predictor a transformers pipeline"):
         eacp.Predictor(torch.nn.Linear(3, 3), "auto").calibrate(TEXTS[HELD], Y[HELD])
+
+
+def test_labels_in_another_order_than_the_index_get_a_warning():
+    table, labels = TABLE.set_axis(TABLE.index + 1), pd.Series(Y, TABLE.index + 1)
+    model = LogisticRegression().fit(table[FIT], Y[FIT])
+    held, its_labels = table[HELD].sample(frac=1, random_state=0), labels[HELD]
+    outputs = pd.DataFrame(model.predict_proba(held), held.index)
+    sets = eacp.Predictor(model).calibrate(held, its_labels.loc[held.index]).predict(held)
+    for takes_labels in (
+        lambda given: eacp.Predictor(model).calibrate(held, given),
+        lambda given: eacp.calibrate(outputs, given, probabilities=True),
+        sets.coverage,
+    ):
+        with pytest.warns(eacp.EacpWarning, match="index in another order"):
+            takes_labels(its_labels)
+        takes_labels(its_labels.loc[held.index])
+        takes_labels(its_labels.loc[held.index].reset_index(drop=True))
