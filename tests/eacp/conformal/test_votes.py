@@ -76,6 +76,7 @@ def test_too_many_zeros_make_full_sets_with_a_warning():
         assert calibration.predict(votes, rule).mask.all()
 
 
+@pytest.mark.filterwarnings("error::eacp.EacpWarning")
 def test_a_model_that_is_certain_of_every_row_gets_one_warning():
     labels = np.arange(60) % 3
     votes = np.eye(3)[labels]
