@@ -18,7 +18,6 @@ from eacp.conformal.triage import Triage
 from eacp.data.progress import Progress
 from eacp.data.selection import choose_rows
 from eacp.data.sources import DataSource
-from eacp.data.textset import TextSet
 from eacp.errors import InputError
 from eacp.inference.cached import CachedEngine
 from eacp.inference.fit import check_fit
@@ -195,7 +194,6 @@ def predict_data(
 
 def record_of(prediction: SetsTable, calibrated: Calibrated, data: DataRef, path: Path) -> SetsRecord:
     table, classes = prediction.table, calibrated.model.classes()
-    texts = data.inputs() if data.is_text else None
     return SetsRecord(
         digest=digest_sets(table["size"].to_numpy(), table["indices"].combine_chunks().flatten().to_numpy()),
         method=prediction.method,
@@ -205,7 +203,7 @@ def record_of(prediction: SetsTable, calibrated: Calibrated, data: DataRef, path
         wordnet_ids=classes.wordnet_ids,
         none_labels=classes.none_labels,
         image_folders=[] if data.is_saved or data.is_text else ways_to(data.images().root, path),
-        text_table=describe_table(texts, calibrated.settings.tables, path) if isinstance(texts, TextSet) else None,
+        text_table=describe_table(data, calibrated.settings.tables, path),
         known_rows=prediction.basis.spent.tolist(),
         saw_all_labels=prediction.basis.saw_all_labels,
     )

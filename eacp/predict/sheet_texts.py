@@ -1,13 +1,17 @@
 """The texts of a sheet's rows, without which a person cannot label them. A file of sets holds only the way to them."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 
+from eacp.data.saved import SavedSet
+from eacp.data.saved.arrays import ARRAY_SUFFIXES
 from eacp.data.tables.columns import TableSettings
 from eacp.data.tables.names import TEXT
-from eacp.data.text_tables import read_texts
+from eacp.data.text_tables import holds_texts, read_texts
 from eacp.data.textset import TextSet
 from eacp.errors import InputError, printable, warn
+from eacp.inference.references import DataRef
 from eacp.predict.sets_record import TextTable, ways_to
 from eacp.predict.sheet import Entry, id_key
 from eacp.store.index import key_of
@@ -16,9 +20,26 @@ from eacp.store.index import key_of
 LONGEST_CELL = 10_000
 
 
-def describe_table(texts: TextSet, settings: TableSettings, sets: Path) -> TextTable:
+def describe_table(data: DataRef, settings: TableSettings, sets: Path) -> TextTable | None:
+    if not (data.is_text or data.is_saved):
+        return None
+    listing = data.listing()
+    texts = _texts_beside(listing, settings) if isinstance(listing, SavedSet) else listing
+    if not isinstance(texts, TextSet):
+        return None
     columns = {"text_column": settings.text_column, "id_column": settings.file_column}
     return TextTable(ways=ways_to(texts.root, sets), digest=key_of(texts.digests), **columns)
+
+
+def _texts_beside(saved: SavedSet, settings: TableSettings) -> TextSet | None:
+    """From a column beside the outputs, if both readings of the table agree on its rows."""
+    path = Path(saved.root)
+    with suppress(InputError):
+        if path.suffix.lower() not in ARRAY_SUFFIXES and holds_texts(path, settings.text_column):
+            texts = read_texts(saved.name, path, settings, unlabelled=True)
+            if not texts.faults and texts.ids == saved.row_names():
+                return texts
+    return None
 
 
 def find_texts(table: TextTable, sets: Path, ids: Sequence[str]) -> list[str] | None:

@@ -331,3 +331,17 @@ def test_labels_in_another_order_than_the_index_get_a_warning():
             takes_labels(its_labels)
         takes_labels(its_labels.loc[held.index])
         takes_labels(its_labels.loc[held.index].reset_index(drop=True))
+
+
+@pytest.mark.parametrize("has_ids", [False, True])
+@pytest.mark.parametrize("suffix", ["csv", "parquet"])
+def test_a_sheet_shows_the_texts_that_were_saved_beside_the_outputs(quick_eacp, tmp_path, model, has_ids, suffix):
+    calibration, new, sets, sheet = (tmp_path / name for name in ("c.json", f"new.{suffix}", "sets.csv", "sheet.csv"))
+    eacp.Predictor(model).calibrate(X[HELD], NAMES[Y[HELD]]).calibration.save(calibration)
+    ids = [f"r{row}" if has_ids else str(row) for row in range(200)]
+    table = pd.DataFrame(model.predict_proba(X[NEW]), columns=model.classes_).assign(text=TEXTS[NEW])
+    getattr(table.assign(id=ids) if has_ids else table, f"to_{suffix}")(new, index=False)
+    assert quick_eacp("predict", new, "--calibration", calibration, "--out", sets).exit_code == 0
+    assert quick_eacp("audit", sets, "--sample", 20, "--out", sheet).exit_code == 0
+    shown = pd.read_csv(sheet, dtype=str)
+    assert shown["text"].tolist() == [TEXTS[NEW][ids.index(name)] for name in shown["id"]]
