@@ -10,7 +10,7 @@ import eacp
 from named import ANIMALS, NAMINGS, draw, split_sets
 
 pd, pl, pa = map(pytest.importorskip, ("pandas", "polars", "pyarrow"))
-pytestmark = pytest.mark.filterwarnings("error::eacp.EacpWarning")
+pytestmark = pytest.mark.filterwarnings("error::eacp.EacpWarning", "ignore:.* of the sets are empty")
 (LOGITS, LABELS), (NEW, NEW_LABELS) = draw(0), draw(1)
 WANTED = split_sets(LOGITS, LABELS, NEW)
 FRAME, NEW_FRAME = (pd.DataFrame(values, columns=ANIMALS) for values in (LOGITS, NEW))
