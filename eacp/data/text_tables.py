@@ -42,11 +42,12 @@ def refuse_unnamed_texts(path: Path, wanted: str | None) -> None:
     prose = [column for column in columns if _is_prose(column) and key(column.name) not in names.USUAL]
     if (wanted or prose) and not any(_lists_images(column, path) for column in columns):
         refuse_near_miss(path, columns, wanted, "--text-column")
-        listed = list_some([f"'{column.name[:40]}'" for column in columns]) or "none"
-        raise InputError(
-            f"{path} has no column '{wanted or TEXT}', and lists no images; its columns are {listed}. "
-            f"Head the texts '{TEXT}', or name their column with --text-column."
-        )
+        raise InputError(f"{path} has no column '{wanted or TEXT}', and lists no images; {_how_to_name(columns)}")
+
+
+def _how_to_name(columns: list[Column]) -> str:
+    listed = list_some([f"'{column.name[:40]}'" for column in columns]) or "none"
+    return f"its columns are {listed}. Head the texts '{TEXT}', or name their column with --text-column."
 
 
 def read_texts(
@@ -68,6 +69,8 @@ def read_texts(
         refuse_near_miss(path, [each for each in columns if each not in found], settings.text_column, "--text-column")
     if len(found) != 1:
         heading = settings.text_column or TEXT
+        if not found:
+            raise InputError(f"{path} has no column '{heading}'; {_how_to_name(columns)}")
         raise InputError(f"{path} has {len(found)} columns called '{heading}'. Give that name to the texts alone.")
     if passed_over is not None:
         passed_over |= {

@@ -352,3 +352,4 @@ def test_texts_are_handled_once_and_whole(text_monitor, inbox):
         "in b.jsonl, row",
         "in chat.csv, ro",
     ]
+    assert any("its columns are 'a', 'b'" in each and "--text-column" in each for each in text_monitor.unreadable)
