@@ -42,7 +42,9 @@ def shortage_lines(results: list[Result]) -> list[str]:
         names = list_some([shorten(name, 40) for name in sorted(shares, key=lambda name: -shares[name])], 8)
         where = f", in {len(each):,} of {cases[column, alpha]:,} cases" * (cases[column, alpha] > 1)
         varies = " (not all of them every time)" * (min(shares.values()) < 1 - 1e-9)
-        lines.append(f"{column}{f' at α = {alpha:g}' * has_alphas}{where}: {kind} {names}{varies}.")
+        lines.append(
+            f"{column}{f' at α = {alpha:g}' * has_alphas}{where}: {kinds if len(shares) > 1 else kind} {names}{varies}."
+        )
     rest = len(lines[MOST_SHORTAGES:])
     return [
         f"Some {kinds} have too few labels for a threshold of their own.",
@@ -107,6 +109,9 @@ def triage_tables(rows: list[StudyRow], on_the_fly: set[str]) -> Iterator[Table]
             has_budgets
         ),
         f"draws over: the share that broke the limit. In the long run it is at most {1 - confidence:.4g}": has_budgets,
+        "With labels, the error is of all draws together. It can be over the limit where few draws accept any": any(
+            row["budget"] and _error(row).remark == "over" for row in rows
+        ),
         "For a guarantee under any shift, add the method certified, with a budget of about 150": not has_budgets,
         "Where nothing is accepted, label more rows, allow more errors, or lower the confidence": any(
             not row["accepted_share"] for row in rows
