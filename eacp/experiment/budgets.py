@@ -68,7 +68,7 @@ def measure_draws(
         total_sizes += sets.sizes
         tally.add_draw(sets)
 
-    result = with_shortages(result, divisions, policy.calibration.origin.class_names)
+    result = with_shortages(result, divisions, names)
     metrics = {name: fmean(each[name] for each in figures) for name in figures[0]}
     metrics |= {f"{name}_sd": stdev(each[name] for each in figures) for name in ("coverage", "mean_size")}
     coverage, n = metrics["coverage"], outputs.n_rows - budget

@@ -58,11 +58,8 @@ def evaluate_pass(
     counts: dict[str, float] = {f"adapter_{name}": count for name, count in cached.counts.items()}
     counts |= {"n": len(listing), "n_skipped": len(listing.skipped) if isinstance(listing, ImageSet) else 0}
     counts |= {} if cached.n_cut is None else {"n_cut": cached.n_cut}
-    if (
-        frozen
-        and may_hurt(plan.adapter)
-        and (harm := _harm_to(test, plan, frozen, calibrations.stats(request.alphas[0])))
-    ):
+    first = calibrations.stats(request.alphas[0])
+    if frozen and may_hurt(plan.adapter) and (harm := _harm_to(test, plan, frozen, first)):
         counts |= harm.as_metrics()
 
     results, shown, sound = [], {}, []
@@ -99,7 +96,7 @@ def evaluate_pass(
                 sets = policy.apply(test.outputs, test.labels)
                 bars = error_bars(policy, test, request.repeats, sets._basis.division)
                 result = _measure(replace(result, metrics=result.metrics | bars), sets, test, names)
-                result = with_shortages(result, [sets._basis.division], calibration.origin.class_names)
+                result = with_shortages(result, [sets._basis.division], names)
                 if paired and not method.sees_labels:
                     result = replace(result, pairing=paired.of(policy, sets))
                 sound.append(policy)
@@ -118,11 +115,8 @@ def evaluate_pass(
     if curve := error_curve(plan, test):
         studies["errors"] = curve
     if request.limit:
-        unadapted, stats = (
-            test if plan.is_frozen else frozen and open_pass(frozen),
-            calibrations.stats(request.alphas[0]),
-        )
-        results, studies["triage"] = measure_triage(results, plan, unadapted, part, stats, request.limit, settings.seed)
+        unadapted = test if plan.is_frozen else frozen and open_pass(frozen)
+        results, studies["triage"] = measure_triage(results, plan, unadapted, part, first, request.limit, settings.seed)
     return Findings(
         str(plan),
         results,

@@ -2,7 +2,7 @@
 
 import warnings
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 
@@ -23,26 +23,24 @@ def without_shortage_warnings() -> Iterator[None]:
         yield
 
 
-def with_shortages(result: Result, divisions: list[Division | None], class_names: list[Name] | None) -> Result:
+def with_shortages(result: Result, divisions: list[Division | None], names: Sequence[Name]) -> Result:
     """From the division of each draw of labels, or the only one."""
     if not (divided := [each for each in divisions if each]):
         return result
     counts: dict[str, Counter[str]] = {POOLED: Counter(), UNBOUNDED: Counter()}
     for division in divided:
         for key, members in ((POOLED, division.pooled), (UNBOUNDED, division.unbounded)):
-            counts[key].update(
-                str(class_names[each] if division.by_class and class_names else each) for each in members
-            )
+            counts[key].update(str(names[each] if division.by_class else each) for each in members)
     shares = {
         key: {name: count / len(divisions) for name, count in each.most_common()}
         for key, each in counts.items()
         if each
     }
     short = counts[POOLED] + counts[UNBOUNDED]
-    names = list_some([shorten(name, 60) for name, _ in short.most_common()], 20)
+    listed = list_some([shorten(name, 60) for name, _ in short.most_common()], 20)
     return replace(
         result,
         metrics=result.metrics | {"n_without_own_threshold": short.total() / len(divisions)},
         breakdown=result.breakdown | shares,
-        settings=result.settings | ({"without_own_threshold": names} if names else {}),
+        settings=result.settings | ({"without_own_threshold": listed} if listed else {}),
     )
