@@ -102,7 +102,10 @@ class _Grid(Schema):
     min_coverage: float | None = Field(
         None, gt=0, le=1, description="The run fails if a coverage, or without labels its estimate, is below this."
     )
-    min_coverage_methods: Several[MethodName] = Field([], description="The methods that must reach it. Empty: all.")
+    min_class_coverage: float | None = Field(
+        None, gt=0, le=1, description="The run fails if a class's coverage is below this. It needs labels."
+    )
+    min_coverage_methods: Several[MethodName] = Field([], description="The methods held to both floors. Empty: all.")
     studies: Several[StudyName] = Field([], description="Further arithmetic on the same logits, for the report.")
     repeats: int = Field(0, ge=0, description="Calibrate this often on random halves, for error bars.")
     examples: int = Field(4, ge=0, description="Images or texts shown in the report, for each of up to three shifts.")

@@ -1,16 +1,25 @@
 """What a flow run found, what it could not do, and whether it met its floor for coverage."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from itertools import product
 
+import numpy as np
+
+from eacp.conformal.arrays import Mask
+from eacp.conformal.breakdown import Breakdown, is_beyond_luck
 from eacp.errors import EacpError, InputError, list_some
 from eacp.experiment.cells import blank_result
 from eacp.experiment.results import Cell, Findings, Result
 from eacp.inference.fit import label_indices
 from eacp.inference.references import DataRef, ModelRef
 from eacp.predict.method import parse_method
+from eacp.report.grouping import distinct
 from eacp.report.marks import lacks_classes, lacks_rows
+from eacp.report.uneven import LONGEST_NAME, label, tidy
 from flows.experiment import Experiment
+
+MANY_ROWS = 30
 
 
 @dataclass
@@ -46,7 +55,18 @@ class Outcome:
             f"{model} on {shift} ({', '.join(dict.fromkeys(methods))}): {' '.join(error.splitlines())}"
             for (model, shift, error), methods in methods_by_cause.items()
         ]
-        return lines + shortfalls(self.experiment, results) + ([self.logging_error] if self.logging_error else [])
+        lines += shortfalls(self.experiment, results) + class_shortfalls(self.experiment, results)
+        return lines + ([self.logging_error] if self.logging_error else [])
+
+    def notes(self) -> list[str]:
+        """What the floor for classes had to pass over."""
+        if (floor := self.experiment.min_class_coverage) is None:
+            return []
+        tables = [result.tables["class"] for _, result in _held(self.experiment, self.results) if result.tables]
+        rare = distinct(
+            tidy(table.names[at], LONGEST_NAME) for table in tables for at in np.flatnonzero(~_checkable(table, floor))
+        )
+        return [f"Too few rows, on some shift, to hold these classes to the floor: {list_some(rare)}."] * bool(rare)
 
 
 class IncompleteRunError(EacpError):
@@ -67,10 +87,15 @@ def failed_results(cells: list[Cell], data: DataRef | None, error: str) -> list[
 
 def refuse_unknowable_floor(experiment: Experiment, shifts: list[DataRef], model: ModelRef | None) -> None:
     """Without labels, only an estimate can be held to the floor, and some rules have none."""
-    if experiment.min_coverage is None:
+    if experiment.min_coverage is None and experiment.min_class_coverage is None:
         return
     listings = (shift.listing() for shift in shifts)
     unlabelled = [each.name for each in listings if not (label_indices(each, model) if model else each.labels)]
+    if unlabelled and experiment.min_class_coverage is not None:
+        raise InputError(
+            f"--min-class-coverage cannot be checked: there are no labels for {list_some(unlabelled, 3)}, and a "
+            "class's coverage has no estimate. Add labels, or use --min-coverage alone."
+        )
     held = [*map(parse_method, _held_without_labels(experiment))]
     blind = [method.name for method in held if method.rule.estimate_is_circular]
     if len(unlabelled) == len(experiment.shift_names) and all(method.sees_labels for method in held):
@@ -95,11 +120,8 @@ def shortfalls(experiment: Experiment, results: list[Result]) -> list[str]:
     """A floor that cannot be checked is not met."""
     if (floor := experiment.min_coverage) is None:
         return []
-    held = experiment.min_coverage_methods or experiment.methods
     low, unknown, too_few, classless = [], [], [], []
-    for result in (result for result in results if result.cell.method in held and not result.error):
-        cell = f"{result.cell.column} of {result.cell.model} on {result.cell.shift}"
-        cell += f" at α={result.cell.alpha:g}" * (len(experiment.alphas) > 1)
+    for cell, result in _held(experiment, results):
         coverage = result.metrics.get("coverage", result.metrics.get("estimated_coverage"))
         if lacks_classes(result):
             classless.append(cell)
@@ -118,3 +140,46 @@ def shortfalls(experiment: Experiment, results: list[Result]) -> list[str]:
         f"The floor cannot be checked without labels for {list_some(unknown)}. "
         "Add labels, or name methods such as splitcp in min_coverage_methods."
     ] * bool(unknown)
+
+
+def class_shortfalls(experiment: Experiment, results: list[Result]) -> list[str]:
+    """A class with few rows fails only by more than luck explains, or one miss in two rows would fail every run."""
+    if (floor := experiment.min_class_coverage) is None:
+        return []
+    low, unknown = [], []
+    for cell, result in _held(experiment, results):
+        if (table := result.tables.get("class")) is None:
+            unknown.append(cell)
+            continue
+        counts, coverages = np.array(table.counts), table.coverages
+        fails = np.where(_has_many_rows(table), coverages < floor, is_beyond_luck(table.chances(floor), len(table)))
+        low += [
+            (
+                coverages[at],
+                f"{label('class', table.names[at])} ({coverages[at]:.3f} of {counts[at]:,} rows) with {cell}",
+            )
+            for at in np.flatnonzero(fails)
+        ]
+        if not fails.any() and 2 * counts[_checkable(table, floor)].sum() < counts.sum():
+            unknown.append(cell)
+    named = list_some([text for _, text in sorted(low)], 3)
+    return [f"Coverage is below the floor of {floor:g} for classes: {named}."] * bool(low) + [
+        f"The floor for classes cannot be checked for {list_some(unknown, 3)}: too few rows are labelled with each "
+        "class. Label more, or use --min-coverage alone."
+    ] * bool(unknown)
+
+
+def _has_many_rows(table: Breakdown) -> Mask:
+    return np.array(table.counts) >= MANY_ROWS
+
+
+def _checkable(table: Breakdown, floor: float) -> Mask:
+    return _has_many_rows(table) | table.can_show(floor, len(table))
+
+
+def _held(experiment: Experiment, results: list[Result]) -> Iterator[tuple[str, Result]]:
+    """The results that the floors apply to, each after its name."""
+    for result in results:
+        if (cell := result.cell).method in (experiment.min_coverage_methods or experiment.methods) and not result.error:
+            level = f" at α={cell.alpha:g}" * (len(experiment.alphas) > 1)
+            yield f"{cell.column} of {cell.model} on {cell.shift}{level}", result

@@ -33,6 +33,7 @@ TITLES = {
     "calibration": "Calibration data",
     "ecp": "ECP",
     "k_reg": "Free ranks",
+    "min_class_coverage": "Floor for each class",
     "min_coverage": "Floor for coverage",
     "min_coverage_methods": "Methods held to the floor",
     "raps": "RAPS",

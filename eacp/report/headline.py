@@ -7,6 +7,7 @@ from eacp.experiment.results import Result, shorten
 from eacp.predict.harm import REMEDY, Harm
 from eacp.report.grouping import by_case, by_method, having
 from eacp.report.marks import NONE_NOTE, falls_short, is_estimated, lacks_classes, lacks_rows, shortfall
+from eacp.report.uneven import Scrutiny
 
 BASELINE, USUAL_ALPHA = "splitcp", 0.1
 MOST_HARMS = 3
@@ -14,19 +15,20 @@ MOST_HARMS = 3
 
 def headline(results: list[Result]) -> str:
     """Methods with a budget of labels compete with no others, so the one that does best gets its own sentence."""
-    judged = _judged(results)
+    judged, scrutiny = _judged(results), Scrutiny(results)
     spending = [
         result
         for result in having("coverage", results)
         if result.cell.budget and not judged[0].cell.budget and result.cell.alpha == judged[0].cell.alpha
     ]
     if not spending:
-        return _compare(judged, results)
+        return _compare(judged, scrutiny)
     best = min(by_method(spending).values(), key=_rank)
-    return f"{_compare(judged, results)} {_name(best)} {_record(best, 'the target')}."
+    return f"{_compare(judged, scrutiny)} {_name(best)} {_record(best, 'the target')}.{_hidden(scrutiny, best)}"
 
 
-def _compare(judged: list[Result], results: list[Result]) -> str:
+def _compare(judged: list[Result], scrutiny: Scrutiny) -> str:
+    results = scrutiny.results
     if not judged:
         if all(result.error for result in results):
             return "Nothing was measured" + ": every result failed" * bool(results) + "."
@@ -44,11 +46,12 @@ def _compare(judged: list[Result], results: list[Result]) -> str:
     leader = min(methods.values(), key=_rank)
     baseline = methods.get(BASELINE, leader)
     contrast = "" if baseline is leader else f"; {BASELINE} {_record(baseline, 'it')}"
+    hidden = _hidden(scrutiny, leader, baseline if baseline is not leader and _reached(baseline) else [])
     if len(methods) == 1:
-        return f"{_name(leader)} {_record(leader, target)}."
+        return f"{_name(leader)} {_record(leader, target)}.{hidden}"
     kind = "label-free " * (any(map(_has_labels, results)) and not _has_labels(leader[0]))
     if not _reached(leader):
-        return f"No {kind}method reached {target}: {_name(leader)} came closest ({_figures(leader)}){contrast}."
+        return f"No {kind}method reached {target}: {_name(leader)} came closest ({_figures(leader)}){contrast}.{hidden}"
     equals = sum(_reached(each) == _reached(leader) for each in methods.values())
     if equals == 1:
         standing = f"the only {kind}method to do so" if len(leader) == 1 else f"more often than any other {kind}method"
@@ -56,7 +59,9 @@ def _compare(judged: list[Result], results: list[Result]) -> str:
         standing = f"with the smallest sets of the {equals} {kind}methods that did so"
     else:
         standing = f"missing by the least of the {equals} {kind}methods that did so as often"
-    return f"{_name(leader)} {_record(leader, target)}, {standing}{contrast}.{_rival(leader, methods)}"
+    return (
+        f"{_name(leader)} {_record(leader, target)}, {standing}{contrast}.{hidden}{_rival(leader, methods, scrutiny)}"
+    )
 
 
 def caveats(results: list[Result]) -> list[str]:
@@ -69,6 +74,10 @@ def caveats(results: list[Result]) -> list[str]:
     notes = {
         "A case is one model on one shift.": cases > 1,
         "A method reaches the target unless the whole 95% interval of its coverage lies below it.": measured,
+        "No class was checked, as an older eacp stored these results. Run again: cached outputs are kept.": any(
+            "by_class" in result.breakdown for result in measured
+        ),
+        "Most classes have too few rows to be found short.": _are_mostly_rare(measured, Scrutiny(results)),
         f"{NONE_NOTE}.": any(result.metrics.get("n_none") for result in measured),
         f"Left out for seeing the test labels: {list_some(left_out, 8)}.": left_out and judged,
         "The methods were not all measured on the same cases.": any(len(each) < cases for each in compared.values()),
@@ -109,6 +118,13 @@ def _judged(results: list[Result]) -> list[Result]:
     return [result for result in judged if result.cell.alpha == alpha]
 
 
+def _are_mostly_rare(results: list[Result], scrutiny: Scrutiny) -> bool:
+    tables = [result.tables["class"] for result in results if result.tables]
+    return 2 * sum(int(each.can_show(1 - each.alpha, scrutiny.looked_at).sum()) for each in tables) < sum(
+        map(len, tables)
+    )
+
+
 def _has_labels(result: Result) -> bool:
     return result.sees_labels or bool(result.cell.budget)
 
@@ -123,7 +139,13 @@ def _without_labels(methods: dict[str, list[Result]], target: str) -> str:
     return f"There are no labels, so coverage is only estimated: {span}, against {target}."
 
 
-def _rival(leader: list[Result], methods: dict[str, list[Result]]) -> str:
+def _hidden(scrutiny: Scrutiny, *methods: list[Result]) -> str:
+    """No method is praised for its mean without a word on the classes and groups that it lets down."""
+    found = (scrutiny.describe(each, shorten(each[0].cell.column, 40)) for each in methods if each)
+    return "".join(f" {'And' if number else 'Yet'} {text}" for number, text in enumerate(filter(None, found)))
+
+
+def _rival(leader: list[Result], methods: dict[str, list[Result]], scrutiny: Scrutiny) -> str:
     """Sets that hold every class always reach the target, so a leader that overshoots does not stand alone."""
 
     def distance(results: list[Result]) -> float:
@@ -131,7 +153,9 @@ def _rival(leader: list[Result], methods: dict[str, list[Result]]) -> str:
 
     nearest = min(methods.values(), key=distance)
     if distance(nearest) < distance(leader) and _mean("mean_size", nearest) < _mean("mean_size", leader):
-        return f" But {_name(nearest)} kept nearest to the target, with smaller sets ({_figures(nearest)})."
+        is_named = nearest is methods.get(BASELINE) and _reached(nearest)
+        hidden = "" if is_named else _hidden(scrutiny, nearest)
+        return f" But {_name(nearest)} kept nearest to the target, with smaller sets ({_figures(nearest)}).{hidden}"
     return ""
 
 

@@ -9,6 +9,7 @@ from eacp.report.published import Published
 
 class Mark(Enum):
     SHORT = "!", "below the target, by more than the interval"
+    LET_DOWN = "‡", "short: below the target by more than luck explains, allowing for how many were looked at"
     ESTIMATED = "~", "estimated, as there are no labels"
     SEES_LABELS = "*", "sees the test labels"
     ON_THE_FLY = "†", "corrupted on the fly: not the published ImageNet-C files"

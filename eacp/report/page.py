@@ -20,7 +20,9 @@ from eacp.report.palette import style_of
 from eacp.report.shipping import QUESTION, answers, choice_tables
 from eacp.report.tables import results as tables
 from eacp.report.tables import studies as study_tables
+from eacp.report.tables.classes import class_tables
 from eacp.report.tables.table import Table
+from eacp.report.uneven import Scrutiny, empty_lines
 
 # The page is made after every run, so its cost must have a bound.
 MOST_CHARTS_IN_A_SECTION = 12
@@ -56,6 +58,7 @@ def _all_sections(findings: Findings) -> Iterator[tuple[str, Iterable[Table], It
     yield "Summary", tables.summary_tables(findings.results), ()
     yield "Shifts", tables.shift_tables(shifts), ()
     yield "Streams", tables.stream_tables(streams), stream_charts(streams)
+    yield "Classes and groups", class_tables(findings.results), ()
     yield "Rows of no class", tables.none_tables(findings.results), ()
     yield "Severity", (), severity_charts(shifts)
     yield "Coverage and size", (), tradeoff_charts(findings.results)
@@ -93,7 +96,7 @@ def render_page(findings: Findings) -> str:
         headline=headline(results),
         question=QUESTION,
         answers=list(answers(results)),
-        harms=harms(results),
+        warnings=[*harms(results), *Scrutiny(results).remedies(), *empty_lines(results)],
         options=option_lines(results),
         shortages=shortage_lines(results),
         caveats=caveats(results),

@@ -7,12 +7,13 @@ from typing import NamedTuple
 from eacp.errors import list_some
 from eacp.experiment.results import Result, short_names, shorten
 from eacp.report.choice import Candidate, Contest, comparable, contests, have_same_rows
-from eacp.report.grouping import by_model, distinct
+from eacp.report.grouping import by_model, distinct, grouped
 from eacp.report.marks import Mark, falls_short, target_text
 from eacp.report.tables.table import Entry, Table, headings, method_entry, shift_entry
+from eacp.report.uneven import Scrutiny
 
 QUESTION = "Which model should ship?"
-MOST_OPEN_ROWS = 20
+MOST_OPEN_ROWS, MOST_LET_DOWN = 20, 2
 
 
 class Answer(NamedTuple):
@@ -22,9 +23,9 @@ class Answer(NamedTuple):
 
 def answers(results: list[Result]) -> Iterator[Answer]:
     """None for a single model."""
-    groups = comparable(results)
+    groups, scrutiny = comparable(results), Scrutiny(results)
     for contest in _contests(results):
-        verdict, *grounds = _Wording(contest).sentences()
+        verdict, *grounds = _Wording(contest, scrutiny).sentences()
         yield Answer(verdict, " ".join(grounds))
     alone = [group[0].cell.model for group in groups if len(by_model(group)) == 1]
     if alone and len(groups) > 1:
@@ -77,8 +78,8 @@ def _row(contest: Contest, candidate: Candidate) -> list[Entry]:
 
 
 class _Wording:
-    def __init__(self, contest: Contest) -> None:
-        self._contest = contest
+    def __init__(self, contest: Contest, scrutiny: Scrutiny) -> None:
+        self._contest, self._scrutiny = contest, scrutiny
         self._models = short_names(list(by_model(contest.results)), 60)
         self._everywhere = "on every shift" + " with labels" * bool(contest.unlabelled)
         self._target = f"the target of {100 * (1 - contest.alpha):g}% {self._everywhere}"
@@ -88,7 +89,23 @@ class _Wording:
         verdict, *grounds = self._choose() if contest.reaching else self._choose_none()
         if contest.budget:
             verdict = f"With {contest.budget:,} test labels spent on each shift, {verdict[0].lower()}{verdict[1:]}"
-        return [verdict, *grounds, *self._cautions()]
+        return [verdict, *self._let_down(), *grounds, *self._cautions()]
+
+    def _let_down(self) -> Iterator[str]:
+        """Of each model that reaches the target, with its smallest sets. The choice itself goes by the mean."""
+        reaching = self._contest.reaching
+        leaders = [each[0] for each in grouped(reaching, lambda candidate: candidate.model).values()]
+        found = {
+            each: text
+            for each in leaders
+            if (text := self._scrutiny.describe(each.results, self._name(each), with_model=False))
+        }
+        for number, text in enumerate([*found.values()][:MOST_LET_DOWN]):
+            yield f"{'And' if number else 'But'} {text}"
+        if rest := [*found][MOST_LET_DOWN:]:
+            yield f"The like holds for {list_some([*map(self._name, rest)], 3)}."
+        if found and (even := next((each for each in reaching if not self._scrutiny.shorts(each.results)), None)):
+            yield f"No class or group is found short for {self._name(even)}, whose sets hold {even.size:,.2f} classes."
 
     def _choose(self) -> Iterator[str]:
         contest, best = self._contest, self._contest.reaching[0]

@@ -31,6 +31,7 @@ from eacp.report.published import Published, published_for
 from eacp.report.shipping import QUESTION, answers
 from eacp.report.tables.studies import made_on_the_fly, scaling_tables, temperature_tables, uncertainty_tables
 from eacp.report.tables.table import Table
+from eacp.report.uneven import Scrutiny, empty_lines
 
 NARROWEST_SHIFT, GAP = 16, 2
 MOST_ROWS_OF_A_STUDY = 24
@@ -49,8 +50,9 @@ def terminal_tables(results: list[Result], width: int) -> Iterator[RenderableTyp
     yield from (Text(line) for line in option_lines(results))
     if lines := shortage_lines(results):
         yield Text(printable("\n" + "\n".join(lines)), style="yellow")
-    if lines := harms(results):
-        yield Text("\n" + "\n".join(lines), style="yellow")
+    for lines in (Scrutiny(results).lines(), empty_lines(results), harms(results)):
+        if lines:
+            yield Text("\n" + printable("\n".join(lines)), style="yellow")
 
 
 def terminal_answers(results: list[Result]) -> Iterator[RenderableType]:

@@ -27,6 +27,7 @@ Repeats = Annotated[int | None, _option("N", "Calibrate N times on random halves
 Plugins = Annotated[list[Path] | None, _option("FILE.py", "Adds rules, adapters or data sets. Repeatable.")]
 Methods = Annotated[list[str] | None, _option("NAME", "Repeatable. [default: splitcp, ecp2, eacp2, auto, oracle]")]
 Alphas = Annotated[list[str] | None, _option("A", "The share of misses allowed. Repeatable. [default: 0.1]")]
+MinClassCoverage = Annotated[float | None, _option("C", "Fail if any class's coverage is below this. Needs labels.")]
 MinCoverage = Annotated[float | None, _option("C", "Fail if any method's coverage is below this.")]
 Cron = Annotated[str | None, _option("TEXT", "When to run, as in '0 3 * * *', while 'eacp up' is running.")]
 Timezone = Annotated[str | None, _option("ZONE", "Of --cron, as in Europe/Berlin. [default: this machine's]")]

@@ -38,6 +38,7 @@ def run(
     budget: Budgets = None,
     confidence: Confidence = None,
     min_coverage: options.MinCoverage = None,
+    min_class_coverage: options.MinClassCoverage = None,
     by_class: options.ByClass = False,
     by_group: options.ByGroup = False,
     non_empty: options.NonEmpty = False,
@@ -83,6 +84,7 @@ def run(
         "confidence": confidence,
         "stream": {"data": stream, "schedules": schedule, "corruptions": corruption, "batches": batches},
         "min_coverage": min_coverage,
+        "min_class_coverage": min_class_coverage,
         "studies": study,
         "repeats": repeats,
         "seed": seed,
@@ -186,6 +188,8 @@ def _present(outcome: "Outcome") -> None:
         output.print(part)
     for part in terminal_answers(findings.results):
         output.print(part, width=min(output.width, 100))
+    for note in outcome.notes():
+        warn(note)
     output.print("\nRead the report, with its figures:", style="bold")
     output.print(f"  {command_for('eacp')} report {outcome.mlflow_run_id[:8]}", soft_wrap=True)
     output.print("Compare the runs in MLflow:", style="bold")

@@ -66,6 +66,7 @@ def experiment(**changes):
         ),
         ({"min_coverage": 0.8, "methods": "oracle"}, "no estimate of coverage for oracle"),
         ({"min_coverage": 0.8, "methods": "mass", "shifts": "days"}, "no labels for days"),
+        ({"min_class_coverage": 0.8, "methods": "splitcp", "shifts": "days"}, "no labels for days, and a class"),
         ({"shifts": "typo"}, "label 'unicorn' is no class"),
         ({"calibration": "typo", "shifts": "imagenet-r"}, "label 'unicorn' is no class"),
         ({"shifts": "typo", "models": "torchvision:resnet18"}, "label 'unicorn' is no class"),

@@ -1,8 +1,9 @@
 import pytest
 
-from eacp.experiment.results import Cell, Result
+from eacp.conformal.breakdown import Breakdown
+from eacp.experiment.results import Cell, Findings, Result
 from flows.experiment import Experiment
-from flows.outcome import shortfalls
+from flows.outcome import Outcome, shortfalls
 
 
 def check(method, metrics, **settings):
@@ -31,3 +32,28 @@ def test_a_budget_that_leaves_no_row_does_not_meet_the_floor():
     experiment = Experiment(calibration="a", shifts=["b"], methods=["certified"], min_coverage=0.8)
     (line,) = shortfalls(experiment, [Result(Cell("net", "b", "certified", 0.1, 50), metrics={"n": 0})])
     assert "certified[50] of net on b: no rows are left" in line
+
+
+def check_classes(*figures, **settings):
+    """What fails the run, and what is passed over, with these hits and rows for the classes a, b and so on."""
+    experiment = Experiment(calibration="a", shifts=["b"], methods=["auto"], min_class_coverage=0.8, **settings)
+    hits, counts = map(list, zip(*figures, strict=True))
+    table = Breakdown(0.1, list(range(len(hits))), list("abcd"[: len(hits)]), counts, hits, counts)
+    result = Result(Cell("net", "b", "auto", 0.1), tables={"class": table})
+    outcome = Outcome(experiment, "1", "2", [Findings("run", [result])])
+    return " ".join(outcome.problems()), " ".join(outcome.notes())
+
+
+def test_a_class_with_many_rows_is_held_to_its_floor_as_measured():
+    assert check_classes((24, 30), (90, 100)) == ("", "")
+    assert "floor of 0.8 for classes: class 'a' (0.767 of 30 rows) with auto of net on b" in check_classes((23, 30))[0]
+    assert check_classes((0, 30), min_coverage_methods=["splitcp"]) == ("", "")
+
+
+def test_a_class_with_few_rows_fails_only_beyond_luck():
+    """Two misses have a chance of 0.04 at the floor, and three of 0.008. Among two classes the limit is 0.025."""
+    assert check_classes((22, 29), (90, 100)) == ("", "")
+    assert "class 'a' (0.000 of 3 rows)" in check_classes((0, 3), (90, 100))[0]
+    problem, note = check_classes((0, 2), (90, 100))
+    assert (problem, note) == ("", "Too few rows, on some shift, to hold these classes to the floor: a.")
+    assert "cannot be checked for auto of net on b" in check_classes((2, 2), (2, 2), (3, 3))[0]

@@ -21,7 +21,8 @@ LATEX_ESCAPES = str.maketrans(
     # At the start of a row, these would be read as arguments of the line break before it.
     | {sign: "{" + sign + "}" for sign in "[]*"}
     | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "`": r"\textasciigrave{}"}
-    | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "†": r"\dag{}", "…": r"\dots{}"}
+    | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "…": r"\dots{}"}
+    | {"†": r"\dag{}", "‡": r"\ddag{}"}
     | {"α": r"$\alpha$", "β": r"$\beta$", "τ": r"$\tau$", "±": r"$\pm$", "×": r"$\times$", "−": "$-$"}
 )
 
@@ -50,10 +51,14 @@ class Table:
     """How many columns name a row, before those that hold figures."""
     remarks: list[str] = field(default_factory=list)
     is_detail: bool = False
+    page_rows: int | None = None
+    """How many of its rows the page shows, if the first say the most."""
+    is_ranked: bool = False
+    """Whether its rows are ordered by a figure, so that each must name itself in full."""
 
     @property
     def folded(self) -> bool:
-        return self.is_detail or len(self.rows) > LONGEST_OPEN
+        return self.is_detail or len(self.rows[: self.page_rows]) > LONGEST_OPEN
 
     @cached_property
     def errors(self) -> list[str]:
@@ -85,6 +90,8 @@ class Table:
 
     def repeated_keys(self, number: int) -> int:
         """How many of a row's first entries only repeat the row above, and may be left blank."""
+        if self.is_ranked:
+            return 0
         above, row = self.rows[number - 1], self.rows[number]
         return next((at for at in range(self.keys - 1) if not number or above[at] != row[at]), self.keys - 1)
 
