@@ -37,9 +37,10 @@ class DataSource:
     has_model: bool = False
     """If so, a table with texts is read for them, whatever numbers stand beside them."""
     text_column: str | None = None
+    group_column: str | None = None
 
     def in_run(self, settings: TableSettings, *, has_model: bool) -> "DataSource":
-        return replace(self, has_model=has_model, text_column=settings.text_column)
+        return replace(self, has_model=has_model, text_column=settings.text_column, group_column=settings.group_column)
 
     @property
     def _is_unlabelled(self) -> bool:
@@ -93,7 +94,9 @@ class DataSource:
 
     def is_saved(self) -> bool:
         table = self._table()
-        return table is not None and not (self.has_model and self.holds_texts()) and holds_outputs(table)
+        if table is None or (self.has_model and self.holds_texts()):
+            return False
+        return holds_outputs(table, self.group_column)
 
     def holds_texts(self) -> bool:
         table = self._table()
@@ -116,12 +119,8 @@ class DataSource:
     def image_files(self, settings: TableSettings) -> list[Path]:
         """The images that are here already."""
         is_absent = self.parsed.part and not find_copy(self.parsed.part, self.location)
-        if (
-            is_absent
-            or self.calibration_file()
-            or self.in_run(settings, has_model=True).holds_texts()
-            or self.is_saved()
-        ):
+        source = self.in_run(settings, has_model=True)
+        if is_absent or self.calibration_file() or source.holds_texts() or source.is_saved():
             return []
         return self.list_images(settings).paths()
 

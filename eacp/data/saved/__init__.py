@@ -84,9 +84,9 @@ class SavedSet(Listing):
         return just_read if rows == list(range(len(just_read))) else just_read[rows]
 
 
-def holds_outputs(path: Path) -> bool:
+def holds_outputs(path: Path, group_column: str | None = None) -> bool:
     """Whether the file holds saved outputs rather than a manifest, judged by its first rows."""
-    return path.suffix.lower() in ARRAY_SUFFIXES or table_holds_outputs(path)
+    return path.suffix.lower() in ARRAY_SUFFIXES or table_holds_outputs(path, group_column)
 
 
 def read_saved_outputs(path: Path, settings: TableSettings) -> Matrix:

@@ -21,8 +21,9 @@ SAVE_OUTPUTS = "Save a column for each class (logit_0, logit_1, ...), or a colum
 TOTALS = frozenset({"total", "totals", "grandtotal", "sum", "mean", "average", "avg"})
 
 
-def table_holds_outputs(path: Path) -> bool:
+def table_holds_outputs(path: Path, group_column: str | None) -> bool:
     headed, columns, _ = open_table(path, only_start=True)
+    columns = _without(columns, group_column)
     labels = _first_labels(columns, TableSettings())
     try:
         layout = find_layout(path, columns, TableSettings(), headed=headed, labels=labels)
@@ -135,8 +136,13 @@ def _refuse_total(path: Path, columns: list[Column], last_row: int) -> None:
             raise InputError(f"{path}, row {last_row} ('{last}') seems to sum up the others. Remove it.")
 
 
+def _without(columns: list[Column], name: str | None) -> list[Column]:
+    named = find_named(columns, name)
+    return [column for column in columns if column not in named]
+
+
 def _first_labels(columns: list[Column], settings: TableSettings) -> set[str]:
-    columns = [column for column in columns if column not in find_named(columns, settings.group_column)]
+    columns = _without(columns, settings.group_column)
     found = find_named(columns, settings.label_column) or _label_columns(columns)
     return set(found[0].cells) - {""} if found else set()
 

@@ -16,8 +16,8 @@ LOGITS = np.random.default_rng(0).normal(size=(12, 3))
 LABELS = np.arange(12) % 3
 
 
-def read(path, settings=BY_SITE, **source):
-    return DataSource(str(path), **source).read(settings)
+def read(path, settings=BY_SITE, has_model=False, **source):
+    return DataSource(str(path), **source).in_run(settings, has_model=has_model).read(settings)
 
 
 def save(path, columns):
@@ -57,6 +57,11 @@ def test_a_column_of_groups_among_the_classes_is_no_class(tmp_path, suffix, site
     assert saved.class_names == ["cat", "dog", "eel"]
     assert saved.groups == expected * 6
     assert saved.labels == ["0", "1", "2"] * 4
+
+
+def test_numeric_groups_do_not_make_outputs_beside_ids_look_like_a_manifest(tmp_path):
+    columns = {"id": list("abcdefghijkl"), "cat": LOGITS[:, 0], "site": [1, 2] * 6, "dog": LOGITS[:, 1]}
+    assert read(save(tmp_path / "new.csv", columns)).class_names == ["cat", "dog"]
 
 
 def test_groups_with_a_name_that_labels_often_have_are_not_the_labels(tmp_path):
