@@ -115,7 +115,7 @@ def evaluate_pass(
     if curve := error_curve(plan, test):
         studies["errors"] = curve
     if request.limit:
-        unadapted = test if plan.is_frozen else frozen and open_pass(frozen)
+        unadapted = test if plan.is_frozen else open_pass(frozen) if frozen else None
         results, studies["triage"] = measure_triage(results, plan, unadapted, part, first, request.limit, settings.seed)
     return Findings(
         str(plan),

@@ -142,7 +142,8 @@ def decision_markdown(findings: Findings) -> str:
 
 def basis_of(row: StudyRow) -> str:
     """What a row of triage had to go on."""
-    return f"{row['adapter']}, " * (row["adapter"] != FROZEN) + f"{row['budget'] or 'no'} labels"
+    labels = f"{row['budget'] or 'no'} labels"
+    return labels if row["adapter"] == FROZEN else f"{row['adapter']}, {labels}"
 
 
 def _error(row: StudyRow) -> Entry:

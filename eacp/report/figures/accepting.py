@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from eacp.adaptation import FROZEN
+from eacp.conformal.arrays import Mask
 from eacp.experiment.accepting import CURVE_POINTS
 from eacp.experiment.results import StudyRow
 from eacp.report.decisions import basis_of
@@ -74,19 +75,21 @@ def _point_look(row: StudyRow, shape: str | None) -> Look:
     return look | {"color": style_of(f"{row['adapter']}+certified").colour, "markeredgewidth": 0}
 
 
-def _ties(curve: StudyRow) -> np.ndarray[Any, Any]:
+def _ties(curve: StudyRow) -> Mask:
     """For each point, whether far more rows than usual lie between it and the one before."""
     accepted = curve["accepted"]
-    return np.diff(accepted, prepend=0) > 3 * math.ceil(accepted[-1] / CURVE_POINTS)
+    is_far: Mask = np.diff(accepted, prepend=0) > 3 * math.ceil(accepted[-1] / CURVE_POINTS)
+    return is_far
 
 
 def _draw_curve(panel: Axes, curve: StudyRow, look: Look) -> None:
     accepted, ties = np.array(curve["accepted"]), np.flatnonzero(_ties(curve))
     shares, errors = accepted / accepted[-1], np.array(curve["wrong"]) / accepted
     panel.plot(np.insert(shares, ties, np.nan), np.insert(errors, ties, np.nan), **look)
+    dashes: Look = {**look, "linewidth": 0.8, "linestyle": "--", "marker": "."}
     for end in ties:
         span = ([shares[end - 1] if end else 0, shares[end]], [errors[max(end - 1, 0)], errors[end]])
-        panel.plot(*span, **look | {"linewidth": 0.8}, linestyle="--", marker=".", markevery=[0, 1] if end else [1])
+        panel.plot(*span, markevery=[0, 1] if end else [1], **dashes)
 
 
 def _draw_point(panel: Axes, row: StudyRow, look: Look) -> None:
