@@ -58,7 +58,8 @@ def shortage_tables(results: list[Result]) -> Iterator[Table]:
     def names(result: Result, key: str) -> Entry:
         shares = result.breakdown.get(key, {})
         texts = [shorten(name, 40) + f" ({share:.0%})" * (share < 1) for name, share in shares.items()]
-        return Entry(list_some(texts, 12))
+        # A bare index would read as a count.
+        return Entry(f"{_kind(result)[len(texts) > 1]} {list_some(texts, 12)}" if texts else None)
 
     if not (short := _short(results)):
         return
@@ -120,7 +121,7 @@ def triage_tables(rows: list[StudyRow], on_the_fly: set[str]) -> Iterator[Table]
     kept = slice(None if has_budgets else -1)
     yield Table(
         "triage",
-        f"Accepted with at most {100 * limit:.4g}% wrong, at a confidence of {confidence:g}",
+        f"Triage with a limit of {limit:g} on the error, at a confidence of {confidence:g}",
         header[kept],
         [line[kept] for line in body],
         keys=3,
