@@ -1,6 +1,7 @@
 """Coverage for each class or group, and whether it lies below a target by more than luck explains."""
 
-from collections.abc import Sequence
+from bisect import bisect_left
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -72,7 +73,8 @@ class Breakdown:
 
         n = np.array(self.worth or self.counts, float)
         hits = self.coverages * n if self.worth else np.array(self.hits, float)
-        return np.where(hits < n, betainc(np.maximum(n - hits, 1e-9), hits + 1, 1 - level), 1.0)
+        tail: Floats = np.where(hits < n, betainc(np.maximum(n - hits, 1e-9), hits + 1, 1 - level), 1.0)
+        return tail
 
     def can_show(self, level: float, looked_at: int) -> Mask:
         """Which have rows enough to be found below the level, if none of them were covered."""
@@ -80,7 +82,7 @@ class Breakdown:
 
     def rows(self, looked_at: int | None = None, most: int | None = None) -> list[Coverage]:
         """Worst first: those that are short, then the rest, each from the lowest coverage up."""
-        short, coverages = is_beyond_luck(self.p_values, looked_at or len(self)), self.coverages
+        short, coverages = is_beyond_luck(self.p_values, looked_at or count_looked_at([self])), self.coverages
         rows = []
         for at in np.lexsort((-np.array(self.counts), coverages, ~short))[:most]:
             count, coverage, worth = self.counts[at], float(coverages[at]), (self.worth or self.counts)[at]
@@ -92,3 +94,11 @@ class Breakdown:
 def is_beyond_luck(chances: Floats, looked_at: int) -> Mask:
     """Bonferroni's correction, which holds however the tests depend on each other."""
     return chances <= RISK / looked_at
+
+
+def count_looked_at(tables: Iterable[Breakdown]) -> int:
+    """Without those whose rows are too few ever to be found short, as they raise no false alarm (Tarone, 1990)."""
+    least = np.concatenate([[], *(table.alpha ** np.array(table.worth or table.counts, float) for table in tables)])
+    return 1 + bisect_left(
+        range(1, len(least)), True, key=lambda count: bool(is_beyond_luck(least, count).sum() <= count)
+    )

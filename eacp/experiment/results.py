@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from eacp.conformal.breakdown import Breakdown
+from eacp.conformal.breakdown import Breakdown, count_looked_at
 from eacp.data.textfiles import decode_json
 from eacp.errors import InputError
 
@@ -143,7 +143,7 @@ class Result:
 
     def records(self) -> dict[str, list[dict[str, Any]]]:
         """Each table, worst first. ``is_short`` allows for this result's classes and groups, not the whole run's."""
-        looked_at = sum(map(len, self.tables.values()))
+        looked_at = count_looked_at(self.tables.values())
         return {KINDS[kind]: [row._asdict() for row in table.rows(looked_at)] for kind, table in self.tables.items()}
 
     def description(self) -> dict[str, Any]:

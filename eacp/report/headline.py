@@ -46,7 +46,8 @@ def _compare(judged: list[Result], scrutiny: Scrutiny) -> str:
     leader = min(methods.values(), key=_rank)
     baseline = methods.get(BASELINE, leader)
     contrast = "" if baseline is leader else f"; {BASELINE} {_record(baseline, 'it')}"
-    hidden = _hidden(scrutiny, leader, baseline if baseline is not leader and _reached(baseline) else [])
+    praised = baseline if baseline is not leader and _reached(baseline) else []
+    hidden = _hidden(scrutiny, leader, praised, first="Yet" if _reached(leader) else "And")
     if len(methods) == 1:
         return f"{_name(leader)} {_record(leader, target)}.{hidden}"
     kind = "label-free " * (any(map(_has_labels, results)) and not _has_labels(leader[0]))
@@ -139,10 +140,10 @@ def _without_labels(methods: dict[str, list[Result]], target: str) -> str:
     return f"There are no labels, so coverage is only estimated: {span}, against {target}."
 
 
-def _hidden(scrutiny: Scrutiny, *methods: list[Result]) -> str:
+def _hidden(scrutiny: Scrutiny, *methods: list[Result], first: str = "Yet") -> str:
     """No method is praised for its mean without a word on the classes and groups that it lets down."""
     found = (scrutiny.describe(each, shorten(each[0].cell.column, 40)) for each in methods if each)
-    return "".join(f" {'And' if number else 'Yet'} {text}" for number, text in enumerate(filter(None, found)))
+    return "".join(f" {'And' if number else first} {text}" for number, text in enumerate(filter(None, found)))
 
 
 def _rival(leader: list[Result], methods: dict[str, list[Result]], scrutiny: Scrutiny) -> str:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from eacp.conformal.breakdown import Coverage, is_beyond_luck
+from eacp.conformal.breakdown import Coverage, count_looked_at, is_beyond_luck
 from eacp.conformal.metrics import describe_empty
 from eacp.errors import list_some, printable
 from eacp.experiment.results import Result, short_names, shorten
@@ -28,7 +28,7 @@ class Scrutiny:
 
     def __init__(self, results: list[Result]) -> None:
         self.results = results
-        self.looked_at = sum(len(table) for result in results for table in result.tables.values())
+        self.looked_at = count_looked_at(table for result in results for table in result.tables.values())
         self._models = short_names(distinct(result.cell.model for result in results), LONGEST_NAME)
         self._shifts = short_names(distinct(result.cell.shift for result in results), LONGEST_NAME)
 

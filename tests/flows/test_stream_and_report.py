@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pytest
 from mlflow import MlflowClient
+from scipy.stats import binomtest
 
 
 @pytest.mark.usefixtures("corruptible_network")
@@ -28,6 +29,15 @@ def test_a_stream_logs_step_metrics_and_its_report_can_be_had_again(
     assert history("rolling_severity") == {128: 1, 192: 3, 256: 5}
     assert (history("rolling_coverage")[128] + history("rolling_coverage")[256]) / 2 == pytest.approx(row["coverage"])
     assert max(history("rolling_mean_size").values()) == row["lss"]
+    client = MlflowClient(f"sqlite:///{home / 'mlflow.db'}")
+    logged = json.loads(Path(client.download_artifacts(adapted.info.run_id, "coverage.json", ".")).read_text())
+    assert logged["classes"] == row["classes"]
+    assert adapted.data.metrics["worst_class_coverage"] == min(logged["by_class"].values())
+    assert adapted.data.tags["worst_class"] == row["worst_class"]
+    # Each image came three times or more, which is no more evidence than once.
+    for each in row["classes"]:
+        low, high = binomtest(round(each["coverage"] * each["n"]), each["n"]).proportion_ci(method="wilson")
+        assert each["coverage_high"] - each["coverage_low"] > 1.2 * (high - low)
     with closing(sqlite3.connect(prefect_home / "prefect" / "prefect.db")) as database:
         assert ("stream",) in database.execute("select name from flow").fetchall()
         links = [link for (link,) in database.execute("select cast(data as text) from artifact")]

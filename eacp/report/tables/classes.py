@@ -99,6 +99,6 @@ def _in_full(result: Result, kind: str, scrutiny: Scrutiny) -> Table:
 
 def _luck_note(scrutiny: Scrutiny) -> str:
     return (
-        f"short: by a binomial test at {RISK:.0%} divided by {scrutiny.looked_at:,}, the number of classes and groups "
-        "in all results, with each calibration held fixed"
+        f"short: by a binomial test at {RISK:.0%} divided by {scrutiny.looked_at:,}, which allows for all the run's "
+        "classes and groups that have rows enough, with each calibration held fixed"
     )

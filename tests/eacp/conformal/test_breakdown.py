@@ -68,3 +68,8 @@ def test_groups_and_names_leave_out_known_rows_and_rows_of_no_class():
             assert (row.n, row.coverage, row.mean_size) == (len(rows), covered[rows].mean(), sets.sizes[rows].mean())
     with pytest.raises(eacp.InputError, match="one group for each of the 200 rows"):
         sets.coverage_table(truth, groups[1:])
+
+
+def test_classes_too_rare_ever_to_be_short_do_not_hide_one_that_is():
+    assert 0.05 / 32 < tail(14, 20) <= 0.05 / 2
+    assert [row.name for row in table_of((14, 20), (20, 20), *[(0, 1)] * 30) if row.is_short] == [0]
