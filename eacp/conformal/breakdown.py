@@ -93,7 +93,8 @@ class Breakdown:
 
 def is_beyond_luck(chances: Floats, looked_at: int) -> Mask:
     """Bonferroni's correction, which holds however the tests depend on each other."""
-    return chances <= RISK / looked_at
+    # The margin lets a chance that is exactly on the limit count, however it was rounded.
+    return chances <= RISK / looked_at * (1 + 1e-9)
 
 
 def count_looked_at(tables: Iterable[Breakdown]) -> int:

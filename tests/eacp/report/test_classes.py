@@ -67,7 +67,7 @@ def test_a_group_is_named_and_so_is_a_class_behind_a_good_mean_though_another_is
 def test_luck_is_allowed_for_over_the_whole_run(measured):
     """0 of 3 has a chance of 0.001, which is 5% over 50."""
     others = [measured("auto", {"cat": (3, 3)}, shift=str(number)) for number in range(50)]
-    assert "'fox'" in headline([measured("auto", {"fox": (0, 3)}), *others[:48]])
+    assert "'fox'" in headline([measured("auto", {"fox": (0, 3)}), *others[:49]])
     assert "'fox'" not in headline([measured("auto", {"fox": (0, 3)}), *others])
     assert "Most classes have too few rows to be found short." in caveats([others[0], *others])
 

@@ -46,6 +46,7 @@ def test_a_browser_shows_it_all_from_the_one_file(html, browser, tmp_path):
     tab.on("request", lambda request: requests.append(request.url))
     tab.goto(file.as_uri())
     assert tab.locator("h2").all_inner_texts() == [
+        "Which model should ship?",
         *("Summary", "Shifts", "Streams", "Severity", "Coverage and size", "Architectures", "Against the oracle"),
         *("Choice of β", "Scaling", "Uncertainty", "Temperature", "Examples", "Settings"),
     ]
