@@ -17,6 +17,7 @@ from eacp.predict.monitor.counting import Count
 from eacp.predict.monitor.inbox import open_inbox
 from eacp.predict.monitor.labelling import Labelled
 from eacp.predict.monitor.ledger import Step
+from eacp.predict.monitor.scrutiny import error_metrics, scrutinise
 from eacp.predict.monitor.settings import MonitorSettings
 from eacp.predict.monitor.steps import ledger_for
 from eacp.predict.monitor.verdict import Findings, Verdict, judge
@@ -46,6 +47,8 @@ class Watch:
     mlflow_run: ParentRun | None
     noun: str = "images"
     """For what the folder holds."""
+    decision_basis: str | None = None
+    """With a limit on errors, what the last step's decisions rest on."""
 
 
 class WatchError(EacpError):
@@ -80,11 +83,15 @@ def monitor(settings: Annotated[MonitorSettings, Form()]) -> Watch:
         count, measured = (before := Count.read(ledger)).without(labels.of_no_class).extended(labels.outcomes, level)
         is_certified = calibrated.method.rule.uses_known
         verdict = judge(Findings(steps, unjudged, labels, measured, count.low_steps, level, is_certified, inbox.noun))
+        names, limit = calibrated.model.classes().short_names, settings.triage.limit()
+        verdict = scrutinise(plain := verdict, labels, calibrated.alpha, names, limit)
         announced = [step.number for step in verdict.announced]
         commands = next_commands(settings, *inbox.to_audit(announced)) if verdict.calls_for_action else []
         if verdict.announced:
             logger.warning("Coverage is probably slipping: %s", verdict.message.removeprefix("ALERT: "))
             announce(settings, ledger, verdict, level, commands, len(before.spent), inbox.noun)
+        elif verdict != plain and runtime.deployment.id:
+            logger.warning("%s", verdict.message)
         if commands and runtime.deployment.id:
             logger.warning("%s", explain_commands(commands, inbox.noun))
         if count != before:
@@ -96,7 +103,8 @@ def monitor(settings: Annotated[MonitorSettings, Form()]) -> Watch:
         if unjudged:
             ledger.mark_judged(unjudged[-1].number)
 
-        labelled = {number: tally.metrics() for number, tally in labels.tallies.items()}
+        errors = error_metrics(labels.rows)
+        labelled = {number: tally.metrics() | errors.get(number, {}) for number, tally in labels.tallies.items()}
         latest, record = steps[-1] if steps else None, str(ledger.folder)
         watch = Watch(
             new,
@@ -111,9 +119,12 @@ def monitor(settings: Annotated[MonitorSettings, Form()]) -> Watch:
             rows_added,
             None,
             inbox.noun,
+            ledger.read(latest.number, "basis")["basis"][0].as_py() if limit and latest else None,
         )
         params = settings.model_dump(include={"calibration", "method"})
         params |= {"model": calibrated.model.name, "folder": settings.path, "alpha": calibrated.alpha}
+        params |= settings.model_dump(include={"by_class", "by_group", "non_empty"}, exclude_defaults=True)
+        params |= {"max_error": limit.max_error, "error_confidence": limit.confidence} if limit else {}
         params["rule"] = calibrated.method.rule.resolves_to or calibrated.method.rule.name
         try:
             run = log_series(settings.name, title, ledger, params, level, labelled, verdict)

@@ -204,7 +204,7 @@ class Policy:
         shift = shift and shift._replace(splitcp=shift.splitcp._last(outputs.n_rows))
         is_judged = (context or outputs).n_rows >= fewest
         with self._sparing(outputs):
-            decided = limit and self.decide(outputs, frozen, limit, known, context)
+            decided = self.decide(outputs, frozen, limit, known, context) if limit else None
         return Prediction(sets._last(outputs.n_rows), outputs, name, frozen, shift, is_small, is_judged, decided)
 
     def predict_whole(
@@ -215,7 +215,7 @@ class Policy:
         found = self.run(engine, data, adapter, with_frozen=with_p_values or limit is not None, groups=groups)
         outputs, frozen = found[adapter], found.get(FROZEN)
         with self._sparing(outputs):
-            sets, decided = self.apply(outputs), limit and self.decide(outputs, frozen, limit)
+            sets, decided = self.apply(outputs), self.decide(outputs, frozen, limit) if limit else None
         return Prediction(sets, outputs, self.method.name, frozen, None, False, True, decided)
 
     def _sparing(self, outputs: Outputs) -> AbstractContextManager[None]:

@@ -23,6 +23,11 @@ def monitor(
     model: options.Model = None,
     method: options.Method = None,
     alpha: options.Alpha = None,
+    by_class: options.ByClass = False,
+    by_group: options.ByGroup = False,
+    non_empty: options.NonEmpty = False,
+    max_error: options.MaxError = None,
+    error_confidence: options.ErrorConfidence = None,
     level: Annotated[
         float | None, Option(metavar="C", help="Warn below this coverage. [default: 1 − α − 0.05]")
     ] = None,
@@ -57,6 +62,7 @@ def monitor(
     file_column: options.FileColumn = None,
     text_column: options.TextColumn = None,
     label_column: options.LabelColumn = None,
+    group_column: options.GroupColumn = None,
     none_labels: options.NoneLabels = None,
     outputs: options.OutputsKind = None,
     skip_unreadable: options.SkipUnreadable = False,
@@ -92,16 +98,19 @@ def monitor(
 def _present(watch: "Watch", sheet: Path) -> None:
     from eacp.predict.monitor.commands import explain_commands
     from eacp.predict.monitor.labelling import Tally
-    from eacp.predict.monitor.steps import ESTIMATE
+    from eacp.predict.monitor.scrutiny import describe_errors
+    from eacp.predict.monitor.steps import ACCEPTED, ESTIMATE
     from tasks.monitoring import LOW_COVERAGE_EVENT
     from tasks.tracking.ui import how_to_open, run_address
 
     if watch.new:
         table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
-        for heading in ("step", f"new {watch.noun}", "set size", "entropy quantile", "splitcp's estimated coverage"):
+        columns = {"mean_size": "set size", "entropy_quantile": "entropy quantile"}
+        columns |= {ESTIMATE: "splitcp's estimated coverage"} | ({ACCEPTED: "accepted"} if watch.decision_basis else {})
+        for heading in ("step", f"new {watch.noun}", *columns.values()):
             table.add_column(heading, justify="right")
         for number, _, metrics in watch.new:
-            figures = (metrics.get(name) for name in ("mean_size", "entropy_quantile", ESTIMATE))
+            figures = map(metrics.get, columns)
             table.add_row(
                 str(number), f"{metrics['n']:,.0f}", *("" if each is None else f"{each:.2f}" for each in figures)
             )
@@ -116,6 +125,10 @@ def _present(watch: "Watch", sheet: Path) -> None:
         )
     elif (so_far := Tally.pool(watch.labels.tallies).describe()) not in watch.verdict.message:
         output.print(f"Over all steps, {so_far}", soft_wrap=True)
+    if watch.decision_basis:
+        output.print(f"The last step's decisions: {watch.decision_basis}", soft_wrap=True)
+    if errors := describe_errors(watch.labels.rows):
+        output.print(f"Measured over all steps, {errors}.", soft_wrap=True)
     if outside := len(watch.labels.of_no_class):
         output.print(f"Labels that mean 'none of these', which no coverage counts: {outside:,}.", soft_wrap=True)
     if watch.rows_added:

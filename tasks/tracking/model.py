@@ -77,7 +77,7 @@ def _save_network(calibrated: Calibrated, folder: Path, extras: Extras) -> tuple
     columns = [ColSpec("string", TEXT_COLUMN) if card.reads_text else ColSpec("binary", IMAGE_COLUMN)]
     if extras.group_column:  # named by texts or by numbers
         columns.append(ColSpec(AnyType(), extras.group_column))
-    return Schema(columns), needed
+    return Schema([*columns]), needed
 
 
 def _save_rule(calibrated: Calibrated, folder: Path, extras: Extras) -> tuple[Schema | None, list[str]]:

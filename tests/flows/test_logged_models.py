@@ -12,11 +12,13 @@ import tomllib
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+import deciding
 import httpx
 import mlflow
 import numpy as np
 import pandas as pd
 import pytest
+from mlflow.pyfunc.scoring_server import invocations
 from scipy.special import softmax
 from texts import CLASSES, make_texts, own_logits, save_text_model, write_texts
 
@@ -152,6 +154,62 @@ def test_a_text_model_needs_none_of_its_files_and_passes_over_a_null(log, tmp_pa
         assert (set(served["rule"]), served["p_value"].tolist()) == ({rule}, pytest.approx(p_values))
     assert list(map(sorted, served["classes"])) == [np.compress(row, CLASSES).tolist() for row in now >= threshold]
     assert served["threshold"][0] == pytest.approx(threshold, rel=1e-4)
+
+
+def test_a_model_for_outputs_takes_groups_and_decides(log):
+    old, new, sites = deciding.OLD, deciding.NEW, deciding.NEW_GROUPS
+    names = NAMES[:3]
+    frame = pd.DataFrame(old, columns=names).assign(label=np.take(names, deciding.LABELS), site=deciding.GROUPS)
+    frame.to_parquet("sites.parquet")
+    flags = ["sites.parquet", "--method=splitcp", "--non-empty", "--max-error=0.08", "--error-confidence=0.8"]
+    theirs = deciding.calibration(classes=names)
+    decisions, request = theirs.triage(new, 0.08, 0.8), pd.DataFrame(new, columns=names).assign(site=sites)
+    broken = pd.concat([request[:1].assign(cat=np.nan), request], ignore_index=True)
+    for more, options in (
+        (["--by-class"], {"by_class": True}),
+        (["--by-group", "--group-column=site"], {"groups": sites}),
+    ):
+        model = log(*flags, *more)
+        served = model.predict(broken)
+        assert list(served) == model.metadata.get_output_schema().input_names()
+        assert served.loc[0].dropna().index.tolist() == ["error", "accepted"]
+        assert served["accepted"].tolist() == [False, *decisions.accepted]
+        assert (served["prediction"][1:].tolist(), served["basis"][1]) == (list(decisions.prediction), decisions.basis)
+        wanted = list(theirs.predict(new, "splitcp", non_empty=True, **options))
+        assert list(map(sorted, served["indices"][1:])) == wanted
+    assert [sorted(model.predict([row])["indices"][0]) for row in request[:30].to_dict("records")] == wanted[:30]
+    assert model.predict(broken[:1])["accepted"].tolist() == [False]
+    with pytest.raises(eacp.InputError, match="the column 'site'"):
+        model.predict(new)
+
+
+@pytest.mark.parametrize("column", ["image", "text"])
+def test_a_network_takes_groups_and_decides(log, quick_eacp, column, model_name, make_photos, tmp_path):
+    if column == "image":
+        data, table = "photos", make_photos(tmp_path / "photos", 60) / "labels.csv"
+        inputs = [path.read_bytes() for path in sorted(table.parent.glob("*.png"))]
+    else:
+        data = table = write_texts(tmp_path / "texts.csv", inputs := make_texts(60))
+        model_name = save_text_model(tmp_path / "bert")
+    sites = (np.arange(60) % 3 == 0).astype(int)
+    pd.read_csv(table).assign(site=sites).to_csv(table, index=False)
+    flags = [f"--model={model_name}", "--precision=fp32", "--method=splitcp", "--allow-chance", "--alpha=0.3"]
+    flags += ["--by-group", "--group-column=site", "--max-error=0.7"]
+    served = (model := log(data, *flags)).predict(pd.DataFrame({column: [None, *inputs], "site": [1, *sites]}))
+    assert quick_eacp("predict", data, f"--calibration={data}", "--out=sets.parquet", *flags).exit_code == 0
+    wanted = pd.read_parquet("sets.parquet")
+    assert served["accepted"].tolist() == [False, *wanted["accepted"]]
+    assert served["prediction"][1:].tolist() == wanted["prediction"].tolist()
+    assert served["accepted"].any() == (column == "text")  # the photos' labels are random
+    assert (
+        served.groupby(np.r_[1, sites])["threshold"].nunique().tolist() == [1, 1] != [served["threshold"].nunique()] * 2
+    )
+    if column == "text":
+        body = json.dumps({"dataframe_records": [{"text": inputs[row], "site": int(sites[row])} for row in (0, 1)]})
+        reply = json.loads(invocations(body, "application/json", model, model.metadata.get_input_schema()).response)
+        assert [row["threshold"] for row in reply["predictions"]] == served["threshold"][1:3].tolist()
+    # The calibration's own rows lie exactly on the thresholds, where a last digit decides.
+    assert np.count_nonzero(served["size"][1:].to_numpy() != wanted["size"]) <= 2
 
 
 def test_mlflow_serves_a_model_for_outputs_that_requires_only_the_core(log, tmp_path):

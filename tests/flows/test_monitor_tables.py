@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import texts
+from deciding import GROUPS, LABELS, NEW, NEW_GROUPS, NEW_LABELS, OLD, calibration
 
 PAGE = Path(__file__).parents[2] / "docs" / "saved-outputs.md"
 
@@ -90,3 +91,27 @@ def test_what_needs_a_model_is_refused_before_a_server_starts(quick_eacp, make_p
     np.savez(tmp_path / "clean", logits=[[-1.0, 2.0]], labels=[1])
     run = quick_eacp("monitor", make_photos(tmp_path / "inbox", 1), "--calibration", tmp_path / "clean.npz", flag)
     assert (run.exit_code, message in run.stderr, (home / "prefect").exists()) == (2, True, False), run.stderr
+
+
+@pytest.mark.slow
+def test_labels_show_too_many_errors_and_a_class_that_is_let_down(workplace, quick_eacp, shared_prefect, mlflow_runs):
+    names = np.array(["cat", "dog", "eel"])
+    pd.DataFrame(OLD, columns=names).assign(truth=names[LABELS], site=GROUPS).to_csv("clean.csv", index=False)
+    (workplace / "inbox").mkdir()
+    # The outputs show no shift, but a third of the cats are eels now.
+    truth = np.where((NEW_LABELS == 0) & (np.arange(400) % 3 == 0), 2, NEW_LABELS)
+    pd.DataFrame(NEW, columns=names).assign(truth=names[truth], site=NEW_GROUPS).to_csv("inbox/out.csv", index=False)
+    flags = ["--label-column=truth", "--group-column=site", "--by-group", "--non-empty", "--max-error=0.08"]
+    usual = ["inbox", "--calibration=clean.csv", "--method=splitcp", "--step-size=400", "--level=0.5"]
+    run = quick_eacp("monitor", *usual, *flags, "--fail-on-alert")
+
+    decisions = calibration().triage(NEW, 0.08)
+    wrong = (decisions.prediction != truth)[decisions.accepted]
+    assert f"Too many errors: in step 0, {wrong.sum()} of the {len(wrong)} accepted" in run.stdout, run.output
+    assert (run.exit_code, "luck explains: class 'eel' (" in run.stdout, "All quiet" in run.stdout) == (1, True, False)
+    assert "holds only if nothing has shifted" in run.stdout
+    metrics = mlflow_runs("eacp monitor")[0].data.metrics
+    assert (metrics["accepted_share"], metrics["accepted_error"]) == (decisions.accepted_share, wrong.mean())
+    assert quick_eacp(*next_commands(run)[0]).exit_code == 0
+    sets, expected = pd.read_csv("sets.csv"), calibration().predict(NEW, "splitcp", groups=NEW_GROUPS, non_empty=True)
+    assert (sets["accepted"].tolist(), sets["size"].tolist()) == (decisions.accepted.tolist(), expected.sizes.tolist())

@@ -14,7 +14,8 @@ from eacp.predict.settings import PredictionSettings
 LABELS = 50
 # These have flags of their own. All else goes by --set.
 FLAGS = {"model", "calibration", "method", "alpha", "batch_size", "protocol", "seed", "device", "precision"}
-SWITCHES = {"skip_unreadable", "allow_chance"}
+SWITCHES = {"skip_unreadable", "allow_chance", "by_class", "by_group", "non_empty"}
+TRIAGE_FLAGS = {"max_error": "--max-error", "confidence": "--error-confidence"}
 
 
 def next_commands(settings: MonitorSettings, data: str, size: int | None) -> list[str]:
@@ -48,6 +49,8 @@ def _flags(settings: MonitorSettings) -> list[str]:
             words += [_flag(name), *[str(value)] * (name in FLAGS)]
         elif name == "none_labels":
             words += [f"--none-label={label}" for label in value]
+        elif name == "triage":
+            words += [word for key, each in value.items() for word in (TRIAGE_FLAGS[key], str(each))]
         elif name == "tables":
             words += [word for key, each in value.items() for word in (_flag(key), each)]
         else:

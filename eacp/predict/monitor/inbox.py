@@ -1,14 +1,15 @@
 """All that differs between a folder of images and a folder of tables."""
 
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple, Protocol
 
+from eacp.errors import list_some, warn
 from eacp.inference.references import DataRef
 from eacp.predict.job import Calibrated
 from eacp.predict.monitor.arrivals import find_arrivals
-from eacp.predict.monitor.labelling import Labelled, count_labels
+from eacp.predict.monitor.labelling import Labelled, count_labels, groups_of_images
 from eacp.predict.monitor.ledger import Ledger
 from eacp.predict.monitor.output_rows import OutputRows
 from eacp.predict.monitor.reading import Reader
@@ -56,9 +57,15 @@ class Images:
 
     def look(self) -> News:
         present, new, unfinished, unreadable = find_arrivals(self.settings.folder, self.settings.path, self.ledger)
-        return News(
-            [(data, None) for data in divide(present.take(new), self.settings.step_size)], unfinished, unreadable
-        )
+        images = present.take(new)
+        if self.settings.by_group:
+            groups, names = groups_of_images(self.settings), images.row_names()
+            if waiting := [name for name in names if name not in groups]:
+                table = self.settings.labels_table() or self.settings.path / "labels.csv"
+                warn(f"These images wait until {table} gives their groups: {list_some(waiting)}.")
+            images = images.take([row for row, name in enumerate(names) if name in groups])
+            images = replace(images, groups=[groups[name] for name in names if name in groups])
+        return News([(data, None) for data in divide(images, self.settings.step_size)], unfinished, unreadable)
 
     def labels(self) -> Labelled:
         return count_labels(self.settings, self.ledger, self.calibrated.model.classes())
@@ -83,4 +90,4 @@ class Tables:
         return count_row_labels(self.settings, self.ledger, self.calibrated.model.classes())
 
     def to_audit(self, announced: Collection[int]) -> tuple[str, int | None]:
-        return export_rows(self.ledger, self.reader, announced)
+        return export_rows(self.ledger, self.reader, announced, self.settings.tables.group_column)

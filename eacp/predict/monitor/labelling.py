@@ -1,6 +1,6 @@
 """Labels that turn up after their images, and the coverage that they show."""
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
@@ -9,14 +9,14 @@ from typing import NamedTuple
 from scipy.special import betaincinv
 
 from eacp.conformal.classes import NO_CLASS, Classes, group, whole_number
-from eacp.data.folders import find_manifest
+from eacp.conformal.strata import read_groups
 from eacp.data.images import find_images
 from eacp.data.imageset import ImageSet
 from eacp.data.listing import SHOWN_OF_A_KIND, class_indices
 from eacp.data.manifests import NoRowsError, read_manifest
 from eacp.errors import InputError, list_some, warn
 from eacp.predict.monitor.arrivals import readable_digests
-from eacp.predict.monitor.ledger import Ledger
+from eacp.predict.monitor.ledger import GROUP, Ledger
 from eacp.predict.monitor.sampling import drawn_rows, read_entries
 from eacp.predict.monitor.settings import MonitorSettings
 from eacp.predict.sheet import classes_of, id_key
@@ -85,6 +85,18 @@ class Tally(NamedTuple):
         )
 
 
+class Checked(NamedTuple):
+    """A labelled row that belongs to a class."""
+
+    step: int
+    label: int
+    group: str | None
+    covered: bool
+    size: int
+    is_right: bool | None
+    """Its prediction, if that was accepted."""
+
+
 class Labelled(NamedTuple):
     outcomes: dict[str, Outcome]
     """By the image's key, so that one which is labelled twice counts once."""
@@ -99,6 +111,7 @@ class Labelled(NamedTuple):
     """Those of them that the monitor did not ask for."""
     may_be_chosen: bool = False
     """Whether someone may have picked the rows that have labels."""
+    rows: Sequence[Checked] = ()
 
     @staticmethod
     def of(outcomes: dict[str, Outcome], fault: str | None = None) -> "Labelled":
@@ -119,10 +132,28 @@ Labels = dict[tuple[int, int], int]
 def count_labels(settings: MonitorSettings, ledger: Ledger, classes: Classes) -> Labelled:
     """Of images."""
     reading = (settings, ledger, classes)
-    return gather_labels(ledger, partial(_from_folder, *reading), partial(from_sheet, *reading, "image"))
+    readers = partial(_from_folder, *reading), partial(from_sheet, *reading, "image")
+    return gather_labels(ledger, *readers, groups=groups_of_images(settings))
 
 
-def gather_labels(ledger: Ledger, *readers: Callable[[], tuple[Labels, str | None]]) -> Labelled:
+def groups_of_images(settings: MonitorSettings) -> dict[str, str]:
+    """By their names, from the table of labels. A fault is only a warning, as for the labels."""
+    if not settings.tables.group_column or not (table := settings.labels_table()):
+        return {}
+    try:
+        listed = read_manifest(table.name, table, settings.tables, settings.path)
+        listed.require_groups()
+    except NoRowsError:
+        return {}
+    except InputError as error:
+        warn(f"The groups were not read. {error}")
+        return {}
+    return dict(zip(listed.row_names(), read_groups(listed.groups, len(listed)).tolist(), strict=True))
+
+
+def gather_labels(
+    ledger: Ledger, *readers: Callable[[], tuple[Labels, str | None]], groups: Mapping[str, str] | None = None
+) -> Labelled:
     """Later ones win. A fault is only a warning, as it must not silence the estimate, which needs no labels."""
     labels: Labels = {}
     faults = []
@@ -137,17 +168,22 @@ def gather_labels(ledger: Ledger, *readers: Callable[[], tuple[Labels, str | Non
             faults.append(fault)
 
     outcomes, of_no_class, drawn, n_undrawn = {}, set(), set(drawn_rows(ledger).values()), 0
+    checked = []
     for number, rows in group(list(labels)).items():
-        keys, sets = ledger.keys(number), ledger.read(number, "indices", "splitcp").take(rows).to_pylist()
-        for row, both in zip(rows, sets, strict=True):
+        columns = {"indices", "splitcp", "accepted", "predicted", GROUP}.intersection(ledger.columns(number))
+        keys, sets = ledger.keys(number), ledger.read(number, *columns).take(rows).to_pylist()
+        for row, kept in zip(rows, sets, strict=True):
             label = labels[number, row]
             n_undrawn += keys[row][1] not in drawn
             if label == NO_CLASS:
                 of_no_class.add(keys[row][1])
             else:
-                outcomes[keys[row][1]] = Outcome(number, label in both["indices"], label in both["splitcp"])
+                covered, its_group = label in kept["indices"], kept.get(GROUP) or (groups or {}).get(keys[row][0])
+                outcomes[keys[row][1]] = Outcome(number, covered, label in kept["splitcp"])
+                is_right = kept["predicted"] == label if kept.get("accepted") else None
+                checked.append(Checked(number, label, its_group, covered, len(kept["indices"]), is_right))
     found_so_far = Labelled.of(outcomes, " ".join(faults) or None)
-    return found_so_far._replace(of_no_class=of_no_class, n_answered=len(labels), n_undrawn=n_undrawn)
+    return found_so_far._replace(of_no_class=of_no_class, n_answered=len(labels), n_undrawn=n_undrawn, rows=checked)
 
 
 def from_sheet(settings: MonitorSettings, ledger: Ledger, classes: Classes, noun: str) -> tuple[Labels, str | None]:
@@ -176,8 +212,7 @@ def from_sheet(settings: MonitorSettings, ledger: Ledger, classes: Classes, noun
 
 
 def _from_folder(settings: MonitorSettings, ledger: Ledger, classes: Classes) -> tuple[Labels, str | None]:
-    folder = settings.path
-    table = Path(settings.labels).expanduser() if settings.labels else find_manifest(folder)
+    folder, table = settings.path, settings.labels_table()
     listed = _from_table(table, settings) if table else _from_subfolders(folder, classes)
     if not listed.ids:
         return {}, None

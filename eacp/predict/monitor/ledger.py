@@ -20,6 +20,7 @@ from eacp.store.states import State, read_state, write_state
 FORMAT_VERSION = NOTE_VERSION = 1
 # Starts the name of the column that keeps a table's outputs or texts, as the table may be gone before an audit.
 INPUT = "input_"
+GROUP = "group"
 
 
 class Step(NamedTuple):
@@ -65,6 +66,10 @@ class Ledger:
     def read(self, number: int, *columns: str) -> pa.Table:
         with self._opened(number) as file:
             return file.read(columns=list(columns) or None)
+
+    def columns(self, number: int) -> list[str]:
+        with self._opened(number) as file:
+            return list(file.schema_arrow.names)
 
     def keys(self, number: int) -> list[tuple[str, str]]:
         """Each row's name, and a key that no other row of the record has."""

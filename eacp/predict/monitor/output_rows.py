@@ -22,7 +22,7 @@ from eacp.data.tables.columns import NO_COLUMN, TableSettings
 from eacp.errors import InputError
 from eacp.inference.fit import column_order
 from eacp.inference.references import DataRef, ModelRef
-from eacp.predict.monitor.reading import Content, digest_of, sift_labels
+from eacp.predict.monitor.reading import Content, digest_of, groups_in, sift_labels
 from eacp.predict.monitor.roster import Seen
 from eacp.store.index import file_digests
 
@@ -49,6 +49,8 @@ class OutputRows:
         if not matrix.values.size:
             return Content([], pa.table({}), [], faults)
 
+        if matrix.grouping.why_no_groups:
+            raise InputError(matrix.grouping.why_no_groups)
         values, are_probabilities, _ = interpret(path, matrix, self.settings.outputs)
         saved = self._as_saved(path, values, are_probabilities)
         saved = replace(saved, name=str(path), class_names=matrix.class_names, row_numbers=matrix.row_numbers)
@@ -60,13 +62,14 @@ class OutputRows:
         ids = matrix.row_names or [""] * len(values)
         rows = list(map(Seen, ids, *_fingerprints(values, are_probabilities), labels))
         inputs = _as_table(values, are_probabilities)
-        return Content(rows, inputs, matrix.row_numbers, faults, label_fault or unknown)
+        return Content(rows, inputs, matrix.row_numbers, faults, label_fault or unknown, matrix.grouping.groups)
 
     def data(self, name: str, file: Path) -> DataRef:
         table = pq.read_table(file)
         saved = self._as_saved(file, _as_matrix(table), PROBABILITIES in table.column_names)
         (digest,) = file_digests([file], file.parent)
-        return DataRef.of(replace(saved, name=name, file_digest=digest, names_in_file=table["id"].to_pylist()))
+        names = table["id"].to_pylist()
+        return DataRef.of(replace(saved, name=name, file_digest=digest, names_in_file=names, groups=groups_in(table)))
 
     def join(self, parts: list[pa.Table]) -> pa.Table:
         if len({part.column_names[0] for part in parts}) > 1:
@@ -156,8 +159,10 @@ def _sound_rows(matrix: Matrix, kind: str, faults: dict[int, str]) -> Matrix:
     for cause, rows in causes.items():
         faults |= {matrix.row_numbers[row]: cause for row in np.flatnonzero(rows)}
     kept = np.flatnonzero(~np.any(list(causes.values()), axis=0)).tolist()
+    groups = matrix.grouping.groups
     return replace(
         matrix,
+        grouping=matrix.grouping._replace(groups=groups and [groups[row] for row in kept]),
         values=matrix.values[kept],
         labels=matrix.labels and [matrix.labels[row] for row in kept],
         row_numbers=[matrix.row_numbers[row] for row in kept],

@@ -13,6 +13,7 @@ from eacp.data.tables import MISSING
 from eacp.errors import InputError
 from eacp.inference.fit import label_indices
 from eacp.inference.references import DataRef, ModelRef
+from eacp.predict.monitor.ledger import GROUP
 from eacp.predict.monitor.roster import NO_LABEL, Seen
 
 MOST_LABELS_SIFTED = 2000
@@ -27,6 +28,7 @@ class Content(NamedTuple):
     faults: dict[int, str]
     """What is wrong with each row that was left out."""
     label_fault: str | None = None
+    groups: list[str] | None = None
 
 
 class Reader(Protocol):
@@ -41,6 +43,10 @@ class Reader(Protocol):
 
     def join(self, parts: list[pa.Table]) -> pa.Table:
         """The inputs of several steps."""
+
+
+def groups_in(table: pa.Table) -> list[str] | None:
+    return table[GROUP].to_pylist() if GROUP in table.column_names else None
 
 
 def digest_of(content: bytes) -> int:

@@ -2,10 +2,8 @@
 
 from collections import defaultdict
 from functools import partial
-from pathlib import Path
 
 from eacp.conformal.classes import Classes
-from eacp.data.folders import find_manifest
 from eacp.data.listing import SHOWN_OF_A_KIND
 from eacp.data.tables.names import FILES, key
 from eacp.errors import list_some
@@ -44,7 +42,7 @@ def _from_columns(sources: list[Source], places: Places) -> tuple[Labels, str | 
 def _from_table(
     settings: MonitorSettings, sources: list[Source], places: Places, classes: Classes
 ) -> tuple[Labels, str | None]:
-    table = Path(settings.labels).expanduser() if settings.labels else find_manifest(settings.path)
+    table = settings.labels_table()
     if not table or (table.is_file() and not table.stat().st_size):
         return {}, None
     chosen = {ID: settings.tables.file_column, LABEL: settings.tables.label_column}

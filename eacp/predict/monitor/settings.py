@@ -5,12 +5,14 @@ from pathlib import Path
 from pydantic import Field
 
 from eacp.conformal.calibration_file import read_calibration
+from eacp.conformal.rules import check_strata
+from eacp.data.folders import find_manifest
 from eacp.data.images import find_images
 from eacp.data.schemas import Name
 from eacp.data.sources import DataSource
 from eacp.errors import InputError, suggest_path
 from eacp.models.names import anchor_model, parse_model
-from eacp.predict.calibrations import require_certificate
+from eacp.predict.calibrations import require_certificate, require_group_column
 from eacp.predict.method import parse_method
 from eacp.predict.monitor.table_files import USUAL_SHEET, find_tables
 from eacp.predict.settings import PredictionSettings
@@ -39,6 +41,9 @@ class MonitorSettings(PredictionSettings):
     def sheet_path(self) -> Path:
         return Path(self.sheet).expanduser().absolute() if self.sheet else self.path / USUAL_SHEET
 
+    def labels_table(self) -> Path | None:
+        return Path(self.labels).expanduser() if self.labels else find_manifest(self.path)
+
     def own_files(self) -> set[Path]:
         """Those that may lie in the folder, and are no arrivals."""
         named = filter(None, [self.labels, self.sheet, DataSource(self.calibration).parsed.base])
@@ -63,6 +68,9 @@ class MonitorSettings(PredictionSettings):
             calibration.check()
         if (method := parse_method(self.method)).rule.uses_known:
             require_certificate(method, read_calibration(file).certificate if file else None, self.calibration)
+        check_strata(method.rule, self.rule_settings())
+        if self.by_group:
+            require_group_column(self)
         if method.adapts and not self.model:
             raise InputError(f"{method.name} adapts a network. Add --model, or use a rule alone, such as auto.")
         if self.sheet and (self.sheet_path.suffix.lower() != ".csv" or not self.sheet_path.parent.is_dir()):

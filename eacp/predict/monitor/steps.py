@@ -9,13 +9,14 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from eacp.adaptation import describe_adapter
+from eacp.conformal.strata import read_groups
 from eacp.data.imageset import ImageSet
 from eacp.data.progress import Progress
 from eacp.inference.fit import label_indices
 from eacp.inference.references import DataRef
 from eacp.predict.calibrations import SavedCalibration
 from eacp.predict.job import Calibrated, predict_data
-from eacp.predict.monitor.ledger import INPUT, Ledger, Step
+from eacp.predict.monitor.ledger import GROUP, INPUT, Ledger, Step
 from eacp.predict.monitor.settings import MonitorSettings
 from eacp.predict.policy import Window, fewest_rows
 from eacp.store.entry import Entry
@@ -23,6 +24,7 @@ from eacp.store.index import key_of
 
 ESTIMATE = "estimated_splitcp_coverage"
 UNFAMILIAR = "is_unfamiliar"
+ACCEPTED = "accepted_share"
 # A smaller step is topped up with the images before it. More would be steadier, but slower to notice a change.
 WINDOW_ROWS = 64
 
@@ -44,7 +46,13 @@ def ledger_for(settings: MonitorSettings, calibrated: Calibrated) -> Ledger:
     changes = settings.rule_changes() | settings.model_dump(include={"protocol"}, exclude_defaults=True)
     if not card or card.reads_text:
         changes |= settings.tables.model_dump(include={"file_column", "text_column", "outputs"}, exclude_defaults=True)
-    if method.rule.uses_known and (certificate := calibrated.policy().calibration.certificate):
+    stats, limit = calibrated.policy().calibration, settings.triage.limit()
+    if limit:
+        changes["triage"] = [limit.max_error, limit.confidence]
+    if settings.by_group:
+        labelled = stats.certificate if method.rule.uses_known and stats.certificate else stats
+        changes["groups"] = [settings.tables.group_column, [] if labelled.groups is None else sorted(labelled.groups)]
+    if (method.rule.uses_known or limit) and (certificate := stats.certificate):
         changes["certificate"] = [certificate.digest, certificate.labels.tolist(), certificate.rows.tolist()]
         changes["certified_at"] = certificate.confidence
     return Ledger(key_of([*recipe, changes] if changes else recipe))
@@ -67,9 +75,19 @@ def take_step(
     window = Window(size, size, held if ("of_probabilities" in held) == bool(kind) else {})
     prediction = predict_data(calibrated, data, progress, window)
     table = prediction.table.add_column(1, "sha256", kept["sha256"] if kept else pa.array(data.images().digests))
+    if groups := data.listing().groups:
+        table = table.append_column(GROUP, [read_groups(groups, len(groups)).tolist()])
+    if decided := prediction.triage:
+        classes = calibrated.model.classes()
+        # A row that is known to belong to no class has the index −1.
+        names = [*classes.short_names, *classes.none_labels[:1]]
+        table = table.append_column("prediction", [[names[index] for index in decided.predicted]])
+        table = table.append_column("basis", [[decided.basis] * len(table)])
     if kept:
         table = table.append_column(INPUT + kept.column_names[-1], kept.columns[-1])
     metrics = {"n": float(len(table)), "mean_size": float(table["size"].to_numpy().mean())}
+    if decided:
+        metrics[ACCEPTED] = decided.accepted_share
     if shift := prediction.shift:
         metrics |= {ESTIMATE: shift.estimated_coverage, "entropy_quantile": shift.splitcp.entropy_quantile}
         if shift.is_unfamiliar is not None:

@@ -22,9 +22,9 @@ import pyarrow.parquet as pq
 from eacp.data.listing import SHOWN_OF_A_KIND
 from eacp.errors import InputError, list_some, name_obstacle, printable
 from eacp.predict.monitor import arrivals
-from eacp.predict.monitor.ledger import INPUT, Ledger
+from eacp.predict.monitor.ledger import GROUP, INPUT, Ledger
 from eacp.predict.monitor.lineage import Lineage
-from eacp.predict.monitor.reading import Content, Reader
+from eacp.predict.monitor.reading import Content, Reader, groups_in
 from eacp.predict.monitor.roster import Source, read_roster, write_roster
 from eacp.predict.monitor.settings import MonitorSettings
 from eacp.predict.monitor.snapshot import Snapshot, take_snapshot
@@ -181,7 +181,8 @@ def _divide(contents: dict[Source, Content], handled: set[str], most: int, scrat
     for source, content in contents.items():
         if places := [place for place, row in enumerate(source.rows) if row.key not in handled]:
             keys, names = ([getattr(source.rows[place], field) for place in places] for field in ("key", "name"))
-            parts.append(content.inputs.take(places).add_column(0, "sha256", [keys]).add_column(0, "id", [names]))
+            inputs = content.inputs.add_column(0, GROUP, [content.groups]) if content.groups else content.inputs
+            parts.append(inputs.take(places).add_column(0, "sha256", [keys]).add_column(0, "id", [names]))
             handled.update(keys)
     for _, alike in groupby(parts, key=lambda part: part.column_names):
         table = pa.concat_tables(alike)
@@ -190,7 +191,9 @@ def _divide(contents: dict[Source, Content], handled: set[str], most: int, scrat
             yield file
 
 
-def export_rows(ledger: Ledger, reader: Reader, announced: Collection[int]) -> tuple[str, int]:
+def export_rows(
+    ledger: Ledger, reader: Reader, announced: Collection[int], group_column: str | None
+) -> tuple[str, int]:
     """The rows since an alert's first step, in a file that does not change while a few of them are labelled."""
     if not announced and (earlier := sorted(ledger.folder.glob("_alert-*.parquet"))):
         return str(earlier[-1]), pq.read_metadata(earlier[-1]).num_rows
@@ -204,6 +207,9 @@ def export_rows(ledger: Ledger, reader: Reader, announced: Collection[int]) -> t
         for part in reversed(parts)
     ]
     table = reader.join(inputs).add_column(0, "id", pa.concat_tables(part.select(["id"]) for part in parts[::-1])["id"])
+    if group_column:
+        groups = [each for part in reversed(parts) for each in groups_in(part) or [""] * len(part)]
+        table = table.append_column(group_column, [groups])
     pq.write_table(table, sink := pa.BufferOutputStream(), compression="zstd")
     file = ledger.folder / f"_alert-{numbers[-1]:06}-from-{numbers[-len(parts)]:06}.parquet"
     write_atomically(file, memoryview(sink.getvalue()))

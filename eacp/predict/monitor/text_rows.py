@@ -1,6 +1,6 @@
 """The sound rows of a table of texts."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import pyarrow as pa
@@ -12,7 +12,7 @@ from eacp.data.text_tables import read_texts
 from eacp.data.textset import TextSet
 from eacp.errors import InputError
 from eacp.inference.references import DataRef, ModelRef
-from eacp.predict.monitor.reading import Content, digest_of, sift_labels
+from eacp.predict.monitor.reading import Content, digest_of, groups_in, sift_labels
 from eacp.predict.monitor.roster import Seen
 
 # Shorter texts, such as 'thanks' or 'where is my order', are typed by many.
@@ -31,6 +31,7 @@ class TextRows:
             texts, label_fault = read_texts(str(path), path, settings, passed_over=faults), None
         except InputError as error:
             texts, label_fault = read_texts(str(path), path, settings, unlabelled=True, passed_over=faults), str(error)
+        texts.require_groups()
         labels, unknown = sift_labels(texts, self.model)
         digests = [digest_of(text.strip().encode()) for text in texts.texts]
         rows = [
@@ -38,11 +39,12 @@ class TextRows:
             for name, digest, text, label in zip(texts.ids, digests, texts.texts, labels, strict=True)
         ]
         inputs = pa.table({TEXT: pa.array(texts.texts, pa.large_string())})
-        return Content(rows, inputs, texts.row_numbers, faults, label_fault or unknown)
+        return Content(rows, inputs, texts.row_numbers, faults, label_fault or unknown, texts.groups)
 
     def data(self, name: str, file: Path) -> DataRef:
         table = pq.read_table(file)
-        return DataRef.of(TextSet.of(name, str(file), table["id"].to_pylist(), table[TEXT].to_pylist()))
+        texts = TextSet.of(name, str(file), table["id"].to_pylist(), table[TEXT].to_pylist())
+        return DataRef.of(replace(texts, groups=groups_in(table)))
 
     def join(self, parts: list[pa.Table]) -> pa.Table:
         return pa.concat_tables(parts)

@@ -4,7 +4,7 @@ Labels raise an alert only through the alarm, which has a stated rate. Intervals
 """
 
 import math
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
@@ -64,9 +64,9 @@ def _judge(found: Findings) -> Verdict:
     doubted = [step for step in found.unjudged if step.number not in measured and _is_doubted(step, found)]
     said = []
     if measured:
-        said.append(f"{Tally.pool(measured).describe()} Coverage fell below {level:g}, in {_name(measured)}.")
+        said.append(f"{Tally.pool(measured).describe()} Coverage fell below {level:g}, in {name_steps(measured)}.")
     if doubted:
-        lowest, where = min(step.metrics[ESTIMATE] for step in doubted), _name([step.number for step in doubted])
+        lowest, where = min(step.metrics[ESTIMATE] for step in doubted), name_steps([step.number for step in doubted])
         said.append(f"splitcp's estimated coverage fell to {lowest:.2f}, below {level:g}, in {where}.")
     if not said:
         return _standing(found)
@@ -94,8 +94,9 @@ def _by_labels(found: Findings) -> Verdict | None:
     """None if they neither fall short of the level nor clearly reach it."""
     tallies, level = found.labelled.tallies, found.level
     doubt = None
-    for stretch, recent in _look_back(tallies):
-        seen, where, (low, high) = recent.describe(), _name(stretch), recent.interval
+    for stretch in latest_stretches(tallies):
+        recent = Tally.pool({number: tallies[number] for number in stretch})
+        seen, where, (low, high) = recent.describe(), name_steps(stretch), recent.interval
         if recent.coverage < level:
             below = f"{seen} That is below {level:g}, in {where}"
             if any(step in found.low_steps for step in (stretch if high < level else stretch[-1:])):
@@ -137,7 +138,7 @@ def _by_outputs(found: Findings) -> Verdict:
     if _is_doubted(latest, found):
         return Verdict("low", "estimate", f"Still low: as of the last step, {figure}, under the level of {level:g}.")
     if unfamiliar := {step.number for step in [*found.unjudged, latest] if step.metrics.get(UNFAMILIAR)}:
-        sign = f"the model's outputs lie where calibration's did not, in {_name(unfamiliar)}, though {figure}."
+        sign = f"the model's outputs lie where calibration's did not, in {name_steps(unfamiliar)}, though {figure}."
         return Verdict("unsure", "estimate", f"Unsure: {sign} {HOW_TO_CHECK}")
     finding = f"No sign of shift in the model's outputs: {figure}, and the level is {level:g}."
     if UNFAMILIAR not in latest.metrics:
@@ -154,12 +155,10 @@ def _figure(found: Findings) -> str:
     )
 
 
-def _look_back(tallies: dict[int, Tally]) -> Iterator[tuple[list[int], Tally]]:
+def latest_stretches(steps: Collection[int]) -> list[list[int]]:
     """The last step, the last two, four and so on: few labels add up, and many old ones cannot hide a fresh fall."""
-    numbers = sorted(tallies)
-    for power in range(math.ceil(math.log2(len(numbers))) + 1 if numbers else 0):
-        stretch = numbers[-(2**power) :]
-        yield stretch, Tally.pool({number: tallies[number] for number in stretch})
+    numbers = sorted(steps)
+    return [numbers[-(2**power) :] for power in range(math.ceil(math.log2(len(numbers))) + 1 if numbers else 0)]
 
 
 def _is_doubted(step: Step, found: Findings) -> bool:
@@ -172,7 +171,7 @@ def _is_doubted(step: Step, found: Findings) -> bool:
     return share * tally.worse.coverage + (1 - share) * tally.worse.interval[0] < found.level
 
 
-def _name(numbers: Collection[int]) -> str:
+def name_steps(numbers: Collection[int]) -> str:
     first, last = min(numbers), max(numbers)
     if len(numbers) == 1:
         return f"step {first}"
