@@ -104,8 +104,8 @@ class Labelled(NamedTuple):
     """For each step that has labelled images."""
     fault: str | None = None
     """Why labels that are there do not count, some or all."""
-    of_no_class: Collection[str] = ()
-    """The keys of those whose label means 'none of these'. No coverage counts them."""
+    of_no_class: Mapping[str, int] = {}
+    """By their keys, the steps of those whose label means 'none of these'. No coverage counts them."""
     n_answered: int = 0
     n_undrawn: int = 0
     """Those of them that the monitor did not ask for."""
@@ -167,7 +167,7 @@ def gather_labels(
             warn(fault)
             faults.append(fault)
 
-    outcomes, of_no_class, drawn, n_undrawn = {}, set(), set(drawn_rows(ledger).values()), 0
+    outcomes, of_no_class, drawn, n_undrawn = {}, {}, set(drawn_rows(ledger).values()), 0
     checked = []
     for number, rows in group(list(labels)).items():
         columns = {"indices", "splitcp", "accepted", "predicted", GROUP}.intersection(ledger.columns(number))
@@ -176,7 +176,7 @@ def gather_labels(
             label = labels[number, row]
             n_undrawn += keys[row][1] not in drawn
             if label == NO_CLASS:
-                of_no_class.add(keys[row][1])
+                of_no_class[keys[row][1]] = number
             else:
                 covered, its_group = label in kept["indices"], kept.get(GROUP) or (groups or {}).get(keys[row][0])
                 outcomes[keys[row][1]] = Outcome(number, covered, label in kept["splitcp"])

@@ -167,7 +167,9 @@ def _is_doubted(step: Step, found: Findings) -> bool:
         return False
     if (tally := found.labelled.tallies.get(step.number)) is None:
         return True
-    share = tally.n / max(step.metrics["n"], WINDOW_ROWS)  # of the images that the estimate was made from
+    # Of the images that the estimate was made from, but for those that are known to belong to no class.
+    outside = sum(number == step.number for number in found.labelled.of_no_class.values())
+    share = tally.n / (max(step.metrics["n"], WINDOW_ROWS) - outside)
     return share * tally.worse.coverage + (1 - share) * tally.worse.interval[0] < found.level
 
 

@@ -118,3 +118,12 @@ def test_late_labels_in_any_order_keep_the_rate_of_false_alarms():
 def test_the_interval_is_the_exact_one():
     figures = Tally(50, 23, 20).metrics()
     assert (figures["coverage_low"], figures["coverage_high"]) == pytest.approx(binomtest(23, 50).proportion_ci())
+
+
+@pytest.mark.parametrize(("step_of_others", "status"), [(0, "quiet"), (1, "alert")])
+def test_rows_of_no_class_are_not_taken_for_unlabelled_ones(step_of_others, status):
+    """87 of 100 reach the level. With 156 more at their interval's low end of 0.79, the step would not."""
+    others = {f"other {row}": step_of_others for row in range(156)}
+    labelled = Labelled.of(outcomes(0, 87, 100))._replace(of_no_class=others)
+    steps = [Step(0, 0, {"n": 256, ESTIMATE: LOW})]
+    assert judge(Findings(steps, steps, labelled, {}, [], 0.85)).status == status
