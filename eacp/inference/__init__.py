@@ -7,6 +7,9 @@ from eacp.conformal.outputs import Outputs
 
 Data_contra = TypeVar("Data_contra", contravariant=True)
 
+NO_INPUTS = "There are no inputs. Pass at least one; a generator can be read only once."
+ONE_TEXT = "The inputs are one text. Pass a list of them, such as [text]."
+
 
 class Engine(Protocol[Data_contra]):
     def has_rows(self, data: Data_contra, count: int) -> bool:

@@ -14,6 +14,7 @@ from torch.utils.data import DataLoader, Dataset, IterableDataset, SequentialSam
 from eacp.conformal.arrays import Ints
 from eacp.conformal.frames import as_label_array
 from eacp.errors import InputError, warn
+from eacp.inference import NO_INPUTS
 from eacp.inference.samplers import keys_of, load_groups, study_sampler
 
 INPUT_KEYS = ("pixel_values", "image", "images", "inputs", "x")
@@ -179,7 +180,7 @@ class Rows:
             self._held.append(batch)
             have += len(batch[0])
         if not self._held:
-            raise InputError("There are no inputs. Pass at least one; a generator can be read only once.")
+            raise InputError(NO_INPUTS)
         return list(self._held)
 
     def __iter__(self) -> Iterator[Numbered]:

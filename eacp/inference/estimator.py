@@ -17,6 +17,7 @@ from eacp.conformal.origin import Origin
 from eacp.conformal.outputs import Outputs, as_outputs
 from eacp.conformal.stats import CalibrationStats
 from eacp.errors import EacpError, InputError, explain
+from eacp.inference import NO_INPUTS, ONE_TEXT
 
 # Their classifiers have classes_ once they are fitted. A wrapper need not.
 LIBRARIES = ("sklearn", "xgboost", "lightgbm")
@@ -71,10 +72,10 @@ class EstimatorEngine:
     def read(self, data: Any, batch_size: int, seed: int | None, paired_with: Any) -> Answered:
         """In one call, as only the model knows how its inputs can be cut."""
         if isinstance(data, str | bytes):
-            raise InputError("The inputs are one text. Pass a list of them, such as [text].")
+            raise InputError(ONE_TEXT)
         data = list(data) if isinstance(data, Iterator) else data
         if (count := _count(data)) == 0:
-            raise InputError("There are no inputs. Pass at least one; a generator can be read only once.")
+            raise InputError(NO_INPUTS)
         if self._probe and not self._answers_alike(self._probe):
             raise InputError(
                 f"This {self._name} no longer answers as it did, so its calibration does not hold. Calibrate again."

@@ -9,6 +9,7 @@ from eacp.conformal.frames import check_classes
 from eacp.conformal.origin import Origin
 from eacp.conformal.rules.base import ProtocolName
 from eacp.errors import InputError, warn
+from eacp.inference import NO_INPUTS, ONE_TEXT
 from eacp.inference.batches import Batch, PairedWith, Reading, Rows, shuffled
 from eacp.inference.live import LiveEngine
 from eacp.models.inspection import fingerprint
@@ -76,13 +77,13 @@ class TextEngine(LiveEngine):
 
 def _as_texts(data: Any) -> list[str]:
     if isinstance(data, str):
-        raise InputError("The inputs are one text. Pass a list of them, such as [text].")
+        raise InputError(ONE_TEXT)
     is_table = isinstance(data, Mapping) or len(getattr(data, "shape", ())) > 1
     if is_table or isinstance(data, set | frozenset | bytes) or not isinstance(data, Iterable):
         raise InputError(f"The inputs are a {type(data).__name__}. Pass a list of texts, or one column of them.")
     texts = data.to_pylist() if hasattr(data, "to_pylist") else list(data)
     if not texts:
-        raise InputError("There are no inputs. Pass at least one; a generator can be read only once.")
+        raise InputError(NO_INPUTS)
     for row, text in enumerate(texts):
         if not isinstance(text, str):
             raise InputError(f"Row {row} of the inputs is {repr(text)[:40]}, not a text. Drop the row, or fill in ''.")
