@@ -56,7 +56,8 @@ class Breakdown:
 
     @property
     def coverages(self) -> Floats:
-        return np.array(self.hits) / np.array(self.counts)
+        found: Floats = np.array(self.hits) / np.array(self.counts)
+        return found
 
     @property
     def gap(self) -> float:
