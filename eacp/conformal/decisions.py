@@ -50,8 +50,8 @@ class Decisions:
 
 def _named(classes: Ints, origin: Origin) -> NDArray[Any]:
     """A row that is known to belong to no class gets the first none-label, or −1 where classes have no names."""
-    if origin.class_names is None:
-        return classes
-    if (classes == NO_CLASS).any():
-        return np.array([*origin.class_names, origin.none_labels[0]], object)[classes]
-    return np.array(origin.class_names)[classes]
+    has_class, names = classes != NO_CLASS, origin.class_names
+    places = np.where(has_class, classes, -1)
+    if names is None:
+        return places
+    return (np.array(names) if has_class.all() else np.array([*names, origin.none_labels[0]], object))[places]

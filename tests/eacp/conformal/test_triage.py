@@ -155,6 +155,17 @@ def test_a_saved_certificate_triages_later_rows(tmp_path):
     assert "350 unlabelled rows" in str(calibration.triage(first[:, swapped]))
 
 
+@pytest.mark.parametrize(("classes", "shown"), [(list("abcd"), "other"), (None, -1)])
+def test_accepting_a_row_of_no_class_counts_as_an_error(classes, shown):
+    calibration = eacp.calibrate(*task(200), classes=classes, none_labels=["other"])
+    logits, labels = task(600, seed=1, strength=4.5)
+    known = label(labels, 150)
+    assert calibration.triage(logits, known=known).accepted_share > 0.9
+    decisions = calibration.triage(logits, known=known | dict.fromkeys(list(known)[::3], "other"))
+    assert decisions.accepted_share < 0.1
+    assert decisions.prediction[next(iter(known))] == shown
+
+
 def test_the_order_of_the_rows_changes_no_decision():
     calibration, logits = eacp.calibrate(*task(500, strength=1.7)), task(300, seed=1, strength=1.7)[0].round()
     order = np.random.default_rng(0).permutation(300)
