@@ -37,7 +37,7 @@ def error_band(labelled: int, others: int, max_error: float, confidence: float) 
 
     if not labelled or not others:
         return np.zeros(0, np.int64)
-    risk, errors = 1 - confidence, np.arange(_allowed(others, max_error) + 1)
+    risk, errors = 1 - confidence, np.arange(int(_allowed(others, max_error)) + 1)
     counts = _checkpoints(min(labelled - 1, math.floor(max_error * labelled + 3)))
     beyond = 1 - np.array([betabinom.pmf(errors, others, count + 1, labelled - count).cumsum() for count in counts])
 

@@ -23,7 +23,7 @@ from eacp.errors import InputError, warn
 # Of the labels, those that only mend. The others test, and then mend for the rows after them.
 MENDING_SHARE = 1 / 3
 STRETCHES = 8
-FEWEST_FOR_SIGNS = 20
+FEWEST_FOR_SIGNS, FALSE_SIGNS = 20, 0.01
 
 
 @dataclass(frozen=True)
@@ -91,6 +91,7 @@ def triage(
     if known is not None:
         return _by_known(calibration, outputs, limit, known, seed)
     if calibration.certificate:
+        _warn_if_moved(calibration.certificate, context or outputs)
         return _by_certificate(calibration, calibration.certificate, outputs, limit)
 
     context = context or outputs
@@ -200,6 +201,28 @@ def surest_first(sureness: Floats) -> tuple[Ints, Mask]:
     sureness = sureness.round(12)
     order = np.argsort(-sureness, kind="stable")
     return order, np.diff(sureness[order], append=-np.inf) != 0
+
+
+def _warn_if_moved(certificate: Certificate, outputs: Outputs) -> None:
+    """By the top classes, and how sure the model is of them. A certificate's rows are too few for a finer test."""
+    from scipy.stats import chi2_contingency, ks_2samp
+
+    logs, summary = certificate.log_probabilities, outputs.summary
+    if min(len(logs), outputs.n_rows) < FEWEST_FOR_SIGNS:
+        return
+    tops = np.array(
+        [np.bincount(each, minlength=outputs.n_classes) for each in (logs.argmax(axis=1), summary.predicted)]
+    )
+    # The test needs about five rows in each cell.
+    is_common = tops.sum(axis=0) * tops.sum(axis=1).min() >= 5 * tops.sum()
+    chances = [ks_2samp(np.exp(logs.max(axis=1)).round(9), summary.confidence.round(9), method="asymp").pvalue]
+    if is_common.sum() > 1 and tops[:, is_common].any(axis=1).all():
+        chances.append(chi2_contingency(tops[:, is_common]).pvalue)
+    if min(chances) < FALSE_SIGNS / 2:
+        warn(
+            "These outputs are unlike those that were certified, so the limit on errors may not hold. "
+            "Label about 150 random rows of these, and give them."
+        )
 
 
 def _warn_of_nothing(testing: int, others: int, limit: Limit) -> None:

@@ -16,7 +16,7 @@ HERE = Path(__file__).parent
 
 def test_a_monitor_finds_its_record_and_goes_on(tmp_path, home, monkeypatch):
     monkeypatch.setattr(arrivals, "SETTLING_NANOSECONDS", 0)
-    logits = runpy.run_path(HERE / "test_formats.py")["write_inputs"](tmp_path)
+    logits = runpy.run_path(str(HERE / "test_formats.py"))["write_inputs"](tmp_path)
     shutil.copytree(HERE / "monitor-1", home / "monitors")
     model, calibration = f"demo:narrow@{tmp_path / 'net.safetensors'}", str(HERE / "format-1" / "calibration.json")
     settings = MonitorSettings(folder="/inbox", model=model, calibration=calibration, precision="fp32")

@@ -26,7 +26,7 @@ DEPLOYMENTS = json.loads((HERE / "deployments-1" / "deployments.json").read_text
 @pytest.fixture
 def logits(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    return runpy.run_path(HERE / "test_formats.py")["write_inputs"](tmp_path).numpy()
+    return runpy.run_path(str(HERE / "test_formats.py"))["write_inputs"](tmp_path).numpy()
 
 
 @pytest.mark.usefixtures("shared_prefect")

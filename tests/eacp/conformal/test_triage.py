@@ -153,6 +153,9 @@ def test_a_saved_certificate_triages_later_rows(tmp_path):
     assert decisions.accepted_share > 0.8
     assert not is_broken(decisions, later_labels, {}, 0.1)
     assert "350 unlabelled rows" in str(calibration.triage(first[:, swapped]))
+    for moved in (later[:, swapped] / 5, later[later_labels < 2][:, swapped]):
+        with pytest.warns(eacp.EacpWarning, match="unlike those that were certified"):
+            calibration.triage(moved)
 
 
 @pytest.mark.parametrize(("classes", "shown"), [(list("abcd"), "other"), (None, -1)])
