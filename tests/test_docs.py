@@ -59,7 +59,7 @@ def test_commands_are_accepted(command, tmp_path, home, quick_eacp, monkeypatch)
     for name in ("clean", "night"):
         for folder in (tmp_path, tmp_path / "outputs" / "forest", tmp_path / "outputs" / "linear"):
             folder.mkdir(parents=True, exist_ok=True)
-            np.savez(folder / name, logits=[[-1.0, 2.0]], labels=[1])
+            np.savez(folder / name, logits=[[-1.0, 2.0]], labels=[1], hospital=["north"])
     monkeypatch.chdir(tmp_path)
     arguments = [*shlex.split(command), "--dry-run"]
     if "--plugin" in arguments:  # which would stay registered in this process

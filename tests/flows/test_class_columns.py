@@ -142,7 +142,8 @@ def test_lists_as_numpy_prints_them(predict):
     ("columns", "cause"),
     [
         ({"probability": LOGITS[:, 0]}, "one column of scores, 'probability'"),
-        ({"text": "hello"}, "no columns of outputs"),
+        ({"remark": "hello"}, "no columns of outputs"),
+        ({"text": "hello"}, "holds texts and no outputs, so it needs a model"),
     ],
 )
 def test_a_table_without_files_is_not_said_to_hold_images(predict, columns, cause):

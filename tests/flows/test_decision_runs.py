@@ -37,7 +37,7 @@ GROUPS = "--by-group --group-column site"
         ("sites.npz", "--by-group", 2, "--group-column"),
         ("sites.npz", f"{GROUPS} --shift bare.npz", 2, "bare.npz"),
         ("sites.npz", "--error-confidence 0.8", 2, "confidence of --max-error"),
-        ("sites.npz", "--max-error 10", 2, "max_error"),
+        ("sites.npz", "--max-error 10", 2, "--max-error is 10"),
         ("bare.npz", GROUPS, 2, "bare.npz"),
         ("bare.npz", f"{GROUPS} --method certified --method oracle", 0, "2 results"),
         ("saved.json", GROUPS, 2, "splitcp needs each calibration row's group"),
