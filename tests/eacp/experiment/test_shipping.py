@@ -114,19 +114,19 @@ def test_a_budget_is_answered_apart_and_a_yardstick_never_ships(measure, two):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("method", "trials", "least", "most"), [("ecp2", 200, 0.91, 0.99), ("auto", 60, 0.88, 1)])
-def test_the_interval_holds_the_true_difference_19_times_in_20(measure, method, trials, least, most):
+@pytest.mark.parametrize("method", ["ecp2", "auto"])
+def test_the_interval_holds_the_true_difference_19_times_in_20(measure, method):
     """Both shifts have the same rows. Taken as independent they would give 83%; so would the rows' spread, for ecp2."""
     (clean, old), (plenty, _) = outputs(1000, 0, (0, 0.7)), outputs(200_000, 1, (0, 0.7), scale=1.8)
     sharp, dull = (eacp.calibrate(a, old).predict(b, rule=method).mean_size for a, b in zip(clean, plenty, strict=True))
     held = []
-    for seed in range(2, 2 + trials):
+    for seed in range(2, 202):
         test, new = outputs(300, seed, (0, 0.7), scale=1.8)
         results = [measure(f"m{at}", (clean[at], old), (test[at], new), [method])[0] for at in (0, 1)]
         (contest,) = contests(results + [replace(each, cell=replace(each.cell, shift="again")) for each in results])
         low, high = contest.interval(*contest.candidates[::-1])
         held.append(low <= dull - sharp <= high)
-    assert least <= np.mean(held) <= most
+    assert 0.91 <= np.mean(held) <= 0.99
 
 
 def made_up(model, coverage=0.92, size=2.0, *, n=2000, shift="night", alpha=0.1, errors=(0.01, -0.01) * 24, **more):
