@@ -361,17 +361,10 @@ def test_the_estimate_alone_calls_no_sets_fine(run):
     assert said.lower().count("only labels can") == 1
 
 
-def test_the_manual_walks_from_a_warning_to_certified_sets(quick_eacp, unlogged, shared_data):
+def test_the_manual_walks_from_a_warning_to_certified_sets(quick_eacp, follow_console, unlogged):
     page = (Path(__file__).parents[2] / "docs" / "certify.md").read_text(encoding="utf-8")
-    Path("DATA").symlink_to(shared_data)
-    steps = re.findall(r"^\$ (.*)\n((?:[^$`].*\n)*)", page, re.MULTILINE)
-    assert len(steps) == page.count("\n$ ") > 0
-    for command, printed in steps:
-        if command == "python label.py":
-            exec(re.search(r"```py\n(.*?)```", page, re.DOTALL)[1], {})
-        else:
-            done = quick_eacp(*command.split()[1:])
-            assert (done.stdout, done.exit_code) == (printed, "The sets fail" in printed), command
+    for command, printed, done in follow_console(page):
+        assert (done.stdout, done.exit_code) == (printed, "The sets fail" in printed), command
 
     new = "DATA/gas/overconfident/batch4.npz"
     quick_eacp(

@@ -223,18 +223,11 @@ def test_a_calibration_without_the_groups_or_classes_that_are_asked_for_is_refus
     assert "older eacp" in run("calibrate old.json --method splitcp --by-class --out saved.json", 2)
 
 
-def test_the_manuals_example_runs(quick_eacp, shared_data):
+def test_the_manuals_example_runs(follow_console):
     page = (ROOT / "docs" / "decisions.md").read_text(encoding="utf-8")
     part = re.search(r"\n## On the command line\n(.*?)\n## ", page, re.DOTALL)[1]
-    Path("DATA").symlink_to(shared_data)
-    steps = re.findall(r"^\$ (.*)\n((?:[^$`].*\n)*)", part, re.MULTILINE)
-    assert len(steps) == part.count("\n$ ") > 0
-    for command, printed in steps:
-        if command == "python label.py":
-            exec(re.search(r"```py\n(.*?)```", part, re.DOTALL)[1], {})
-        else:
-            done = quick_eacp(*command.split()[1:])
-            assert (done.stdout, done.exit_code) == (printed, 0), command
+    for command, printed, done in follow_console(part):
+        assert (done.stdout, done.exit_code) == (printed, 0), command
 
     labels = np.load("DATA/natural/gas-linear/batch6.npz")["labels"]
     for file in ("unchecked.csv", "decided.csv"):
