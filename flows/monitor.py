@@ -22,8 +22,8 @@ from eacp.predict.monitor.settings import MonitorSettings
 from eacp.predict.monitor.steps import ledger_for
 from eacp.predict.monitor.verdict import Findings, Verdict, judge
 from tasks.monitoring import announce, draw, find_new, handle, log_series, prepare, score
+from tasks.tracking.location import TrackingError
 from tasks.tracking.runs import ParentRun
-from tasks.tracking.store import TrackingError
 
 logger = logging.getLogger("eacp.flows")
 

@@ -192,7 +192,7 @@ def _log(finding: "Finding", experiment: str, sets: "StoredSets", known: Path) -
     configure()
     from tasks.console import messages, without_secrets
     from tasks.tracking.audit import log_audit
-    from tasks.tracking.store import tracking_uri
+    from tasks.tracking.location import tracking_uri
 
     method = sets.record.method if sets.record else None
     params = {"sets": printable(str(sets.path.absolute())), "known": printable(str(known.absolute())), "method": method}

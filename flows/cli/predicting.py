@@ -155,8 +155,8 @@ def calibrate(
 
             configure()
             from tasks.console import without_secrets
+            from tasks.tracking.location import tracking_uri
             from tasks.tracking.model import log_model as log
-            from tasks.tracking.store import tracking_uri
 
             output.print(f"Logged as {log(calibrated, log_model)} in {without_secrets(tracking_uri())}", soft_wrap=True)
             if not settings.model:

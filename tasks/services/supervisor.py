@@ -24,7 +24,8 @@ from eacp.store.places import cache_folder, home
 from tasks.console import without_secrets
 from tasks.orchestration import PREFECT_SCRIPT, bypass_proxy, check_server
 from tasks.services.status import LOOPBACK, Status
-from tasks.tracking.store import connect, explaining_failures, tracking_uri
+from tasks.tracking.location import tracking_uri
+from tasks.tracking.store import connect, explaining_failures
 
 logger = logging.getLogger("eacp.tasks")
 

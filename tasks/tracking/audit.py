@@ -13,8 +13,9 @@ from mlflow.entities import Metric
 from eacp.errors import EacpError, explain
 from eacp.predict.auditing import Finding
 from eacp.store.files import holding, remove, write_atomically
+from tasks.tracking.location import TrackingError
 from tasks.tracking.runs import as_params
-from tasks.tracking.store import TrackingError, connect, explaining_failures, find_experiment, unlogged_folder
+from tasks.tracking.store import connect, explaining_failures, find_experiment, unlogged_folder
 
 logger = logging.getLogger("eacp.tasks")
 

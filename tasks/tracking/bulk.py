@@ -18,7 +18,7 @@ from mlflow import MlflowClient
 from mlflow.entities import Metric, Param, RunTag
 from sqlalchemy import insert, select, text
 
-from tasks.tracking.store import is_embedded
+from tasks.tracking.location import is_embedded
 
 logger = logging.getLogger("eacp.tasks")
 

@@ -17,7 +17,8 @@ from eacp.predict.job import Calibrated
 from eacp.predict.served_outputs import save_outputs_model
 from eacp.predict.served_requests import USUAL_GROUP_COLUMN, Extras
 from tasks.console import progress_bar
-from tasks.tracking.store import connect, explaining_failures, find_experiment, tracking_uri
+from tasks.tracking.location import tracking_uri
+from tasks.tracking.store import connect, explaining_failures, find_experiment
 
 EXPERIMENT = "eacp models"
 # All that eacp-core requires. It is not listed itself, as its code is in the model.

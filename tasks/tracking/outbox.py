@@ -17,8 +17,9 @@ from eacp.errors import EacpError, explain
 from eacp.experiment.results import Findings
 from eacp.store.files import remove, write_atomically
 from tasks.tracking.audit import deliver_late_audits
+from tasks.tracking.location import TrackingError
 from tasks.tracking.runs import Described, ParentRun, end_abandoned_runs, log_results
-from tasks.tracking.store import TrackingError, connect, explaining_failures, unlogged_folder
+from tasks.tracking.store import connect, explaining_failures, unlogged_folder
 from tasks.tracking.summary import log_summary
 
 logger = logging.getLogger("eacp.tasks")

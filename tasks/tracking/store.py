@@ -1,11 +1,9 @@
-"""Which MLflow store to use, and its failures, put plainly and without secrets."""
+"""MLflow's store: connecting to it, and its failures, put plainly and without secrets."""
 
-import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-import mlflow
 from filelock import FileLock
 from mlflow import MlflowClient
 from mlflow.entities import LifecycleStage
@@ -18,19 +16,7 @@ from eacp.store.files import writing
 from eacp.store.index import key_of
 from eacp.store.places import home
 from tasks.console import without_secrets
-
-
-class TrackingError(EacpError):
-    """MLflow could not be reached, or refused a request."""
-
-
-def is_embedded() -> bool:
-    """Whether the store is the file in our home, as the user has named none."""
-    return not (os.environ.get("MLFLOW_TRACKING_URI") or mlflow.is_tracking_uri_set())
-
-
-def tracking_uri() -> str:
-    return _sqlite_uri(home() / "mlflow.db") if is_embedded() else mlflow.get_tracking_uri()
+from tasks.tracking.location import TrackingError, embedded_database, sqlite_uri, tracking_uri
 
 
 def unlogged_folder() -> Path:
@@ -44,8 +30,8 @@ def is_database() -> bool:
 
 
 def connect() -> MlflowClient:
-    database = home() / "mlflow.db"
-    if tracking_uri() == _sqlite_uri(database) and not database.exists():
+    database = embedded_database()
+    if tracking_uri() == sqlite_uri(database) and not database.exists():
         _create_database(database)
     return MlflowClient(tracking_uri())
 
@@ -84,10 +70,6 @@ def explaining_failures(action: str = "log to") -> Iterator[None]:
         )
 
 
-def _sqlite_uri(path: Path) -> str:
-    return f"sqlite:///{path.as_posix()}"
-
-
 def _create_database(database: Path) -> None:
     """Migrate under another name: MLflow cannot open a database whose first migration was cut short."""
     partial = database.with_suffix(".partial")
@@ -95,7 +77,7 @@ def _create_database(database: Path) -> None:
         if not database.exists():
             for leftover in database.parent.glob(f"{partial.name}*"):
                 leftover.unlink()
-            engine = create_engine(_sqlite_uri(partial))
+            engine = create_engine(sqlite_uri(partial))
             _initialize_tables(engine)
             engine.dispose()
             partial.rename(database)

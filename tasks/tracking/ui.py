@@ -11,7 +11,7 @@ from urllib.parse import urlsplit
 
 from tasks.console import command_for, without_secrets
 from tasks.services.status import LOOPBACK, MLFLOW_PORT, Status, is_up
-from tasks.tracking.store import tracking_uri
+from tasks.tracking.location import tracking_uri
 
 RESULTS_VIEW = "eacp-results"
 PARAMS, METRICS = ("model", "shift", "method", "alpha"), ("coverage", "mean_size", "accuracy", "estimated_coverage")
