@@ -1,6 +1,7 @@
 # Entropy against the true label's score.
 name: figure1
 protocol: authors
+precision: fp32
 models: resnet50
 calibration: imagenet#calibration
 shifts:

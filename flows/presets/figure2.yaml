@@ -1,6 +1,7 @@
 # The level β against the target coverage.
 name: figure2
 protocol: authors
+precision: fp32
 models: resnet50
 calibration: imagenet#calibration
 shifts:

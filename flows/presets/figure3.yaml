@@ -1,6 +1,7 @@
 # The entropy quantile against the ideal scale, with the fitted slope.
 name: figure3
 protocol: authors
+precision: fp32
 models: resnet50
 calibration: imagenet#calibration
 shifts:

@@ -1,6 +1,7 @@
 # Softmax variance and 1 − max against the true label's score.
 name: figure5
 protocol: authors
+precision: fp32
 models: resnet50
 calibration: imagenet#calibration
 shifts:

@@ -1,6 +1,7 @@
 # Streams of mixed and of single corruptions.
 name: figure6
 protocol: authors
+precision: fp32
 models: resnet50
 calibration: imagenet#calibration
 stream:

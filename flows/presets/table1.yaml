@@ -1,6 +1,7 @@
 # Natural shifts, ImageNet's and WILDS.
 name: table1
 protocol: authors
+precision: fp32
 models: resnet50
 calibration: imagenet#calibration
 shifts: [imagenet-v2, imagenet-r, imagenet-a]

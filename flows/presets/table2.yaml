@@ -1,6 +1,7 @@
 # Four corruptions at five severities.
 name: table2
 protocol: authors
+precision: fp32
 models: resnet50
 calibration: imagenet#calibration
 shifts:

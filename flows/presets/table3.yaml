@@ -1,6 +1,7 @@
 # Gradual and sudden streams, against online rules that see labels.
 name: table3
 protocol: authors
+precision: fp32
 models: resnet50
 calibration: imagenet#calibration
 stream:

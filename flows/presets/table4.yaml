@@ -1,6 +1,7 @@
 # Tent in place of ETA.
 name: table4
 protocol: authors
+precision: fp32
 models: resnet50
 calibration: imagenet#calibration
 shifts: [imagenet-v2, imagenet-r, imagenet-a]

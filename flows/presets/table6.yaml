@@ -1,6 +1,7 @@
 # Set size against the oracle's, on natural shifts.
 name: table6
 protocol: authors
+precision: fp32
 models: resnet50
 calibration: imagenet#calibration
 shifts: [imagenet-v2, imagenet-r, imagenet-a]

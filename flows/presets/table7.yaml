@@ -1,6 +1,7 @@
 # Set size against the oracle's, on corruptions.
 name: table7
 protocol: authors
+precision: fp32
 models: resnet50
 calibration: imagenet#calibration
 shifts:

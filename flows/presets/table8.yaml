@@ -1,6 +1,7 @@
 # No shift at all.
 name: table8
 protocol: authors
+precision: fp32
 models: resnet50
 calibration: imagenet#calibration
 shifts: imagenet#test

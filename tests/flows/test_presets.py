@@ -31,6 +31,11 @@ def test_paper_has_every_table_and_figure(shared):
     assert [experiment.name for experiment in load_experiments("paper", {})] == wanted
 
 
+def test_the_papers_presets_run_in_its_precision_unless_told_otherwise():
+    assert {experiment.precision for experiment in load_experiments("paper", {})} == {"fp32"}
+    assert {experiment.precision for experiment in load_experiments("paper", {"precision": "bf16"})} == {"bf16"}
+
+
 def test_a_tables_preset_has_every_published_cell():
     for row in read_rows():
         (experiment,) = load_experiments(f"table{row['table']}", {})
