@@ -17,6 +17,7 @@ from eacp.inference.caching import share_cached
 from eacp.inference.plan import CachedPass, Pass, pass_title
 from eacp.inference.references import DataRef, ModelRef
 from eacp.inference.sampling import sample_rows
+from eacp.models.hardware import announce
 from eacp.predict.calibrations import CalibrationPasses, SavedCalibration
 from eacp.report.decisions import decision_markdown
 from eacp.report.tables.results import main_tables
@@ -179,11 +180,13 @@ class ModelWork:
 
 
 def run_grid(experiment: Experiment) -> Outcome:
-    experiment = preflight(experiment, here=not ray_address())
+    asked, experiment = experiment.device, preflight(experiment, here=not ray_address())
     refuse_unobtainable(experiment)
     with open_workers(experiment.device, experiment.precision, experiment.workers) as workers:
         if workers.hardware:
             experiment = experiment.model_copy(update=asdict(workers.hardware))
+        elif any(group.networks for group in experiment.groups):
+            announce(experiment.hardware, asked)
         groups = [(group, gather_inputs(group)) for group in experiment.groups]
         matches = _row_matches(groups)
         models = [

@@ -22,7 +22,7 @@ from prefect.cache_policies import NO_CACHE
 from prefect.settings import get_current_settings
 
 from eacp.errors import EacpError, InputError, explain
-from eacp.models.hardware import Hardware, keep_freed_memory
+from eacp.models.hardware import Hardware, choose_hardware, keep_freed_memory, warn_of_idle_gpus
 from eacp.plugins import FILES_VARIABLE, load_plugins
 from eacp.store.places import CACHE_VARIABLE, cache_folder
 from tasks.console import without_secrets
@@ -133,8 +133,7 @@ def _connect(address: str, device: str, precision: str, decoders: int | None) ->
 
 @task(task_run_name="find the workers' hardware", cache_policy=NO_CACHE)
 def find_hardware(device: str, precision: str, decoders: int | None) -> Hardware:
-    from eacp.models.hardware import choose_hardware  # which loads torch
-
+    warn_of_idle_gpus(device)
     return choose_hardware(device, precision, decoders)
 
 

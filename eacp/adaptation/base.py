@@ -76,6 +76,7 @@ class Custom(Adapter):
     def _seeded(self) -> Iterator[None]:
         """Dropout and the like repeat from run to run, as the cache assumes."""
         self._calls += 1
-        with torch.random.fork_rng([self.network.device] if self.network.hardware.is_cuda else []):
+        network = self.network
+        with network.on_its_card(), torch.random.fork_rng([network.device] if network.hardware.is_cuda else []):
             torch.manual_seed(self._calls)
             yield

@@ -13,6 +13,7 @@ from eacp.errors import warn
 from eacp.inference.plan import TEXTS_AT_ONCE, CachedPass, Pass
 from eacp.inference.reuse import EarlierRows
 from eacp.models.hardware import Hardware
+from eacp.models.memory import freeing_memory
 from eacp.models.preprocessing import Tokenising
 from eacp.store.entry import Description, Entry
 from eacp.store.files import LEFTOVER_PATTERN, remove
@@ -69,6 +70,7 @@ class _Layout:
         )
 
 
+@freeing_memory
 def cache_pass(plan: Pass, hardware: Hardware, progress: Progress = no_progress) -> CachedPass:
     if plan.data.is_saved:
         return CachedPass(plan)

@@ -37,9 +37,10 @@ from eacp.errors import EacpError, InputError, explain, warn
 from eacp.inference.batches import Numbered, PairedWith, Rows, first_rows, read_batches, refuse_bad_input
 from eacp.inference.sampling import RunningSample
 from eacp.models.copying import copy_model, own_layers, refusing_original
-from eacp.models.hardware import choose_hardware
+from eacp.models.hardware import choose_hardware, warn_of_idle_gpus
 from eacp.models.inspection import batch_norm_layers, fingerprint, norm_layers
 from eacp.models.logits import are_probabilities, find_logits, logits_of, refuse_features_first
+from eacp.models.memory import freeing_memory
 from eacp.models.network import Forward, Network
 from eacp.models.packing import Trial, model_name
 from eacp.store.states import State
@@ -72,6 +73,7 @@ class LiveEngine:
         settings = validate(AdapterSettings, dict(adaptation or {}))
         own_device = next((tensor.device for tensor in itertools.chain(model.parameters(), model.buffers())), "cpu")
         hardware = choose_hardware(str(device or own_device), precision)
+        warn_of_idle_gpus(str(device))
         self._hardware, self._features, self._adapter = hardware, features, adapter
         self._settings, self._protocol, self._declared = settings, protocol, probabilities
         self.options: dict[str, Any] = {
@@ -120,6 +122,7 @@ class LiveEngine:
     def has_rows(self, data: Rows, count: int) -> bool:
         return sum(len(inputs) for inputs, _ in data.ahead(count)) >= count
 
+    @freeing_memory
     def run(self, data: Rows, adapters: Sequence[str]) -> dict[str, Outputs]:
         forwards: dict[str, list[Forward]] = {adapter: [] for adapter in adapters}
 
@@ -204,6 +207,7 @@ class LiveEngine:
         report_counts(adapter.counts, name, name)
         return forwards
 
+    @freeing_memory
     @torch.inference_mode(False)
     def learn_fisher(self, rows: Rows) -> None:
         settings = self._resolved()

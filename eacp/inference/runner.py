@@ -18,7 +18,7 @@ from eacp.inference.decoders import load_batches
 from eacp.inference.fit import kept_indices
 from eacp.inference.plan import Pass
 from eacp.models.cards import ModelCard
-from eacp.models.hardware import Hardware
+from eacp.models.hardware import Hardware, take_over
 from eacp.models.network import Network
 from eacp.models.speedups import reduce_matrices, sped_up
 from eacp.store.index import index_folder
@@ -38,6 +38,7 @@ class Runner:
         state: State | None,
         progress: Progress,
     ) -> None:
+        take_over(hardware)
         card = plan.model.card()
         fisher = find_fisher(plan, plan.clean.inputs(), hardware, progress) if plan.clean else None
         self.plan, self.listing = plan, listing
@@ -89,6 +90,7 @@ def find_fisher(plan: Pass, clean: InputSet, hardware: Hardware, progress: Progr
     """Worked out once for a model and its clean data."""
     path = index_folder(shared=True) / f"{plan.fisher_key(clean)}.safetensors"
     if (fisher := read_state(path)) is None:
+        take_over(hardware)
         card, rows = plan.model.card(), plan.fisher_rows(clean)
         batches = _load(clean, plan.batches(rows), card, hardware)
         with progress(f"{plan.model.name}: Fisher information on {clean.name}", len(rows), 0) as advance:

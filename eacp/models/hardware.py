@@ -1,6 +1,7 @@
 """Where, and in what precision, a model runs, and how its process holds memory."""
 
 import ctypes
+import logging
 import os
 import platform
 import re
@@ -9,7 +10,10 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from eacp.errors import InputError, check_choice
+from eacp.errors import InputError, check_choice, warn
+from eacp.models.gpus import Gpu, find_gpus, is_known_without_torch
+
+logger = logging.getLogger(__name__)
 
 BF16_INSTRUCTIONS = ("avx512_bf16", "amx_bf16", "bf16")
 M_TRIM_THRESHOLD, M_MMAP_MAX = -1, -4
@@ -18,6 +22,7 @@ M_TRIM_THRESHOLD, M_MMAP_MAX = -1, -4
 @dataclass(frozen=True)
 class Hardware:
     device: str
+    """The name cuda is that of the first card, whichever is current in a thread."""
     precision: str
     workers: int
     """The processes that decode images."""
@@ -26,13 +31,14 @@ class Hardware:
     def is_cuda(self) -> bool:
         return self.device.startswith("cuda")
 
+    @property
+    def exact_device(self) -> str:
+        return "cuda:0" if self.device == "cuda" else self.device
+
 
 def choose_hardware(device: str = "auto", precision: str = "auto", workers: int | None = None) -> Hardware:
     check_choice("precision", precision, ["auto", "fp32", "bf16", "fp16"])
-    name = device.lower()
-    flags = _flags_if_only_a_cpu() if name in ("auto", "cpu") else None
-    # Only with instructions for it: emulated bf16 is many times slower than fp32.
-    name, has_bf16 = _ask_torch(name) if flags is None else ("cpu", not flags.isdisjoint(BF16_INSTRUCTIONS))
+    name, has_bf16 = _choose_device(device.lower())
     if precision == "auto":
         precision = "bf16" if has_bf16 else "fp32"
     if workers is None:
@@ -42,41 +48,74 @@ def choose_hardware(device: str = "auto", precision: str = "auto", workers: int 
     return Hardware(name, precision, workers)
 
 
-def _flags_if_only_a_cpu() -> set[str] | None:
-    """Where Linux has no GPU driver, a run that finds all in the cache need not spend seconds on loading torch."""
-    if sys.platform != "linux" or "torch" in sys.modules or any(map(os.path.exists, ("/dev/kfd", "/dev/dxg"))):
-        return None
-    with suppress(OSError):
-        ctypes.CDLL("libcuda.so.1")
-        return None
-    return _cpu_flags()
+def announce(hardware: Hardware, asked: str) -> None:
+    warn_of_idle_gpus(asked)
+    logger.info("Running on %s in %s", hardware.device, hardware.precision)
 
 
-def _cpu_flags() -> set[str] | None:
-    with suppress(OSError):
-        return set(re.findall(r"\w+", Path("/proc/cpuinfo").read_text()))
-    return None
+def warn_of_idle_gpus(asked: str) -> None:
+    """A user who names a device needs no word of the others."""
+    for gpu in find_gpus() if asked.lower() == "auto" else ():
+        if gpu.fault:
+            warn(f"{gpu.device} ({gpu.name}) is not used: {gpu.fault}")
 
 
-def _ask_torch(name: str) -> tuple[str, bool]:
-    """The device, and whether it has bf16."""
+def take_over(hardware: Hardware) -> None:
+    """Make the card this thread's current one, and fp32 exact: by default cuDNN rounds it to TF32's 10 bits.
+
+    This changes the whole process: call it only in one that eacp started.
+    """
     import torch
 
-    present = [
-        *(["cuda"] if torch.cuda.is_available() else []),
-        *(["mps"] if torch.backends.mps.is_available() else []),
-        "cpu",
-    ]
-    if "cuda" in present:
-        present += [f"cuda:{index}" for index in range(torch.cuda.device_count())]
-    if name not in ("auto", *present, f"{present[0]}:0"):
-        raise InputError(f"This machine has no device '{name}'. Choose from auto, {', '.join(present)}.")
-    device = torch.device(present[0] if name == "auto" else name)
-    if device.type == "cuda":
-        return str(device), torch.cuda.get_device_capability(device) >= (8, 0)
-    # An older torch cannot say, and then only Linux does.
-    flags = getattr(torch.cpu, "get_capabilities", lambda: dict.fromkeys(_cpu_flags() or (), True))()
-    return str(device), device.type == "cpu" and any(map(flags.get, BF16_INSTRUCTIONS))
+    if hardware.is_cuda:
+        torch.cuda.set_device(hardware.exact_device)
+        torch.backends.cudnn.allow_tf32 = torch.backends.cuda.matmul.allow_tf32 = False
+
+
+def _choose_device(name: str) -> tuple[str, bool]:
+    """The device, and whether it has instructions for bf16. Emulated, that is many times slower than fp32."""
+    name = {"cpu:0": "cpu", "mps:0": "mps"}.get(name, name)
+    gpus = [] if name == "cpu" else _current_first(find_gpus())
+    usable = [gpu for gpu in gpus if not gpu.fault]
+    if name == "cpu" or (name == "auto" and not usable):
+        return "cpu", _cpu_has_bf16()
+    # A fault that is no one card's comes under the name of the kind.
+    meant = [gpu for gpu in gpus if name in ("auto", gpu.device, _kind(gpu.device)) or gpu.device == _kind(name)]
+    gpu = next((each for each in meant if not each.fault), meant[0] if meant else None)
+    offered = ", ".join(["auto", *sorted(each.device for each in usable), "cpu"])
+    if gpu and gpu.fault:
+        raise InputError(f"Cannot use {name} ({gpu.name}): {gpu.fault} Or choose from {offered}.")
+    if not gpu or name not in ("auto", gpu.device, _kind(gpu.device)):
+        raise InputError(f"This machine has no device '{name}'. Choose from {offered}.")
+    return "cuda" if gpu.device == "cuda:0" != name else gpu.device, gpu.has_bf16
+
+
+def _kind(device: str) -> str:
+    return device.partition(":")[0]
+
+
+def _current_first(gpus: list[Gpu]) -> list[Gpu]:
+    """To torch, plain cuda is the card that the caller has made current."""
+    if not any(gpu.device == "cuda:1" for gpu in gpus):
+        return gpus
+    import torch
+
+    return sorted(gpus, key=lambda gpu: gpu.device != f"cuda:{torch.cuda.current_device()}")
+
+
+def _cpu_has_bf16() -> bool:
+    """Torch makes good use of the instructions only through oneDNN, so those of Apple's M2 and later do not count."""
+    if not is_known_without_torch():
+        import torch
+
+        if sys.platform == "darwin" or not torch.backends.mkldnn.is_available():  # type: ignore[no-untyped-call]
+            return False
+        # An older torch cannot say, and then only Linux does.
+        if hasattr(torch.cpu, "get_capabilities"):
+            return any(map(torch.cpu.get_capabilities().get, BF16_INSTRUCTIONS))
+    with suppress(OSError):
+        return not set(re.findall(r"\w+", Path("/proc/cpuinfo").read_text())).isdisjoint(BF16_INSTRUCTIONS)
+    return False
 
 
 def keep_freed_memory() -> None:

@@ -2,17 +2,17 @@
 
 import logging
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from eacp.errors import EacpError
 from eacp.models.copying import copy_model
 from eacp.models.hardware import Hardware
 from eacp.models.inspection import classifier_layer
 from eacp.models.logits import find_logits
+from eacp.models.memory import OutOfMemoryError, free_memory, is_out_of_memory
 
 logger = logging.getLogger(__name__)
 
@@ -36,7 +36,7 @@ class Network:
         self, model: nn.Module, hardware: Hardware, *, features: bool = True, kept: list[int] | None = None
     ) -> None:
         self.hardware = hardware
-        self.device = torch.device(hardware.device)
+        self.device = torch.device(hardware.exact_device)
         self.model = model.to(self.device).eval()
         for parameter in model.parameters():
             parameter.requires_grad_(False)
@@ -51,13 +51,19 @@ class Network:
         kept = None if self._kept is None else self._kept.tolist()
         return Network(copy_model(self.model), self.hardware, features=self._head is not None, kept=kept)
 
+    def on_its_card(self) -> AbstractContextManager[Any]:
+        """Autocast, and code that says plain cuda, go by the current card, which each thread has its own of."""
+        return torch.cuda.device(self.device) if self.hardware.is_cuda else nullcontext()
+
     def __call__(self, inputs: Tensor) -> Forward:
         """Run the whole batch at once. The logits are float32, whatever the precision."""
         dtype = self._dtype if inputs.is_floating_point() else None
         inputs = inputs.to(self.device, dtype, non_blocking=self.hardware.is_cuda)
-        reduced = self.hardware.precision != "fp32"
+        reduced = None if self.hardware.precision == "fp32" else DTYPES[self.hardware.precision]
         with (
-            torch.autocast(self.device.type, DTYPES[self.hardware.precision] if reduced else None, reduced),
+            self.on_its_card(),
+            # A plug-in may change the weights within a call, and autocast would go on with its copy of the old ones.
+            torch.autocast(self.device.type, reduced, enabled=reduced is not None, cache_enabled=False),
             # For this call only, so that copies of the model carry no hook.
             nullcontext() if self._head is None else self._head.register_forward_pre_hook(self._keep_features),
         ):
@@ -83,13 +89,13 @@ class Network:
                 logits, features = zip(*map(self, inputs.split(rows)), strict=True)
                 return Forward(torch.cat(logits), torch.cat(features))
             except (RuntimeError, MemoryError) as error:
-                if not _is_out_of_memory(error):
+                if not is_out_of_memory(error):
                     raise
             if rows == 1:
-                raise EacpError(f"One input is too much for the memory of {self.device}. Use a smaller model.")
+                raise OutOfMemoryError(f"One input is too much for the memory of {self.device}. Use a smaller model.")
             self._most_rows = rows // 2
             logger.info("Out of memory on %s: going on with batches of %d", self.device, self._most_rows)
-            torch.cuda.empty_cache()
+            free_memory()
 
     def _keep_features(self, head: nn.Module, arguments: tuple[Any, ...]) -> None:
         self._features = penultimate(arguments[0].detach(), head) if arguments else None
@@ -107,16 +113,10 @@ def whole_batches(rows: int) -> Iterator[None]:
     """Stop on running out of memory, where splitting the batch would change the result."""
     try:
         yield
-    except (RuntimeError, MemoryError) as error:
-        if not _is_out_of_memory(error):
+    except Exception as error:
+        if not is_out_of_memory(error):
             raise
-        raise EacpError(
+        raise OutOfMemoryError(
             f"Out of memory while adapting on batches of {rows}. The batch size changes an adapter's result, "
             "so it is not lowered for you: set a smaller batch size."
         ) from error
-
-
-def _is_out_of_memory(error: BaseException) -> bool:
-    # Only CUDA has an error type for it.
-    is_typed = isinstance(error, torch.OutOfMemoryError | MemoryError)
-    return is_typed or any(words in str(error) for words in ("out of memory", "can't allocate memory"))

@@ -23,7 +23,7 @@ from eacp.inference.cached import CachedEngine
 from eacp.inference.fit import check_fit
 from eacp.inference.plan import CachedPass
 from eacp.inference.references import NO_MODEL, DataRef, ModelRef
-from eacp.models.hardware import Hardware, choose_hardware
+from eacp.models.hardware import Hardware, announce, choose_hardware
 from eacp.models.names import parse_model
 from eacp.predict.calibrations import (
     CalibrationPasses,
@@ -141,14 +141,16 @@ def calibrate_model(
         clean.listing().require_groups()
     none_labels = source.none_labels if isinstance(source, SavedCalibration) else settings.none_labels
     if settings.model:
-        model = ModelRef.fetch(settings.model, settings.model).with_none_labels(none_labels)
         hardware = choose_hardware(settings.device, settings.precision)
+        model = ModelRef.fetch(settings.model, settings.model).with_none_labels(none_labels)
     else:
         classes = clean.classes(none_labels) if clean else source.classes()
         model, hardware = ModelRef.of(NO_MODEL, classes), Hardware("cpu", "fp32", 0)
     if isinstance(source, SavedCalibration):
         source.check_model(model, hardware.precision)
     check_fit(model, clean, tests, [method.adapter])
+    if settings.model:
+        announce(hardware, settings.device)
 
     chosen = (settings.batch_size, settings.seed, settings.adaptation, settings.protocol)
     engine = CachedEngine(model, hardware, *chosen, clean)

@@ -6,6 +6,7 @@ from rich.filesize import decimal
 
 from eacp.errors import list_some
 from eacp.inference.plan import pass_title
+from eacp.models.hardware import warn_of_idle_gpus
 from flows.at_hand import check_at_hand
 from flows.cli.command import output
 from flows.experiment import Experiment
@@ -16,6 +17,8 @@ MOST_LINES = 24
 
 
 def show_plan(experiments: list[Experiment]) -> None:
+    if any(group.networks for group in experiments[0].groups):
+        warn_of_idle_gpus(experiments[0].device)
     experiments, forecast = list(map(preflight, experiments)), Forecast()
     for experiment in experiments:
         check_at_hand(experiment)

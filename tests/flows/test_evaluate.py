@@ -15,6 +15,7 @@ from PIL import Image
 import stand_ins
 from eacp.store.entry import Entry
 
+RUNNING = "Running on cpu in fp32"
 MODEL = "demo:narrow@net.safetensors"
 
 
@@ -26,7 +27,8 @@ def prefect_rows(home, query):
 def test_a_good_run_prints_a_table_and_no_chatter(first_run):
     folder, run = first_run
     assert run.returncode == 0, run.stderr
-    assert all(line.startswith((MODEL, "Setting up")) for line in run.stderr.splitlines()), run.stderr
+    assert all(line.startswith((MODEL, "Setting up", RUNNING)) for line in run.stderr.splitlines()), run.stderr
+    assert run.stderr.count(RUNNING) == 1
     assert "rows/s" in run.stderr
     assert "target  coverage" in run.stdout
     assert f"mlflow ui --backend-store-uri 'sqlite:///{folder}/home/mlflow.db'" in run.stdout
@@ -89,6 +91,7 @@ def test_prefect_has_the_tasks_under_telling_names(workplace, home):
         f"log: {MODEL} on fog/3",
     } <= set(states)
     assert prefect_rows(home, "select * from log where message like '%passed the entropy filter%'")
+    assert prefect_rows(home, f"select * from log where message = '{RUNNING}'")
 
 
 def test_new_alphas_and_rules_run_no_network_and_can_log_elsewhere(
@@ -134,6 +137,7 @@ def test_a_stopped_run_is_not_left_running(workplace, quick_eacp, mlflow_runs, r
     calibration = next(entry for entry in Entry.all() if entry.description().data == "calibration")
     command = [sys.executable, "-m", "eacp", "run", "experiment.yaml", "--name", "stopped"]
     with calibration.lock(), subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
+        assert RUNNING in process.stderr.readline()
         assert "Waiting for another run" in process.stderr.readline()
         process.send_signal(stop)
         assert "Traceback" not in process.stderr.read()
@@ -153,7 +157,7 @@ def test_a_server_that_is_down_is_explained(
     monkeypatch.setenv(variable, f"http://me:secret@127.0.0.1:{closed_port}/api")
     monkeypatch.setenv("MLFLOW_HTTP_REQUEST_MAX_RETRIES", "0")
     run = eacp("run", "experiment.yaml")
-    assert (run.returncode, len(run.stderr.splitlines())) == (1, 1), run.stderr
+    assert (run.returncode, len(run.stderr.removeprefix(RUNNING).strip().splitlines())) == (1, 1), run.stderr
     assert message in run.stderr
     assert "secret" not in run.stderr
 

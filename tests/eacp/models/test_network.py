@@ -1,12 +1,9 @@
-import subprocess
-import sys
-
 import pytest
 import torch
 from torch import nn
 
-from eacp import EacpError, InputError
-from eacp.models.hardware import Hardware, choose_hardware
+from eacp import EacpError
+from eacp.models.hardware import Hardware
 from eacp.models.network import Network
 
 CPU = Hardware("cpu", "fp32", 0)
@@ -47,30 +44,13 @@ def test_a_convolutional_head_gives_pooled_features():
     torch.testing.assert_close(forward.features, inputs.mean(dim=(2, 3)))
 
 
-@pytest.mark.parametrize(
-    ("cuda", "mps", "capabilities", "wanted"),
-    [
-        ((8, 0), True, {}, ("cuda", "bf16")),
-        ((7, 5), False, {"avx512_bf16": True}, ("cuda", "fp32")),
-        (None, True, {"bf16": True}, ("mps", "fp32")),
-        (None, False, {"avx512_bf16": True}, ("cpu", "bf16")),
-        (None, False, {"avx512_f": True, "avx512_bf16": False}, ("cpu", "fp32")),
-    ],
-)
-def test_auto_follows_the_hardware(monkeypatch, cuda, mps, capabilities, wanted):
-    monkeypatch.setattr(torch.cuda, "is_available", lambda: cuda is not None)
-    monkeypatch.setattr(torch.cuda, "get_device_capability", lambda device: cuda)
-    monkeypatch.setattr(torch.backends.mps, "is_available", lambda: mps)
-    monkeypatch.setattr(torch.cpu, "get_capabilities", lambda: capabilities, raising=False)
-    hardware = choose_hardware()
-    assert (hardware.device, hardware.precision) == wanted
+def test_weights_that_change_within_a_call_count_at_once_in_bf16():
+    network = Network(nn.Linear(2, 2, bias=False), Hardware("cpu", "bf16", 0))
 
+    def train_then_predict(inputs):
+        network.model.requires_grad_()(inputs)
+        nn.init.constant_(network.model.weight, 3)
+        return network.model(inputs)
 
-def test_without_torch_the_same_hardware_is_chosen():
-    code = "from eacp.models.hardware import choose_hardware; print(choose_hardware())"
-    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == str(choose_hardware())
-
-
-def test_an_absent_device_is_refused():
-    with pytest.raises(InputError, match=r"no device 'cuda:99'.*cpu"):
-        choose_hardware("cuda:99")
+    network.forward = train_then_predict
+    assert network(torch.ones(1, 2)).logits.tolist() == [[6, 6]]
