@@ -3,6 +3,7 @@
 import bz2
 import codecs
 import gzip
+import io
 import json
 import logging
 import lzma
@@ -172,7 +173,7 @@ def _decode(path: Path, content: bytes, most_bytes: int) -> str:
         if "\0" not in text:
             if encoding == "cp1252":
                 _question_code_page(path, content, whole=most_bytes < 0)
-            return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+            return io.IncrementalNewlineDecoder(None, translate=True).decode(text.lstrip("\ufeff"), final=True)
     raise InputError(f"{path} is not text in a known encoding. Save it as UTF-8.")
 
 

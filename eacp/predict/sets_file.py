@@ -4,6 +4,8 @@ import json
 import re
 import uuid
 from collections.abc import Callable, Iterator
+from functools import cache, lru_cache
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -12,9 +14,11 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from eacp.conformal.classes import NO_CLASS
-from eacp.data.tables.writing import csv_line, inert_names, inert_path, inert_text
+from eacp.data.tables.writing import csv_cells, csv_line, inert_json, inert_path, inert_text
 from eacp.errors import EacpError, InputError, warn
 from eacp.predict.sets_record import PARQUET_KEY, SetsRecord, record_beside
+
+Spelling = Callable[[Any], str]
 
 ROWS_AT_ONCE = 1024
 SCHEMA = pa.schema(
@@ -69,14 +73,33 @@ def _named(table: pa.Table, schema: pa.Schema, record: SetsRecord) -> Iterator[p
             "prediction", names.take(np.where(predicted == NO_CLASS, len(names) - 1, predicted))
         )
     for batch in table.to_batches(ROWS_AT_ONCE):
-        indices = batch["indices"].cast(pa.list_(pa.int32())).take(pa.array(range(len(batch))))
+        indices = batch["indices"].cast(pa.list_(pa.int32())).take(np.arange(len(batch)))
         classes = pa.ListArray.from_arrays(indices.offsets, names.take(indices.values))
         yield pa.Table.from_batches([batch]).append_column("classes", classes).select(schema.names).cast(schema)
 
 
-def _rows(parts: Iterator[pa.Table]) -> Iterator[dict[str, Any]]:
-    for row in (row for part in parts for row in part.to_pylist()):
-        yield row | {"probabilities": [float(f"{value:.6g}") for value in row["probabilities"]]}
+def _spelled(parts: Iterator[pa.Table], spellings: dict[str, Spelling]) -> Iterator[list[list[str]]]:
+    """Each part as columns of text. A list is JSON, as names may hold any separator."""
+    for part in parts:
+        yield [_spell(part[name].combine_chunks(), spellings[name]) for name in part.column_names]
+
+
+def _spell(column: pa.Array, spelling: Spelling) -> list[str]:
+    if not pa.types.is_list(column.type):
+        return list(map(spelling, column.to_pylist()))
+    items, offsets = _spell(column.values, spelling), column.offsets.to_pylist()
+    return [f"[{', '.join(items[start:end])}]" for start, end in pairwise(offsets)]
+
+
+def _six_digits(value: float) -> str:
+    text = f"{value:.6g}"
+    return text if 0 < value < 0.99 else json.dumps(float(text))  # JSON has 1.0 for 1
+
+
+def _in_json() -> dict[str, Spelling]:
+    """Columns with few different values have each spelled once."""
+    few = {name: cache(json.dumps) for name in ("size", "classes", "indices", "accepted", "prediction")}
+    return few | {"id": json.dumps, "probabilities": _six_digits, "p_value": lru_cache(2**16)(json.dumps)}
 
 
 def _write_parquet(path: Path, schema: pa.Schema, parts: Iterator[pa.Table], record: SetsRecord) -> None:
@@ -85,25 +108,25 @@ def _write_parquet(path: Path, schema: pa.Schema, parts: Iterator[pa.Table], rec
             writer.write_table(part)
 
 
-def _write_json_lines(path: Path, _schema: pa.Schema, parts: Iterator[pa.Table], _: SetsRecord) -> None:
+def _write_json_lines(path: Path, schema: pa.Schema, parts: Iterator[pa.Table], _: SetsRecord) -> None:
+    line = "{" + ", ".join(f'"{name}": %s' for name in schema.names) + "}\n"
     with path.open("w", encoding="utf-8", newline="\n") as file:
-        file.writelines(json.dumps(row) + "\n" for row in _rows(parts))
+        for columns in _spelled(parts, _in_json()):
+            file.write("".join(line % row for row in zip(*columns, strict=True)))
 
 
 def _write_csv(path: Path, schema: pa.Schema, parts: Iterator[pa.Table], _: SetsRecord) -> None:
-    """A list is JSON in its cell, as names may hold any separator."""
+    inert = {"id": inert_path, "classes": cache(inert_json), "prediction": cache(_inert_class)}
     with path.open("w", encoding="utf-8", newline="") as file:
         file.write(csv_line(schema.names, "\r\n"))
-        for row in _rows(parts):
-            file.write(csv_line([AS_CELL.get(name, json.dumps)(value) for name, value in row.items()], "\r\n"))
+        for columns in _spelled(parts, _in_json() | inert):
+            file.write("".join(",".join(row) + "\r\n" for row in zip(*map(csv_cells, columns), strict=True)))
 
 
 def _inert_class(name: str) -> str:
     """A class called -1 is no formula, and must be read back as itself."""
     return name if SIGNED_NUMBER.fullmatch(name) else inert_text(name)
 
-
-AS_CELL: dict[str, Callable[[Any], str]] = {"id": inert_path, "classes": inert_names, "prediction": _inert_class}
 
 WRITERS: dict[str, Callable[[Path, pa.Schema, Iterator[pa.Table], SetsRecord], None]] = {
     ".csv": _write_csv,

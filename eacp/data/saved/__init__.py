@@ -19,9 +19,13 @@ from eacp.data.saved.matrix import Matrix, interpret
 from eacp.data.saved.tabular import read_output_table, table_holds_outputs
 from eacp.data.tables.columns import TableSettings
 from eacp.errors import EacpError, warn
-from eacp.store.index import file_digests
+from eacp.store.index import file_digests, key_of, stamp_of
 
 logger = logging.getLogger(__name__)
+
+# Listing a file reads all of it. The latest values are held, so that a run need not read them again.
+MOST_HELD_BYTES = 2**28
+_held: dict[str, NDArray[Any]] = {}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,7 +73,9 @@ class SavedSet(Listing):
         return list(range(len(self))) if seed is None else np.random.default_rng(seed).permutation(len(self)).tolist()
 
     def values(self) -> NDArray[Any]:
-        return self._own_rows(read_saved_outputs(Path(self.root), TableSettings(**self.settings)).values)
+        path, settings = Path(self.root), TableSettings(**self.settings)
+        held = _held.get(_reading_key(path, self.file_digest, settings))
+        return self._own_rows(read_saved_outputs(path, settings).values if held is None else held)
 
     def features(self) -> NDArray[Any] | None:
         """The penultimate layer's outputs for the rows of ``values``, if the file has them."""
@@ -96,9 +102,24 @@ def read_saved_outputs(path: Path, settings: TableSettings) -> Matrix:
     return replace(matrix, values=values, are_probabilities=are_probabilities, reason=reason)
 
 
+def _reading_key(path: Path, digest: str, settings: TableSettings) -> str:
+    return key_of([str(path.absolute()), digest, settings.model_dump(exclude={"text_column"})])
+
+
+def _hold(key: str, values: NDArray[Any]) -> None:
+    if values.nbytes > MOST_HELD_BYTES:
+        return
+    values.flags.writeable = False
+    _held[key] = values
+    while sum(each.nbytes for each in _held.copy().values()) > MOST_HELD_BYTES:
+        _held.pop(next(iter(_held.copy())), None)
+
+
 def list_saved(name: str, path: Path, settings: TableSettings) -> SavedSet:
-    (digest,) = file_digests([path], path)
+    stamp, (digest,) = stamp_of(path), file_digests([path], path)
     saved = read_saved_outputs(path, settings)
+    if stamp_of(path) == stamp:
+        _hold(_reading_key(path, digest, settings), saved.values)
     logger.info("%s: read as %s, as %s", name, "probabilities" if saved.are_probabilities else "logits", saved.reason)
     if saved.are_probabilities and np.count_nonzero(saved.values) < 0.95 * saved.values.size:
         warn(

@@ -68,12 +68,12 @@ def _from_parquet(path: Path) -> NDArray[Any] | None:
 
 
 def _from_text(path: Path) -> NDArray[Any] | None:
-    _, columns, rows = open_table(path, only_start=False)
+    _, columns, body = open_table(path, only_start=False)
     lists = {column.name: column for column in columns if any(cell.startswith("[") for cell in column.cells)}
     if (name := _preferred(lists)) is None:
         return None
     values, lengths, numbers = array("d"), [], []
-    for row in rows:
+    for row in body.rows():
         cell = row.cell(lists[name].position)
         if "[" in cell[1:]:
             raise _refusal(path, "are lists of lists", POOL)

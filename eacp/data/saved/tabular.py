@@ -1,14 +1,14 @@
 """Outputs in a table: a column for each class, or one column of lists."""
 
-from collections.abc import Collection, Iterator
-from itertools import chain, islice
+from collections.abc import Collection
+from itertools import islice
 from pathlib import Path
 
 from eacp.conformal.classes import Classes, own_parts, whole_number
 from eacp.data.saved.layout import OUTPUT_NAMES, SURE_NAMES, Layout, find_layout, has_fractions, is_summary, sums_to_one
 from eacp.data.saved.matrix import Matrix, find_row_names
-from eacp.data.saved.values import read_parquet, read_rows
-from eacp.data.tables import Column, Row, is_fraction, names, positions, split_list, to_columns
+from eacp.data.saved.values import Body, read_parquet, read_rows
+from eacp.data.tables import Column, is_fraction, names, positions, split_list, to_columns
 from eacp.data.tables.columns import TableSettings, choose_labels, find_named
 from eacp.data.tables.formats import SAMPLE_ROWS, is_parquet, read_table
 from eacp.data.tables.groups import find_group_column, read_grouping
@@ -49,7 +49,7 @@ def table_holds_outputs(path: Path, group_column: str | None) -> bool:
 
 
 def read_output_table(path: Path, settings: TableSettings, known: Collection[str] = ()) -> Matrix:
-    headed, columns, rows = open_table(path, only_start=is_parquet(path))
+    headed, columns, body = open_table(path, only_start=is_parquet(path))
     layout = find_layout(path, columns, settings, headed=headed, labels=known or _first_labels(columns, settings))
     if layout is None:
         raise InputError(f"{path} holds no rows of outputs. {SAVE_OUTPUTS}")
@@ -61,7 +61,7 @@ def read_output_table(path: Path, settings: TableSettings, known: Collection[str
         values, others = read_parquet(path, layout.columns, others)
         numbers = list(range(1, len(values) + 1))
     else:
-        values, others, numbers = read_rows(path, rows, layout, others, len(columns))
+        values, others, numbers = read_rows(path, body, layout, others, len(columns))
     _refuse_total(path, others, numbers[-1])
     row_names = find_row_names(others, settings.file_column)
     files = find_named(others, settings.file_column)
@@ -98,7 +98,7 @@ def why_no_outputs(path: Path, *, has_texts: bool = False) -> str | None:
     return f"{path} has no columns of outputs that eacp can find, and no image files; it has {listed}. {SAVE_OUTPUTS}"
 
 
-def open_table(path: Path, *, only_start: bool) -> tuple[bool, list[Column], Iterator[Row]]:
+def open_table(path: Path, *, only_start: bool) -> tuple[bool, list[Column], Body]:
     """Whether the columns have names, the columns with their first cells, and all rows of data."""
     table = read_table(path, only_start=only_start)
     header, sample = table.header, list(islice(table.rows, SAMPLE_ROWS))
@@ -111,7 +111,7 @@ def open_table(path: Path, *, only_start: bool) -> tuple[bool, list[Column], Ite
     # pandas numbers every column of an array, the labels' too.
     given = [name for name in header or () if not names.is_index_name(name)]
     headed = given != [str(number) for number in range(len(given))]
-    return headed, columns, chain(sample, (row for row in table.rows if row.cells != header))
+    return headed, columns, Body(sample, table, header)
 
 
 def _names_images(column: Column) -> bool:

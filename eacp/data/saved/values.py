@@ -1,7 +1,8 @@
 """The numbers in a table's columns of outputs: from rows of text, or from Parquet without a detour through text."""
 
 from array import array
-from collections.abc import Iterable
+from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -11,14 +12,33 @@ from numpy.typing import NDArray
 from eacp.data.limits import MOST_OUTPUT_VALUES
 from eacp.data.saved.layout import Layout
 from eacp.data.saved.matrix import check_shape
-from eacp.data.tables import Column, Row, as_text, refusing_damage, split_list, to_number
+from eacp.data.tables import Block, Column, Row, Table, Wanted, as_text, refusing_damage, split_list, to_number
 from eacp.errors import InputError
 
 BATCH_VALUES = 2**23
 
 
+@dataclass(frozen=True)
+class Body:
+    """A table's rows of data, to be gone through once. Joined files repeat their header, which is left out."""
+
+    sample: list[Row]
+    rest: Table
+    header: list[str] | None
+
+    def rows(self) -> Iterator[Row]:
+        yield from self.sample
+        yield from (row for row in self.rest.rows if row.cells != self.header)
+
+    def parts(self, wanted: Wanted) -> Iterator[Row | Block]:
+        for count, row in enumerate(self.rows(), 1):
+            yield row
+            if self.rest.blocks and count >= len(self.sample):
+                yield from self.rest.blocks(wanted)
+
+
 def read_rows(
-    path: Path, rows: Iterable[Row], layout: Layout, others: list[Column], width: int
+    path: Path, body: Body, layout: Layout, others: list[Column], width: int
 ) -> tuple[NDArray[Any], list[Column], list[int]]:
     """The outputs, the other columns in full, and the number of each row."""
     wanted = [column.position for column in layout.columns]
@@ -27,7 +47,15 @@ def read_rows(
     others = [column._replace(cells=[]) for column in others]
     numbers: list[int] = []
     values, classes = array("d"), 0
-    for row in rows:
+    for row in body.parts(_describe(body, layout, others, width, decimal_comma)):
+        if isinstance(row, Block):
+            if len(values) + row.values.size > MOST_OUTPUT_VALUES + classes:
+                check_shape(path, (MOST_OUTPUT_VALUES // classes + 2, classes))
+            values.frombytes(row.values.data.cast("B"))
+            numbers += row.numbers
+            for column, texts in zip(others, row.texts, strict=True):
+                column.cells.extend(texts)
+            continue
         if any(row.cells[width:]) or (len(row.cells) < width and len(row.cells) <= max(wanted)):
             raise InputError(f"{path}, row {row.number} has {len(row.cells)} cells, not {width}. Correct or remove it.")
         cells = [row.cells[position] for position in wanted]
@@ -43,6 +71,23 @@ def read_rows(
         for column in others:
             column.cells.append(row.cell(column.position))
     return np.frombuffer(values).reshape(len(numbers), classes), others, numbers
+
+
+def _describe(body: Body, layout: Layout, others: list[Column], width: int, decimal_comma: bool) -> Wanted:
+    def outputs_in(row: Row) -> list[str]:
+        cells = [row.cell(column.position) for column in layout.columns]
+        return cells if len(cells) > 1 else split_list(cells[0]) or []
+
+    classes, headings = len(outputs_in(body.sample[0])), outputs_in(Row(0, body.header or []))
+    has_commas = decimal_comma and any("," in cell for row in body.sample for cell in outputs_in(row))
+    return Wanted(
+        width,
+        [column.position for column in layout.columns],
+        classes,
+        [column.position for column in others],
+        "," if has_commas else ".",
+        np.array([to_number(cell) for cell in headings], dtype=float) if len(headings) == classes else None,
+    )
 
 
 def _to_numbers(path: Path, number: int, cells: list[str], decimal_comma: bool) -> list[float]:

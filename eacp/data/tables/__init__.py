@@ -1,12 +1,15 @@
 """Users' tables. Every format is read into these rows and columns of text, and numbers are read from their cells."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
+from eacp.conformal.arrays import Floats
 from eacp.data.limits import MOST_ROWS, check_limit
 from eacp.data.textfiles import as_seen
 from eacp.errors import EacpError, InputError, explain
@@ -35,6 +38,33 @@ class Column(NamedTuple):
     cells: list[str]
 
 
+class Block(NamedTuple):
+    """Rows that were read together."""
+
+    numbers: list[int]
+    values: Floats
+    texts: list[list[str]]
+    """The cells of each column that was wanted as text."""
+
+
+class Wanted(NamedTuple):
+    """What to take from rows of ``width`` cells, by position."""
+
+    width: int
+    outputs: list[int]
+    """A column for each of the classes, or one of lists."""
+    classes: int
+    texts: list[int]
+    decimal_point: str = "."
+    headings: Floats | None = None
+    """The names of the outputs, as numbers."""
+
+    def accepts(self, values: Floats) -> bool:
+        """Not NaN, which has spellings that only some readers take, nor what may be the header once more."""
+        may_be_header = self.headings is not None and (values == self.headings).all(axis=1).any()
+        return not (may_be_header or np.isnan(values).any())
+
+
 @dataclass(frozen=True)
 class Table:
     rows: Iterator[Row]
@@ -43,6 +73,13 @@ class Table:
     """The names of the columns, where the format keeps them apart from the rows."""
     spaced: bool = False
     """Only spaces part the cells, so a name may have been cut in pieces."""
+    blocks: Callable[[Wanted], Iterator[Block]] | None = None
+    """Takes as many of the next rows as are plain. ``rows`` then goes on after them."""
+
+
+def tidy(cells: list[str]) -> list[str]:
+    # Files that were joined keep their byte-order marks.
+    return [cell.strip().strip("\ufeff\u200b") for cell in cells]
 
 
 def to_columns(header: Sequence[str], rows: Sequence[Row]) -> list[Column]:

@@ -6,7 +6,8 @@ from collections.abc import Callable, Iterator
 from itertools import chain, islice
 from pathlib import Path
 
-from eacp.data.tables import Row, Table
+from eacp.data.tables import Row, Table, tidy
+from eacp.data.tables.blocks import Lines
 from eacp.data.tables.names import ANY_LABELS, IMAGE_SUFFIX, TEXT, USUAL, has_image_suffix, key
 from eacp.data.textfiles import as_seen
 from eacp.errors import InputError
@@ -26,13 +27,14 @@ def read_delimited(path: Path, text: str, split_spaced: Callable[[str], list[str
     if declared:
         text = "\n" * declared[0].count("\n") + text[declared.end() :]
     delimiter = declared[1] if declared else _find_delimiter(text)
-    text = _without_comments(path, text, delimiter)
+    lines = Lines(_without_comments(path, text, delimiter), delimiter)
     rows: Iterator[Row]
     if delimiter == " ":
-        rows = (Row(number, _tidy(split_spaced(line.strip()))) for number, line in enumerate(_lines(text), 1))
+        rows = (Row(lines.taken, tidy(split_spaced(line.strip()))) for line in lines)
     else:
-        rows = _parse(path, text, delimiter)
-    return Table((row for row in rows if row.filled), spaced=delimiter == " ")
+        rows = _parse(path, lines, delimiter)
+    blocks = lines.blocks if delimiter in DELIMITERS + " " else None
+    return Table((row for row in rows if row.filled), spaced=delimiter == " ", blocks=blocks)
 
 
 def split_at_spaces(line: str) -> list[str]:
@@ -43,12 +45,8 @@ def split_at_spaces(line: str) -> list[str]:
     return cells[1:] if cells[:1] == ["#"] and not IMAGE_IN_LINE.search(line) else cells  # as NumPy marks a header
 
 
-def _lines(text: str) -> Iterator[str]:
-    return (line[0] for line in re.finditer(r".*\n|.+", text))
-
-
 def _find_delimiter(text: str) -> str:
-    lines = list(islice((line for line in _lines(text) if line.strip(DELIMITERS + " \n")), SAMPLE_LINES))
+    lines = list(islice((line for line in Lines(text) if line.strip(DELIMITERS + " \n")), SAMPLE_LINES))
     if not lines:
         return max(DELIMITERS, key=text.count)
     for delimiter in DELIMITERS:
@@ -72,31 +70,27 @@ def _find_delimiter(text: str) -> str:
 
 def _split(line: str, delimiter: str) -> list[str]:
     try:
-        return _tidy(next(csv.reader([line.strip("\n" if delimiter == "\t" else None)], delimiter=delimiter)))
+        return tidy(next(csv.reader([line.strip("\n" if delimiter == "\t" else None)], delimiter=delimiter)))
     except csv.Error:  # one very long cell, so not this delimiter
         return []
 
 
-def _parse(path: Path, text: str, delimiter: str) -> Iterator[Row]:
+def _parse(path: Path, lines: Lines, delimiter: str) -> Iterator[Row]:
     # The added empty line is the last row, unless an open quote swallows it.
-    reader = csv.reader(chain(_lines(text), ["\n"]), delimiter=delimiter, skipinitialspace=True)
+    reader = csv.reader(chain(lines, ["\n"]), delimiter=delimiter, skipinitialspace=True)
     start, number = 1, 1
     cells: list[str] = []
     try:
         for cells in reader:
-            start, number = number, reader.line_num + 1
-            if number - start > 1 and any(IMAGE_IN_LINE.search(cell.partition("\n")[2]) for cell in cells):
+            start = number
+            if lines.taken > start and any(IMAGE_IN_LINE.search(cell.partition("\n")[2]) for cell in cells):
                 break
-            yield Row(start, _tidy(cells))
+            yield Row(start, tidy(cells))
+            number = lines.taken + 1
     except csv.Error as error:
         raise InputError(f"{path}, row {number}: {error}. Check that its quotation marks are closed.") from error
     if cells:
         raise InputError(f"{path}, row {start} opens a quotation mark that it does not close. Close or remove it.")
-
-
-def _tidy(cells: list[str]) -> list[str]:
-    # Files that were joined keep their byte-order marks.
-    return [cell.strip().strip("\ufeff\u200b") for cell in cells]
 
 
 def _without_comments(path: Path, text: str, delimiter: str) -> str:
@@ -136,7 +130,8 @@ def _without_comments(path: Path, text: str, delimiter: str) -> str:
             return delimiter.join('"' + name.replace('"', '""') + '"' for name in names)
         return ""
 
-    return MARKED.sub(replacement, text)
+    end = text.find("\n", text.rfind("#")) + 1 or len(text)  # often the first line, of a long file
+    return MARKED.sub(replacement, text[:end]) + text[end:]
 
 
 def _split_words(line: str) -> list[str]:

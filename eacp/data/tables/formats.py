@@ -4,11 +4,13 @@ import json
 import re
 import zipfile
 from collections.abc import Callable, Iterator
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
 from eacp.data.limits import check_limit
 from eacp.data.tables import Row, Table, as_text, check_rows, refusing_damage
+from eacp.data.tables.blocks import Records
 from eacp.data.tables.delimited import read_delimited, split_at_spaces
 from eacp.data.tables.names import LABELS, ROW_NAMES, has_image_suffix, key
 from eacp.data.textfiles import ZIP_MARK, as_seen, check_growth, decode_json, read_bytes, read_content, read_text
@@ -74,14 +76,19 @@ def _read_parquet(path: Path, only_start: bool, verbatim: bool) -> Table:
 def _read_records(path: Path, text: str, is_list: bool, verbatim: bool) -> Table:
     names: dict[str, str] = {}
     records = []
+
+    @lru_cache(maxsize=1)
+    def headings(keys: tuple[str, ...]) -> list[str]:
+        return [names.setdefault(as_seen(name).casefold(), as_seen(name)) for name in keys]
+
     for number, record in _parse_json(path, text, is_list):
         if not isinstance(record, dict):
             raise InputError(f'{path}, row {number} is not a JSON object. Write each as {{"file": ..., "label": ...}}.')
-        cells = {names.setdefault(as_seen(name).casefold(), as_seen(name)): value for name, value in record.items()}
-        records.append((number, cells))
+        records.append((number, dict(zip(headings(tuple(record)), record.values(), strict=True))))
     header = list(names.values())
-    rows = (Row(number, [_cell(cells.get(name), verbatim) for name in header]) for number, cells in records)
-    return Table((row for row in rows if verbatim or row.filled), header)
+    left = Records(records, header)
+    rows = (Row(number, [_cell(cells.get(name), verbatim) for name in header]) for number, cells in left)
+    return Table((row for row in rows if verbatim or row.filled), header, blocks=left.blocks)
 
 
 def _parse_json(path: Path, text: str, is_list: bool) -> Iterator[tuple[int, Any]]:
@@ -99,7 +106,9 @@ def _parse_json(path: Path, text: str, is_list: bool) -> Iterator[tuple[int, Any
 
 
 def _refuse_repeated_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    record: dict[str, Any] = {}
+    if len(record := dict(pairs)) == len(pairs):
+        return record
+    record = {}
     for name, value in pairs:
         if name in record and record[name] != value:
             raise ValueError(f"'{name}' appears twice")

@@ -14,15 +14,16 @@ FORMULA = re.compile(rf"[\t\r]|\s*{SIGN}")
 BEFORE_FORMULA = re.compile(rf'[,;\t\r\n](?=[ "]*{SIGN})')
 # JSON spells out tabs and line ends by itself.
 IN_JSON = re.compile(rf'[,;](?= *{SIGN})|;(?= *")')
+NEEDS_QUOTES = re.compile(r'[,;"\t\r\n]')
 
 
 def csv_line(cells: Iterable[Any], end: str) -> str:
     """As the csv module writes it, but semicolons and tabs are quoted too."""
-    texts = ("" if cell is None else str(cell) for cell in cells)
-    return (
-        ",".join('"' + text.replace('"', '""') + '"' if re.search(r'[,;"\t\r\n]', text) else text for text in texts)
-        + end
-    )
+    return ",".join(csv_cells("" if cell is None else str(cell) for cell in cells)) + end
+
+
+def csv_cells(texts: Iterable[str]) -> list[str]:
+    return ['"' + text.replace('"', '""') + '"' if NEEDS_QUOTES.search(text) else text for text in texts]
 
 
 def inert_path(name: str) -> str:
@@ -30,10 +31,9 @@ def inert_path(name: str) -> str:
     return f"./{name}" if FORMULA.match(name) else name
 
 
-def inert_names(names: list[str]) -> str:
-    """A list as JSON, from which a program reads the same names."""
-    texts = (json.dumps(name, ensure_ascii=False) for name in names)
-    return "[" + ", ".join(IN_JSON.sub(lambda found: f"\\u{ord(found[0]):04x}", text) for text in texts) + "]"
+def inert_json(name: str) -> str:
+    """For a list in a cell. A program reads the same name from it."""
+    return IN_JSON.sub(lambda found: f"\\u{ord(found[0]):04x}", json.dumps(name, ensure_ascii=False))
 
 
 def inert_text(text: str) -> str:
