@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
+from functools import lru_cache
+from typing import Any
 
 from eacp.conformal.classes import Classes, Name
 from eacp.conformal.origin import Origin
@@ -59,6 +61,12 @@ class ModelRef:
         )
 
 
+@lru_cache(maxsize=2)
+def _listed(key: str) -> Any:
+    """A key always names the same listing. A long one is slow to read and check, and most steps ask for it."""
+    return withdraw(key)
+
+
 @dataclass(frozen=True)
 class DataRef:
     name: str
@@ -77,14 +85,14 @@ class DataRef:
         return DataRef(listing.name, key, False, len(listing.skipped), listing.batch_size, is_text)
 
     def listing(self) -> InputSet | SavedSet:
-        return SavedSet(**withdraw(self.key)) if self.is_saved else self.inputs()
+        return SavedSet(**_listed(self.key)) if self.is_saved else self.inputs()
 
     def classes(self, none_labels: Sequence[str] = ()) -> Classes:
         """Of the model that made these saved outputs."""
-        return SavedSet(**withdraw(self.key)).classes(none_labels)
+        return SavedSet(**_listed(self.key)).classes(none_labels)
 
     def inputs(self) -> InputSet:
-        return TextSet(**withdraw(self.key)) if self.is_text else self.images()
+        return TextSet(**_listed(self.key)) if self.is_text else self.images()
 
     def images(self) -> ImageSet:
-        return ImageSet(**withdraw(self.key))
+        return ImageSet(**_listed(self.key))
