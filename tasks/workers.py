@@ -11,7 +11,7 @@ import os
 import socket
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import CancelledError, ThreadPoolExecutor
+from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, TypeVar, cast
@@ -36,6 +36,7 @@ logger = logging.getLogger("eacp.tasks")
 
 # One pass gains little from more.
 MOST_CORES = 8
+MOST_UNDER_WAY, SECONDS_BETWEEN_COUNTS = 2048, 5
 HOOK = "eacp.launch.start_worker"
 
 Job = TypeVar("Job")
@@ -60,13 +61,16 @@ def open_workers(device: str, precision: str, decoders: int | None) -> AbstractC
 
 
 class _Cluster(Workers):
-    def __init__(self, runner: "RayTaskRunner", nodes: list[dict[str, float]], on_gpu: bool) -> None:
-        shares = [node.get("CPU", 0) // node["GPU"] if on_gpu else node.get("CPU", 0) for node in nodes]
+    def __init__(self, runner: "RayTaskRunner", on_gpu: bool) -> None:
+        shares = [node["CPU"] // node["GPU"] if on_gpu else node["CPU"] for node in _nodes(on_gpu)]
+        # Settled once, as another number of threads rounds differently.
         self.cores = int(max(1, min(*shares, MOST_CORES)))
-        self.slots = int(sum(node["GPU"] if on_gpu else node["CPU"] // self.cores for node in nodes))
-        self._runner, self._needs = runner, {"num_cpus": self.cores, "num_gpus": int(on_gpu)}
-        # Each thread waits for one task. With twice the slots, no worker idles while a rule is evaluated.
-        self._threads, self._closing = ThreadPoolExecutor(2 * self.slots), threading.Event()
+        self._runner, self._on_gpu, self._needs = runner, on_gpu, {"num_cpus": self.cores, "num_gpus": int(on_gpu)}
+        self.slots = self._count_slots()
+        # One thread starts the jobs in their order. Each job then has a thread, which waits for its tasks.
+        self._starter, self._threads = ThreadPoolExecutor(1), ThreadPoolExecutor(MOST_UNDER_WAY)
+        self._under_way: set[Future[Any]] = set()
+        self._closing = threading.Event()
 
     def run(self, task: Callable[..., Done], *arguments: Any, runs_network: bool = False) -> Done:
         import ray
@@ -89,13 +93,39 @@ class _Cluster(Workers):
             ) from error
 
     def map(self, work: Callable[[Job], Done], jobs: Iterable[Job]) -> Iterator[Done]:
-        futures = [self._threads.submit(contextvars.copy_context().run, work, job) for job in jobs]
-        return (future.result() for future in futures)
+        starts = [self._starter.submit(self._start, contextvars.copy_context(), work, job) for job in jobs]
+        return (start.result().result() for start in starts)
 
     def close(self) -> None:
         """Ray ends a job's tasks when its driver leaves."""
         self._closing.set()
+        self._starter.shutdown(cancel_futures=True)
         self._threads.shutdown(cancel_futures=True)
+
+    def _start(self, context: contextvars.Context, work: Callable[[Job], Done], job: Job) -> Future[Done]:
+        """With two jobs for each slot, no worker idles while a rule is evaluated, and an autoscaler sees a queue."""
+        while not self._closing.is_set():
+            if (slots := self._count_slots()) != self.slots:
+                self.slots = slots
+                context.run(logger.info, "Ray's nodes have changed: %d passes at a time", slots)
+            self._under_way = {future for future in self._under_way if not future.done()}
+            if len(self._under_way) < 2 * max(slots, 1):
+                self._under_way.add(future := self._threads.submit(context.run, work, job))
+                return future
+            wait(self._under_way, SECONDS_BETWEEN_COUNTS, FIRST_COMPLETED)
+        raise CancelledError
+
+    def _count_slots(self) -> int:
+        fitting = ((node["CPU"] // self.cores, node.get("GPU", 0)) for node in _nodes(self._on_gpu))
+        return int(sum(min(by_cores, gpus) if self._on_gpu else by_cores for by_cores, gpus in fitting))
+
+
+def _nodes(with_gpu: bool) -> list[dict[str, float]]:
+    """The resources of those that can run a pass now."""
+    import ray
+
+    alive = [node["Resources"] for node in ray.nodes() if node["Alive"]]
+    return [node for node in alive if node.get("CPU", 0) >= 1 and node.get("GPU", 0) >= with_gpu]
 
 
 @contextmanager
@@ -106,17 +136,14 @@ def _connect(address: str, device: str, precision: str, decoders: int | None) ->
     if device.lower().startswith("cuda:"):
         raise InputError(f"Ray gives each pass a GPU of its own choice, so it cannot heed {device}. Use --device cuda.")
     with _session(address), RayTaskRunner() as runner:
-        alive = [node for node in ray.nodes() if node["Alive"]]
-        _check_prefect_in_reach({node["NodeManagerHostname"] for node in alive})
-        nodes = [node["Resources"] for node in alive if node["Resources"].get("CPU", 0) >= 1]
-        with_gpu = [node for node in nodes if node.get("GPU", 0) >= 1]
-        on_gpu = device.lower().startswith("cuda") or (device.lower() == "auto" and bool(with_gpu))
-        if not (with_gpu if on_gpu else nodes):
+        _check_prefect_in_reach({node["NodeManagerHostname"] for node in ray.nodes() if node["Alive"]})
+        on_gpu = device.lower().startswith("cuda") or (device.lower() == "auto" and bool(_nodes(with_gpu=True)))
+        if not _nodes(on_gpu):
             raise InputError(
                 f"No node of the Ray cluster has a {'GPU' if on_gpu else 'core'} to offer. Add one that has"
                 + (", or use --device cpu." if on_gpu else ".")
             )
-        cluster = _Cluster(runner, with_gpu if on_gpu else nodes, on_gpu)
+        cluster = _Cluster(runner, on_gpu)
         try:
             # Ray shows each pass its own GPU as the first.
             found = cluster.run(find_hardware, "cuda" if on_gpu else device, precision, decoders, runs_network=True)
