@@ -19,6 +19,9 @@ if TYPE_CHECKING:
     from eacp.models.tokens import Tokeniser
 
 OWN_WEIGHTS = "own"
+# What a library sets only if it is asked for the published weights. A checkpoint that began with them needs it too.
+WITH_TRANSFORM_INPUT = ("torchvision:inception_v3", "torchvision:googlenet")
+BATCH_NORM_EPS = {"timm:fbnetc_100": 1e-3}
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,8 @@ class ModelCard:
     fingerprint: str
     weights: str = OWN_WEIGHTS
     """Their public name, unless the user has changed them or their preprocessing."""
+    batch_norm_eps: float | None = None
+    """If it is not the architecture's own."""
 
     def to_json(self) -> dict[str, Any]:
         return asdict(self) | {"preprocessing": self.preprocessing.model_dump(mode="json")}
@@ -55,7 +60,7 @@ class ModelCard:
             "architecture": self.source if self.source == "hf" else f"{self.source}:{self.architecture}",
             "weights": self.digests,
             "preprocessing": self.preprocessing.model_dump(mode="json", exclude_defaults=True),
-        }
+        } | ({"batch_norm_eps": self.batch_norm_eps} if self.batch_norm_eps else {})
 
     @property
     def reads_text(self) -> bool:
@@ -76,8 +81,11 @@ class ModelCard:
         return Tokeniser(load_tokenizer(self._files()[0].parent), self.preprocessing.most_tokens)
 
     def load(self) -> "nn.Module":
+        from eacp.models.variants import apply_settings
+
         files = self._files()
         model, _ = _load(self.source, self.architecture, files, self.is_checkpoint)
+        apply_settings(model, batch_norm_eps=self.batch_norm_eps)
         if file_digests(files, files[0]) != self.digests:
             raise EacpError(f"{files[0]} changed during this run. Run again.")
         return model
@@ -146,7 +154,25 @@ def _card(spec: ModelSpec, architecture: str, files: list[Path]) -> ModelCard:
     chosen = validate(type(own), own.model_dump() | spec.preprocessing)
     if isinstance(own, Tokenising) and isinstance(chosen, Tokenising) and chosen.most_tokens > own.most_tokens:
         raise InputError(f"hf:{architecture} takes at most {own.most_tokens:,} tokens. Lower most_tokens.")
-    return replace(card, preprocessing=chosen)
+    card = replace(card, preprocessing=chosen)
+    return _as_fine_tuned(card, spec) if spec.checkpoint and not spec.from_scratch else card
+
+
+def _as_fine_tuned(card: ModelCard, spec: ModelSpec) -> ModelCard:
+    """As preprocessing, transform_input is in the cache's key, and a calibration made without it is refused."""
+    name = f"{card.source}:{card.architecture.partition('.')[0]}"
+    if name in WITH_TRANSFORM_INPUT:
+        card, setting = replace(card, preprocessing=card.framing.with_transform_input()), "transform_input"
+    elif eps := BATCH_NORM_EPS.get(name):
+        card, setting = replace(card, batch_norm_eps=eps), f"a batch norm's eps of {eps}"
+    else:
+        return card
+    if spec.from_scratch is None:
+        warn(
+            f"{spec.checkpoint} is taken to be fine-tuned from the published {name}, and so runs with {setting}. "
+            "Say whether that is right in a model file, with from_scratch: false or true."
+        )
+    return card
 
 
 def _doubt_order(listed: list[str], card: ModelCard) -> None:

@@ -17,6 +17,7 @@ from torch import nn
 
 from eacp.errors import InputError, explain, list_some, warn
 from eacp.models.copying import WRAPPER_PARTS, without_wrappers
+from eacp.models.variants import fit_to_weights
 
 logger = logging.getLogger(__name__)
 
@@ -47,7 +48,7 @@ def load_checkpoint(path: Path, build: Callable[[int], nn.Module], architecture:
     weights = _find_network(_read_weights(path), probe, path)
     heads = [name for name, tensor in probe.items() if tensor.shape[:1] == (PROBE_CLASSES,) and name in weights]
     n_classes = len(weights[heads[-1]]) if heads else PROBE_CLASSES
-    model = build(n_classes)
+    fit_to_weights(model := build(n_classes), weights)
 
     wanted = model.state_dict()
     faults = [f"{name} is missing" for name in wanted if name not in weights and "num_batches_tracked" not in name]

@@ -35,6 +35,8 @@ class ModelSpec:
     checkpoint: Path | None = None
     classes: list[str] | None = None
     preprocessing: dict[str, Any] = field(default_factory=dict)
+    from_scratch: bool | None = None
+    """Whether the checkpoint's training began without the published weights. None if the user has not said."""
     described_in: tuple[Path, ...] = field(default=(), compare=False)
     """The model file, and its list of classes."""
 
@@ -42,6 +44,7 @@ class ModelSpec:
 class ModelFile(Schema):
     architecture: str
     checkpoint: str | None = None
+    from_scratch: bool | None = None
     classes: list[str] | str | None = None
     preprocessing: dict[str, Any] | None = None
 
@@ -62,6 +65,10 @@ def anchor_model(name: str, folder: Path) -> str:
         return f"hf:{_anchor(name[3:], folder)}"
     base, _, checkpoint = name.partition("@")
     return f"{base}@{_anchor(checkpoint, folder)}" if checkpoint else name
+
+
+def has_own_file(name: str) -> bool:
+    return "@" in name or _is_model_file(name)
 
 
 def fit_names(names: list[str], count: int, weights: str) -> list[str]:
@@ -121,7 +128,8 @@ def _read_model_file(path: Path) -> ModelSpec:
     classes = classes and [as_seen(name) for name in classes]
     checkpoint = _existing(_anchor(described.checkpoint, path.parent)) if described.checkpoint else spec.checkpoint
     preprocessing = {key: value for key, value in (described.preprocessing or {}).items() if value is not None}
-    return ModelSpec(spec.source, spec.architecture, checkpoint, classes, preprocessing, tuple(files))
+    changes = (checkpoint, classes, preprocessing, described.from_scratch)
+    return ModelSpec(spec.source, spec.architecture, *changes, tuple(files))
 
 
 def _existing(path: Path) -> Path:

@@ -21,9 +21,12 @@ from eacp.models.names import parse_model
 from eacp.models.network import Network
 from eacp.models.sources import find_source
 from eacp.models.text_classifier import TextClassifier
+from eacp.models.variants import apply_settings, fit_to_weights, settings_to_keep
 
 WEIGHTS_FILE, PRETRAINED_FOLDER, PRETRAINED = "weights.safetensors", "transformers", "transformers"
 Architecture = str | Callable[[], nn.Module]
+Recipe = dict[str, Any]
+"""A name or a factory, and perhaps settings."""
 REMEDY = "Pass architecture= a name such as 'torchvision:resnet18', or an importable function that builds the model."
 # Differences in the outputs, as a share of their range: what rounding explains, and what autocast does.
 ROUNDING, HALF_PRECISION = 1e-3, 0.03
@@ -44,13 +47,13 @@ def model_name(model: nn.Module) -> str:
 
 def pack_model(
     model: nn.Module, n_classes: int, architecture: Architecture | None, folder: Path, trial: Trial | None
-) -> tuple[dict[str, str], nn.Module]:
+) -> tuple[Recipe, nn.Module]:
     """Returns what ``unpack_model`` needs besides the folder, and the model that it will give."""
     model = copy_model(model)
     core: Any = model.model if isinstance(model, TextClassifier) else model
     is_pretrained = type(core).__module__.startswith("transformers.")
     if is_pretrained:
-        recipe = {"name": PRETRAINED}
+        recipe: Recipe = {"name": PRETRAINED}
         core.save_pretrained(folder / PRETRAINED_FOLDER, state_dict=_plain_weights(core))
     elif core is not model:
         raise InputError(
@@ -60,22 +63,25 @@ def pack_model(
     else:
         recipe = _recipe(architecture or _timm_name(model) or type(model))
         with _rebuilding(recipe):
-            wanted = _build(recipe, n_classes).state_dict()
+            fit_to_weights(built := _build(recipe, n_classes), model.state_dict())
+        if settings := settings_to_keep(model, built):
+            recipe["settings"] = settings
         # As the architecture has them: it may normalise or prune its weights itself.
-        weights = model.state_dict() if wanted.keys() == model.state_dict().keys() else _plain_weights(model)
+        is_alike = built.state_dict().keys() == model.state_dict().keys()
+        weights = model.state_dict() if is_alike else _plain_weights(model)
         # Copies, as safetensors refuses weights that are tied.
         safetensors.torch.save_file(
             {name: tensor.cpu().contiguous().clone() for name, tensor in weights.items()}, folder / WEIGHTS_FILE
         )
     rebuilt = unpack_model(recipe, n_classes, folder)
     if not is_pretrained and _layers(rebuilt) != _layers(model):
-        raise InputError(f"{min(recipe.values())} builds other layers than this model has. {REMEDY}")
+        raise InputError(f"{_builder(recipe)} builds other layers than this model has. {REMEDY}")
     if _patches(model) or not is_pretrained:  # which loads in fp32, whatever it was
-        _check_outputs(model, rebuilt, min(recipe.values()), trial)
+        _check_outputs(model, rebuilt, _builder(recipe), trial)
     return recipe, rebuilt
 
 
-def unpack_model(recipe: dict[str, str], n_classes: int, folder: Path) -> nn.Module:
+def unpack_model(recipe: Recipe, n_classes: int, folder: Path) -> nn.Module:
     with _rebuilding(recipe):
         if recipe.get("name") == PRETRAINED:
             return find_source("hf").load(PRETRAINED, [folder / PRETRAINED_FOLDER / "config.json"])
@@ -83,11 +89,23 @@ def unpack_model(recipe: dict[str, str], n_classes: int, folder: Path) -> nn.Mod
         if weights.keys() != (wanted := model.state_dict().keys()):  # the first format kept the wrappers
             names = {without_wrappers(name): name for name in wanted}
             weights = {names.get(without_wrappers(name), name): tensor for name, tensor in weights.items()}
+        fit_to_weights(model, weights)
         model.load_state_dict(weights, assign=True)
+        apply_settings(model, **recipe.get("settings", {}))
     return model
 
 
-def _build(recipe: dict[str, str], n_classes: int) -> nn.Module:
+def lacks_transform_input(model: Any, recipe: Recipe) -> bool:
+    """The first release did not save it. A factory of the user's own sets it itself."""
+    is_ours = "name" in recipe or recipe["factory"].startswith("torchvision.")
+    return is_ours and hasattr(model, "transform_input") and "transform_input" not in recipe.get("settings", {})
+
+
+def _builder(recipe: Recipe) -> str:
+    return str(recipe.get("name") or recipe.get("factory"))
+
+
+def _build(recipe: Recipe, n_classes: int) -> nn.Module:
     if "name" in recipe:
         spec = parse_model(recipe["name"])
         return find_source(spec.source).build(spec.architecture, n_classes)
@@ -95,15 +113,13 @@ def _build(recipe: dict[str, str], n_classes: int) -> nn.Module:
 
 
 @contextmanager
-def _rebuilding(recipe: dict[str, str]) -> Iterator[None]:
+def _rebuilding(recipe: Recipe) -> Iterator[None]:
     try:
         yield
     except EacpError:
         raise
     except Exception as error:  # the user's code, or weights that do not fit
-        raise InputError(
-            f"Cannot rebuild the model from {min(recipe.values())} ({explain(error)}). {REMEDY}"
-        ) from error
+        raise InputError(f"Cannot rebuild the model from {_builder(recipe)} ({explain(error)}). {REMEDY}") from error
 
 
 @torch.no_grad()
@@ -172,7 +188,7 @@ def _check_outputs(model: nn.Module, rebuilt: nn.Module, builder: str, trial: Tr
         warn(f"{problem}, as it would in another precision. {remedy}")
 
 
-def _recipe(architecture: Any) -> dict[str, str]:
+def _recipe(architecture: Any) -> Recipe:
     if isinstance(architecture, str):
         return {"name": architecture}
     module, name = getattr(architecture, "__module__", "__main__"), getattr(architecture, "__qualname__", "<")

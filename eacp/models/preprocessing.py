@@ -37,6 +37,13 @@ class Preprocessing(Schema):
         """The input's height and width."""
         return (self.crop, self.crop) if isinstance(self.crop, int) else self.crop
 
+    def with_transform_input(self) -> "Preprocessing":
+        """Followed by what torchvision's Inception does inside: undo ImageNet's statistics, and apply 0.5 and 0.5."""
+        channels = [*zip(self.mean, self.std, (0.485, 0.456, 0.406), (0.229, 0.224, 0.225), strict=True)]
+        mean = tuple(round(mean - (usual - 0.5) * std / spread, 12) for mean, std, usual, spread in channels)
+        std = tuple(round(0.5 * std / spread, 12) for _, std, _, spread in channels)
+        return self.model_copy(update={"mean": mean, "std": std})
+
     def frame(self, image: Image.Image, *, framed: bool = False) -> Image.Image:
         """Resize, and crop the centre. Doing that to a picture that is framed already would zoom in and smooth it."""
         if framed:

@@ -11,17 +11,19 @@ from torch import nn
 
 from eacp.conformal.calibration_file import read_calibration, write_calibration
 from eacp.conformal.stats import CalibrationStats
-from eacp.errors import InputError
+from eacp.errors import InputError, warn
 from eacp.inference.live_text import TextModel
 from eacp.models.copying import without_wrappers
 from eacp.models.inspection import fingerprint, norm_layers
-from eacp.models.packing import PRETRAINED_FOLDER, Architecture, Trial, pack_model, unpack_model
+from eacp.models.names import has_own_file
+from eacp.models.packing import PRETRAINED_FOLDER, Architecture, Trial, lacks_transform_input, pack_model, unpack_model
 from eacp.models.sources.hf_text import load_tokenizer
 from eacp.models.text_classifier import TextClassifier
 from eacp.models.tokens import Tokeniser
+from eacp.models.variants import apply_settings
 from eacp.store.states import State, read_state, write_state
 
-# Version 2 added text models, the option probabilities and the rules' settings,
+# Version 2 added text models, the option probabilities, the rules' settings and the model's,
 # and took the wrappers' prefixes off the names of the weights.
 FORMAT_NAME, FORMAT_VERSION = "eacp predictor", 2
 DESCRIPTION_FILE, CALIBRATION_FILE, FISHER_FILE = "predictor.json", "calibration.json", "fisher.safetensors"
@@ -72,11 +74,24 @@ def read_predictor(folder: Path) -> Saved:
         raise InputError(f"{folder} was saved by a newer eacp (format {version}). Upgrade eacp to read it.")
     calibration = read_calibration(folder / CALIBRATION_FILE)
     model: nn.Module | TextModel = unpack_model(recipe, calibration.n_classes, folder)
+    if lacks_transform_input(model, recipe):
+        _guess_transform_input(model, calibration, folder)
     if isinstance(model, TextClassifier) != (most_tokens > 0):
         raise InputError(f"{folder} is damaged: it holds only part of a text model. Save the predictor again.")
     if most_tokens:
         model = TextModel(model, Tokeniser(load_tokenizer(folder / PRETRAINED_FOLDER), most_tokens))
     return Saved(model, options, calibration, read_state(folder / FISHER_FILE))
+
+
+def _guess_transform_input(model: Any, calibration: CalibrationStats, folder: Path) -> None:
+    """Published weights have it. The command line calibrated a checkpoint without it."""
+    guess = not has_own_file(calibration.origin.model or "")
+    apply_settings(model, transform_input=guess)
+    other = json.dumps({"transform_input": not guess})
+    warn(
+        f"{folder} does not say whether its model had transform_input, which changes the logits. It is taken as "
+        f'{guess}. Save the predictor again, or else add "settings": {other} to "model" in {DESCRIPTION_FILE}.'
+    )
 
 
 def with_names_of(model: nn.Module | TextModel, fisher: State) -> State:

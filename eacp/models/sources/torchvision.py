@@ -61,7 +61,10 @@ def load(architecture: str, files: list[Path]) -> nn.Module:
 
 
 def build(architecture: str, n_classes: int) -> nn.Module:
-    model: nn.Module = models.get_model(architecture.partition(".")[0], num_classes=n_classes)
+    name = architecture.partition(".")[0]
+    # These two would warn, and spend seconds on weights that are about to be replaced.
+    options: dict[str, Any] = {"init_weights": False} if name.lower() in ("inception_v3", "googlenet") else {}
+    model: nn.Module = models.get_model(name, num_classes=n_classes, **options)
     return model
 
 
