@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 from eacp.data.catalogue import imagenet, wilds
@@ -34,17 +35,15 @@ def needed_download(part: Part, location: str | None = None) -> tuple[Archive, P
     if find_copy(part, location):
         return None
     dataset = part.dataset
+    own_copy = f"If you have a copy, set EACP_DATA to the folder that holds its folder '{dataset.name}'."
     if dataset.instructions:
         instructions = dataset.instructions.format(folder=data_folder() / dataset.name)
-        raise NeedsAccountError(
-            f"{dataset.name} needs an account. {instructions}\n"
-            f"If you have a copy, set EACP_DATA to the folder that holds its folder '{dataset.name}'."
-        )
+        raise NeedsAccountError(f"{dataset.name} needs an account. {instructions}\n{own_copy}")
     archive = dataset.archives[part.name]
     target = data_folder() / dataset.name / re.sub(r"\.(tar\.gz|tgz|tar|zip)$", "", archive.filename)
     if target.exists():
         raise InputError(f"{target} should hold {part}, but does not. Delete it to have it downloaded again.")
-    return archive, target
+    return replace(archive, own_copy=archive.own_copy or own_copy), target
 
 
 def _roots(dataset: Dataset) -> Iterator[Path]:

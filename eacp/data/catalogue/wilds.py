@@ -3,13 +3,12 @@
 import importlib
 import io
 import sys
-import tempfile
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, redirect_stdout
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 from PIL import Image
 
@@ -19,6 +18,7 @@ from eacp.data.imageset import ImageSet
 from eacp.errors import InputError, explain
 
 N_CLASSES = {"iwildcam": 182, "rxrx1": 1139, "fmow": 62}
+READERS = {"iwildcam": "IWildCamDataset", "rxrx1": "RxRx1Dataset", "fmow": "FMoWDataset"}
 MIRROR = "https://huggingface.co/datasets/pangwei"
 
 
@@ -27,12 +27,14 @@ def bundle_url(bundle: str) -> str:
 
 
 def _read_wilds(dataset_name: str, version: str, batch_size: int, name: str, folder: Path, split: str) -> ImageSet:
-    module = _import_wilds()
-    # The package insists on its own name for the folder, and may write beside it.
-    with tempfile.TemporaryDirectory() as root, _mended():
-        Path(root, f"{dataset_name}_v{version}").symlink_to(folder.absolute())
+    # With this package blocked, wilds does not go online to look for a newer version of itself.
+    sys.modules.setdefault("outdated", None)  # type: ignore[arg-type]
+    with _mended():
+        published = getattr(importlib.import_module(f"wilds.datasets.{dataset_name}_dataset"), READERS[dataset_name])
+        # Left to itself, it insists on its own name for the folder, and may write beside it.
+        reader = type(published.__name__, (published,), {"initialize_data_dir": lambda *_: str(folder.absolute())})
         try:
-            dataset = module.get_dataset(dataset_name, version=version, root_dir=root, download=False)
+            dataset = reader(version=version)
         except (OSError, ValueError, LookupError, AttributeError, AssertionError) as error:
             raise InputError(
                 f"wilds cannot read {folder} ({explain(error)}). Check that the copy is whole, or download it again."
@@ -49,13 +51,6 @@ def _read_wilds(dataset_name: str, version: str, batch_size: int, name: str, fol
     # The package counts the classes that it finds, which says nothing in a cut-down copy.
     n_classes = N_CLASSES[dataset_name] if dataset.n_classes == N_CLASSES[dataset_name] else None
     return ImageSet(name, str(folder.absolute()), ids, labels, n_classes=n_classes, batch_size=batch_size)
-
-
-def _import_wilds() -> Any:
-    # With this package blocked, wilds does not go online to look for a newer version of itself.
-    sys.modules.setdefault("outdated", None)  # type: ignore[arg-type]
-    with _mended():
-        return importlib.import_module("wilds")
 
 
 @contextmanager
@@ -84,6 +79,9 @@ def _entry(
     archive: Archive,
 ) -> Dataset:
     folder = f"{name}_v{version}"
+    own_copy = f"If you have it unpacked, set EACP_DATA to the folder that holds its folder '{folder}'."
+    # CodaLab publishes no checksum, and the sizes that the wilds package gives for it are not the mirror's.
+    archive = replace(archive, packed_apart=archive.urls[1:] if archive.has_checksum else (), own_copy=own_copy)
     return Dataset(
         name,
         f"{summary}: /test (default), {', '.join(f'/{split}' for split in counts if split != 'test')}",

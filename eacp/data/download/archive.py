@@ -2,7 +2,7 @@
 
 import hashlib
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import IO
 
@@ -34,6 +34,13 @@ class Archive:
     """Taken to be about `size` unless given."""
     unpack: bool = True
     """False for a plain file, such as a checkpoint, which becomes the target itself."""
+    packed_apart: tuple[str, ...] = ()
+    """Those of the urls that may pack the same files into other bytes, so that only unpacking can check them."""
+    own_copy: str = ""
+    """A sentence on how to use a copy where it lies, for when the download fails."""
+
+    def as_sent_by(self, url: str) -> "Archive":
+        return replace(self, size_is_exact=False, sha256=None, md5=None) if url in self.packed_apart else self
 
     @property
     def exact_size(self) -> int | None:

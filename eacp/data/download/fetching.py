@@ -14,7 +14,7 @@ from eacp.data.download.client import AddressError, TransientError, addresses_of
 from eacp.data.download.transfer import Partial, Transfer
 from eacp.data.download.unpacking import BadArchiveError, unpack
 from eacp.data.progress import Progress, no_progress
-from eacp.errors import DownloadError, EacpError, InputError, list_some
+from eacp.errors import DownloadError, EacpError, InputError, list_some, warn
 from eacp.store.files import bytes_under, locked, nearest_existing, require_space, staged, staging_path
 
 logger = logging.getLogger(__name__)
@@ -28,7 +28,7 @@ def fetch(wanted: Sequence[tuple[Archive, Path]], progress: Progress = no_progre
             missing.setdefault(archive, []).append(target)
     for archive in missing:
         if not archive.users_copy.exists() and not addresses_of(archive):
-            raise EacpError(f"{archive.filename} has no public address. To use it, {_other_ways(archive)}.")
+            raise EacpError(f"{archive.filename} has no public address. To use it, {_other_ways(archive)}")
     check_space(missing)
     for archive, targets in missing.items():
         with locked(archive.users_copy):
@@ -76,10 +76,15 @@ def _fetch_one(archive: Archive, targets: Sequence[Path], progress: Progress) ->
     if not by_hand.exists():
         _download(archive, install, progress)
         return
-    if fault := find_fault(archive, by_hand, progress):
+    fault = find_fault(archive, by_hand, progress)
+    if fault and not any(
+        find_fault(archive.as_sent_by(url), by_hand, progress) is None for url in archive.packed_apart
+    ):
         raise InputError(f"{by_hand} holds {fault}. Replace it with a complete copy, or move it away and run again.")
     Partial(archive).discard()
     install(by_hand)
+    if fault:
+        warn(f"{by_hand} holds {fault}. It unpacks whole, so it is taken for another packing of the same files.")
 
 
 def _copy(source: Path, target: Path) -> None:
@@ -101,7 +106,7 @@ def _download(archive: Archive, install: Callable[[Path], None], progress: Progr
             continue
         tried_https = url.scheme == "https"
         try:
-            _download_from(url, archive, install, progress)
+            _download_from(url, archive.as_sent_by(str(url)), install, progress)
         except AddressError as error:
             causes.append(f"{host_of(url)} {error}")
             may_pass |= isinstance(error, TransientError)
@@ -110,13 +115,14 @@ def _download(archive: Archive, install: Callable[[Path], None], progress: Progr
             return
     summary = f"Cannot download {archive.filename}: {'; '.join(causes)}."
     if may_pass:
-        raise DownloadError(f"{summary}\nRun again later: what has arrived is kept. Or {_other_ways(archive)}.")
-    raise EacpError(f"{summary}\nInstead, {_other_ways(archive)}.")
+        raise DownloadError(f"{summary}\nRun again later: what has arrived is kept. Or {_other_ways(archive)}")
+    raise EacpError(f"{summary}\nInstead, {_other_ways(archive)}")
 
 
 def _other_ways(archive: Archive) -> str:
-    source = f" from {without_secrets(httpx.URL(archive.urls[0]))}" if archive.urls else ""
-    return f"fetch it by hand{source} and save it as {archive.users_copy}, or name a mirror in EACP_MIRROR"
+    sources = " or ".join(without_secrets(httpx.URL(url)) for url in archive.urls)
+    by_hand = f"fetch it by hand{sources and ' from '}{sources} and save it as {archive.users_copy}"
+    return f"{by_hand}, or name a mirror in EACP_MIRROR. {archive.own_copy}".rstrip()
 
 
 def _download_from(url: httpx.URL, archive: Archive, install: Callable[[Path], None], progress: Progress) -> None:

@@ -59,7 +59,7 @@ def downloading(repository: str) -> Iterator[None]:
             ) from error
         raise DownloadError(
             f"Cannot download {repository} from Hugging Face ({explain(error)[:120]}). "
-            "Check the name and the connection."
+            "Check the name and the connection, or name a copy that you have as hf:FOLDER or timm:NAME@FILE"
         ) from error
 
 

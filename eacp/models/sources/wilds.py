@@ -80,7 +80,8 @@ def fetch(architecture: str) -> list[Path]:
     url = bundle_url(model.bundles[seed]) + quote(model.file.format(seed=seed))
     # Our own name for it has no colon, which Windows forbids.
     target = data_folder() / "checkpoints" / f"{architecture}.pth"
-    download([(Archive(target.name, (url,), unpack=False), target)])
+    own_copy = f"If you have it elsewhere, name the model as wilds:{architecture}@FILE"
+    download([(Archive(target.name, (url,), unpack=False, own_copy=own_copy), target)])
     return [target]
 
 
