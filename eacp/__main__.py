@@ -19,7 +19,8 @@ def main() -> None:
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
     pin_packages()
-    importlib.import_module("flows.cli").app(prog_name="eacp")
+    # On Windows, Typer would expand the wildcards of imagenet-c/*/5 as if they were a path's, even in quotes.
+    importlib.import_module("flows.cli").app(prog_name="eacp", windows_expand_args=False)
 
 
 if __name__ == "__main__":

@@ -5,7 +5,9 @@ import errno
 import importlib.metadata
 import os
 import re
+import shlex
 import stat
+import sys
 import traceback
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
@@ -88,6 +90,20 @@ def printable(text: str) -> str:
     return CONTROLS.sub(lambda found: ascii(found[0])[1:-1], text)
 
 
+def shell_words(words: Iterable[object]) -> str:
+    """Ready to paste into a POSIX shell, or on Windows into PowerShell."""
+    return " ".join(map(_quote_for_windows if sys.platform == "win32" else shlex.quote, map(str, words)))
+
+
+def _quote_for_windows(word: str) -> str:
+    if re.fullmatch(r"(?!-[^-])[\w+=:./\\-]+", word):
+        return word
+    # Double quotes serve cmd as well, but only single ones keep PowerShell from acting on $ and `.
+    if re.search(r'[$`"%\u201c-\u201e]|\\$', word):
+        return "'" + re.sub(r"['\u2018-\u201b]", r"\g<0>\g<0>", word) + "'"
+    return f'"{word}"'
+
+
 def _presentable(message: str) -> str:
     """A message quotes the user's values, which may be of any length and hold anything."""
 
@@ -111,6 +127,8 @@ def suggest(name: str, known: Iterable[str], otherwise: str = "") -> str:
 def suggest_path(missing: Path) -> str:
     """The same for the first part of a path that does not exist, or else what stands in its place."""
     while not os.path.exists(missing.parent):  # noqa: PTH110 (Path's raises on a long name)
+        if missing.parent == missing:
+            return f"There is no drive {missing.drive}."
         missing = missing.parent
     if obstacle := find_obstacle(missing):
         return obstacle

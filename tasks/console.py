@@ -3,9 +3,9 @@
 import logging
 import os
 import re
-import shlex
 import shutil
 import sys
+import sysconfig
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager
@@ -28,7 +28,7 @@ from rich.segment import Segment
 from rich.table import Column
 from rich.text import Text
 
-from eacp.errors import EacpWarning, printable
+from eacp.errors import EacpWarning, printable, shell_words
 from eacp.experiment.results import shorten
 
 logger = logging.getLogger("eacp")
@@ -140,7 +140,9 @@ def without_secrets(text: str) -> str:
 
 def command_for(program: str) -> str:
     """What to type to run a program of our own environment, which need not be on the path."""
-    ours = Path(sys.executable).with_name(program)
-    if shutil.which(program) == str(ours) or not ours.exists():
+    ours = Path(sysconfig.get_path("scripts"), program + ".exe" * (sys.platform == "win32"))
+    if Path(shutil.which(program) or "") == ours or not ours.exists():
         return program
-    return shlex.quote(str(ours.relative_to(Path.cwd()) if ours.parent.parent.is_relative_to(Path.cwd()) else ours))
+    word = shell_words([ours.relative_to(Path.cwd()) if ours.parent.parent.is_relative_to(Path.cwd()) else ours])
+    # PowerShell takes a quoted program for a text to print.
+    return f"& {word}" if sys.platform == "win32" and word[0] in "\"'" else word

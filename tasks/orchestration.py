@@ -21,6 +21,7 @@ from eacp.store.places import home
 from tasks.console import without_secrets
 from tasks.environment import configure, names_a_prefect_server
 from tasks.services.status import LOOPBACK, Status, is_up
+from tasks.services.tether import APART
 
 logger = logging.getLogger("eacp.tasks")
 
@@ -43,7 +44,7 @@ class _EmbeddedServer:
                 stdout=subprocess.PIPE,
                 stderr=log,
                 text=True,
-                start_new_session=True,
+                **APART,
             )
         self._log = log.name
 

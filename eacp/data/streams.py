@@ -135,7 +135,7 @@ class StreamSource:
             parts[0],
             name=self.name,
             root=root,
-            ids=[str(Path(os.path.relpath(part.root, root), name)) for part in parts for name in part.ids],
+            ids=[Path(os.path.relpath(part.root, root), name).as_posix() for part in parts for name in part.ids],
             labels=parts[0].labels and [label for part in parts for label in part.labels or ()],
             groups=parts[0].groups and [group for part in parts for group in part.groups or ()],
             row_numbers=[number for part in parts for number in part.row_numbers],

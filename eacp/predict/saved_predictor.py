@@ -21,6 +21,7 @@ from eacp.models.sources.hf_text import load_tokenizer
 from eacp.models.text_classifier import TextClassifier
 from eacp.models.tokens import Tokeniser
 from eacp.models.variants import apply_settings
+from eacp.store.files import move_into_place
 from eacp.store.states import State, read_state, write_state
 
 # Version 2 added text models, the option probabilities, the rules' settings and the model's,
@@ -56,7 +57,9 @@ def write_predictor(folder: Path, saved: Saved, architecture: Architecture | Non
             write_calibration(partial / CALIBRATION_FILE, _for_model(saved.calibration, rebuilt))
             if saved.fisher:
                 write_state(partial / FISHER_FILE, saved.fisher)
-            partial.replace(folder)
+            if folder.exists():  # and is empty. Windows renames nothing onto a folder
+                folder.rmdir()
+            move_into_place(partial, folder)
     except OSError as error:
         raise InputError(f"Cannot write {folder}: {error.strerror}. Choose another place.") from error
 

@@ -4,13 +4,15 @@ import errno
 import logging
 import os
 import shutil
+import sys
+import time
 import uuid
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from io import BufferedReader
 from pathlib import Path
 
-from eacp.errors import EacpError, name_obstacle
+from eacp.errors import EacpError, InputError, name_obstacle
 from eacp.store.places import ObjectPath, Place
 
 logger = logging.getLogger(__name__)
@@ -18,6 +20,7 @@ logger = logging.getLogger(__name__)
 LEFTOVER_PATTERN = ".*.partial"
 MAKE_ROOM = "Free some space ('eacp cache prune' can) or set EACP_HOME to a larger disk, then run again"
 CHUNK_BYTES = 2**20
+PAUSES_FOR_READERS = (0.01, 0.05, 0.2, 0.5, 1, 3)
 RESERVE_BYTES = 50_000_000  # Other programs, and our own databases, fail on a disk that is filled to the last byte.
 
 
@@ -50,6 +53,16 @@ def remove(place: Place) -> None:
             shutil.rmtree(place) if place.is_dir() else place.unlink()
 
 
+def move_into_place(source: Path, target: Path) -> None:
+    """Windows refuses while either is open, as in another run or a virus scanner. That is soon over."""
+    for pause in PAUSES_FOR_READERS if sys.platform == "win32" else ():
+        with suppress(PermissionError):
+            source.replace(target)
+            return
+        time.sleep(pause)
+    source.replace(target)
+
+
 def write_atomically(path: Place, content: bytes | memoryview) -> None:
     if isinstance(path, ObjectPath):
         path.write_bytes(content)
@@ -61,7 +74,7 @@ def write_atomically(path: Place, content: bytes | memoryview) -> None:
                 file.write(content)
                 file.flush()
                 os.fsync(file.fileno())
-            partial.replace(path)
+            move_into_place(partial, path)
     finally:
         with suppress(OSError):
             partial.unlink()
@@ -104,13 +117,16 @@ def staged(target: Path) -> Iterator[Path]:
         remove(staging)  # A killed run leaves one behind.
         try:
             yield staging
-            staging.rename(target)
+            move_into_place(staging, target)
         finally:
             remove(staging)
 
 
 def nearest_existing(path: Path) -> Path:
-    return next(place for place in (path, *path.absolute().parents) if place.exists())
+    for place in (path, *path.absolute().parents):
+        if place.exists():
+            return place
+    raise InputError(f"Cannot use {path}: there is no drive {path.drive}. Check the path.")
 
 
 def free_bytes(folder: Path) -> int:

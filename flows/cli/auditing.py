@@ -1,12 +1,11 @@
 """``eacp audit``. It starts neither a network nor Prefect."""
 
-import shlex
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Exit, Option
 
-from eacp.errors import InputError, explain, printable, warn
+from eacp.errors import InputError, explain, printable, shell_words, warn
 from flows.cli.command import FAILED, Verbose, output, reporting
 from flows.cli.options import NoneLabels
 from flows.cli.overwriting import check_output
@@ -70,7 +69,7 @@ def audit(
 
 
 def command(*words: object) -> str:
-    return "  eacp " + printable(shlex.join(map(str, words)))
+    return "  eacp " + printable(shell_words(words))
 
 
 def _flags(none_labels: list[str]) -> list[str]:
@@ -171,7 +170,7 @@ def _present(
     audit = finding.audit
     output.print(str(finding), style="bold red" if audit.verdict == "fails" else "bold", soft_wrap=True)
     if audit.verdict == "fails" and not sets.known_rows:
-        flags = printable(shlex.join(["--known", str(known), *_flags(none_labels)]))
+        flags = printable(shell_words(["--known", str(known), *_flags(none_labels)]))
         advice = f"The same labels restore the guarantee. Run 'eacp predict' again with: {flags}"
         output.print(advice, soft_wrap=True)
     elif (

@@ -2,13 +2,12 @@
 
 import os
 import re
-import shlex
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Context, Option
 
-from eacp.errors import InputError, warn
+from eacp.errors import InputError, shell_words, warn
 from flows.cli import options
 from flows.cli.command import Verbose, output, reporting
 from flows.cli.describing import SWITCHES, describe_calibration, describe_prediction, flags_to_repeat
@@ -148,8 +147,8 @@ def calibrate(
         output.print("\n".join(describe_calibration(calibrated)), soft_wrap=True)
         if out:
             write_calibration(out, whole)
-            flags = shlex.join(flags_to_repeat(settings))
-            output.print(f"Use it with: --calibration {out} {flags}".rstrip(), soft_wrap=True)
+            flags = shell_words(["--calibration", out, *flags_to_repeat(settings)])
+            output.print(f"Use it with: {flags}", soft_wrap=True)
         if log_model:
             from tasks.environment import configure
 

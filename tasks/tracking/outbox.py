@@ -113,10 +113,17 @@ def _deliver(path: Path, *, is_late: bool) -> None:
 @contextmanager
 def _claimed(folder: Path) -> Iterator[None]:
     """Raises Timeout if another process has it."""
-    with FileLock(folder.with_suffix(".lock"), blocking=False):
+    lock = FileLock(path := folder.with_suffix(".lock"))
+    lock.acquire(blocking=False)
+    try:
+        yield
+    finally:
         try:
-            yield
-        finally:
             if not any(folder.glob("*[0-9].json")):
                 remove(folder)
-                remove(folder.with_suffix(".lock"))
+        finally:
+            lock.release()
+        # Not before, which Windows refuses. With the folder gone, it does no harm if another run has it by now.
+        if not folder.exists():
+            with suppress(OSError):
+                path.unlink()

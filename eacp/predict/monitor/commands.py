@@ -1,10 +1,10 @@
 """The commands that follow an alert, ready to paste: audit the sets, then certify them."""
 
 import os
-import shlex
 
 from eacp.adaptation import FROZEN
 from eacp.conformal.rules.certified import CERTIFIED
+from eacp.errors import shell_words
 from eacp.plugins import FILES_VARIABLE
 from eacp.predict.method import parse_method
 from eacp.predict.monitor.settings import MonitorSettings
@@ -28,13 +28,13 @@ def next_commands(settings: MonitorSettings, data: str, size: int | None) -> lis
         ["audit", SETS, "--known", SHEET],
         ["predict", data, *_flags(certifying), "--known", SHEET, "--out", f"certified-{SETS}"],
     ]
-    return [shlex.join(["eacp", *words]) for words in commands]
+    return [shell_words(["eacp", *words]) for words in commands]
 
 
 def explain_commands(commands: list[str], noun: str) -> str:
     predict, draw, audit, certify = commands
     return (
-        f"Next, audit the sets. Draw {shlex.split(draw)[-3]} {noun}:\n  {predict}\n  {draw}\n"
+        f"Next, audit the sets. Draw {draw.split()[-3]} {noun}:\n  {predict}\n  {draw}\n"
         f"Label them in {SHEET}, then:\n  {audit}\n"
         f"Unless the sets hold, certify new ones with the same labels:\n  {certify}"
     )

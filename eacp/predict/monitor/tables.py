@@ -7,6 +7,7 @@ any moment loses and doubles nothing.
 import hashlib
 import math
 import re
+import shutil
 import time
 from bisect import bisect
 from collections.abc import Collection, Iterator
@@ -114,7 +115,10 @@ def _read(path: Path, reader: Reader, scratch: Path, is_abandoned: bool) -> tupl
             return nothing, snapshot
         copy.write_text(snapshot.text, encoding="utf-8", errors="replace")
     else:
-        copy.symlink_to(path)
+        try:
+            copy.symlink_to(path)
+        except OSError:  # Windows keeps links for administrators
+            shutil.copyfile(path, copy)
     try:
         content = reader.read(copy, scratch) or nothing
     except InputError as error:
