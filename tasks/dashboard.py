@@ -70,9 +70,10 @@ def _with_meter(bar: Progress) -> Progress:
 progress_bar, download_bar = _with_meter(console.progress_bar), _with_meter(console.download_bar)
 
 
-def show_link(key: str, text: str, address: str) -> None:
-    with _if_possible():
-        create_link_artifact(address, link_text=text, key=key, description=f"[{text}]({address})")
+def show_link(key: str, text: str, address: str | None) -> None:
+    if address:
+        with _if_possible():
+            create_link_artifact(address, link_text=text, key=key, description=f"[{text}]({address})")
 
 
 def show_markdown(key: str, description: str, markdown: str) -> None:

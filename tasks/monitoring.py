@@ -25,9 +25,10 @@ from eacp.predict.monitor.settings import MonitorSettings
 from eacp.predict.monitor.steps import ESTIMATE, take_step
 from eacp.predict.monitor.verdict import Verdict
 from tasks.dashboard import flow_run_address, progress_bar, show_link
-from tasks.tracking.runs import ParentRun, as_params, link_back
+from tasks.tracking.runs import ParentRun, as_params
+from tasks.tracking.searching import find_runs
 from tasks.tracking.store import connect, explaining_failures, find_experiment
-from tasks.tracking.ui import run_address
+from tasks.tracking.ui import link_back, run_address
 
 logger = logging.getLogger("eacp.tasks")
 
@@ -134,7 +135,7 @@ def log_series(
     with explaining_failures():
         client = connect()
         experiment_id = find_experiment(client, experiment_name)
-        found = client.search_runs([experiment_id], f"tags.`{MONITOR_TAG}` = '{ledger.key}'", max_results=1)
+        found = find_runs(client, f"tags.`{MONITOR_TAG}` = '{ledger.key}'", experiment_id, most=1)
         tags = {MONITOR_TAG: ledger.key, "mlflow.source.name": "eacp"}
         run = found[0] if found else client.create_run(experiment_id, tags=tags, run_name=title)
         run_id = run.info.run_id

@@ -24,8 +24,10 @@ from eacp.store.places import cache_folder, home
 from tasks.console import without_secrets
 from tasks.orchestration import PREFECT_SCRIPT, bypass_proxy, check_server
 from tasks.services.status import LOOPBACK, Status
-from tasks.tracking.location import tracking_uri
+from tasks.services.tether import APART
+from tasks.tracking.location import is_server, tracking_uri
 from tasks.tracking.store import connect, explaining_failures
+from tasks.tracking.ui import server_address
 
 logger = logging.getLogger("eacp.tasks")
 
@@ -62,7 +64,7 @@ class Service:
                 stderr=log,
                 cwd=self.folder,
                 env=os.environ | self.environment,
-                start_new_session=True,  # Ctrl-C must not reach it: the order of stopping matters
+                **APART,  # Ctrl-C must not reach it: the order of stopping matters
             )
 
     def wait_until_ready(self) -> None:
@@ -142,14 +144,16 @@ class Listener:
 def supervise(prefect: Listener, mlflow: Listener, runner_script: Path, on_ready: Callable[[Status], None]) -> None:
     """Until interrupted. A server that the user has named is used in place of ours."""
     settings, store = get_current_settings(), tracking_uri()
-    own_prefect, own_mlflow = not settings.api.url, not store.startswith(("http", "databricks"))
+    own_prefect, own_mlflow = not settings.api.url, not is_server()
     check_listeners(prefect if own_prefect else None, mlflow if own_mlflow else None)
     cache_folder()
     if not own_prefect:
         check_server()
+    with explaining_failures("open"):
+        mlflow_page = mlflow.outside if own_mlflow else server_address() or without_secrets(store)
     status = Status(
         prefect.outside if own_prefect else without_secrets(str(settings.ui_url)),
-        mlflow.outside if own_mlflow else without_secrets(store).rstrip("/"),
+        mlflow_page,
         f"{prefect.inside}/api" if own_prefect else None,
         own_mlflow,
     )

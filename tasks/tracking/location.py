@@ -1,11 +1,14 @@
 """Which MLflow store to use. This does not import MLflow, which a monitor with nothing to log does without."""
 
 import os
+import re
 import sys
 from pathlib import Path
 
-from eacp.errors import EacpError
+from eacp.errors import EacpError, shell_words
 from eacp.store.places import home
+from tasks.console import without_secrets
+from tasks.tracking.databricks import is_databricks
 
 
 class TrackingError(EacpError):
@@ -27,6 +30,28 @@ def embedded_database() -> Path:
 
 def sqlite_uri(path: Path) -> str:
     return f"sqlite:///{path.as_posix()}"
+
+
+def is_database() -> bool:
+    """As against a server."""
+    return tracking_uri().startswith(("sqlite", "postgresql", "mysql", "mssql"))
+
+
+def is_sqlite() -> bool:
+    return tracking_uri().startswith("sqlite")
+
+
+def is_server() -> bool:
+    """As against a database or a folder, which 'mlflow ui' can show. One letter before a colon is a drive."""
+    uri = tracking_uri()
+    return is_databricks(uri) or bool(not is_database() and re.match(r"(?!file:)[A-Za-z][\w+.-]+:", uri))
+
+
+def store_to_type() -> str:
+    """The store, as a word of a command. One with a secret in it is named by its variable."""
+    if (uri := tracking_uri()) == without_secrets(uri) or is_sqlite():
+        return shell_words([uri])
+    return "$env:MLFLOW_TRACKING_URI" if sys.platform == "win32" else '"$MLFLOW_TRACKING_URI"'
 
 
 def _named_store() -> str | None:

@@ -26,8 +26,9 @@ from eacp.store.files import writing
 from eacp.store.index import key_of
 from eacp.store.places import home
 from tasks.tracking.bulk import NewRun, inserted_siblings
+from tasks.tracking.searching import find_runs
 from tasks.tracking.store import connect, explaining_failures, find_experiment
-from tasks.tracking.ui import view_tags
+from tasks.tracking.ui import link_back, view_tags
 
 logger = logging.getLogger("eacp.tasks")
 
@@ -61,11 +62,6 @@ class ParentRun:
 
     def shared_tags(self) -> dict[str, str]:
         return {"mlflow.source.name": "eacp"} | link_back(self.flow_run)
-
-
-def link_back(flow_run: str | None) -> dict[str, str]:
-    """The tag that MLflow shows as a run's description."""
-    return {"mlflow.note.content": f"[The flow run, in Prefect]({flow_run})"} if flow_run else {}
 
 
 @contextmanager
@@ -106,14 +102,13 @@ def as_params(values: dict[str, Any]) -> list[Param]:
 
 def _end(client: MlflowClient, run: Run, status: str) -> None:
     unfinished = f"tags.`{PARENT_TAG}` = '{run.info.run_id}' and attributes.status = 'RUNNING'"
-    for child in client.search_runs([run.info.experiment_id], unfinished):
+    for child in find_runs(client, unfinished, run.info.experiment_id):
         client.set_terminated(child.info.run_id, "KILLED" if status == "KILLED" else "FAILED")
     client.set_terminated(run.info.run_id, status)
 
 
 def end_abandoned_runs(client: MlflowClient) -> None:
-    experiments = [experiment.experiment_id for experiment in client.search_experiments()]
-    for run in client.search_runs(experiments, f"tags.`{OWNER_TAG}` = '{_owner()}' and attributes.status = 'RUNNING'"):
+    for run in find_runs(client, f"tags.`{OWNER_TAG}` = '{_owner()}' and attributes.status = 'RUNNING'"):
         with suppress(Timeout), _alive(run.data.tags[LOCK_TAG]):
             # It may have ended well between the search and the lock.
             if client.get_run(run.info.run_id).info.status == "RUNNING":
@@ -167,8 +162,7 @@ def log_results(
         client = connect()
         ours = {PARENT_TAG: parent.run_id, BATCH_TAG: key_of(subject)}
         query = " and ".join(f"tags.`{name}` = '{value}'" for name, value in ours.items())
-        found = client.search_runs([parent.experiment_id], query, max_results=50_000)
-        begun = {run.data.tags[CELL_TAG]: run for run in found}
+        begun = {run.data.tags[CELL_TAG]: run for run in find_runs(client, query, parent.experiment_id)}
         children = [_child(result, shared_params, ours | parent.shared_tags()) for result in results]
         for number, child in enumerate(children):
             run = begun.get(child.tags[CELL_TAG]) or client.create_run(parent.experiment_id, tags=child.tags)

@@ -1,32 +1,37 @@
 """MLflow's store: connecting to it, and its failures, put plainly and without secrets."""
 
+import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+import mlflow
 from filelock import FileLock
 from mlflow import MlflowClient
 from mlflow.entities import LifecycleStage
-from mlflow.exceptions import MlflowException
-from mlflow.store.db.utils import _initialize_tables
-from sqlalchemy import create_engine
+from mlflow.exceptions import MlflowException, RestException
+from sqlalchemy import Connection, Engine, event
 
 from eacp.errors import EacpError, InputError, explain
-from eacp.store.files import writing
+from eacp.store.files import move_into_place, writing
 from eacp.store.index import key_of
 from eacp.store.places import home
-from tasks.console import without_secrets
-from tasks.tracking.location import TrackingError, embedded_database, sqlite_uri, tracking_uri
+from tasks.console import command_for, without_secrets
+from tasks.tracking.databricks import absolute_name, is_databricks
+from tasks.tracking.location import (
+    TrackingError,
+    embedded_database,
+    is_database,
+    is_sqlite,
+    sqlite_uri,
+    store_to_type,
+    tracking_uri,
+)
 
 
 def unlogged_folder() -> Path:
     """Where what this store still lacks is kept."""
     return home() / "unlogged" / key_of(without_secrets(tracking_uri()))
-
-
-def is_database() -> bool:
-    """As against a server."""
-    return tracking_uri().startswith(("sqlite", "postgresql", "mysql", "mssql"))
 
 
 def connect() -> MlflowClient:
@@ -38,6 +43,8 @@ def connect() -> MlflowClient:
 
 def find_experiment(client: MlflowClient, name: str, tags: dict[str, str] | None = None) -> str:
     """The id of the MLflow experiment with this name, which is made, and given the tags, if need be."""
+    if is_databricks(uri := tracking_uri()):
+        name = absolute_name(uri, name)
     if client.get_experiment_by_name(name) is None:
         # Without a server to keep them, artifacts would go to ./mlruns, wherever that is.
         artifacts = (home() / "mlartifacts").as_uri() if is_database() else None
@@ -63,21 +70,52 @@ def explaining_failures(action: str = "log to") -> Iterator[None]:
         raise
     except Exception as error:  # MLflow passes on the errors of whichever store it uses
         uri = tracking_uri()
-        message = f"Cannot {action} MLflow at {without_secrets(uri)} ({without_secrets(explain(error))[:160]})."
+        message = f"Cannot {action} MLflow at {without_secrets(uri)}{_cause_and_remedy(error)}"
         # A traceback shows the cause, which may quote the address whole.
-        raise TrackingError(f"{message} Check that it is running.") from (
-            error if uri == without_secrets(uri) else None
+        raise TrackingError(message) from (error if uri == without_secrets(uri) else None)
+
+
+def _cause_and_remedy(error: Exception) -> str:
+    cause = without_secrets(explain(error))
+    if is_database() and "out-of-date database schema" in cause:
+        return (
+            f": its tables are those of another MLflow than this one, {mlflow.__version__}. If a newer one made them, "
+            "upgrade the package mlflow. If not, back the database up, then run:\n"
+            f"  {command_for('mlflow')} db upgrade {store_to_type()}"
         )
+    if is_database() and "Can't locate revision" in cause:
+        return f": a newer MLflow than this one, {mlflow.__version__}, made its tables. Upgrade the package mlflow."
+    if isinstance(error, RestException) or is_sqlite():  # it has answered, and its own remedy comes last
+        return f" ({cause})."
+    return f" ({cause[:160]}). Check that it is running."
 
 
 def _create_database(database: Path) -> None:
     """Migrate under another name: MLflow cannot open a database whose first migration was cut short."""
-    partial = database.with_suffix(".partial")
+    # A new name each time, as MLflow remembers the stores that it has opened.
+    partial = database.with_suffix(f".partial-{uuid.uuid4().hex[:8]}")
     with writing(database.parent), FileLock(database.with_suffix(".lock")):
         if not database.exists():
-            for leftover in database.parent.glob(f"{partial.name}*"):
+            for leftover in database.parent.glob(f"{database.stem}.partial*"):
                 leftover.unlink()
-            engine = create_engine(sqlite_uri(partial))
-            _initialize_tables(engine)
+            with _closing_afterwards(partial):
+                MlflowClient(sqlite_uri(partial)).search_experiments(max_results=1)
+            move_into_place(partial, database)
+
+
+@contextmanager
+def _closing_afterwards(database: Path) -> Iterator[None]:
+    """MLflow's client never closes a database, and Windows renames no file that is open."""
+    engines: set[Engine] = set()
+
+    def note(connection: Connection) -> None:
+        if str(connection.engine.url.database).endswith(database.name):
+            engines.add(connection.engine)
+
+    event.listen(Engine, "engine_connect", note)
+    try:
+        yield
+    finally:
+        event.remove(Engine, "engine_connect", note)
+        for engine in engines:
             engine.dispose()
-            partial.rename(database)

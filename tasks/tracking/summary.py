@@ -13,6 +13,7 @@ from eacp.report.figures.tradeoff import coverage_against_size
 from eacp.report.page import render_page
 from eacp.report.tables.table import to_csv
 from tasks.tracking.runs import PARENT_TAG, ParentRun
+from tasks.tracking.searching import find_runs
 from tasks.tracking.store import connect, explaining_failures
 
 FINDINGS_FILE, REPORT_FILE, REPORT_TAG = "results.json", "report.html", "eacp.report"
@@ -45,11 +46,10 @@ def read_findings(run_id: str | None) -> Findings:
 def _find_run(client: MlflowClient, start: str | None) -> Run:
     if start and not re.fullmatch(r"[0-9a-f]+", start := start.lower()):
         raise InputError(f"'{start}' is no run's id, and no file. A run prints its id at its end; or leave it out.")
-    experiments = [experiment.experiment_id for experiment in client.search_experiments()]
-    if start and (same := client.search_runs(experiments, f"attributes.run_id = '{start}'")):
+    if start and (same := find_runs(client, f"attributes.run_id = '{start}'")):
         start = same[0].data.tags.get(PARENT_TAG, start)
     reported = f"tags.`{REPORT_TAG}` = '{REPORT_FILE}'"
-    runs = client.search_runs(experiments, reported, max_results=50_000 if start else 1, order_by=["start_time DESC"])
+    runs = find_runs(client, reported, most=None if start else 1)
     matches = [run for run in runs if run.info.run_id.startswith(start or "")]
     if not start and not matches:
         raise InputError("No run has finished yet, so there is nothing to report. Try 'eacp demo' or 'eacp run'.")

@@ -3,7 +3,8 @@
 import base64
 import json
 import os
-import shlex
+import socket
+import sys
 import time
 import zlib
 from typing import Any
@@ -11,37 +12,69 @@ from urllib.parse import urlsplit
 
 from tasks.console import command_for, without_secrets
 from tasks.services.status import LOOPBACK, MLFLOW_PORT, Status, is_up
-from tasks.tracking.location import tracking_uri
+from tasks.tracking.databricks import is_databricks, workspace_address
+from tasks.tracking.location import is_database, is_server, is_sqlite, store_to_type, tracking_uri
 
 RESULTS_VIEW = "eacp-results"
 PARAMS, METRICS = ("model", "shift", "method", "alpha"), ("coverage", "mean_size", "accuracy", "estimated_coverage")
 
 
-def how_to_open(page: str) -> list[str]:
+def how_to_open(page: str | None) -> list[str]:
     """The command that serves the UI, if one is needed, and the address of the page."""
-    uri = without_secrets(tracking_uri())
-    if uri.startswith("http") or (is_up() and Status.last().serves_mlflow):
+    if page is None:
+        return [f"in the UI of {without_secrets(tracking_uri())}"]
+    if is_server() or (is_up() and Status.last().serves_mlflow):
         return [page]
-    store = shlex.quote(uri) if uri == tracking_uri() else '"$MLFLOW_TRACKING_URI"'
     parts = urlsplit(page)
-    command = f"{command_for('mlflow')} ui --backend-store-uri {store}" + f" --port {parts.port}" * (
+    command = f"{command_for('mlflow')} ui --backend-store-uri {store_to_type()}" + f" --port {parts.port}" * (
         parts.port != MLFLOW_PORT
     )
-    quiet = f"MLFLOW_DISABLE_TELEMETRY={os.environ.get('MLFLOW_DISABLE_TELEMETRY', 'true')}"
+    name = "MLFLOW_DISABLE_TELEMETRY"
+    value = os.environ.get(name, "true")
+    quiet = f"$env:{name}='{value}';" if sys.platform == "win32" else f"{name}={value}"
     local = parts._replace(netloc=f"{LOOPBACK}:{parts.port}").geturl()
     return [f"{quiet} {command}", f"(or, with Prefect's dashboard too: {command_for('eacp')} up)", f"then open {local}"]
 
 
-def run_address(experiment_id: str, place: str = "") -> str:
+def server_address() -> str | None:
+    """Where the user's server has its UI. A store that a plug-in of MLflow's reaches, such as Azure's, does not say."""
+    uri = tracking_uri()
+    if is_databricks(uri):
+        return without_secrets(workspace_address(uri))
+    return without_secrets(uri).rstrip("/") if uri.startswith("http") else None
+
+
+def run_address(experiment_id: str, place: str = "") -> str | None:
     """The page of an experiment's runs, or one below it."""
-    uri = without_secrets(tracking_uri())
+    if (server := server_address() if is_server() else Status.last().own_mlflow) is None:
+        return None
+    if is_databricks(tracking_uri()):
+        return f"{server}/ml/experiments/{experiment_id}" + f"/runs/{place}" * bool(place)
     # Left to itself, the UI opens on its pages for language models.
-    page = f"experiments/{experiment_id}/runs/{place}".rstrip("/") + "?workflowType=machine_learning"
-    return f"{uri.rstrip('/') if uri.startswith('http') else Status.last().own_mlflow}/#/{page}"
+    return f"{server}/#/experiments/{experiment_id}/runs/{place}".rstrip("/") + "?workflowType=machine_learning"
 
 
-def results_address(experiment_id: str) -> str:
-    return f"{run_address(experiment_id)}&viewStateShareKey={RESULTS_VIEW}"
+def results_address(experiment_id: str) -> str | None:
+    page = run_address(experiment_id)
+    return page and f"{page}{'&' if '?' in page else '?'}viewStateShareKey={RESULTS_VIEW}"
+
+
+def link_back(flow_run: str | None) -> dict[str, str]:
+    """The tag that MLflow shows as a run's description.
+
+    A link to loopback would lead a teammate to their own machine. A server on loopback may be a tunnel to the team's.
+    """
+    if not flow_run:
+        return {}
+    note = f"[The flow run, in Prefect]({flow_run})"
+    if _is_loopback(flow_run) and (is_server() or (is_database() and not is_sqlite())):
+        note = f"The flow run `{flow_run.rpartition('/')[2]}`, in Prefect on `{socket.gethostname()}`"
+    return {"mlflow.note.content": note}
+
+
+def _is_loopback(address: str) -> bool:
+    host = urlsplit(address).hostname or ""
+    return host in ("localhost", "::1", "0.0.0.0") or host.startswith("127.")
 
 
 def view_tags() -> dict[str, str]:
