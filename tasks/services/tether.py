@@ -14,12 +14,14 @@ from typing import Any, TypeAlias
 
 GRACE_SECONDS = 20
 Process: TypeAlias = "subprocess.Popen[bytes]"
+APART: dict[str, Any]
+"""For Popen: a group of its own, which a Ctrl-C does not reach."""
 
 if sys.platform == "win32":
     import ctypes
     from ctypes import wintypes
 
-    APART: dict[str, Any] = {"creationflags": subprocess.CREATE_NEW_PROCESS_GROUP}
+    APART = {"creationflags": subprocess.CREATE_NEW_PROCESS_GROUP}
     ASK_TO_STOP = signal.CTRL_BREAK_EVENT
     EXTENDED_LIMITS, KILL_ON_JOB_CLOSE = 9, 0x2000
 
@@ -43,8 +45,7 @@ if sys.platform == "win32":
         leader.kill()  # and the job ends the others
 
 else:
-    APART: dict[str, Any] = {"start_new_session": True}
-    """For Popen: a group of its own, which a Ctrl-C does not reach."""
+    APART = {"start_new_session": True}
     ASK_TO_STOP = signal.SIGTERM
 
     def _adopt_descendants() -> None:
