@@ -4,19 +4,22 @@ import json
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from huggingface_hub import errors, snapshot_download, try_to_load_from_cache
+from huggingface_hub.utils import are_progress_bars_disabled, disable_progress_bars, enable_progress_bars
 from PIL import Image
-from torch import nn
 
 from eacp.conformal.classes import Classes
 from eacp.data.imagenet_classes import imagenet_classes
 from eacp.errors import DownloadError, InputError, explain, list_some, require_package
 from eacp.models.preprocessing import Preprocessing, Tokenising
 from eacp.models.sources import hf_text
-from eacp.models.text_classifier import TextClassifier
+
+# Finding the files needs neither torch nor transformers, and is all that a cached run does here.
+if TYPE_CHECKING:
+    from torch import nn
 
 CONFIGS = ["config.json", "preprocessor_config.json"]
 WEIGHTS = ("model*.safetensors*", "pytorch_model*.bin*")
@@ -33,7 +36,7 @@ def fetch(architecture: str) -> list[Path]:
         if not Path(architecture).is_absolute():
             with downloading(architecture):
                 is_cached = isinstance(try_to_load_from_cache(architecture, CONFIGS[0]), str)
-                with _without_bars() if is_cached else nullcontext():
+                with _without_hub_bars() if is_cached else nullcontext():
                     folder = Path(snapshot_download(architecture, allow_patterns=[*CONFIGS, *hf_text.FILES, pattern]))
         if (weights := sorted(folder.glob(pattern))) and all((folder / name).exists() for name in CONFIGS):
             return [*weights, *(folder / name for name in CONFIGS)]
@@ -64,8 +67,19 @@ def downloading(repository: str) -> Iterator[None]:
 
 
 @contextmanager
-def _without_bars() -> Iterator[None]:
+def _without_hub_bars() -> Iterator[None]:
     """Both libraries draw progress bars even for files that are already here."""
+    were_on = not are_progress_bars_disabled()
+    disable_progress_bars()
+    try:
+        yield
+    finally:
+        if were_on:
+            enable_progress_bars()
+
+
+@contextmanager
+def _without_bars() -> Iterator[None]:
     from transformers.utils import logging
 
     were_on = logging.is_progress_bar_enabled()
@@ -128,8 +142,10 @@ def _compare(preprocessing: Preprocessing, processor: Any) -> None:
         raise ValueError("a trial picture came out differently")
 
 
-def load(architecture: str, files: list[Path]) -> nn.Module:
+def load(architecture: str, files: list[Path]) -> "nn.Module":
     from transformers import AutoModelForImageClassification, AutoModelForSequenceClassification
+
+    from eacp.models.text_classifier import TextClassifier
 
     folder = files[0].parent
     is_text = hf_text.is_text_model(folder)
@@ -145,5 +161,5 @@ def load(architecture: str, files: list[Path]) -> nn.Module:
     return TextClassifier(model, hf_text.load_tokenizer(folder)) if is_text else model
 
 
-def build(architecture: str, n_classes: int) -> nn.Module:
+def build(architecture: str, n_classes: int) -> "nn.Module":
     raise InputError("An hf: model takes no checkpoint. Write it out with save_pretrained, and name it as hf:FOLDER.")

@@ -3,11 +3,8 @@
 from pathlib import Path
 from typing import Any
 
-import torch
-
 from eacp.errors import InputError
 from eacp.models.preprocessing import Tokenising
-from eacp.models.tokens import Tokeniser, token_limit
 
 VOCABULARIES = ("tokenizer.json", "vocab.txt", "vocab.json", "*.model")
 FILES = (
@@ -42,7 +39,10 @@ def load_tokenizer(folder: Path) -> Any:
 
 
 def describe(config: Any, folder: Path) -> Tokenising:
+    import torch
     from transformers import AutoModelForSequenceClassification
+
+    from eacp.models.tokens import Tokeniser, token_limit
 
     tokenizer = load_tokenizer(folder)
     with torch.device("meta"):  # the shapes will do
