@@ -14,7 +14,10 @@ import asyncio
 from pathlib import Path
 from uuid import UUID
 
-from flows.deployments import FLOWS, OURS, options_for  # isort: skip
+if __name__ == "__main__":  # a flow run's process loads only what its own flow needs
+    from flows.deployments import FLOWS, OURS, options_for
+    from tasks.tracking.outbox import catch_up
+
 from prefect import get_client
 from prefect.client.schemas.filters import FlowRunFilter, FlowRunFilterState, FlowRunFilterStateType
 from prefect.client.schemas.objects import StateType
@@ -22,7 +25,6 @@ from prefect.runner import Runner
 from prefect.states import Crashed
 
 from eacp.plugins import load_plugins
-from tasks.tracking.outbox import catch_up
 
 POLL_SECONDS = 2
 UNDER_WAY = [StateType.PENDING, StateType.RUNNING, StateType.CANCELLING]

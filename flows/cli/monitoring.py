@@ -13,7 +13,8 @@ from flows.cli.command import Verbose, output, reporting, server_for
 from flows.cli.serving import add_schedule, parse_timing
 
 if TYPE_CHECKING:
-    from flows.monitor import Watch
+    from eacp.predict.monitor.settings import MonitorSettings
+    from flows.watch import Watch
 
 
 def monitor(
@@ -84,15 +85,25 @@ def monitor(
             return
         if timezone or schedule_name:
             raise InputError("--timezone and --schedule-name go with --cron. Add that, or leave them out.")
-        with server_for("flows.monitor"):
-            from flows.monitor import WatchError
-            from flows.monitor import monitor as monitor_flow
+        _watch(settings)
 
-            try:
-                _present(monitor_flow(settings), settings.sheet_path)
-            except WatchError as error:
-                _present(error.watch, settings.sheet_path)
-                raise
+
+def _watch(settings: "MonitorSettings") -> None:
+    from flows.watch import remember_files, watch_if_idle
+
+    if watch := watch_if_idle(settings):
+        _present(watch, settings.sheet_path)
+        return
+    with server_for("flows.monitor"):
+        from flows.monitor import WatchError
+        from flows.monitor import monitor as monitor_flow
+
+        try:
+            _present(monitor_flow(settings), settings.sheet_path)
+        except WatchError as error:
+            _present(error.watch, settings.sheet_path)
+            raise
+    remember_files(settings)
 
 
 def _present(watch: "Watch", sheet: Path) -> None:
@@ -100,7 +111,7 @@ def _present(watch: "Watch", sheet: Path) -> None:
     from eacp.predict.monitor.labelling import Tally
     from eacp.predict.monitor.scrutiny import describe_errors
     from eacp.predict.monitor.steps import ACCEPTED, ESTIMATE
-    from tasks.monitoring import LOW_COVERAGE_EVENT
+    from eacp.predict.monitor.verdict import LOW_COVERAGE_EVENT
     from tasks.tracking.ui import how_to_open, run_address
 
     if watch.new:

@@ -1,5 +1,6 @@
 """Which of a folder's images are new, and whole."""
 
+import os
 import time
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
@@ -12,7 +13,7 @@ from eacp.data.images.decoding import decode
 from eacp.data.imageset import ImageSet
 from eacp.errors import BROKEN_LINK, InputError, name_obstacle
 from eacp.predict.monitor.ledger import Ledger
-from eacp.store.index import SETTLING_NANOSECONDS, file_digests, stamp_of
+from eacp.store.index import SETTLING_NANOSECONDS, file_digests, key_of, stamp_of
 
 # A decoder accepts these files without their last bytes, or with zeros where the rest is yet to come.
 END_MARKS = {b"\xff\xd8": b"\xff\xd9", b"\x89P": b"IEND\xaeB`\x82"}
@@ -54,6 +55,12 @@ def stamps_of(folder: Path, files: list[str]) -> dict[str, list[int]]:
         with suppress(OSError):  # gone since it was listed
             stamps[file] = stamp_of(folder / file)
     return stamps
+
+
+def stamp_of_all(places: list[Path]) -> str:
+    """Changes with any of these files, or any file in these folders."""
+    within = (f"{parent}/{name}" for place in places for parent, _, names in os.walk(place) for name in names)
+    return key_of(stamps_of(Path(), [*map(str, places), *within]))
 
 
 def still_changing(folder: Path, stamps: dict[str, list[int]]) -> set[str]:

@@ -1,5 +1,6 @@
 """All that differs between a folder of images and a folder of tables."""
 
+import logging
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -18,6 +19,8 @@ from eacp.predict.monitor.settings import MonitorSettings
 from eacp.predict.monitor.steps import divide
 from eacp.predict.monitor.tables import export_rows, find_rows
 from eacp.predict.monitor.text_rows import TextRows
+
+logger = logging.getLogger(__name__)
 
 
 class News(NamedTuple):
@@ -46,6 +49,16 @@ def open_inbox(settings: MonitorSettings, calibrated: Calibrated, ledger: Ledger
     if calibrated.model.card().reads_text:
         return Tables(settings, calibrated, ledger, TextRows(calibrated.model, settings.tables))
     return Images(settings, calibrated, ledger)
+
+
+def new_steps(inbox: Inbox) -> list[tuple[DataRef, Path | None]]:
+    """What is new, for each step. A reference is stored, so there is none to all that the folder holds."""
+    steps, unfinished, unreadable = inbox.look()
+    if unfinished:
+        logger.info("Left for the next run, as they seem to be still being written: %s", list_some(unfinished))
+    if unreadable:
+        warn(f"Passed over, as they cannot be read: {list_some(unreadable)}. Replace or remove them.")
+    return steps
 
 
 @dataclass(frozen=True)

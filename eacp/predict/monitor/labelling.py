@@ -171,9 +171,11 @@ def gather_labels(
     checked = []
     for number, rows in group(list(labels)).items():
         columns = {"indices", "splitcp", "accepted", "predicted", GROUP}.intersection(ledger.columns(number))
-        keys, sets = ledger.keys(number), ledger.read(number, *columns).take(rows).to_pylist()
-        for row, kept in zip(rows, sets, strict=True):
-            label = labels[number, row]
+        keys, table = ledger.keys(number), ledger.read(number, *columns)
+        sets = {name: table[name] for name in columns}
+        for row in rows:
+            # Not the table's take(), which would import pandas.
+            label, kept = labels[number, row], {name: column[row].as_py() for name, column in sets.items()}
             n_undrawn += keys[row][1] not in drawn
             if label == NO_CLASS:
                 of_no_class[keys[row][1]] = number

@@ -1,5 +1,6 @@
 """What a monitor watches, and when it warns."""
 
+import os
 from pathlib import Path
 
 from pydantic import Field
@@ -47,7 +48,7 @@ class MonitorSettings(PredictionSettings):
     def own_files(self) -> set[Path]:
         """Those that may lie in the folder, and are no arrivals."""
         named = filter(None, [self.labels, self.sheet, DataSource(self.calibration).parsed.base])
-        return {Path(name).expanduser().resolve() for name in named}
+        return {Path(os.path.realpath(Path(name).expanduser())) for name in named}
 
     def anchored(self) -> "MonitorSettings":
         """The same from any working directory."""

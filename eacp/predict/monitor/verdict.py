@@ -12,6 +12,7 @@ from eacp.predict.monitor.labelling import Labelled, Tally
 from eacp.predict.monitor.ledger import Step
 from eacp.predict.monitor.steps import ESTIMATE, UNFAMILIAR, WINDOW_ROWS, is_low
 
+LOW_COVERAGE_EVENT = "eacp.coverage.low"
 # Sound sets have two misses in a row every hundred images.
 FEWEST_LABELS = 5
 HOW_TO_CHECK = "Only labels can show that the sets hold: label a random few, such as those that --sample draws."
