@@ -89,7 +89,7 @@ class OutputRows:
         try:
             return read_output_table(path, settings, known)
         except InputError:
-            headed, columns, rows = open_table(path, only_start=False)
+            headed, columns, body = open_table(path, only_start=False)
             layout = find_layout(path, columns, settings, headed=headed, labels=known)
             # A few rows of nothing but 0 and 1 do not show by themselves which columns are the classes.
             named = [column for column in columns if column.name in known]
@@ -97,7 +97,7 @@ class OutputRows:
                 raise
         header = [column.name for column in columns]
         wanted = [column.position for column in (layout.columns if layout else named)]
-        if not (sound := list(self._screen(rows, header, wanted, faults))):
+        if not (sound := list(self._screen(body.rows(), header, wanted, faults))):
             return Matrix(np.empty((0, 0)), "", None, [], None, None)
         header = header if layout else [f"prob_{name}" if name in known else name for name in header]
         with (copy := scratch / "sound-rows.csv").open("w", encoding="utf-8", newline="") as file:
