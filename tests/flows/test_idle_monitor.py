@@ -16,6 +16,8 @@ from mlflow import MlflowClient
 pytestmark = pytest.mark.slow
 
 TABLES = ["monitor", "inbox", "--calibration=clean.csv", "--method=splitcp", "--labels=late.csv"]
+IMAGES = ["monitor", "fog/3", "--model=demo:narrow@net.safetensors", "--calibration=calibration", "--allow-chance"]
+ONLY_A_CPU = sys.platform == "linux" and not any(Path("/dev", name).exists() for name in ("nvidiactl", "kfd", "dxg"))
 HEAVY = {"prefect", "mlflow", "torch", "transformers", "matplotlib"}
 
 
@@ -50,21 +52,18 @@ def in_a_process(*arguments):
 
 
 @pytest.mark.parametrize("kind", ["rows", "images", "texts"])
-def test_with_nothing_new_it_gives_the_same_verdict_and_loads_nothing_heavy(
-    kind, rows, quick_eacp, workplace, make_photos
-):
-    arguments = TABLES
-    if kind == "images":
-        model = ["--model=demo:narrow@net.safetensors", "--allow-chance", "--device=cpu"]
-        arguments = ["monitor", "fog/3", "--calibration=calibration", *model]
+def test_with_nothing_new_it_gives_the_same_verdict_and_loads_nothing_heavy(kind, rows, quick_eacp, workplace):
+    arguments = IMAGES if kind == "images" else TABLES
     if kind == "texts":
         texts.write_texts(workplace / "clean.csv", texts.make_texts(99))
         texts.write_texts(workplace / "inbox" / "out.csv", texts.make_texts(70, seed=1))
-        arguments = [*TABLES, "--device=cpu", f"--model={texts.save_text_model(workplace / 'model')}"]
+        arguments = [*TABLES, f"--model={texts.save_text_model(workplace / 'model')}"]
     first = quick_eacp(*arguments)
     assert first.exit_code == 0, first.stderr
     said, loaded = in_a_process("-m", "eacp", *arguments)
-    assert (said.startswith("No new "), loaded) == (True, set())
+    # Elsewhere, or with a GPU's driver, only torch can tell which precision the calibration's outputs have.
+    spared = HEAVY if kind == "rows" or ONLY_A_CPU else HEAVY - {"torch"}
+    assert (said.startswith("No new "), loaded & spared) == (True, set())
     assert said.splitlines()[1].split(": ", 1)[1] in first.stdout
     assert said.split("Follow it in MLflow")[1] == first.stdout.split("Follow it in MLflow")[1]
 
@@ -102,9 +101,8 @@ def test_whatever_changes_is_noticed(rows, monitor, home, mlflow_runs, monkeypat
     assert ("ALERT: measured from 100 labels" in run.stdout, is_flow) == (True, True)
     run, is_flow = monitor(*TABLES)
     assert ("Still low" in run.stdout, "eacp audit" in run.stdout, run.exit_code, is_flow) == (True, True, 0, False)
-    assert [(run.exit_code, is_flow) for run, is_flow in (monitor(*TABLES, "--fail-on-alert") for _ in range(2))] == [
-        (1, True)
-    ] * 2
+    for run, is_flow in (monitor(*TABLES, "--fail-on-alert") for _ in range(2)):
+        assert (run.exit_code, is_flow) == (1, True)
 
     pd.read_csv("clean.csv")[:200].to_csv("clean.csv", index=False)
     run, is_flow = monitor(*TABLES)
@@ -114,14 +112,7 @@ def test_whatever_changes_is_noticed(rows, monitor, home, mlflow_runs, monkeypat
 def test_new_weights_under_the_old_name_start_a_new_record(workplace, shared_prefect, monitor, home, make_network):
     from safetensors.torch import save_file
 
-    arguments = [
-        "monitor",
-        "fog/3",
-        "--model=demo:narrow@net.safetensors",
-        "--calibration=calibration",
-        "--allow-chance",
-    ]
-    assert [monitor(*arguments)[1] for _ in range(2)] == [True, False]
+    assert [monitor(*IMAGES)[1] for _ in range(2)] == [True, False]
     save_file(make_network(seed=1).state_dict(), "net.safetensors")
-    run, is_flow = monitor(*arguments)
+    run, is_flow = monitor(*IMAGES)
     assert ("No new" in run.stdout, is_flow, len(list((home / "monitors").iterdir()))) == (False, True, 2)
