@@ -95,8 +95,8 @@ def triage(
         return _by_certificate(calibration, calibration.certificate, outputs, limit)
 
     context = context or outputs
-    if context.n_rows >= FEWEST_FOR_SIGNS and (shift := measure_shift(calibration, context)).has_signs:
-        warn(f"{shift.describe()} So the limit on errors may not hold. Label about 150 random rows, and give them.")
+    if context.n_rows >= FEWEST_FOR_SIGNS and measure_shift(calibration, context).has_signs:
+        warn("The outputs show shift, so the limit on errors may not hold. Label about 150 random rows, and give them.")
     scores, summary = calibration.scores, outputs.summary
     accepted, promise = _by_other_rows(calibration, scores.confidence, scores.rank > 1, summary.confidence, limit)
     basis = f"This rests on the calibration rows, and holds only if nothing has shifted: {promise}."

@@ -134,6 +134,7 @@ def test_the_decisions_are_those_of_python_and_the_file_can_be_audited(run, out,
     said = run(f"predict new.npz --calibration clean.npz {flags} --out {out}")
     assert str(wanted) in said
     assert ("the limit on errors may not hold" in said) == ("--known for a guarantee" in said) == (not known)
+    assert said.count("would cover an estimated") <= 1
 
     table = read(out)
     assert list(table) == ["id", "size", "classes", "probabilities", "indices", "p_value", "accepted", "prediction"]
