@@ -54,12 +54,16 @@ def _check_layers(model: ModelRef, adapter: str) -> None:
 def _check_kind(model: ModelRef, data: DataRef) -> None:
     if data.is_saved or not model.card_key or model.card().reads_text == data.is_text:
         return
-    if data.is_text:
-        raise InputError(f"{data.name} holds texts, but {model.name} takes images. Name a text model: hf:OWNER/NAME.")
+    refuse_texts(model.name, [data])
     raise InputError(
         f"{model.name} reads text, but {data.name} lists images. Name an image model, or a table with a column 'text' "
         "(--text-column names another, or one beside images)."
     )
+
+
+def refuse_texts(image_model: str, datas: list[DataRef]) -> None:
+    if texts := next((data for data in datas if data.is_text), None):
+        raise InputError(f"{texts.name} holds texts, but {image_model} takes images. Name a text model: hf:OWNER/NAME.")
 
 
 def _check_same_order(name: str, classes: Classes, first_name: str, first: Classes) -> None:

@@ -20,11 +20,12 @@ from eacp.data.selection import choose_rows
 from eacp.data.sources import DataSource
 from eacp.errors import InputError
 from eacp.inference.cached import CachedEngine
-from eacp.inference.fit import check_fit
+from eacp.inference.fit import check_fit, refuse_texts
 from eacp.inference.plan import CachedPass
 from eacp.inference.references import NO_MODEL, DataRef, ModelRef
 from eacp.models.hardware import Hardware, announce, choose_hardware
 from eacp.models.names import parse_model
+from eacp.models.sources import WITH_TEXT_MODELS
 from eacp.predict.calibrations import (
     CalibrationPasses,
     CalibrationRef,
@@ -122,8 +123,7 @@ def calibrate_model(
     Args:
         keeps_groups: Whether a group column is named so that the calibration can be saved with its groups.
     """
-    if settings.model:
-        parse_model(settings.model)
+    spec = parse_model(settings.model) if settings.model else None
     method, source = parse_method(settings.method), read_calibration_source(settings)
     replace(settings.rule_settings(), confidence=confidence)  # which checks it
     if not method.rule.uses_known and (has_known or confidence is not None):
@@ -140,7 +140,9 @@ def calibrate_model(
     if clean and keeps_groups:
         clean.listing().require_groups()
     none_labels = source.none_labels if isinstance(source, SavedCalibration) else settings.none_labels
-    if settings.model:
+    if spec and settings.model:
+        if spec.source not in WITH_TEXT_MODELS:  # before its weights are downloaded
+            refuse_texts(settings.model, [*filter(None, [clean]), *tests])
         hardware = choose_hardware(settings.device, settings.precision)
         model = ModelRef.fetch(settings.model, settings.model).with_none_labels(none_labels)
     else:

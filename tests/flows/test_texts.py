@@ -185,6 +185,13 @@ def test_mistakes_are_named(quick_eacp, content, flags, message):
     assert (run.exit_code, message in words(run)) == (2, True), run.stderr
 
 
+def test_texts_are_refused_before_an_image_model_is_fetched(quick_eacp, monkeypatch):
+    monkeypatch.setattr("eacp.inference.references.make_card", lambda _: pytest.fail("the model was fetched"))
+    flags = ["--calibration", "clean.csv", "--model", "timm:resnet18.a1_in1k", "--out", "o.csv"]
+    run = quick_eacp("predict", "clean.csv", *flags)
+    assert (run.exit_code, "clean.csv holds texts, but timm:resnet18.a1_in1k takes images" in words(run)) == (2, True)
+
+
 def test_texts_and_images_each_need_their_kind_of_model(quick_eacp, make_photos, make_network):
     from safetensors.torch import save_file
 

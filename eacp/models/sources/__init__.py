@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 PACKAGES = {"timm": "timm", "torchvision": "torchvision", "hf": "transformers", "wilds": "torchvision", "demo": "torch"}
 # These publish new weights under a new name, so files that were fetched once need not be asked for again.
 UNCHANGING = ("timm", "torchvision")
+WITH_TEXT_MODELS = ("hf",)
 
 
 class Source(Protocol):
