@@ -1,8 +1,10 @@
 """A model's outputs, saved by any framework, as data: the rows are there, and no network is needed."""
 
 import logging
+import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, Self
 
@@ -18,6 +20,8 @@ from eacp.data.saved.features import read_features
 from eacp.data.saved.matrix import Matrix, interpret
 from eacp.data.saved.tabular import read_output_table, table_holds_outputs
 from eacp.data.tables.columns import TableSettings
+from eacp.data.tables.formats import SAMPLE_BYTES
+from eacp.data.textfiles import read_bytes
 from eacp.errors import EacpError, warn
 from eacp.store.index import file_digests, key_of, stamp_of
 
@@ -92,7 +96,17 @@ class SavedSet(Listing):
 
 def holds_outputs(path: Path, group_column: str | None = None) -> bool:
     """Whether the file holds saved outputs rather than a manifest, judged by its first rows."""
-    return path.suffix.lower() in ARRAY_SUFFIXES or table_holds_outputs(path, group_column)
+    if path.suffix.lower() in ARRAY_SUFFIXES:
+        return True
+    # A file can change twice within one tick of its clock, so its stamp alone will not do.
+    start = zlib.crc32(read_bytes(path, SAMPLE_BYTES))
+    return _table_holds_outputs(path, group_column, (start, *stamp_of(path)))
+
+
+@lru_cache(maxsize=256)
+def _table_holds_outputs(path: Path, group_column: str | None, _version: tuple[int, ...]) -> bool:
+    """Many steps ask, and for a thousand classes the answer takes a third of a second."""
+    return table_holds_outputs(path, group_column)
 
 
 def read_saved_outputs(path: Path, settings: TableSettings) -> Matrix:

@@ -12,6 +12,8 @@ from eacp.data.images import find_images
 from eacp.data.tables.names import has_image_suffix
 
 KAGGLE_IMAGES = "ILSVRC/Data/CLS-LOC/val"
+# A backslash, or a part that is empty or a dot. Parsing every name of a long manifest would be slow.
+UNTIDY = re.compile(r"\\|(^|/)\.?(/|$)")
 
 
 class ImageFinder:
@@ -45,7 +47,8 @@ class ImageFinder:
 
     def _tidy(self, cell: str) -> str:
         name = os.path.expanduser(cell) if cell.startswith("~/") else cell  # noqa: PTH111
-        name = PurePosixPath(name.replace("\\", "/")).as_posix()
+        if UNTIDY.search(name):
+            name = PurePosixPath(name.replace("\\", "/")).as_posix()
         return next((name.removeprefix(prefix) for prefix in self._prefixes if name.startswith(prefix)), name)
 
     def _entries(self, folder: str, name: str) -> list[str]:

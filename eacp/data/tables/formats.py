@@ -49,7 +49,7 @@ def read_table(
     text = text.rstrip("\x1a")  # the end mark that DOS's copy appends
     check_rows(text.count("\n") - 1, path)
     if is_list or re.match(r'\s*\{\s*"', text) or JSON_NAME.search(path.name):
-        return _read_records(path, text, is_list, bool(verbatim))
+        return _read_records(path, text, is_list, bool(verbatim), SAMPLE_BYTES if only_start else len(text))
     return verbatim(text) if verbatim else read_delimited(path, text, split_spaced)
 
 
@@ -73,7 +73,7 @@ def _read_parquet(path: Path, only_start: bool, verbatim: bool) -> Table:
     return Table((row for row in rows if verbatim or row.filled), [name.strip() for name in header])
 
 
-def _read_records(path: Path, text: str, is_list: bool, verbatim: bool) -> Table:
+def _read_records(path: Path, text: str, is_list: bool, verbatim: bool, reach: int) -> Table:
     names: dict[str, str] = {}
     records = []
 
@@ -81,7 +81,7 @@ def _read_records(path: Path, text: str, is_list: bool, verbatim: bool) -> Table
     def headings(keys: tuple[str, ...]) -> list[str]:
         return [names.setdefault(as_seen(name).casefold(), as_seen(name)) for name in keys]
 
-    for number, record in _parse_json(path, text, is_list):
+    for number, record in _parse_json(path, text, is_list, reach):
         if not isinstance(record, dict):
             raise InputError(f'{path}, row {number} is not a JSON object. Write each as {{"file": ..., "label": ...}}.')
         records.append((number, dict(zip(headings(tuple(record)), record.values(), strict=True))))
@@ -91,11 +91,12 @@ def _read_records(path: Path, text: str, is_list: bool, verbatim: bool) -> Table
     return Table((row for row in rows if verbatim or row.filled), header, blocks=left.blocks)
 
 
-def _parse_json(path: Path, text: str, is_list: bool) -> Iterator[tuple[int, Any]]:
+def _parse_json(path: Path, text: str, is_list: bool, reach: int) -> Iterator[tuple[int, Any]]:
+    """The records that start within ``reach`` characters."""
     decoder = json.JSONDecoder(object_pairs_hook=_refuse_repeated_keys)
     between = re.compile(r"[\s,\[\]\ufeff]*" if is_list else r"[\s,\ufeff]*")
     number, counted, end = 1, 0, 0
-    while (gap := between.match(text, end)) and (start := gap.end()) < len(text):
+    while (gap := between.match(text, end)) and (start := gap.end()) < min(reach, len(text)):
         number, counted = number + text.count("\n", counted, start), start
         try:
             record, end = decode_json(decoder, text, start)
