@@ -1,10 +1,13 @@
 """Named classes on the command line."""
 
+import csv
+import io
 import json
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyarrow.parquet as pq
 import pytest
 from scipy.special import softmax
 
@@ -190,3 +193,27 @@ def test_a_model_file_must_list_the_classes_in_the_calibrations_order(predict, l
     np.savez("new.npz", logits=NEW)
     found = predict("new.npz", "saved.json", "--model", "model.yaml")
     assert "in another order" in found if refused else found == by_name(WANTED, listed.split())
+
+
+def test_a_misspelt_label_beside_ids_is_named(predict):
+    ids = [f"r{row}" for row in range(len(LOGITS))]
+    clean = table(LOGITS, probabilities=False).assign(id=ids, label=[*NAMED[:5], "dgo", *NAMED[6:]])
+    assert "label 'dgo' is no class of the model (row 7)" in predict(table(NEW, probabilities=False), clean)
+
+
+def test_text_files_spell_the_sets_as_the_json_and_csv_modules_do(quick_eacp):
+    logits = np.tile(NEW, (1 + 1100 // len(NEW), 1))  # more than are written at once
+    logits[::7, 0], logits[::11, 1] = 60, 12
+    ids = [f'row "{row}", é' for row in range(len(logits))]
+    np.savez("new.npz", logits=logits, classes=ANIMALS, ids=ids)
+    np.savez("clean.npz", logits=LOGITS, classes=ANIMALS, labels=LABELS)
+    for out in ("o.parquet", "o.jsonl", "o.csv"):
+        flags = ["--calibration", "clean.npz", "--method", "topk", "--out", out]
+        assert quick_eacp("predict", "new.npz", *flags).exit_code == 0
+    rows = pq.read_table("o.parquet").to_pylist()
+    rows = [row | {"probabilities": [float(f"{each:.6g}") for each in row["probabilities"]]} for row in rows]
+    expected = io.StringIO()
+    csv.writer(expected).writerows([[*rows[0]], *([row["id"], *map(json.dumps, [*row.values()][1:])] for row in rows)])
+
+    assert Path("o.jsonl").read_text() == "".join(json.dumps(row) + "\n" for row in rows)
+    assert Path("o.csv").read_bytes() == expected.getvalue().encode()

@@ -17,6 +17,10 @@ from eacp.data.tables.columns import WORDNET_ID, TableSettings, find_named
 from eacp.data.tables.names import key
 
 NUMBERED = re.compile(r"(\D*?)[\W_]*(\d{1,9})[\])]?")
+# A sign may be part of a class's name, as in prob_<=50K and A+_score.
+SIGNS = "=+-@<>≤≥"
+CLASS_FIRST = re.compile(r"(.+?(?:[+-]+(?=_))?)[\W_]+([^\W_]+)")
+CLASS_LAST = re.compile(rf"([^\W_]+)(?:[_.:(\[](?=[{re.escape(SIGNS)}]+\w)|[\W_]+)(.+?)[\])]?")
 SURE_NAMES = frozenset(names.LOGITS + names.PROBABILITIES)
 OUTPUT_NAMES = SURE_NAMES | set(names.OUTPUTS)
 # As in pred_label and prob_max.
@@ -147,10 +151,10 @@ def _split_name(name: str) -> tuple[str, str] | None:
     numbered = NUMBERED.fullmatch(name)
     if numbered and key(numbered[1]).removesuffix("class") in OUTPUT_NAMES:
         return re.sub(r"(?i)(?<=.)[\W_]*class$", "", numbered[1]), numbered[2]
-    if (after := re.fullmatch(r"(.+?)[\W_]+([^\W_]+)", name)) and key(after[2]) in OUTPUT_NAMES - {"p", "class"}:
+    if (after := CLASS_FIRST.fullmatch(name)) and key(after[2]) in OUTPUT_NAMES - {"p", "class"}:
         own = NUMBERED.fullmatch(after[1])
         return after[2], own[2] if own and key(own[1]) in ("", "class") else after[1]
-    if (before := re.fullmatch(r"([^\W_]+)[\W_]+(.+?)[\])]?", name)) and key(before[1]) in OUTPUT_NAMES:
+    if (before := CLASS_LAST.fullmatch(name)) and key(before[1]) in OUTPUT_NAMES:
         return before[1], before[2]
     return (numbered[1], numbered[2]) if numbered else None
 
@@ -161,12 +165,19 @@ def _is_rank(name: str) -> bool:
 
 def _arrange(shared: str, family: list[tuple[str, Column]]) -> Layout:
     if not all(own.removeprefix("-").isdecimal() for own, _ in family):
-        return Layout([column for _, column in family], shared, [own for own, _ in family])
+        return Layout([column for _, column in family], shared, _without_shared_signs([own for own, _ in family]))
     layout = Layout([column for _, column in family], shared, numbers=[int(own) for own, _ in family])
     if layout.gap is not None:  # names, then, whose order is the user's
         return layout
     family = sorted(family, key=lambda member: int(member[0]))
     return Layout([column for _, column in family], shared, numbers=[int(own) for own, _ in family])
+
+
+def _without_shared_signs(owns: list[str]) -> list[str]:
+    """Signs that every name has only part it from the rest of its heading."""
+    bare = [own.lstrip(SIGNS) for own in owns]
+    signs = {own.removesuffix(name) for own, name in zip(owns, bare, strict=True)}
+    return bare if len(signs) == 1 else owns
 
 
 def _to_matrix(columns: list[Column]) -> Floats:

@@ -41,7 +41,7 @@ def table_holds_outputs(path: Path, group_column: str | None) -> bool:
     if len(layout.columns) >= MANY_COLUMNS or sums_to_one(layout.columns):
         return True
     # Beside images, a few columns are logits only if the labels fit them.
-    if labels and labels <= set(layout.class_names or ()):
+    if labels and _name_the_columns(columns, layout):
         return True
     fit = all((number := whole_number(label)) is not None and number < len(layout.columns) for label in labels)
     numbered = headed and layout.class_names is None and not layout.counts_from_1
@@ -149,6 +149,13 @@ def _first_labels(columns: list[Column], settings: TableSettings) -> set[str]:
 
 def _label_columns(columns: list[Column]) -> list[Column]:
     return [column for column in columns if names.key(column.name) in names.LABELS and not has_fractions(column)]
+
+
+def _name_the_columns(columns: list[Column], layout: Layout) -> bool:
+    """A few labels may be misspelt, or mean none of these. Fewer beside image files, which speak for a manifest."""
+    classes = set(layout.class_names or ())
+    fitting = [label in classes for label in _label_columns(columns)[0].cells if label]
+    return sum(fitting) > (0.9 if any(map(_has_images, columns)) else 0.5) * len(fitting)
 
 
 def _repeats_labels(layout: Layout, columns: list[Column]) -> bool:

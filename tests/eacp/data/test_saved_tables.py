@@ -108,6 +108,8 @@ def test_outputs_without_labels(tmp_path, header):
         ("file,label,cat,dog\na.png,1,0.3,0.7", True),
         ("file,label,cat,dog\na.png,dog,2.3,1.5", True),
         ("file,label,0,1\na.png,1,2.3,1.5", True),
+        ("file,label,cat,dog\na.png,dog,2.3,1.5\nb.png,cat,2.1,1.2\nc.png,owl,2.2,1.1", False),
+        ("id,label,blur,brightness\na,cat,0.3,0.9\nb,dog,0.1,0.2", False),
         ("", False),
     ],
 )
@@ -137,6 +139,25 @@ def test_outputs_are_told_from_manifests(tmp_path, text, wanted):
 def test_faulty_tables_are_refused(tmp_path, text, message):
     with pytest.raises(InputError, match=message):
         list_saved("outputs", write(tmp_path, text), TableSettings()).classes()
+
+
+def test_what_a_file_holds_is_judged_anew_once_it_changes(tmp_path):
+    assert holds_outputs(write(tmp_path, "file,label,cat,dog\na.png,1,0.3,0.7"))
+    assert not holds_outputs(write(tmp_path, "file,label,cat,dog\na.png,1,0.3,0.9"))
+
+
+@pytest.mark.parametrize(
+    ("header", "wanted"),
+    [
+        ("logit_=1+1,logit_+b,logit_@c", ["=1+1", "+b", "@c"]),
+        ("logit_<=50K,logit_>50K,logit_other", ["<=50K", ">50K", "other"]),
+        ("A+_logit,A-_logit,B_logit", ["A+", "A-", "B"]),
+        ("logit:=a,logit:=b,logit:=c", ["a", "b", "c"]),
+        ("logit-a,logit = b,logit->c", ["a", "b", "c"]),
+    ],
+)
+def test_a_sign_that_belongs_to_a_class_stays_in_its_name(tmp_path, header, wanted):
+    assert read(write(tmp_path, table(header, "{0},{1},{2}"))).class_names == wanted
 
 
 def test_a_label_column_with_an_unusual_name(tmp_path):
