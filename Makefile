@@ -1,6 +1,6 @@
 PYTHON ?= python3
 TESTS ?= not slow and not system
-BENCH ?= whole_process frozen text core orchestration growth million precision
+BENCH ?= whole_process frozen text core files orchestration growth million precision
 FLOOR_TESTS ?= -m 'not system'
 # Python compiles the modules that get imported, which is quicker than compiling them all.
 PIP_FLAGS ?= --no-compile

@@ -22,6 +22,8 @@ class Cost(NamedTuple):
     seconds: float
     megabytes: float
     output: str = ""
+    cpu: float = 0
+    """Seconds, over all threads."""
 
 
 def run(*arguments: object) -> Cost:
@@ -35,7 +37,8 @@ def run(*arguments: object) -> Cost:
         messages.seek(0)
         if process.returncode:
             sys.exit(messages.read())
-        return Cost(seconds, usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3), output.read())
+        megabytes = usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
+        return Cost(seconds, megabytes, output.read(), usage.ru_utime + usage.ru_stime)
 
 
 def eacp(*arguments: object) -> Cost:
@@ -56,6 +59,7 @@ def alternate(contenders: dict[str, Callable[[], Cost]]) -> dict[str, Cost]:
             statistics.median(each[name].seconds for each in rounds),
             statistics.median(each[name].megabytes for each in rounds),
             rounds[-1][name].output,
+            statistics.median(each[name].cpu for each in rounds),
         )
         for name in contenders
     }
