@@ -14,6 +14,12 @@ RAY_VARIABLE = "EACP_RAY"
 
 def configure() -> None:
     """Call it before importing Prefect or MLflow, which is when they read these. What the user has set wins."""
+    set_defaults()
+    with writing(home() / "prefect"):
+        pass  # made now, so that a home that cannot be written gets our message and not Prefect's
+
+
+def set_defaults() -> None:
     users_profiles = Path(os.environ.get("PREFECT_HOME", "~/.prefect"), "profiles.toml").expanduser()
     if users_profiles.exists():
         # Prefect would look for them in its home, which is about to move.
@@ -30,7 +36,7 @@ def configure() -> None:
         # The tasks retry too, and MLflow's seven tries would hold each attempt for minutes.
         "MLFLOW_HTTP_REQUEST_MAX_RETRIES": "2",
     }
-    in_profile = _active_profile()
+    in_profile = active_profile()
     for name, value in defaults.items():
         if name not in in_profile:
             os.environ.setdefault(name, value)
@@ -38,13 +44,11 @@ def configure() -> None:
     if str(reporting).lower() in ("false", "0"):
         # Only this keeps Prefect from announcing the reporting that is off. MLflow heeds only "true".
         os.environ.setdefault("DO_NOT_TRACK", "1")
-    with writing(home() / "prefect"):
-        pass  # made now, so that a home that cannot be written gets our message and not Prefect's
 
 
 def names_a_prefect_server() -> bool:
     """As far as can be told without Prefect, which reads further files."""
-    return bool(os.environ.get("PREFECT_API_URL") or _active_profile().get("PREFECT_API_URL"))
+    return bool(os.environ.get("PREFECT_API_URL") or active_profile().get("PREFECT_API_URL"))
 
 
 def ray_address() -> str | None:
@@ -53,9 +57,9 @@ def ray_address() -> str | None:
     return address
 
 
-def _active_profile() -> dict[str, object]:
+def active_profile() -> dict[str, object]:
     # Prefect itself reports a file that it cannot read.
-    with suppress(OSError, KeyError, tomllib.TOMLDecodeError):
+    with suppress(OSError, KeyError, TypeError, ValueError):
         stored = tomllib.loads(Path(os.environ["PREFECT_PROFILES_PATH"]).read_text(encoding="utf-8"))
         return dict(stored["profiles"][os.environ.get("PREFECT_PROFILE") or stored["active"]])
     return {}

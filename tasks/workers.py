@@ -179,7 +179,7 @@ def _session(address: str) -> Iterator[None]:
     variables = {CACHE_VARIABLE: cache, FILES_VARIABLE: os.environ.get(FILES_VARIABLE, "")}
     variables["PREFECT_LOGGING_TO_API_WHEN_MISSING_FLOW"] = "ignore"
     try:
-        _knock(address)
+        knock(address)
         ray.init(
             address,
             runtime_env={"env_vars": variables, "worker_process_setup_hook": HOOK},
@@ -200,7 +200,7 @@ def _session(address: str) -> Iterator[None]:
         ray.shutdown()
 
 
-def _knock(address: str) -> None:
+def knock(address: str) -> None:
     """Ray itself would try a closed port for minutes."""
     if address != "auto":
         parts = urlsplit(address if "://" in address else f"//{address}")

@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from eacp import __version__
-from flows.cli import auditing, cache, catalogue, monitoring, predicting, report, running, serving
+from flows.cli import auditing, cache, catalogue, doctor, monitoring, predicting, report, running, serving
 
 app = typer.Typer(
     help="Prediction sets that adapt to distribution shift without labels. Start with: eacp demo",
@@ -26,6 +26,7 @@ app.command()(serving.up)
 app.command()(serving.schedule)
 app.command()(catalogue.download)
 app.command()(catalogue.ls)
+app.command()(doctor.doctor)
 app.add_typer(cache.app, name="cache")
 
 

@@ -130,6 +130,11 @@ def test_a_process_worker_runs_the_pools_deployments(up, pool_run, database):
             assert connection.execute(f"select count(*) from {table}").fetchone() == (count,)
 
 
+def test_the_doctor_finds_both_servers_and_their_databases(up):
+    run = up.eacp("doctor")
+    assert (run.returncode, run.stdout.count("answers"), PASSWORD in run.stdout) == (0, 4, False), run.stdout
+
+
 def test_ray_and_s3_give_the_same_figures_though_a_worker_is_killed(up, pool_run, ray_nodes):
     store, variables = ray_nodes
     killed = []

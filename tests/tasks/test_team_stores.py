@@ -11,6 +11,7 @@ import time
 from contextlib import closing
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
+from unittest.mock import patch
 
 import httpx
 import mlflow
@@ -24,6 +25,7 @@ from sqlalchemy import create_engine
 from eacp import EacpError
 from eacp.experiment.results import Cell, Result
 from processes import free_port, running
+from tasks import doctor
 from tasks.tracking.runs import LOCK_TAG, OWNER_TAG, end_abandoned_runs, log_results, parent_run
 from tasks.tracking.store import connect, explaining_failures
 from tasks.tracking.summary import REPORT_FILE, REPORT_TAG, _find_run
@@ -138,6 +140,13 @@ def test_databricks_gets_an_absolute_name_and_its_own_links(databricks, gate, na
     assert "127.0.0.1" not in str(databricks.get_run(parent.run_id).data.tags)
     [page] = how_to_open(results_address(parent.experiment_id))
     assert page.startswith(f"{gate}/ml/experiments/{parent.experiment_id}?")
+
+
+@pytest.mark.parametrize("store", ["server", "databricks"])
+def test_the_doctor_gets_an_answer(request, store):
+    request.getfixturevalue(store)
+    with patch.dict(os.environ):
+        assert [each.text for each in doctor.check("MLflow")] == [os.environ["MLFLOW_TRACKING_URI"], "answers"]
 
 
 def open_store():
