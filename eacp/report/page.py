@@ -74,7 +74,8 @@ def _all_sections(findings: Findings) -> Iterator[tuple[str, Iterable[Table], It
     yield "Settings", tables.settings_tables(findings.results), ()
 
 
-def render_page(findings: Findings) -> str:
+def render_page(findings: Findings, sections: list[Section] | None = None) -> str:
+    """Whoever wants one of its pictures too passes the sections, and nothing is drawn twice."""
     results = findings.results
     environment = Environment(
         loader=PackageLoader("eacp.report"),
@@ -100,7 +101,7 @@ def render_page(findings: Findings) -> str:
         options=option_lines(results),
         shortages=shortage_lines(results),
         caveats=caveats(results),
-        sections=sections_of(findings),
+        sections=sections or sections_of(findings),
         most_charts=MOST_CHARTS_IN_A_SECTION,
         most_rows=MOST_ROWS_IN_A_TABLE,
         examples=grouped(findings.examples, lambda example: (example.model, example.shift, example.alpha)),
@@ -111,4 +112,4 @@ def render_page(findings: Findings) -> str:
 
 
 def _png(chart: Chart) -> str:
-    return base64.b64encode(*chart.render("png")).decode()
+    return base64.b64encode(chart.png).decode()

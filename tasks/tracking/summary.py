@@ -9,8 +9,8 @@ from mlflow.entities import Run
 
 from eacp.errors import InputError
 from eacp.experiment.results import Findings
-from eacp.report.figures.tradeoff import coverage_against_size
-from eacp.report.page import render_page
+from eacp.report.figures.tradeoff import COVERAGE_AGAINST_SIZE
+from eacp.report.page import render_page, sections_of
 from eacp.report.tables.table import to_csv
 from tasks.tracking.runs import PARENT_TAG, ParentRun
 from tasks.tracking.searching import find_runs
@@ -27,11 +27,13 @@ def log_summary(parent: ParentRun, findings: Findings, skipped: dict[str, list[s
         client.log_text(parent.run_id, to_csv(findings.results), "results.csv")
         if skipped:
             client.log_dict(parent.run_id, skipped, "skipped_images.json")
-    figure, page = coverage_against_size(findings.results), render_page(findings)
-    with explaining_failures():
+    page = render_page(findings, sections := sections_of(findings))
+    pictures = [chart.png for section in sections for chart in section.charts if chart.name == COVERAGE_AGAINST_SIZE]
+    with explaining_failures(), tempfile.TemporaryDirectory() as folder:
         client.log_text(parent.run_id, page, REPORT_FILE)
-        if figure is not None:
-            client.log_figure(parent.run_id, figure, "coverage_against_size.png")
+        for picture in pictures:
+            (file := Path(folder, "coverage_against_size.png")).write_bytes(picture)
+            client.log_artifact(parent.run_id, str(file))
 
 
 def read_findings(run_id: str | None) -> Findings:

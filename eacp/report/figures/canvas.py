@@ -5,6 +5,7 @@ import math
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Literal
 
 import matplotlib
@@ -37,6 +38,10 @@ class Chart:
     title: str
     draw: Callable[[], Figure]
     folded: bool = False
+
+    @cached_property
+    def png(self) -> bytes:
+        return self.render("png")[0]
 
     def render(self, *formats: str, dpi: int = SCREEN_DPI) -> list[bytes]:
         files = [io.BytesIO() for _ in formats]

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from functools import partial
 
-import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -13,6 +12,7 @@ from eacp.report.figures import canvas
 from eacp.report.grouping import by_case, by_method, by_model, grouped, having, mean_of, source_of
 from eacp.report.marks import falls_short
 
+COVERAGE_AGAINST_SIZE = "coverage-against-size"
 MOST_PANELS = 12
 # How far under the target the enlarged panel reaches.
 NEAR = 0.07
@@ -21,7 +21,7 @@ NEAR = 0.07
 def tradeoff_charts(results: list[Result]) -> Iterator[canvas.Chart]:
     if measured := having("coverage", results):
         title = "Coverage against set size: the best method is on the target line, and furthest left"
-        yield canvas.Chart("coverage-against-size", title, partial(_tradeoff, measured))
+        yield canvas.Chart(COVERAGE_AGAINST_SIZE, title, partial(_tradeoff, measured))
 
 
 def oracle_charts(compared: list[Result]) -> Iterator[canvas.Chart]:
@@ -32,14 +32,8 @@ def oracle_charts(compared: list[Result]) -> Iterator[canvas.Chart]:
         yield canvas.Chart("size-against-oracle", title, partial(_against_oracle, others))
 
 
-def coverage_against_size(results: list[Result]) -> Figure | None:
-    """A panel for each model, shift and α; or, where those are many, for each model and α. None without labels."""
-    measured = having("coverage", results)
-    with matplotlib.rc_context(canvas.STYLE):
-        return _tradeoff(measured) if measured else None
-
-
 def _tradeoff(results: list[Result]) -> Figure:
+    """A panel for each model, shift and α; or, where those are many, for each model and α."""
     apart = len(by_case(results)) <= MOST_PANELS
     groups = grouped(results, lambda each: (each.cell.alpha, each.cell.model, each.cell.shift if apart else ""))
     models = short_names(list(by_model(results)), 32)

@@ -8,7 +8,7 @@ from matplotlib.text import Text
 
 from eacp.experiment.results import Findings
 from eacp.report.figures import canvas
-from eacp.report.figures.tradeoff import coverage_against_size
+from eacp.report.figures.tradeoff import tradeoff_charts
 from eacp.report.page import sections_of
 
 
@@ -20,6 +20,10 @@ def charts(results, studies=None, parameters=None):
 def draw(chart):
     with matplotlib.rc_context(canvas.STYLE):
         return chart.draw()
+
+
+def coverage_against_size(results):
+    return next(map(draw, tradeoff_charts(results)), None)
 
 
 def points(panel):
