@@ -13,8 +13,9 @@ from prefect.artifacts import (
     create_progress_artifact,
     update_progress_artifact,
 )
+from prefect.context import SettingsContext, get_settings_context
 from prefect.logging.handlers import APILogHandler
-from prefect.settings import PREFECT_CLIENT_MAX_RETRIES, get_current_settings, temporary_settings
+from prefect.settings import get_current_settings
 
 from eacp.data.progress import Progress
 from tasks import console
@@ -104,7 +105,14 @@ def send_logs() -> None:
 @contextmanager
 def _if_possible() -> Iterator[None]:
     try:
-        with temporary_settings({PREFECT_CLIENT_MAX_RETRIES: 0}):
+        with _without_retries():
             yield
     except Exception:
         logger.debug("The dashboard was not updated", exc_info=True)
+
+
+def _without_retries() -> SettingsContext:
+    """Prefect's temporary_settings reads every setting anew, which takes longer than the request."""
+    context = get_settings_context()
+    client = context.settings.client.model_copy(update={"max_retries": 0})
+    return SettingsContext(profile=context.profile, settings=context.settings.model_copy(update={"client": client}))
