@@ -1,7 +1,9 @@
-"""What Prefect and MLflow add: to a cached grid of 1,000 cells, and to a small cached run."""
+"""What Prefect and MLflow add: to a cached grid of 1,000 cells, to small runs, and to a monitor with nothing new."""
 
 import json
+import random
 import sys
+from functools import partial
 from pathlib import Path
 
 from measuring import HERE, alternate, eacp, run, scratch, show
@@ -36,37 +38,57 @@ def arithmetic_alone(file: str) -> None:
         sys.exit("The grid was not cached, or not whole.")
 
 
+def write_table(file: Path, rows: int, seed: int) -> Path:
+    """Logits of three classes, with labels that tend to have the largest."""
+    rng, lines = random.Random(seed), ["id,logits_0,logits_1,logits_2,label"]
+    for row in range(rows):
+        label = rng.randrange(3)
+        logits = (f"{rng.gauss(2 * (each == label)):.4f}" for each in range(3))
+        lines.append(f"{seed}-{row},{','.join(logits)},{label}")
+    file.parent.mkdir(exist_ok=True)
+    file.write_text("\n".join(lines))
+    return file
+
+
+def cached_images(folder: Path) -> tuple[Path, list[object]]:
+    """The grid's file, and the arguments of a run of three cells."""
+    run(HERE / "tiny.py", folder, *[ROWS] * (SHIFTS + 1))
+    grid = {"models": [f"demo:narrow@{folder}/net.safetensors"], "calibration": f"{folder}/0", "allow_chance": True}
+    grid |= {"shifts": [f"{folder}/{n + 1}" for n in range(SHIFTS)], "methods": METHODS, "alphas": ALPHAS}
+    (file := folder / "grid.yaml").write_text(json.dumps(grid))
+    small = ["run", file, f"--shift={folder}/1", "--alpha=0.1", "--method=splitcp", "--method=ecp2", "--method=eacp2"]
+    eacp("run", file, "--method=splitcp", "--alpha=0.1")
+    eacp(*small)
+    return file, small
+
+
 def main() -> None:
     print(__doc__)
     with scratch() as folder:
-        run(HERE / "tiny.py", folder, *[ROWS] * (SHIFTS + 1))
-        grid = {"models": [f"demo:narrow@{folder}/net.safetensors"], "calibration": f"{folder}/0", "allow_chance": True}
-        grid |= {"shifts": [f"{folder}/{n + 1}" for n in range(SHIFTS)], "methods": METHODS, "alphas": ALPHAS}
-        (file := folder / "grid.yaml").write_text(json.dumps(grid))
-        small = [
-            "run",
-            file,
-            f"--shift={folder}/1",
-            "--method=splitcp",
-            "--method=ecp2",
-            "--method=eacp2",
-            "--alpha=0.1",
-        ]
-        eacp("run", file, "--method=splitcp", "--alpha=0.1")
-        eacp(*small)
+        grid, small = cached_images(folder)
+        calibration = f"--calibration={write_table(folder / 'clean.csv', 300, seed=0)}"
+        new = write_table(folder / "inbox" / "new.csv", 200, seed=1)
+        monitor = partial(eacp, "monitor", new.parent, calibration)
+        first_step = monitor()
         imports = "from tasks.environment import configure; configure(); import prefect, mlflow"
         costs = alternate(
             {
-                "the grid's arithmetic": lambda: run(__file__, file),
-                "eacp run, the grid": lambda: eacp("run", file),
-                "import prefect, mlflow": lambda: run("-c", imports),
-                "eacp run, 3 cells": lambda: eacp(*small),
+                "the grid's arithmetic": partial(run, __file__, grid),
+                "eacp run, the grid": partial(eacp, "run", grid),
+                "import prefect, mlflow": partial(run, "-c", imports),
+                "eacp run, 3 cells": partial(eacp, *small),
+                "eacp predict, two tables": partial(eacp, "predict", new, calibration, f"--out={folder}/sets.csv"),
+                "eacp run, two tables": partial(eacp, "run", calibration, f"--shift={new}"),
+                "eacp monitor, nothing new": monitor,
             }
         )
-    show(["", "seconds"], *([name, f"{cost.seconds:.1f}"] for name, cost in costs.items()))
-    alone, whole, importing, little = (cost.seconds for cost in costs.values())
+    show(["", "seconds", "of CPU"], *([name, f"{each.seconds:.1f}", f"{each.cpu:.1f}"] for name, each in costs.items()))
+    alone, whole, importing, little, predicting, running, _ = (cost.seconds for cost in costs.values())
+    idle = costs["eacp monitor, nothing new"].cpu
     print(f"{1000 * (whole - alone) / CELLS:.1f} ms added a cell, start-up and report included. Goal: under 30.")
-    print(f"The small run takes {little / importing:.2f} times the imports. Goal: 3 or less.")
+    print(f"The run of 3 cells takes {little / importing:.2f} times the imports. Goal: 1.5.")
+    print(f"On two tables, eacp run takes {running / predicting:.2f} times eacp predict. Goal: 3.")
+    print(f"With nothing new, a monitor takes {idle / first_step.cpu:.2f} of its first step's CPU. Goal: 0.14, or 2 s.")
 
 
 if __name__ == "__main__":
