@@ -3,13 +3,14 @@
 Prefect is imported where it is used, so that a server can start while the run imports it.
 """
 
+import gc
 import importlib
 import logging
 import os
 import subprocess
 import sys
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from pathlib import Path
 from urllib.parse import urlsplit
 
@@ -22,6 +23,7 @@ from tasks.console import without_secrets
 from tasks.environment import configure, names_a_prefect_server
 from tasks.services.status import LOOPBACK, Status, is_up
 from tasks.services.tether import APART
+from tasks.tracking.location import is_embedded
 
 logger = logging.getLogger("eacp.tasks")
 
@@ -29,8 +31,8 @@ PATIENCE_SECONDS = 30
 PREFECT_SCRIPT = Path(__file__).with_name("services") / "prefect_server.py"
 
 
-class _EmbeddedServer:
-    """The process of a run's own server."""
+class EmbeddedServer:
+    """The process of a run's own server. Until it is told to open, it only imports."""
 
     def __init__(self) -> None:
         folder = home() / "prefect"
@@ -46,13 +48,20 @@ class _EmbeddedServer:
                 text=True,
                 **APART,
             )
-        self._log = log.name
+        self._log, self._is_open = log.name, False
+
+    def open(self) -> None:
+        if not self._is_open and self._process.stdin:
+            self._is_open = True
+            with suppress(OSError):  # it has died, which serving() reports
+                os.write(self._process.stdin.fileno(), b"1")
 
     @contextmanager
     def serving(self) -> Iterator[str]:
         """Waits for its address."""
         from prefect.exceptions import PrefectHTTPStatusError
 
+        self.open()
         bypass_proxy(f"http://{LOOPBACK}")
         advice = f"Check that the disk that holds {home()} is not full; the server's log is {self._log}"
         try:
@@ -67,20 +76,45 @@ class _EmbeddedServer:
 
     def stop(self) -> None:
         if self._process.returncode is None:
+            if not self._is_open:
+                self._process.kill()
             with suppress(subprocess.TimeoutExpired):
                 self._process.communicate(timeout=PATIENCE_SECONDS)
             self._process.kill()
 
 
 @contextmanager
-def prefect_server(module: str) -> Iterator[None]:
-    """For the flows of a module, which this imports. That and the server take seconds each, so they go side by side."""
+def head_start() -> Iterator[EmbeddedServer | None]:
+    """Lets the server import while a run's input is checked. Not in a new home, which bad input leaves as it was."""
+    server = _own_server() if (home() / "prefect" / "server.log").exists() else None
+    try:
+        yield server
+    finally:
+        if server:
+            server.stop()
+
+
+def _own_server() -> EmbeddedServer | None:
     configure()
-    started = None if names_a_prefect_server() or is_up() else _EmbeddedServer()
+    return None if names_a_prefect_server() or is_up() else EmbeddedServer()
+
+
+@contextmanager
+def prefect_server(module: str, started: EmbeddedServer | None = None, *, tracks: bool = False) -> Iterator[None]:
+    """For the flows of a module, which this imports. That and the server take seconds each, so they go side by side.
+
+    Args:
+        tracks: Whether the flows log to MLflow, whose embedded database is then opened, or made, meanwhile too.
+    """
+    started = started or _own_server()
     with ExitStack() as stack:
         if started:
             stack.callback(started.stop)
-        importlib.import_module(module)
+            started.open()
+        with _loading() if module not in sys.modules else nullcontext():
+            importlib.import_module(module)
+            if tracks and started and is_embedded():
+                _open_mlflow()
         try:
             with _any_server(started):
                 yield
@@ -90,8 +124,26 @@ def prefect_server(module: str) -> Iterator[None]:
             ) from error
 
 
+def _open_mlflow() -> None:
+    from tasks.tracking.store import connect
+
+    with suppress(Exception):  # the flow meets the same failure, and reports it
+        connect()
+
+
 @contextmanager
-def _any_server(started: _EmbeddedServer | None) -> Iterator[None]:
+def _loading() -> Iterator[None]:
+    """The libraries make a million objects that live for good, so none is searched for cycles, now or later."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
+@contextmanager
+def _any_server(started: EmbeddedServer | None) -> Iterator[None]:
     from prefect.events.worker import EventsWorker
     from prefect.logging.handlers import APILogWorker
     from prefect.settings import PREFECT_API_URL, PREFECT_UI_URL, get_current_settings, temporary_settings
@@ -105,7 +157,7 @@ def _any_server(started: _EmbeddedServer | None) -> Iterator[None]:
         if status.api and is_up() and _admits_us(status.api):
             url = status.api
         else:
-            url = stack.enter_context((started or _EmbeddedServer()).serving())
+            url = stack.enter_context((started or EmbeddedServer()).serving())
         stack.enter_context(temporary_settings({PREFECT_API_URL: url, PREFECT_UI_URL: status.own_prefect}))
         try:
             yield

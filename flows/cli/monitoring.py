@@ -9,7 +9,7 @@ from typer import Argument, Context, Option
 
 from eacp.errors import InputError
 from flows.cli import options
-from flows.cli.command import Verbose, output, reporting, server_for
+from flows.cli.command import Verbose, output, reporting
 from flows.cli.serving import add_schedule, parse_timing
 
 if TYPE_CHECKING:
@@ -94,7 +94,9 @@ def _watch(settings: "MonitorSettings") -> None:
     if watch := watch_if_idle(settings):
         _present(watch, settings.sheet_path)
         return
-    with server_for("flows.monitor"):
+    from tasks.orchestration import prefect_server
+
+    with prefect_server("flows.monitor", tracks=True):
         from flows.monitor import WatchError
         from flows.monitor import monitor as monitor_flow
 

@@ -1,5 +1,6 @@
 """``eacp run`` and ``eacp demo``."""
 
+from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -7,13 +8,14 @@ from typer import Context, Option
 
 from eacp.errors import EacpError, warn
 from flows.cli import options
-from flows.cli.command import Verbose, output, reporting, server_for
+from flows.cli.command import Verbose, output, reporting
 from flows.cli.overwriting import check_output
 from tasks.console import command_for
 
 if TYPE_CHECKING:
     from flows.experiment import Experiment
     from flows.outcome import Outcome
+    from tasks.orchestration import EmbeddedServer
 
 # A list, so that one for each model is not taken for the last alone.
 Calibrations = Annotated[
@@ -97,7 +99,9 @@ def run(
         "skip_unreadable": skip_unreadable or None,
         "allow_chance": allow_chance or None,
     }
-    with reporting(verbose):
+    from tasks.orchestration import head_start
+
+    with reporting(verbose), nullcontext() if dry_run else head_start() as server:
         from eacp.plugins import add_files
         from flows.experiment_file import load_experiments
 
@@ -111,7 +115,7 @@ def run(
 
             show_plan(experiments)
         else:
-            _evaluate(experiments, json_file)
+            _evaluate(experiments, json_file, server)
 
 
 def demo(json_file: options.JsonFile = None, verbose: Verbose = False) -> None:
@@ -149,17 +153,20 @@ def _check_json(json_file: Path | None, experiments: list["Experiment"], files: 
     check_output("--json", json_file, files=files, data=data, models=models, may_be_stream=True)
 
 
-def _evaluate(experiments: list["Experiment"], json_file: Path | None) -> list["Outcome"]:
+def _evaluate(
+    experiments: list["Experiment"], json_file: Path | None, server: "EmbeddedServer | None" = None
+) -> list["Outcome"]:
     """Bad input ends them all, but work that failed in one does not keep the next from running."""
     from eacp.experiment.results import rows_as_json
     from eacp.models.hardware import keep_freed_memory
     from flows.preflight import check_all
+    from tasks.orchestration import prefect_server
 
     check_all(experiments)
     keep_freed_memory()
 
     outcomes = []
-    with server_for("flows.evaluate"):
+    with prefect_server("flows.evaluate", server, tracks=True):
         from flows.evaluate import evaluate, stream
         from flows.outcome import IncompleteRunError
 

@@ -71,14 +71,20 @@ def _serve_dashboard(host: str, port: int) -> None:
 
 
 async def _serve_one_run(lock_path: str) -> None:
-    """On loopback. It prints its port, and stops when its standard input closes.
+    """On loopback. A byte on its standard input lets it open the database, and then it prints its port.
 
-    Tied to that pipe, it outlives a Ctrl-C long enough to record it, and never outlives a killed run.
+    It stops when that pipe closes, so it outlives a Ctrl-C long enough to record it, and never outlives a killed run.
     """
     from prefect.server.api.server import create_app
 
+    gc.freeze()  # as create_app collects
+    app = create_app(ephemeral=True, final=True)
+    if not os.read(sys.stdin.fileno(), 1):
+        return
     listener = socket.create_server(("127.0.0.1", 0))
-    server = uvicorn.Server(uvicorn.Config(create_app(ephemeral=True, final=True), log_level="error"))
+    # asyncio does this only for a socket that names its protocol. Without it, each answer waits 40 ms for an ACK.
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    server = uvicorn.Server(uvicorn.Config(app, log_level="error"))
     # Two servers that migrate one new database at once break it.
     with FileLock(lock_path):
         serving = asyncio.create_task(server.serve([listener]))
@@ -92,13 +98,27 @@ async def _serve_one_run(lock_path: str) -> None:
     if server.started:
         threading.Thread(target=stop_with_the_run, daemon=True).start()
         print(f"port {listener.getsockname()[1]}", flush=True)
+        await _warm_up(app)
+    gc.freeze()
+    gc.enable()
     await serving
+
+
+async def _warm_up(app: ASGIApp) -> None:
+    """Routes and queries are prepared at their first use, which can be while the run is still importing."""
+    import httpx
+
+    transport = httpx.ASGITransport(app, raise_app_exceptions=False)
+    async with httpx.AsyncClient(transport=transport, base_url="http://127.0.0.1/api") as client:
+        await client.post("/artifacts/filter", json={"limit": 0})
+        await client.get("/admin/version")
 
 
 if __name__ == "__main__":
     match sys.argv[1:]:
         case ["--embedded", lock]:
-            gc.set_threshold(100_000)  # as in eacp.__main__
+            gc.disable()  # until it has started: what it makes by then lives for good
+            gc.set_threshold(100_000)
             asyncio.run(_serve_one_run(lock))
             os._exit(0)  # all is stored, and the run is waiting
         case [host, port]:

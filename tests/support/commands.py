@@ -79,6 +79,7 @@ def prefect_address(prefect_home):
     settings = {"PREFECT_HOME": str(prefect_home / "prefect"), "PREFECT_SERVER_ANALYTICS_ENABLED": "false"}
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     with subprocess.Popen(command, env=environment_for(prefect_home) | settings, **pipes) as server:
+        os.write(server.stdin.fileno(), b"1")
         port = next(line.split()[1] for line in server.stdout if line.startswith("port "))
         yield f"http://127.0.0.1:{port}/api"
         for worker in (APILogWorker, EventsWorker):
