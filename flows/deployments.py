@@ -6,7 +6,8 @@ A schedule has its own, so that one's run does not keep another's from starting.
 from flows.evaluate import demo, evaluate, experiment_file, preset, stream  # isort: skip
 
 import re
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 from prefect import Flow, get_client
 from prefect.client.schemas.actions import DeploymentScheduleCreate
@@ -21,6 +22,7 @@ from eacp.errors import InputError, suggest
 from flows.download import download
 from flows.monitor import monitor
 
+Item = TypeVar("Item")
 TAG = "eacp"
 OURS = DeploymentFilter(tags=DeploymentFilterTags(all_=[TAG]))
 _ALL: list[Flow[..., Any]] = [demo, evaluate, stream, download, monitor, preset, experiment_file]
@@ -64,7 +66,7 @@ def set_schedule(flow: str, name: str, parameters: dict[str, Any], cron: str, zo
     """A schedule of the same name is replaced, if it runs the same thing. Returns the name."""
     name = " ".join(re.sub(r"[/%&<>]", " ", name).split())
     name += " (scheduled)" * (name in FLOWS)
-    existing = next((each for each in _deployments() if each.name == name), None)
+    existing = next((each for each in our_deployments() if each.name == name), None)
     if existing and _subject(existing.parameters) != _subject(parameters):
         raise InputError(
             f"The schedule '{name}' runs {_subject(existing.parameters)}. Choose another --schedule-name, or remove it."
@@ -85,7 +87,7 @@ def list_schedules() -> list[Scheduled]:
             each.active and not deployment.paused,
             _subject(deployment.parameters | (each.parameters or {})),
         )
-        for deployment in _deployments()
+        for deployment in our_deployments()
         for each in deployment.schedules
         if isinstance(each.schedule, CronSchedule)
     ]
@@ -93,7 +95,7 @@ def list_schedules() -> list[Scheduled]:
 
 def remove_schedule(name: str) -> None:
     """Its past runs stay."""
-    known = {each.name: each for each in _deployments() if each.name not in FLOWS or each.schedules}
+    known = {each.name: each for each in our_deployments() if each.name not in FLOWS or each.schedules}
     if name not in known:
         hint = suggest(name, known, "'eacp schedule' lists them.")
         raise InputError(f"There is no schedule '{name}'. {hint}")
@@ -105,9 +107,17 @@ def remove_schedule(name: str) -> None:
             client.delete_deployment(known[name].id)
 
 
-def _deployments() -> list[DeploymentResponse]:
+def our_deployments() -> list[DeploymentResponse]:
     with get_client(sync_client=True) as client:
-        return sorted(client.read_deployments(deployment_filter=OURS), key=lambda each: each.name)
+        return sorted(every_page(client.read_deployments), key=lambda each: each.name)
+
+
+def every_page(read: Callable[..., list[Item]], **filters: Any) -> list[Item]:
+    """Of our deployments or their runs. Prefect gives 200 at a time, or as many as its server is set to."""
+    found: list[Item] = []
+    while page := read(deployment_filter=OURS, offset=len(found), **filters):
+        found += page
+    return found
 
 
 def _subject(parameters: dict[str, Any]) -> str:

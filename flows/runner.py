@@ -15,7 +15,7 @@ from pathlib import Path
 from uuid import UUID
 
 if __name__ == "__main__":  # a flow run's process loads only what its own flow needs
-    from flows.deployments import FLOWS, OURS, options_for
+    from flows.deployments import FLOWS, every_page, options_for, our_deployments
     from tasks.tracking.outbox import catch_up
 
 from prefect import get_client
@@ -33,12 +33,11 @@ UNDER_WAY = [StateType.PENDING, StateType.RUNNING, StateType.CANCELLING]
 async def serve(ready: Path, *, alone: bool) -> None:
     runner = Runner("eacp", query_seconds=POLL_SECONDS, prefetch_seconds=0, limit=None, pause_on_shutdown=False)
     held = await _take_on_new(runner, set())
-    async with get_client() as client:
-        names = {deployment.name for deployment in await client.read_deployments(deployment_filter=OURS)}
+    names = {deployment.name for deployment in await asyncio.to_thread(our_deployments)}
     for name in FLOWS.keys() - names:
         held.add(await runner.aadd_flow(FLOWS[name], **options_for(name, None)))
     if alone:
-        await _end_orphans()
+        await asyncio.to_thread(_end_orphans)
     ready.touch()
     watching = asyncio.create_task(_watch(runner, held))
     await runner.start()
@@ -58,7 +57,7 @@ async def _watch(runner: Runner, held: set[UUID]) -> None:
 async def _take_on_new(runner: Runner, held: set[UUID]) -> set[UUID]:
     added = set()
     async with get_client() as client:
-        for deployment in await client.read_deployments(deployment_filter=OURS):
+        for deployment in await asyncio.to_thread(our_deployments):
             if deployment.id not in held and not deployment.work_pool_name:
                 if flow := FLOWS.get((await client.read_flow(deployment.flow_id)).name):
                     await runner.aadd_flow(flow, **options_for(deployment.name, deployment))
@@ -66,14 +65,14 @@ async def _take_on_new(runner: Runner, held: set[UUID]) -> set[UUID]:
     return added
 
 
-async def _end_orphans() -> None:
+def _end_orphans() -> None:
     """Runs that died with an earlier runner would hold their deployments' slots."""
     under_way = FlowRunFilter(state=FlowRunFilterState(type=FlowRunFilterStateType(any_=UNDER_WAY)))
-    async with get_client() as client:
-        for run in await client.read_flow_runs(deployment_filter=OURS, flow_run_filter=under_way):
+    with get_client(sync_client=True) as client:
+        for run in every_page(client.read_flow_runs, flow_run_filter=under_way):
             if not run.work_pool_name:
                 message = "Its runner stopped. Run it again: finished work is kept."
-                await client.set_flow_run_state(run.id, Crashed(message=message), force=True)
+                client.set_flow_run_state(run.id, Crashed(message=message), force=True)
 
 
 if __name__ == "__main__":

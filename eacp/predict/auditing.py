@@ -14,7 +14,7 @@ from eacp.data.imagenet_classes import imagenet_classes
 from eacp.data.limits import MOST_CLASSES, check_limit
 from eacp.data.listing import IF_NONE
 from eacp.data.textfiles import as_seen, read_short_text
-from eacp.errors import InputError, list_some, warn
+from eacp.errors import InputError, list_some, shell_words, warn
 from eacp.predict.sets_reading import StoredSets
 from eacp.predict.sets_record import MOST_BYTES
 from eacp.predict.sheet import Entry
@@ -186,7 +186,7 @@ def _refuse_calibration_data(sets: StoredSets) -> None:
 
 
 def _refuse_spent(sets: StoredSets, sheet: Sheet, labels: Labels) -> None:
-    remedy = f"Draw other rows: eacp audit {sets.path} --sample 50 --out ANOTHER.csv"
+    remedy = f"Draw other rows: eacp audit {shell_words([sets.path])} --sample 50 --out ANOTHER.csv"
     if used := [row for row in sets.known_rows if row in labels.found or row in labels.unknown]:
         raise InputError(
             f"{len(used):,} of the labels in {sheet.path} helped to make these sets, so they cannot audit them. "

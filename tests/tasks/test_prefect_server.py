@@ -51,3 +51,18 @@ def test_another_error_is_not_tried_again():
 def test_an_app_that_stays_busy_gets_to_say_so():
     reply, _ = post_to_an_app_that_raises([TimeoutError()] * 100, patience_seconds=0.2)
     assert (reply.status_code, reply.text) == (503, "sorry")
+
+
+@pytest.mark.slow
+def test_every_page_of_deployments_is_read(shared_prefect):
+    from prefect import get_client
+
+    from flows.deployments import TAG, every_page
+
+    with get_client(sync_client=True) as client:
+        flow = client.create_flow_from_name("paged")
+        made = {client.create_deployment(flow, f"paged {number}", tags=[TAG]) for number in range(5)}
+        found = {each.id for each in every_page(client.read_deployments, limit=2)}
+        for each in made:
+            client.delete_deployment(each)
+    assert made <= found
