@@ -1,6 +1,7 @@
 """Start the command line."""
 
 import atexit
+import codecs
 import gc
 import importlib
 import io
@@ -8,13 +9,24 @@ import sys
 
 from eacp.launch import find_install_fault, pin_packages
 
+SPELLINGS = {"α": "alpha", "β": "beta", "ε": "epsilon", "τ": "tau", "−": "-", "–": "-", "×": "x", "…": "..."}
+
+
+def _spell(error: UnicodeError) -> tuple[str, int]:
+    """Any other letter gets its number, so that two classes stay apart."""
+    assert isinstance(error, UnicodeEncodeError)
+    letters = error.object[error.start : error.end]
+    return "".join(SPELLINGS.get(letter, ascii(letter)[1:-1]) for letter in letters), error.end
+
 
 def main() -> None:
     if fault := find_install_fault():
         sys.exit(fault)
-    # A legacy code page has no α, and that must not end a run.
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="replace")
+    # On Windows, output that goes to a file or a pipe is in a legacy code page, which has no α.
+    codecs.register_error("eacp.spell", _spell)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="eacp.spell")
     # The libraries make a million objects that live for good. Searching those for cycles takes seconds, at exit too.
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)

@@ -18,7 +18,7 @@ def test_help_and_lists_import_nothing_heavy(arguments):
 
 def test_a_terminal_without_unicode_is_no_error(eacp, monkeypatch):
     monkeypatch.setenv("PYTHONIOENCODING", "ascii")
-    assert "pass 1 ? ?" in eacp("ls", "methods").stdout
+    assert "pass 1 - alpha" in eacp("ls", "methods").stdout
 
 
 def test_version(eacp):
