@@ -1,5 +1,6 @@
 """Bring a pass's cache entry up to date, running the network only for what is missing."""
 
+from contextlib import closing, nullcontext
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
@@ -136,8 +137,10 @@ def _run_frozen(
     reused = earlier.find(wanted, layout.entry) if earlier else set()
     stretches = [[row for row in layout.shards[index] if listing.digests[row] not in reused] for index in missing]
     total, to_run = sum(map(len, layout.shards)), sum(map(len, stretches))
-    runner = _start(plan, hardware, listing, stretches, None, progress) if to_run else None
-    with (progress if to_run else no_progress)(str(plan), total, total - to_run) as advance:
+    with (
+        _start(plan, hardware, listing, stretches, None, progress) if to_run else nullcontext() as runner,
+        (progress if to_run else no_progress)(str(plan), total, total - to_run) as advance,
+    ):
         for index, rows in zip(missing, stretches, strict=True):
             matrices = runner.run(rows, advance, learn=False) if runner and rows else (None, None)
             logits, features = (
@@ -159,9 +162,11 @@ def _adapt(
             first -= 1
 
     stretches = [layout.shards[leg.shard] for leg in legs[first:]]
-    runner = _start(plan, hardware, layout.listing, stretches, state, progress)
     total = sum(len(layout.shards[leg.shard]) for leg in legs)
-    with progress(str(plan), total, total - sum(map(len, stretches))) as advance:
+    with (
+        _start(plan, hardware, layout.listing, stretches, state, progress) as runner,
+        progress(str(plan), total, total - sum(map(len, stretches))) as advance,
+    ):
         for number, rows in enumerate(stretches, first):
             leg = legs[number]
             logits, features = runner.run(rows, advance, learn=leg.learn)
@@ -172,10 +177,10 @@ def _adapt(
     return runner.counts, sum(len(layout.shards[leg.shard]) for leg in legs[first:] if leg.write)
 
 
-def _start(*arguments: Any) -> "Runner":
+def _start(*arguments: Any) -> "closing[Runner]":
     from eacp.inference.runner import Runner  # the only part that loads torch and the weights
 
-    return Runner(*arguments)
+    return closing(Runner(*arguments))
 
 
 def _legs(settings: dict[str, Any], n_shards: int) -> list[Leg]:

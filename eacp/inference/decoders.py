@@ -1,29 +1,31 @@
 """Decode batches of images, in other processes if there are cores for it, and bring them to the device."""
 
 import math
+import os
 import shutil
 import tempfile
 import threading
 import weakref
-from collections.abc import Iterator
-from contextlib import suppress
+from collections.abc import Generator, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, suppress
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset
 
 from eacp.data.imageset import ImageSet
-from eacp.errors import EacpError
+from eacp.inference.decoder_pool import Pictures, decode_batch, decode_elsewhere
 from eacp.models.hardware import Hardware
-from eacp.models.preprocessing import Preprocessing, read_picture
+from eacp.models.preprocessing import Preprocessing
 from eacp.store.index import key_of
 from eacp.store.places import local_folder
 
 MOST_OF_FREE_DISK = 0.25
+# Each holds a whole photo, and more would queue for the interpreter.
+MOST_THREADS = 4
 
 
 class Spool:
@@ -38,12 +40,17 @@ class Spool:
     def holds(self, contents: list[str]) -> bool:
         return all(content in self._offsets for content in contents)
 
-    def has_room(self, count: int) -> bool:
-        return (len(self._offsets) + count) * math.prod(self._shape) < MOST_OF_FREE_DISK * shutil.disk_usage(
-            local_folder()
-        ).free
+    def reserve(self, contents: set[str]) -> bool:
+        """Whether there is room for all. It is taken at once, so that passes in other processes do not count on it."""
+        size = len(contents | self._offsets.keys()) * math.prod(self._shape)
+        with suppress(OSError):
+            if size < MOST_OF_FREE_DISK * shutil.disk_usage(local_folder()).free:
+                if hasattr(os, "posix_fallocate"):
+                    os.posix_fallocate(self._file.fileno(), 0, size)
+                return True
+        return False
 
-    def add(self, contents: list[str], pictures: NDArray[np.uint8]) -> None:
+    def add(self, contents: list[str], pictures: Pictures) -> None:
         # What a full disk refuses is decoded again.
         with self._lock, suppress(OSError):
             for content, picture in zip(contents, pictures, strict=True):
@@ -51,7 +58,7 @@ class Spool:
                 if content not in self._offsets and self._file.write(picture.data) == picture.size:
                     self._offsets[content] = offset
 
-    def read(self, contents: list[str]) -> NDArray[np.uint8]:
+    def read(self, contents: list[str]) -> Pictures:
         pictures = np.empty((len(contents), *self._shape), np.uint8)
         with self._lock:
             for content, picture in zip(contents, pictures, strict=True):
@@ -67,40 +74,36 @@ def load_batches(
     hardware: Hardware,
     *,
     shared: bool = False,
-) -> Iterator[Tensor]:
+) -> Generator[Tensor, None, None]:
     """The model's input for each list of rows. Pictures that are shared with another pass are decoded once."""
-    decoded = _decode(images, batches, preprocessing, hardware)
-    if shared and (spool := spool_for(images, preprocessing)):
-        decoded = _through(spool, [[images.content(row) for row in rows] for rows in batches], decoded)
-    for pixels in decoded:
-        # Bytes cross to the device, a quarter the size of the floats made from them there.
-        yield to_inputs(pixels.to(hardware.device, non_blocking=hardware.is_cuda), preprocessing)
+    with closing(_decode(map(images.take, batches), preprocessing, hardware.workers)) as decoded:
+        pictures: Iterator[Pictures] = decoded
+        if shared and (spool := spool_for(images, preprocessing)):
+            pictures = _through(spool, [[images.content(row) for row in rows] for rows in batches], decoded)
+        for pixels in pictures:
+            # Bytes cross to the device, a quarter the size of the floats made from them there.
+            yield to_inputs(torch.from_numpy(pixels).to(hardware.device), preprocessing)
 
 
-def _decode(
-    images: ImageSet, batches: list[list[int]], preprocessing: Preprocessing, hardware: Hardware
-) -> Iterator[Tensor]:
-    loader = DataLoader(
-        _Batches(images, batches, preprocessing),
-        batch_size=None,
-        num_workers=min(hardware.workers, len(batches)),
-        pin_memory=hardware.is_cuda,
-    )
-    for pixels in loader:
-        if isinstance(pixels, EacpError):
-            raise pixels
-        yield pixels
-
-
-def _through(spool: Spool, batches: list[list[str]], decoded: Iterator[Tensor]) -> Iterator[Tensor]:
-    if all(map(spool.holds, batches)):
-        yield from (torch.from_numpy(spool.read(contents)) for contents in batches)
+def _decode(batches: Iterator[ImageSet], preprocessing: Preprocessing, workers: int) -> Generator[Pictures, None, None]:
+    if workers:
+        yield from decode_elsewhere(batches, preprocessing, workers)
         return
-    fits = spool.has_room(sum(map(len, batches)))
-    for contents, pixels in zip(batches, decoded, strict=True):
+    # The network waits meanwhile, so its cores are free. Corruptions take turns at NumPy's global generator.
+    with ThreadPoolExecutor(min(MOST_THREADS, torch.get_num_threads())) as threads:
+        for images in batches:
+            yield decode_batch(images, preprocessing, map if images.on_the_fly else threads.map)
+
+
+def _through(spool: Spool, batches: list[list[str]], decoded: Iterator[Pictures]) -> Iterator[Pictures]:
+    if all(map(spool.holds, batches)):
+        yield from map(spool.read, batches)
+        return
+    fits = spool.reserve({content for contents in batches for content in contents})
+    for contents, pictures in zip(batches, decoded, strict=True):
         if fits:
-            spool.add(contents, pixels.numpy())
-        yield pixels
+            spool.add(contents, pictures)
+        yield pictures
 
 
 def to_inputs(pixels: Tensor, preprocessing: Preprocessing) -> Tensor:
@@ -113,22 +116,6 @@ def to_inputs(pixels: Tensor, preprocessing: Preprocessing) -> Tensor:
 def _standardise(inputs: Tensor) -> Tensor:
     deviation, mean = torch.std_mean(inputs, dim=(2, 3), keepdim=True)
     return (inputs - mean) / deviation.where(deviation > 0, 1)
-
-
-class _Batches(Dataset[Tensor | EacpError]):
-    def __init__(self, images: ImageSet, batches: list[list[int]], preprocessing: Preprocessing) -> None:
-        self.images, self.batches, self.preprocessing = images, batches, preprocessing
-
-    def __len__(self) -> int:
-        return len(self.batches)
-
-    def __getitem__(self, index: int) -> Tensor | EacpError:
-        try:
-            pictures = [np.asarray(read_picture(self.images, row, self.preprocessing)) for row in self.batches[index]]
-            return torch.from_numpy(np.stack(pictures))
-        except EacpError as error:
-            # Raised in a worker, it would come back wrapped in a traceback.
-            return error
 
 
 def spool_for(images: ImageSet, preprocessing: Preprocessing) -> Spool | None:

@@ -1,6 +1,7 @@
 """Run a cached pass's network over stretches of rows. Only this part of the cached engine loads torch."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
+from contextlib import closing
 from typing import cast
 
 import numpy as np
@@ -58,6 +59,10 @@ class Runner:
         batches = [batch for rows in stretches for batch in plan.batches(rows)]
         self.inputs = _load(listing, batches, card, hardware, shared=plan.shares_pictures)
 
+    def close(self) -> None:
+        """An error's traceback may hold this runner for long, and with it the batches that were decoded ahead."""
+        self.inputs.close()
+
     @property
     def counts(self) -> dict[str, int]:
         return dict(self.adapter.counts) if self.adapter else {}
@@ -92,8 +97,10 @@ def find_fisher(plan: Pass, clean: InputSet, hardware: Hardware, progress: Progr
     if (fisher := read_state(path)) is None:
         take_over(hardware)
         card, rows = plan.model.card(), plan.fisher_rows(clean)
-        batches = _load(clean, plan.batches(rows), card, hardware)
-        with progress(f"{plan.model.name}: Fisher information on {clean.name}", len(rows), 0) as advance:
+        with (
+            closing(_load(clean, plan.batches(rows), card, hardware)) as batches,
+            progress(f"{plan.model.name}: Fisher information on {clean.name}", len(rows), 0) as advance,
+        ):
             network = Network(card.load(), hardware, features=False)
             fisher = estimate_fisher(network, _counted(batches, advance), plan.resolved_settings(clean).blend)
         write_state(path, fisher)
@@ -102,7 +109,7 @@ def find_fisher(plan: Pass, clean: InputSet, hardware: Hardware, progress: Progr
 
 def _load(
     listing: InputSet, batches: list[list[int]], card: ModelCard, hardware: Hardware, *, shared: bool = False
-) -> Iterator[Tensor]:
+) -> Generator[Tensor, None, None]:
     if isinstance(listing, TextSet):
         tokeniser = card.tokeniser()
         return (tokeniser([listing.texts[row] for row in rows]).ids for rows in batches)
