@@ -9,14 +9,18 @@ import torch
 from torch import Tensor, nn
 
 from eacp.models.inspection import batch_norm_layers, norm_layers
+from eacp.models.lean import Stem
 
 FEWEST_STAGES = 3
 
 
 def use_batch_statistics(model: nn.Module, blend: float | None) -> None:
     """Give each batch's statistics this weight against the stored ones; None is 1. Dropout and the like stay off."""
+    stems = {stem.norm: stem for stem in model.modules() if isinstance(stem, Stem)}
     for layer in batch_norm_layers(model):
-        if blend in (None, 1):
+        if layer in stems:
+            stems[layer].blend = 1 if blend is None else blend
+        elif blend in (None, 1):
             layer.track_running_stats = False
             layer.register_forward_pre_hook(_choose_statistics)
         elif blend and layer.running_mean is not None:
