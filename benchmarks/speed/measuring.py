@@ -7,15 +7,19 @@ import statistics
 import subprocess
 import sys
 import tempfile
+import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple
+
+import psutil
 
 HERE = Path(__file__).parent
 REPEATS = int(os.environ.get("REPEATS", "3"))
 RESNET = "timm:resnet18.a1_in1k"
+SAMPLE_SECONDS = 0.25
 
 
 class Cost(NamedTuple):
@@ -26,19 +30,39 @@ class Cost(NamedTuple):
     """Seconds, over all threads."""
 
 
+@contextmanager
+def watching_memory(pid: int) -> Iterator[list[int]]:
+    """Samples of the bytes resident in a process and all under it. Pages that two of them share count twice."""
+    samples, done = [0], threading.Event()
+
+    def watch() -> None:
+        while not done.wait(SAMPLE_SECONDS):
+            with suppress(psutil.Error):
+                root = psutil.Process(pid)
+                samples.append(sum(each.memory_info().rss for each in (root, *root.children(recursive=True))))
+
+    threading.Thread(target=watch, daemon=True).start()
+    try:
+        yield samples
+    finally:
+        done.set()
+
+
 def run(*arguments: object) -> Cost:
-    """Python, as a whole process."""
+    """Python, as a whole process. Its peak memory includes its children's, such as Prefect's server."""
     with tempfile.TemporaryFile("w+") as output, tempfile.TemporaryFile("w+") as messages:
         start = time.perf_counter()
         process = subprocess.Popen([sys.executable, *map(str, arguments)], stdout=output, stderr=messages)
-        _, status, usage = os.wait4(process.pid, 0)
+        with watching_memory(process.pid) as samples:
+            _, status, usage = os.wait4(process.pid, 0)
         seconds, process.returncode = time.perf_counter() - start, os.waitstatus_to_exitcode(status)
         output.seek(0)
         messages.seek(0)
         if process.returncode:
             sys.exit(messages.read())
-        megabytes = usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
-        return Cost(seconds, megabytes, output.read(), usage.ru_utime + usage.ru_stime)
+        # The system knows the exact peak, but only of the largest single process.
+        largest = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+        return Cost(seconds, max(largest, *samples) / 1e6, output.read(), usage.ru_utime + usage.ru_stime)
 
 
 def eacp(*arguments: object) -> Cost:

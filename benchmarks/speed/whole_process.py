@@ -3,11 +3,13 @@
 import csv
 import json
 import shutil
+from functools import partial
 from pathlib import Path
 
 from measuring import HERE, RESNET, Cost, alternate, eacp, has_bf16, photos, run, scratch, show
 
 METHODS = ("splitcp", "naive", "ecp2", "eta", "eacp2")
+PHOTOS = 512
 
 
 def write_manifest(path: Path, folder: Path, count: int) -> Path:
@@ -17,38 +19,50 @@ def write_manifest(path: Path, folder: Path, count: int) -> Path:
     return path
 
 
-def main() -> None:
-    print(__doc__)
-    with scratch() as folder:
-        manifest, calibration = write_manifest(folder / "test.csv", photos() / "test", 512), folder / "calibration.json"
-        eacp("calibrate", photos() / "calibration", "--model", RESNET, "--out", calibration)
-        threshold = run("-c", f"import eacp; print(eacp.load_calibration({str(calibration)!r}).threshold)").output
-        experiment = {"models": RESNET, "calibration": str(calibration), "shifts": str(manifest), "methods": METHODS}
-        (folder / "experiment.yaml").write_text(json.dumps(experiment | {"order": "given"}))
+def prepare(folder: Path, manifest: Path, precision: str) -> None:
+    """A calibration in this precision, and an experiment that uses it."""
+    calibration = folder / f"calibration-{precision}.json"
+    eacp("calibrate", photos() / "calibration", "--model", RESNET, "--precision", precision, "--out", calibration)
+    experiment = {"models": RESNET, "calibration": str(calibration), "shifts": str(manifest), "methods": METHODS}
+    (folder / f"{precision}.yaml").write_text(json.dumps(experiment | {"order": "given", "precision": precision}))
 
-        def ours(emptied: str) -> Cost:
-            shutil.rmtree(folder / emptied, ignore_errors=True)
-            return eacp("run", folder / "experiment.yaml", "--json", folder / "rows.json")
 
-        costs = alternate(
-            {
-                "plain loop": lambda: run(HERE / "plain_loop.py", manifest, threshold, *METHODS),
-                "eacp, first run ever": lambda: ours("home"),
-                "eacp": lambda: ours("home/cache"),
-            }
-        )
-        pairs = list(
-            zip(*map(json.loads, (costs["plain loop"].output, (folder / "rows.json").read_text())), strict=True)
-        )
-    plain = costs["plain loop"].seconds
-    show(
-        ["", "seconds", "peak MB", "times as fast"],
-        *([name, f"{c.seconds:.1f}", f"{c.megabytes:.0f}", f"{plain / c.seconds:.2f}"] for name, c in costs.items()),
-    )
+def ours(folder: Path, precision: str, emptied: str) -> Cost:
+    shutil.rmtree(folder / emptied, ignore_errors=True)
+    cost = eacp("run", folder / f"{precision}.yaml", "--json", folder / "rows.json")
+    return cost._replace(output=(folder / "rows.json").read_text())
+
+
+def differences(plain: Cost, cost: Cost) -> list[str]:
+    pairs = list(zip(json.loads(plain.output), json.loads(cost.output), strict=True))
     coverage = max(abs(theirs["coverage"] - row["coverage"]) for theirs, row in pairs)
     size = max(abs(theirs["mean_size"] / row["mean_size"] - 1) for theirs, row in pairs)
+    return [f"{coverage:.4f}", f"{size:.2%}"]
+
+
+def main() -> None:
+    print(__doc__)
+    precisions = ["fp32", "bf16"][: 1 + has_bf16()]
+    with scratch() as folder:
+        manifest = write_manifest(folder / "test.csv", photos() / "test", PHOTOS)
+        for precision in precisions:
+            prepare(folder, manifest, precision)
+        calibration = str(folder / "calibration-fp32.json")
+        threshold = run("-c", f"import eacp; print(eacp.load_calibration({calibration!r}).threshold)").output
+        costs = alternate(
+            {
+                "plain loop, fp32": partial(run, HERE / "plain_loop.py", manifest, threshold, *METHODS),
+                "eacp, fp32, first run ever": partial(ours, folder, "fp32", "home"),
+                **{f"eacp, {each}": partial(ours, folder, each, "home/cache") for each in precisions},
+            }
+        )
+    plain, rows = costs["plain loop, fp32"], []
+    for name, cost in costs.items():
+        ratios = (f"{plain.seconds / cost.seconds:.2f}", f"{cost.megabytes / plain.megabytes:.2f}")
+        rows.append([name, f"{cost.seconds:.1f}", f"{cost.megabytes:.0f}", *ratios, *differences(plain, cost)])
+    show(["", "seconds", "peak MB", "times as fast", "times the memory", "coverage off by", "size off by"], *rows)
     print(
-        f"Goal: {4 if has_bf16() else 2.5}. The two differ by at most {coverage:.4f} in coverage, {size:.2%} in size."
+        "Goal: 4 in fp32 and 6 in bf16, in no more memory. Memory includes child processes, such as Prefect's server."
     )
 
 
