@@ -4,11 +4,14 @@ import asyncio
 import gc
 import os
 import socket
+import sqlite3
 import sys
 import threading
 import time
+from contextlib import closing
 from dataclasses import dataclass
 from http import HTTPStatus
+from pathlib import Path
 
 import uvicorn
 from filelock import FileLock
@@ -70,17 +73,43 @@ def _serve_dashboard(host: str, port: int) -> None:
     uvicorn.run(create, factory=True, host=host, port=port, access_log=False, timeout_graceful_shutdown=3)
 
 
-async def _serve_one_run(lock_path: str) -> None:
+def may_have_automations(database_url: str) -> bool:
+    """Whether Prefect's database may hold one. Only a SQLite file is asked."""
+    kind, _, path = database_url.partition(":///")
+    if not kind.startswith("sqlite") or "?" in path:
+        return True
+    if not Path(path).exists():
+        return False
+    try:
+        with closing(sqlite3.connect(path)) as database:
+            return bool(database.execute("SELECT 1 FROM automation").fetchone())
+    except sqlite3.Error:
+        return True
+
+
+def _serve_one_run(lock_path: str) -> None:
     """On loopback. A byte on its standard input lets it open the database, and then it prints its port.
 
     It stops when that pipe closes, so it outlives a Ctrl-C long enough to record it, and never outlives a killed run.
     """
     from prefect.server.api.server import create_app
+    from prefect.settings import (
+        PREFECT_API_DATABASE_CONNECTION_URL,
+        PREFECT_API_SERVICES_TRIGGERS_ENABLED,
+        temporary_settings,
+    )
 
     gc.freeze()  # as create_app collects
     app = create_app(ephemeral=True, final=True)
     if not os.read(sys.stdin.fileno(), 1):
         return
+    # The services that act on automations take a second to start.
+    is_needed = may_have_automations(PREFECT_API_DATABASE_CONNECTION_URL.value())
+    with temporary_settings({} if is_needed else {PREFECT_API_SERVICES_TRIGGERS_ENABLED: False}):
+        asyncio.run(_serve_until_closed(app, lock_path))
+
+
+async def _serve_until_closed(app: ASGIApp, lock_path: str) -> None:
     listener = socket.create_server(("127.0.0.1", 0))
     # asyncio does this only for a socket that names its protocol. Without it, each answer waits 40 ms for an ACK.
     listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
@@ -119,7 +148,7 @@ if __name__ == "__main__":
         case ["--embedded", lock]:
             gc.disable()  # until it has started: what it makes by then lives for good
             gc.set_threshold(100_000)
-            asyncio.run(_serve_one_run(lock))
+            _serve_one_run(lock)
             os._exit(0)  # all is stored, and the run is waiting
         case [host, port]:
             _serve_dashboard(host, int(port))
