@@ -5,21 +5,40 @@ import sqlite3
 import subprocess
 import sys
 import time
+import uuid
 from contextlib import closing
 
 import pandas as pd
 import pytest
 from mlflow import MlflowClient
+from prefect.events import emit_event
 
 
-def events(home):
+def events(home, name="eacp%"):
     with closing(sqlite3.connect(home / "prefect" / "prefect.db")) as database:
-        return [json.loads(row[0]) for row in database.execute("select payload from events where event like 'eacp%'")]
+        rows = database.execute("select payload from events where event like ? order by received", [name])
+        return [json.loads(payload) for (payload,) in rows]
+
+
+@pytest.fixture
+def new_events(shared_prefect, prefect_home):
+    """Those of this test, on the shared server. It stores events in order, so all are in once a last one is."""
+
+    def stored():
+        emit_event(last := uuid.uuid4().hex, {"prefect.resource.id": "test"})
+        deadline = time.monotonic() + 120
+        while not events(prefect_home, last):
+            assert time.monotonic() < deadline
+            time.sleep(0.05)
+        return events(prefect_home)
+
+    before = len(stored())
+    return lambda: stored()[before:]
 
 
 @pytest.mark.slow
 def test_late_labels_outrank_a_quiet_estimate_and_a_run_stores_only_what_is_new(
-    workplace, quick_eacp, home, mlflow_runs, fair_photos, make_photos, probabilities_of
+    workplace, quick_eacp, home, mlflow_runs, fair_photos, make_photos, probabilities_of, new_events, prefect_home
 ):
     def run(*more):
         done = quick_eacp("monitor", "inbox", "--model=demo:narrow@net.safetensors", "--calibration=fair", *more)
@@ -33,7 +52,7 @@ def test_late_labels_outrank_a_quiet_estimate_and_a_run_stores_only_what_is_new(
     clean = probabilities_of(make_photos(workplace / "inbox" / "monday", 1000, seed=5, labelled=False))
     (workplace / "inbox" / "labels.csv").write_text("file,label\nIMG_1.png,1\n")
     done = run("--step-size=1000")
-    assert ("Unsure" in done.stdout, "No row of labels.csv matches" in done.stderr, events(home)) == (True, True, [])
+    assert ("Unsure" in done.stdout, "No row of labels.csv matches" in done.stderr, new_events()) == (True, True, [])
 
     before = stored()
     make_photos(workplace / "inbox" / "tuesday", 1, seed=6, labelled=False)
@@ -42,10 +61,11 @@ def test_late_labels_outrank_a_quiet_estimate_and_a_run_stores_only_what_is_new(
     (workplace / "inbox" / "labels.csv").write_text("file,label\n" + rows)
     assert "ALERT: measured from 50 labels, the sets cover 0.46" in run().stdout
     assert stored() - before < 15_000  # the folder's digests alone take 64,000 bytes
-    assert not any(b"monday/999" in path.read_bytes() for path in home.rglob("*.db*"))
+    assert new_events()
+    assert not any(b"monday/999" in path.read_bytes() for path in [*home.rglob("*.db*"), *prefect_home.rglob("*.db*")])
 
     assert "Still low: measured from 50 labels" in run().stdout
-    ((event,), (logged,)) = events(home), mlflow_runs("eacp monitor")
+    ((event,), (logged,)) = new_events(), mlflow_runs("eacp monitor")
     assert (event["basis"], event["coverage"], event["n_labelled"]) == ("labels", 0.46, 50)
     assert event["estimated_coverage"] > 0.85
     assert (logged.data.tags["eacp.status"], logged.data.tags["eacp.basis"]) == ("low", "labels")
@@ -107,7 +127,7 @@ def test_a_monitor_is_quiet_then_warns_once_through_a_kill_and_an_outage(
 
 @pytest.mark.slow
 def test_labels_in_the_sheet_sound_the_alarm_and_the_commands_that_follow_run(
-    workplace, quick_eacp, home, fair_photos, make_photos, fade, probabilities_of
+    workplace, quick_eacp, home, fair_photos, make_photos, fade, probabilities_of, new_events
 ):
     def run():
         method = ["--method=raps", "--set=raps.penalty=0.2", "--set=randomise=false", "--alpha=0.2"]
@@ -125,7 +145,7 @@ def test_labels_in_the_sheet_sound_the_alarm_and_the_commands_that_follow_run(
     alert, again = run(), run()
     assert (alert.exit_code, "ALERT: measured from 30 labels" in alert.stdout) == (1, True), alert.stderr
     assert (again.exit_code, "Still low" in again.stdout, len(pd.read_csv("mine.csv"))) == (1, True, 30)
-    (event,) = events(home)
+    (event,) = new_events()
     printed = [line.strip() for line in alert.stdout.splitlines() if line.startswith("  eacp ")][-4:]
     assert (event["basis"], event["commands"]) == ("labels", printed)
     assert alert.stdout.rstrip().endswith(printed[-1])
@@ -144,7 +164,7 @@ def test_labels_in_the_sheet_sound_the_alarm_and_the_commands_that_follow_run(
     assert saved.exit_code == 0, saved.stderr
     fade(make_photos(workplace / "later", 64, seed=7, labelled=False))
     later = quick_eacp("monitor", "later", model, "--calibration=new.json", "--method=certified", "--fail-on-alert")
-    assert (later.exit_code, "Unsure: the guarantee lasts" in later.stdout, len(events(home))) == (0, True, 1)
+    assert (later.exit_code, "Unsure: the guarantee lasts" in later.stdout, len(new_events())) == (0, True, 1)
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 """`--none-label`, on saved outputs in which half of the rows belong to no class."""
 
 import json
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -109,7 +110,8 @@ def test_an_audit_takes_one_that_the_sets_were_made_without(said):
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("shared_prefect")
-def test_an_experiment_measures_coverage_over_the_rest(said):
+def test_an_experiment_measures_coverage_over_the_rest(said, used_home, home):
+    shutil.copytree(used_home, home, dirs_exist_ok=True)
     Path("e.yaml").write_text(
         "calibration: clean.csv\nshifts: new.csv\nnone_labels: other\nrepeats: 2\ndraws: 2\n"
         "methods: [auto, oracle, saocp, certified]"

@@ -77,6 +77,7 @@ def prefect_address(prefect_home):
 
     command = [sys.executable, "-P", PREFECT_SCRIPT, "--embedded", prefect_home / "start.lock"]
     settings = {"PREFECT_HOME": str(prefect_home / "prefect"), "PREFECT_SERVER_ANALYTICS_ENABLED": "false"}
+    settings["PREFECT_SERVER_SERVICES_EVENT_PERSISTER_FLUSH_INTERVAL"] = "0.5"
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     with subprocess.Popen(command, env=environment_for(prefect_home) | settings, **pipes) as server:
         os.write(server.stdin.fileno(), b"1")
