@@ -69,7 +69,7 @@ def _why_no_cuda() -> str | None:
         return f"torch {torch.__version__} was built without CUDA. Install a build with it. {OTHER_BUILD}"
     try:
         # This raises the reason every time, where is_available() warns of it once in a process.
-        torch.cuda.init()  # type: ignore[no-untyped-call]
+        torch.cuda.init()
     except Exception as error:  # torch has three types for it
         cause = re.split(r"\.\s|\n", str(error).strip())[0].rstrip(".")
         if "too old" in cause:

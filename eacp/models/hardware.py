@@ -108,7 +108,7 @@ def _cpu_has_bf16() -> bool:
     if not is_known_without_torch():
         import torch
 
-        if sys.platform == "darwin" or not torch.backends.mkldnn.is_available():  # type: ignore[no-untyped-call]
+        if sys.platform == "darwin" or not torch.backends.mkldnn.is_available():
             return False
         # An older torch cannot say, and then only Linux does.
         if hasattr(torch.cpu, "get_capabilities"):

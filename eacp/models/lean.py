@@ -49,11 +49,11 @@ class Stem(nn.Module):
 
     @torch.no_grad()
     def _pool(self, images: Tensor, signs: Tensor) -> _Pooled:
-        maps, moments = [], []
+        maps, moments, stored = [], [], (self._stored[0].clone(), self._stored[1].clone())
         for part in images.split(max(1, CPU_BATCH_BYTES // images[0].nbytes)):
             made = self.conv(part)
             # Several times as fast as var_mean. With a momentum of 0 it updates nothing.
-            moments.append(torch.stack(torch.batch_norm_update_stats(made, *map(torch.clone, self._stored), 0)))
+            moments.append(torch.stack(torch.batch_norm_update_stats(made, *stored, 0)))
             flip = torch.where(signs < 0, -1, 1).to(made.dtype)
             maps.append(self.pool(made.mul_(flip)).mul_(flip))
         shares = torch.tensor([[len(part) / len(images)] for part in maps])

@@ -75,7 +75,7 @@ def reduce_matrices(model: nn.Module, precision: str) -> nn.Module:
 
 
 def _try(model: nn.Module, trial: Tensor, *, backward: bool) -> Tensor:
-    scales = [layer.weight for layer in norm_layers(model).values()] if backward else []
+    scales: list[Any] = [layer.weight for layer in norm_layers(model).values()] if backward else []
     with torch.set_grad_enabled(backward):
         for scale in scales:
             scale.requires_grad_(True)

@@ -116,7 +116,7 @@ def _write_json_lines(path: Path, schema: pa.Schema, parts: Iterator[pa.Table], 
 
 
 def _write_csv(path: Path, schema: pa.Schema, parts: Iterator[pa.Table], _: SetsRecord) -> None:
-    inert = {"id": inert_path, "classes": cache(inert_json), "prediction": cache(_inert_class)}
+    inert: dict[str, Spelling] = {"id": inert_path, "classes": cache(inert_json), "prediction": cache(_inert_class)}
     with path.open("w", encoding="utf-8", newline="") as file:
         file.write(csv_line(schema.names, "\r\n"))
         for columns in _spelled(parts, _in_json() | inert):

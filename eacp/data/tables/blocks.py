@@ -114,7 +114,8 @@ def _as_array(text: str) -> Any:
     import pyarrow as pa
 
     content = text.encode()
-    return pa.Array.from_buffers(pa.binary(), 1, [None, *map(pa.py_buffer, (np.int32([0, len(content)]), content))])
+    offsets = np.array([0, len(content)], np.int32)
+    return pa.Array.from_buffers(pa.binary(), 1, [None, pa.py_buffer(offsets), pa.py_buffer(content)])
 
 
 def _read_block(text: str, delimiter: str, numbers: list[int], wanted: Wanted) -> Block | None:
