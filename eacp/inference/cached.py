@@ -26,8 +26,9 @@ from eacp.inference.references import DataRef, ModelRef
 from eacp.models.hardware import Hardware
 from eacp.store.entry import Entry
 from eacp.store.shards import Matrix
+from eacp.store.spool import Spool
 
-# Up to 256 MB of logits are read once and held. More are read again for each rule, and memory stays flat.
+# Up to 256 MB of logits are held. More are read again for each rule, from a spool: Parquet is ten times as slow.
 MOST_HELD_ENTRIES = 2**26
 
 
@@ -90,10 +91,19 @@ def _from_cache(cached: CachedPass, listing: InputSet) -> tuple[Outputs, Ints]:
     entry, classes = Entry(cached.key or ""), cached.plan.model.classes()
     stored, kept = cached.plan.rows(listing), kept_indices(listing, classes)
     allowed = None if kept is None else np.isin(np.arange(classes.count), kept)
+    spool, n_entries = Spool(), len(stored) * classes.count
+    is_held = n_entries <= MOST_HELD_ENTRIES
+    is_spooled = not is_held and spool.reserve(n_entries * np.float32().nbytes)
+
+    def decode(index: int) -> Matrix:
+        logits = entry.matrix("logits", index)
+        logits = logits if allowed is None else np.where(allowed, logits, -np.inf)
+        if is_spooled:
+            spool.add(index, logits)
+        return logits
 
     def read_chunks() -> Iterator[Matrix]:
-        for logits in entry.matrices("logits", cached.n_shards):
-            yield logits if allowed is None else np.where(allowed, logits, -np.inf)
+        return (spool[index] if index in spool else decode(index) for index in range(cached.n_shards))
 
     @cache
     def read_features() -> Matrix | None:
@@ -101,7 +111,7 @@ def _from_cache(cached: CachedPass, listing: InputSet) -> tuple[Outputs, Ints]:
         return features if features.size else None
 
     outputs = Outputs(read_chunks, len(stored), classes.count, read_features=read_features, allowed=allowed)
-    if len(stored) * classes.count <= MOST_HELD_ENTRIES:
+    if is_held:
         outputs.read_chunks = list(read_chunks()).copy
     if len(stored) == len(listing):
         return outputs, np.array(stored)

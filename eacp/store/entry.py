@@ -117,10 +117,12 @@ class Entry:
             remove(self.folder)
 
     def matrices(self, column: str, n_shards: int) -> Iterator[Matrix]:
-        for index in range(n_shards):
-            try:
-                yield read_matrix(self.shard_path(index), column)
-            except (OSError, pa.ArrowException) as error:
-                with suppress(OSError, CacheError):
-                    remove(self.manifest_path)  # so that the next run checks every shard
-                raise CacheError(f"{self.shard_path(index)} is lost or damaged. Run again to remake it.") from error
+        return (self.matrix(column, index) for index in range(n_shards))
+
+    def matrix(self, column: str, index: int) -> Matrix:
+        try:
+            return read_matrix(self.shard_path(index), column)
+        except (OSError, pa.ArrowException) as error:
+            with suppress(OSError, CacheError):
+                remove(self.manifest_path)  # so that the next run checks every shard
+            raise CacheError(f"{self.shard_path(index)} is lost or damaged. Run again to remake it.") from error

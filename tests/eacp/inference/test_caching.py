@@ -68,7 +68,7 @@ def test_two_passes_decode_each_image_once_if_there_is_room(plan, monkeypatch, s
     wanted = logits(alone := run(plan("eta")))
     Entry(alone.key).remove()
     decoders._latest.cache_clear()
-    monkeypatch.setattr(decoders, "MOST_OF_FREE_DISK", share_of_disk)
+    monkeypatch.setattr("eacp.store.spool.MOST_OF_FREE_DISK", share_of_disk)
     monkeypatch.setattr(preprocessing, "decode", decode := Mock(wraps=preprocessing.decode))
     _, adapted = (run(replace(plan(adapter), shares_pictures=True)) for adapter in ("none", "eta"))
     assert decode.call_count == decodings

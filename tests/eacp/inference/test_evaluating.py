@@ -27,8 +27,11 @@ pytestmark = pytest.mark.filterwarnings("ignore:On photos, accuracy:eacp.EacpWar
 CPU = Hardware("cpu", "fp32", 0)
 
 
-@pytest.mark.parametrize("held", [0, 10**6])
-def test_a_quantile_for_each_batch_follows_the_order_of_arrival(plan, monkeypatch, held):
+@pytest.mark.parametrize(
+    ("held", "share_of_disk"), [(10**6, 0.25), (0, 0.25), (0, 0)], ids=["held", "spooled", "reread"]
+)
+def test_a_quantile_for_each_batch_follows_the_order_of_arrival(plan, monkeypatch, held, share_of_disk):
+    monkeypatch.setattr("eacp.store.spool.MOST_OF_FREE_DISK", share_of_disk)
     monkeypatch.setattr("eacp.inference.cached.MOST_HELD_ENTRIES", held)
     cached = cache_pass(plan(shuffle_seed=None), CPU)
     rows = pd.read_parquet(Entry(cached.key).folder).sort_values("id")
