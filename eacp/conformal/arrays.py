@@ -1,5 +1,8 @@
 """Array types, and the checks on what callers pass as arrays and levels."""
 
+import math
+import threading
+import weakref
 from typing import Any
 
 import numpy as np
@@ -12,12 +15,41 @@ Ints = NDArray[np.int64]
 Mask = NDArray[np.bool_]
 
 
+class Allowance:
+    """Hands out arrays for as long as those that are alive stay within a number of bytes."""
+
+    def __init__(self, n_bytes: int) -> None:
+        self.free = n_bytes
+        # An array may be collected while its own thread holds the lock.
+        self._lock = threading.RLock()
+
+    def empty(self, shape: tuple[int, ...], dtype: np.dtype[Any]) -> NDArray[Any] | None:
+        n_bytes = math.prod(shape) * dtype.itemsize
+        if n_bytes > self.free:
+            return None
+        array = np.empty(shape, dtype)
+        self._add(-n_bytes)
+        weakref.finalize(array, self._add, n_bytes)
+        return array
+
+    def _add(self, n_bytes: int) -> None:
+        with self._lock:
+            self.free += n_bytes
+
+
+# For copies of callers' outputs, from which figures are worked out when they are asked for. Beyond it they are worked
+# out at once, so that neither a large matrix nor a long list of sets fills the memory.
+COPIES = Allowance(2**29)
+
+
 def is_tensor(values: Any) -> bool:
     return hasattr(values, "detach")
 
 
 def to_numpy(values: Any, what: str) -> NDArray[Any]:
     """View an array, tensor or list as a NumPy array of real numbers."""
+    if type(values) is np.ndarray and values.dtype.kind == "f":
+        return values
     if is_tensor(values):
         values = values.detach().cpu()
         # NumPy has no bfloat16, and float32 holds every half-precision value exactly.

@@ -11,7 +11,7 @@ import numpy as np
 
 from eacp.conformal.arrays import Floats
 from eacp.conformal.outputs import Outputs
-from eacp.conformal.stats import CalibrationStats
+from eacp.conformal.profile import Profile
 
 # The one fitted constant: the weights apply in full once the confidences are this far from calibration's.
 FULL_DISTANCE = 1 / 6
@@ -20,15 +20,15 @@ TINY = 1e-30
 
 
 def class_weights(
-    calibration: CalibrationStats, outputs: Outputs, full_distance: float = FULL_DISTANCE, *, if_surer: bool = True
+    profile: Profile, outputs: Outputs, full_distance: float = FULL_DISTANCE, *, if_surer: bool = True
 ) -> Floats | None:
     """None where the model is as confident as it was; without ``if_surer``, also where it is more so."""
-    distance = _distance(calibration.scores.confidence, outputs.summary.confidence, either_way=if_surer)
+    distance = _distance(profile.scores.confidence, outputs.summary.confidence, either_way=if_surer)
     strength = min(1, distance / full_distance)
     if not strength:
         return None
-    key = ("class weights", calibration.class_shares.mean.tobytes(), calibration.n)
-    return outputs.memoised(key, lambda: balancing_weights(calibration, outputs.spread(BALANCING_ENTRIES))) ** strength
+    key = ("class weights", profile.class_shares.mean.tobytes(), profile.n)
+    return outputs.memoised(key, lambda: balancing_weights(profile, outputs.spread(BALANCING_ENTRIES))) ** strength
 
 
 def _distance(first: Floats, second: Floats, *, either_way: bool) -> float:
@@ -39,18 +39,18 @@ def _distance(first: Floats, second: Floats, *, either_way: bool) -> float:
     return max(0.0, float((np.abs(lower) if either_way else lower).max()) - math.sqrt(1 / len(first) + 1 / len(second)))
 
 
-def balancing_weights(calibration: CalibrationStats, sample: Outputs) -> Floats:
+def balancing_weights(profile: Profile, sample: Outputs) -> Floats:
     """Sinkhorn's iteration."""
     probabilities = np.concatenate([block.probabilities for block in sample.blocks()])
     kept = probabilities.any(axis=0)  # a masked class has no share to restore
     probabilities = probabilities[:, kept] + TINY
-    before, variance = (values[kept] for values in calibration.class_shares)
+    before, variance = (values[kept] for values in profile.class_shares)
     total = before.sum() + TINY
     before, now = before / total, probabilities.mean(axis=0)
 
     # With few rows for each class, most of the difference in shares is luck. Restore only the rest.
     pooled = (before + now) / 2
-    luck = ((variance / total**2 / calibration.n + probabilities.var(axis=0) / sample.n_rows) / pooled).sum()
+    luck = ((variance / total**2 / profile.n + probabilities.var(axis=0) / sample.n_rows) / pooled).sum()
     seen = ((before - now) ** 2 / pooled).sum()
     target = now + (1 - luck / seen if seen > luck else 0) ** 2 * (before - now) + TINY
 

@@ -192,11 +192,13 @@ class Calibration:
         few, settings = None if known is None else read_known(known, *reading), rule_settings(seed=seed)
         found = triage(self._stats, outputs, limit, few, seed)
         rule = CERTIFIED if found.is_guarantee else AUTO
-        return Decisions(
-            found,
-            self._stats.origin,
-            lambda: predict_sets(self._stats, outputs, rule, settings, known=few)._for_caller(self.classes, index),
-        )
+        own = outputs.own_copy()
+
+        def make_sets() -> PredictionSets:
+            return predict_sets(self._stats, own or outputs, rule, settings, known=few)._for_caller(self.classes, index)
+
+        # Without a copy they cannot wait, as the caller may overwrite the outputs.
+        return Decisions(found, self._stats.origin, make_sets if own else make_sets())
 
     def is_unfamiliar(self, logits: Any, *, probabilities: bool | None = None, classes: Any = None) -> bool | None:
         """Whether these rows lie where the calibration's did not, so that no estimate of coverage is to be trusted.
@@ -259,16 +261,18 @@ def calibrate(
         )
     none_labels = check_none_labels(none_labels)
     alpha, (matrix, names) = check_alpha(alpha), name_columns(logits, labels, classes, none_labels)
-    outputs = as_outputs(matrix, probabilities, features)
+    given = as_outputs(matrix, probabilities, features)
+    outputs = given.own_copy() or given
+    outputs.read_features = given.read_features
     outputs.groups = None if groups is None else read_groups(groups, outputs.n_rows)
     outputs.origin = Origin(class_names=names, none_labels=none_labels)
     warn_of_other_order(index_of(logits, outputs.n_rows), labels)
     evidence = Evidence.of(outputs, check_labels(labels, outputs.n_rows, outputs.n_classes, names, none_labels))
     evidence.warn_of_rows()
-    calibration = Calibration(summarise(evidence, alpha))
+    stats = summarise(evidence, alpha)
     if not allow_chance:
-        warn_of_labels(evidence.outputs.summary.predicted, evidence.labels, outputs.n_classes)
-    return calibration
+        warn_of_labels(evidence.glance.predicted, evidence.labels, outputs.n_classes)
+    return Calibration(stats.settled() if outputs is given else stats)
 
 
 def load_calibration(path: str | os.PathLike[str]) -> Calibration:

@@ -15,6 +15,7 @@ from eacp.conformal.estimate import COLDEST, HOTTEST
 from eacp.conformal.evidence import ClassShares, Scores
 from eacp.conformal.familiar import MOST_COLUMNS, MOST_ROWS, ONE_IN, Familiar
 from eacp.conformal.origin import Origin
+from eacp.conformal.profile import Profile
 from eacp.conformal.quantile import order_statistic
 from eacp.conformal.stats import CalibrationStats
 from eacp.conformal.strata import Groups
@@ -77,7 +78,7 @@ def is_calibration_file(path: Path) -> bool:
 
 
 def to_json(calibration: CalibrationStats) -> dict[str, Any]:
-    origin, scores, shares = calibration.origin, calibration.scores, calibration.class_shares
+    origin, scores, shares = calibration.origin, calibration.scores, calibration.profile.class_shares
     return {
         "format": FORMAT_NAME,
         "version": FORMAT_VERSION,
@@ -86,10 +87,10 @@ def to_json(calibration: CalibrationStats) -> dict[str, Any]:
         "n": calibration.n,
         "n_classes": calibration.n_classes,
         "probabilities": calibration.are_probabilities,
-        "high_entropy": calibration.high_entropy,
-        "temperature": calibration.temperature,
-        "coverage_offset": calibration.coverage_offset,
-        "mass": calibration.mass,
+        "high_entropy": calibration.profile.high_entropy,
+        "temperature": calibration.profile.temperature,
+        "coverage_offset": calibration.profile.coverage_offset,
+        "mass": calibration.profile.mass,
         "origin": {
             "model": origin.model,
             "fingerprint": origin.fingerprint,
@@ -109,7 +110,7 @@ def to_json(calibration: CalibrationStats) -> dict[str, Any]:
         "left_out": calibration.left_out.tolist(),
         "groups": None if calibration.groups is None else calibration.groups.tolist(),
         "classes": {"mean": shares.mean.tolist(), "variance": shares.variance.tolist()},
-        "familiar": calibration.familiar and _familiar_to_json(calibration.familiar),
+        "familiar": calibration.profile.familiar and _familiar_to_json(calibration.profile.familiar),
         "certificate": calibration.certificate and _certificate_to_json(calibration.certificate),
         "adapted": calibration.adapted and to_json(calibration.adapted),
     }
@@ -133,20 +134,23 @@ def from_json(saved: dict[str, Any]) -> CalibrationStats:
     adapted = from_json(saved["adapted"]) if saved.get("adapted") else None
     _require(not adapted or (adapted.n, adapted.n_classes, adapted.alpha) == (n, n_classes, alpha), "adapted")
     origin = _origin(saved.get("origin", {}), n_classes)
-    return CalibrationStats(
-        threshold=threshold,
-        alpha=alpha,
-        n=n,
-        n_classes=n_classes,
-        are_probabilities=bool(saved["probabilities"]),
+    profile = Profile(
         high_entropy=_number(saved, "high_entropy", 0, MOST_PROBABILITY * math.log(n_classes)),
         temperature=_number(saved, "temperature", COLDEST / 2, HOTTEST * 2),
         coverage_offset=_number(saved, "coverage_offset", -MOST_PROBABILITY, MOST_PROBABILITY),
         mass=_number(saved, "mass", 0, MOST_PROBABILITY),
         scores=scores,
         class_shares=ClassShares(*(_array(saved["classes"], name, n_classes) for name in ("mean", "variance"))),
-        labels=None if labels is None else labels.astype(np.int64),
         familiar=_familiar(saved["familiar"], n_classes) if saved.get("familiar") else None,
+    )
+    return CalibrationStats(
+        threshold=threshold,
+        alpha=alpha,
+        n=n,
+        n_classes=n_classes,
+        are_probabilities=bool(saved["probabilities"]),
+        profile=profile,
+        labels=None if labels is None else labels.astype(np.int64),
         origin=origin,
         left_out=_optional_array(saved, "left_out", MOST_PROBABILITY),
         adapted=adapted,

@@ -26,17 +26,17 @@ class Decisions:
         is_guarantee: Whether that is labels of the new data. If not, the limit holds only if nothing has shifted.
     """
 
-    def __init__(self, triage: Triage, origin: Origin, make_sets: Callable[[], PredictionSets]) -> None:
+    def __init__(self, triage: Triage, origin: Origin, sets: PredictionSets | Callable[[], PredictionSets]) -> None:
         self.accepted = triage.accepted
         self.prediction = _named(triage.predicted, origin)
         self.accepted_share = triage.accepted_share
         self.basis, self.is_guarantee = triage.basis, triage.is_guarantee
-        self._text, self._make_sets = triage.describe(), make_sets
+        self._text, self._sets = triage.describe(), sets
 
     @cached_property
     def sets(self) -> PredictionSets:
         """Each row's set, for the reviewer."""
-        return self._make_sets()
+        return self._sets() if callable(self._sets) else self._sets
 
     def __len__(self) -> int:
         return len(self.accepted)

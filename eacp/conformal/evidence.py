@@ -1,5 +1,6 @@
 """The labelled rows that a calibration is made from, and what is worked out once for every α."""
 
+import math
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
@@ -7,11 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from eacp.conformal.arrays import Floats, Ints
-from eacp.conformal.blocks import Block, RowSummary, pick
+from eacp.conformal.blocks import LEAST_FOR_LOGS, ROUGH_ERROR, Block, RowSummary, pick
 from eacp.conformal.classes import NO_CLASS
 from eacp.conformal.estimate import fit_temperature
 from eacp.conformal.familiar import Familiar, choose_rows, directions_for, find_familiar, sketch
 from eacp.conformal.outputs import Outputs
+from eacp.conformal.quantile import conformal_rank, conformal_threshold
 from eacp.errors import InputError, warn
 
 
@@ -34,6 +36,15 @@ class ClassShares(NamedTuple):
     variance: Floats
 
 
+class Glance(NamedTuple):
+    """What one quick reading tells of each row."""
+
+    predicted: Ints
+    peak: Floats
+    rough_log_probability: Floats
+    """Of the true label."""
+
+
 @dataclass(eq=False)
 class Evidence:
     outputs: Outputs
@@ -53,7 +64,7 @@ class Evidence:
 
     def warn_of_rows(self) -> None:
         """Of all the rows that a user gave, and not again for each α or each part of them."""
-        if self.outputs.are_probabilities and (self.scores.confidence == 1).all():
+        if self.outputs.are_probabilities and (self.glance.peak == 1).all():
             warn(
                 "The model is certain of every row, as a single tree is, so neither auto nor an estimate can see a "
                 "shift. Only labels can, as with certified. Without them, use a smoother model, such as a forest."
@@ -62,6 +73,24 @@ class Evidence:
             warn(
                 f"Left out {count:,} of the {count + len(self.labels):,} calibration rows, as they belong to no class."
             )
+
+    def threshold(self, alpha: float) -> float:
+        """τ_D, for which only the rows that float32 puts near it need float64."""
+        rough, place = self.glance.rough_log_probability, conformal_rank(self.outputs.n_rows, alpha) - 1
+        if place < 0 or (near := np.partition(rough, place)[place]) < math.log(LEAST_FOR_LOGS):
+            return conformal_threshold(self.scores.probability, alpha)
+        is_below = rough < near - 2 * ROUGH_ERROR
+        close = np.flatnonzero(~is_below & (rough <= near + 2 * ROUGH_ERROR))
+        exact = self.outputs.take(close).probability_of(self.labels[close])
+        return float(np.sort(exact)[place - np.count_nonzero(is_below)])
+
+    @cached_property
+    def glance(self) -> Glance:
+        def of(block: Block) -> Glance:
+            rough = block.rough_log_probability_of(self.labels[block.rows])
+            return Glance(block.values.argmax(axis=1), block.peaks[:, 0].astype(np.float64), rough)
+
+        return Glance(*map(np.concatenate, zip(*self.outputs.map(of), strict=True)))
 
     @property
     def scores(self) -> Scores:

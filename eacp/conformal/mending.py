@@ -156,9 +156,9 @@ def take_survey(calibration: CalibrationStats, outputs: Outputs | None) -> Surve
     few = positions[np.argsort(sample.summary.entropy)[:: math.ceil(len(positions) / WIDTH_ROWS)]] - centre
     position_width, direction_width = (max(float(np.median(each)), 1e-3) for each in _distances(few, few))
 
-    usual = max(calibration.temperature, COLDEST_TRUSTED)
-    followed = _following_weights(Reweighting(0.0, usual)(logs), calibration.class_shares.mean)
-    balanced = np.log(balancing_weights(calibration, sample))
+    usual = max(calibration.profile.temperature, COLDEST_TRUSTED)
+    followed = _following_weights(Reweighting(0.0, usual)(logs), calibration.profile.class_shares.mean)
+    balanced = np.log(balancing_weights(calibration.profile, sample))
     return Survey(balanced, usual * np.log(followed), floor, centre, (position_width, direction_width))
 
 

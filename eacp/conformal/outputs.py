@@ -12,8 +12,8 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from eacp.conformal.arrays import Floats, Ints, Mask, is_tensor, to_numpy
-from eacp.conformal.blocks import Block, RowSummary, from_logits, from_probabilities, look_like_probabilities
+from eacp.conformal.arrays import COPIES, Floats, Ints, Mask, is_tensor, to_numpy
+from eacp.conformal.blocks import Block, RowSummary, look_like_probabilities
 from eacp.conformal.classes import NO_CLASS
 from eacp.conformal.origin import Origin
 from eacp.errors import InputError, warn
@@ -36,7 +36,7 @@ LEAST_LOG_PROBABILITY = -50.0
 
 @dataclass(eq=False)
 class Outputs:
-    """An N × K matrix of logits or probabilities that is never converted, or even held, whole."""
+    """An N × K matrix of logits or probabilities that is never converted whole, and need not be held so."""
 
     read_chunks: Callable[[], Iterable[Any]]
     n_rows: int
@@ -73,9 +73,7 @@ class Outputs:
 
     def map(self, work: Callable[[Block], T]) -> Iterator[T]:
         """In the blocks' order, though several may be worked on at once."""
-        threads = thread_count() if self.n_rows * self.n_classes > 2 * BLOCK_ENTRIES else 1
-        slices = ((rows, to_numpy(values, "outputs")) for rows, values in self._slices())
-        return in_order(lambda each: work(self._block(*each)), slices, threads)
+        return in_order(lambda each: work(self._block(*each)), self._arrays(), self._threads())
 
     @cached_property
     def summary(self) -> RowSummary:
@@ -92,7 +90,11 @@ class Outputs:
         """Of the rows that belong to a class, and no others."""
         has_class = labels != NO_CLASS
         columns = np.where(has_class, labels, 0)
-        found: Floats = np.concatenate([*self.map(lambda block: block.probability_of(columns[block.rows]))])[has_class]
+
+        def read() -> Floats:
+            return np.concatenate([*self.map(lambda block: block.probability_of(columns[block.rows]))])
+
+        found: Floats = self.memoised(("probability of", columns.tobytes()), read)[has_class]
         return found
 
     def features(self) -> Any:
@@ -154,9 +156,27 @@ class Outputs:
         sample = np.concatenate(chunks)
         return Outputs([sample].copy, len(sample), self.n_classes, self.are_probabilities)
 
-    def _block(self, rows: slice, values: Any) -> Block:
-        copy = np.array(values, np.float64, order="C")
-        return from_probabilities(rows, copy) if self.are_probabilities else from_logits(rows, copy, self._totals[rows])
+    def own_copy(self) -> "Outputs | None":
+        """The bare matrix, where no caller can overwrite it, for work that is put off. None if there is no room."""
+        first = next(slices := self._arrays())
+        if (copy := COPIES.empty((self.n_rows, self.n_classes), first[1].dtype)) is None:
+            return None
+        copy[first[0]] = first[1]
+        if first[0].stop < self.n_rows:
+            deque(in_order(lambda each: np.copyto(copy[each[0]], each[1]), slices, self._threads()), 0)
+        own = Outputs([copy].copy, self.n_rows, self.n_classes, self.are_probabilities)
+        if "summary" in vars(self):
+            own.summary = self.summary
+        return own
+
+    def _threads(self) -> int:
+        return thread_count() if self.n_rows * self.n_classes > 2 * BLOCK_ENTRIES else 1
+
+    def _block(self, rows: slice, values: NDArray[Any]) -> Block:
+        return Block.of(rows, values, self.are_probabilities, self._totals[rows])
+
+    def _arrays(self) -> Iterator[tuple[slice, NDArray[Any]]]:
+        return ((rows, to_numpy(values, "outputs")) for rows, values in self._slices())
 
     def _slices(self) -> Iterator[tuple[slice, Any]]:
         block_rows = max(1, BLOCK_ENTRIES // self.n_classes)
@@ -234,9 +254,10 @@ def in_order(work: Callable[[Item], T], items: Iterable[Item], threads: int) -> 
 
     Only a few items are under way at a time, so memory stays flat.
     """
-    if threads == 1:
-        yield from map(work, items)
-        return
+    return map(work, items) if threads == 1 else _in_threads(work, items, threads)
+
+
+def _in_threads(work: Callable[[Item], T], items: Iterable[Item], threads: int) -> Iterator[T]:
     with ThreadPoolExecutor(threads) as pool:
         pending: deque[Future[T]] = deque()
         for item in items:

@@ -1,6 +1,7 @@
 """Apply a rule to outputs: the one place where sets are made."""
 
 import math
+from collections import deque
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -9,24 +10,24 @@ import numpy as np
 
 from eacp.conformal.arrays import Floats, Ints, Mask
 from eacp.conformal.audit import TOLERATED_SHORTFALL
-from eacp.conformal.balance import class_weights
+from eacp.conformal.basis import Basis, Maker
 from eacp.conformal.blocks import Block, Selector, Threshold
 from eacp.conformal.classes import NO_CLASS
-from eacp.conformal.estimate import mass_inside
-from eacp.conformal.familiar import Confidences
+from eacp.conformal.doubt import Doubt
 from eacp.conformal.known import Known
 from eacp.conformal.outputs import Outputs
 from eacp.conformal.rules import check_strata
 from eacp.conformal.rules.base import AnyRule, Rule, RuleSettings
 from eacp.conformal.rules.certified import certify, digest_of
 from eacp.conformal.rules.split import SPLITCP
-from eacp.conformal.sets import Basis, Maker, PredictionSets
+from eacp.conformal.sets import PredictionSets
 from eacp.conformal.stats import CalibrationStats
 from eacp.conformal.strata import Stratified
 from eacp.errors import InputError, ShortageWarning, warn
 
 # By how much the estimate falls short of the target.
 CLEAR_SHORTFALL, STRONG_SHORTFALL = TOLERATED_SHORTFALL, 0.2
+NO_ROWS = np.zeros(0, np.int64)
 
 
 def fit_rule(
@@ -79,44 +80,35 @@ def predict_sets(
     select, division = (select.select, select.division) if isinstance(select, Stratified) else (select, None)
     if division and (shortage := division.describe_shortage(calibration.origin.class_names)):
         warn(shortage, ShortageWarning)
-    bits = np.empty((outputs.n_rows, math.ceil(outputs.n_classes / 8)), np.uint8)
-    # A run of one easy class makes a model surer. That costs auto only larger sets, but here it is a false alarm.
-    weights = None if rule.estimate_is_circular else class_weights(calibration, outputs, if_surer=False)
+    bits, spent = np.empty((outputs.n_rows, (outputs.n_classes + 7) // 8), np.uint8), NO_ROWS
 
-    def fill(block: Block) -> float:
-        mask = _finish(select, outputs, settings, block)
-        bits[block.rows] = np.packbits(mask, axis=1)
-        return 0 if rule.estimate_is_circular else mass_inside(block, mask, calibration.temperature, weights)
+    def fill(block: Block) -> None:
+        bits[block.rows] = np.packbits(_finish(select, outputs, settings, block), axis=1)
 
-    estimate = float(np.clip(sum(outputs.map(fill)) / outputs.n_rows + calibration.coverage_offset, 0, 1))
-    spent, counted = np.zeros(0, np.int64), outputs.summary.entropy
+    deque(outputs.map(fill), 0)
     if known is not None:
         spent = outputs.data_order()[known.rows]
         bits[spent] = 0
         rows, classes = known.in_scope()
         bits[outputs.data_order()[rows], classes // 8] = 128 >> classes % 8
-        counted = np.delete(counted, spent) if len(spent) < outputs.n_rows else counted
     certificate = calibration.certificate if rule.uses_known else None
     stratum = "" if division is None else f" in each {'class' if division.by_class else 'group'}"
     stratum += " that has a threshold of its own" * bool(division and division.pooled)
     promise = certificate.promise(calibration.alpha, stratum) if certificate else None
-    saw_all = rule.sees_labels or _is_calibration_data(calibration, outputs)
-    thresholds = np.full(outputs.n_rows, select.value if isinstance(select, Threshold) else np.nan)
-    thresholds[spent] = np.nan
-    return PredictionSets(
+    doubt = Doubt(
+        calibration.profile,
+        calibration.left_out,
+        outputs,
         bits,
-        outputs.n_classes,
-        outputs.summary,
-        entropy_quantile=float(np.quantile(counted, settings.level(calibration.alpha))),
-        estimated_coverage=None if rule.estimate_is_circular else estimate,
-        details=select.details if isinstance(select, Threshold) else {},
-        basis=Basis(calibration.alpha, spent, saw_all, promise, division),
-        none_labels=calibration.origin.none_labels,
-        confidences=None
-        if outputs.origin.adapter
-        else Confidences(calibration.scores.confidence, outputs.summary.confidence),
-        maker=Maker(rule.name, thresholds),
+        spent,
+        settings.level(calibration.alpha),
+        can_estimate=not rule.estimate_is_circular,
+        sees_labels=rule.sees_labels,
+        are_frozen=not outputs.origin.adapter,
     )
+    maker = Maker(rule.name, select if isinstance(select, Threshold) else Threshold(math.nan))
+    basis = Basis(calibration.alpha, spent, promise, division)
+    return PredictionSets(bits, outputs.n_classes, doubt, basis, maker, calibration.origin.none_labels)
 
 
 def own_labels(calibration: CalibrationStats, outputs: Outputs) -> Known | None:
@@ -138,15 +130,6 @@ def check_width(calibration: CalibrationStats, outputs: Outputs) -> None:
             f"These outputs have {outputs.n_classes:,} classes, but the calibration had "
             f"{calibration.n_classes:,}. Use the same model for both, with a row for each example."
         )
-
-
-def _is_calibration_data(calibration: CalibrationStats, outputs: Outputs) -> bool:
-    """Other data can have the same confidences where they take few values, as a single tree's do."""
-    if outputs.n_rows not in (calibration.n, calibration.n + len(calibration.left_out)):
-        return False
-    given = np.append(calibration.scores.confidence, calibration.left_out)[: outputs.n_rows]
-    before, now = np.sort(given), np.sort(outputs.summary.confidence)
-    return bool(np.allclose(before, now, rtol=0, atol=1e-9)) and len(np.unique(before)) > 8
 
 
 def sweep(outputs: Outputs, selectors: list[Selector], labels: Ints | None) -> tuple[Floats, Floats]:
@@ -206,7 +189,7 @@ class Shift(NamedTuple):
 
 def is_unfamiliar(calibration: CalibrationStats, outputs: Outputs) -> bool | None:
     check_width(calibration, outputs)
-    return None if calibration.familiar is None else calibration.familiar.is_left_by(outputs)
+    return None if calibration.profile.familiar is None else calibration.profile.familiar.is_left_by(outputs)
 
 
 def measure_shift(calibration: CalibrationStats, outputs: Outputs) -> Shift:

@@ -11,39 +11,22 @@ from numpy.typing import NDArray
 from eacp.conformal import metrics
 from eacp.conformal.arrays import Floats, Ints, Mask
 from eacp.conformal.audit import Audit, audit_counts
+from eacp.conformal.basis import Basis, Maker
 from eacp.conformal.blocks import RowSummary
 from eacp.conformal.breakdown import Breakdown, Coverage
 from eacp.conformal.classes import NO_CLASS, Name
+from eacp.conformal.doubt import Doubt, Settled
 from eacp.conformal.familiar import Confidences
 from eacp.conformal.frames import are_indices, as_label_array, check_labels
 from eacp.conformal.indexed import by_position, warn_of_other_order
 from eacp.conformal.known import draw_rows, read_known
-from eacp.conformal.strata import Division, read_groups
+from eacp.conformal.strata import read_groups
 from eacp.conformal.tripwire import warn_of_labels
 from eacp.errors import InputError, list_some, require_package, warn
 
 _ONES_IN_BYTE = np.array([byte.bit_count() for byte in range(256)], np.uint8)
 # NumPy has its own from 2.0.
 _count_ones = getattr(np, "bitwise_count", _ONES_IN_BYTE.__getitem__)
-
-
-class Basis(NamedTuple):
-    """What the sets rest on."""
-
-    alpha: float
-    spent: Ints
-    """The rows whose labels were known, and are their sets."""
-    saw_all_labels: bool
-    guarantee: str | None
-    division: Division | None = None
-
-
-class Maker(NamedTuple):
-    """The rule that really ran."""
-
-    rule: str
-    thresholds: Floats
-    """For each row, the least probability that its set admits. NaN where no such number made the set."""
 
 
 class NoneCount(NamedTuple):
@@ -61,10 +44,6 @@ class PredictionSets:
     belong to a class, so not those with one of the calibration's ``none_labels``.
 
     Attributes:
-        sizes: The number of classes in each set.
-        entropy_quantile: u, the β-quantile of the rows' entropies, in nats.
-        estimated_coverage: An estimate made without labels. It is no guarantee. None for ``mass`` and ``auto``, which
-            choose their sets by the same quantity, and for ``certified``.
         guarantee: For ``certified``, its promise in words. None for the rules that promise nothing under shift.
         details: What the rule found: ``effective_sample_size`` for ``wcp``, ``radius`` for ``rc``.
     """
@@ -73,31 +52,18 @@ class PredictionSets:
         self,
         bits: NDArray[np.uint8],
         n_classes: int,
-        rows: RowSummary,
-        entropy_quantile: float,
-        estimated_coverage: float | None,
-        details: dict[str, float],
+        doubt: Doubt | Settled,
         basis: Basis,
         maker: Maker,
         none_labels: Sequence[str] = (),
-        confidences: Confidences | None = None,
     ) -> None:
-        self._bits = bits
-        self._n_classes = n_classes
-        self._rows = rows
+        self._bits, self._n_classes, self._doubt = bits, n_classes, doubt
+        self._basis, self._maker, self._none_labels = basis, maker, none_labels
         self._names: list[Name] | None = None
         self._index: Any = None
         self._doubts_labels = False
-        self._basis, self._maker = basis, maker
-        self._none_labels, self._confidences = none_labels, confidences
-        self._counted = np.ones(len(bits), bool)
-        self._counted[basis.spent] = len(basis.spent) == len(bits)
         self._seeds: set[int] = set()
-        self.guarantee = basis.guarantee
-        self.sizes: Ints = _count_ones(bits).sum(axis=1, dtype=np.int64)
-        self.entropy_quantile = entropy_quantile
-        self.estimated_coverage = estimated_coverage
-        self.details = details
+        self.guarantee, self.details = basis.guarantee, maker.threshold.details
 
     def __len__(self) -> int:
         return len(self._bits)
@@ -126,6 +92,25 @@ class PredictionSets:
         return importlib.import_module("pandas").DataFrame(columns, index=self._index)
 
     @cached_property
+    def sizes(self) -> Ints:
+        """The number of classes in each set."""
+        sizes: Ints = _count_ones(self._bits).sum(axis=1, dtype=np.int64)
+        return sizes
+
+    @cached_property
+    def entropy_quantile(self) -> float:
+        """u, the β-quantile of the rows' entropies, in nats."""
+        return self._doubt.entropy_quantile
+
+    @cached_property
+    def estimated_coverage(self) -> float | None:
+        """An estimate made without labels. It is no guarantee.
+
+        None for ``mass`` and ``auto``, which choose their sets by the same quantity, and for ``certified``.
+        """
+        return self._doubt.estimated_coverage
+
+    @cached_property
     def mask(self) -> Mask:
         """Shape (rows, classes): whether each class is in each set. The columns are in the calibration's order."""
         return np.unpackbits(self._bits, axis=1, count=self._n_classes).view(np.bool_)
@@ -141,7 +126,7 @@ class PredictionSets:
                 "p-values compare the frozen model's outputs, and only the adapted model ran. "
                 "Call predict(data, p_values=True), which runs both."
             )
-        return self._confidences.p_values()
+        return self._confidences.p_values()[-len(self) :]
 
     @property
     def own_guarantee(self) -> list[Name]:
@@ -149,7 +134,7 @@ class PredictionSets:
 
         Those with too few labels share a threshold, and are not listed. ``splitcp``'s holds only without shift.
         """
-        if (division := self._basis.division) is None or self._basis.saw_all_labels:
+        if (division := self._basis.division) is None or self._doubt.saw_all_labels:
             return []
         members = sorted(division.own + division.unbounded)
         return list(map(self._name, members)) if division.by_class else members
@@ -230,7 +215,7 @@ class PredictionSets:
         """
         known = by_position(known, self._index, self._seeds, self._basis.spent)
         rows, labels = drawn = read_known(known, len(self), self._n_classes, self._names, self._none_labels)
-        alpha, spent, saw_all, *_ = self._basis
+        alpha, spent, saw_all = self._basis.alpha, self._basis.spent, self._doubt.saw_all_labels
         if saw_all or (used := np.intersect1d(rows, spent)).size:
             which = "All these rows' labels" if saw_all else f"The labels of row {list_some([*map(str, used)])}"
             remedy = "Audit sets for other data, made without its labels" if saw_all else "Label rows from sample()"
@@ -247,22 +232,33 @@ class PredictionSets:
         hits = int(self._holds(labels, rows).sum())
         return audit_counts(hits, len(rows), len(self) - len(spent), alpha, level, n_none)
 
+    @property
+    def _rows(self) -> RowSummary:
+        return RowSummary._make(values[-len(self) :] for values in self._doubt.rows)
+
+    @cached_property
+    def _confidences(self) -> Confidences | None:
+        return self._doubt.confidences
+
+    @cached_property
+    def _counted(self) -> Mask:
+        counted = np.ones(len(self), bool)
+        counted[self._basis.spent] = len(self._basis.spent) == len(self)
+        return counted
+
     def _last(self, count: int) -> "PredictionSets":
         """The figures that describe the shift stay those of all rows."""
         if count == len(self):
             return self
-        rows = RowSummary(*(values[-count:] for values in self._rows))  # type: ignore[arg-type]
-        shared = (self.entropy_quantile, self.estimated_coverage, self.details, self._basis)
-        maker = self._maker._replace(thresholds=self._maker.thresholds[-count:])
-        confidences = self._confidences and self._confidences._replace(now=self._confidences.now[-count:])
-        return PredictionSets(
-            self._bits[-count:], self._n_classes, rows, *shared, maker, self._none_labels, confidences
-        )
+        shared = (self._n_classes, self._doubt, self._basis, self._maker, self._none_labels)
+        return PredictionSets(self._bits[-count:], *shared)
 
     def _for_caller(self, names: list[Name] | None, index: Any = None) -> "PredictionSets":
         """Within a run, labels are indices that have been checked. A caller's may be names, or numbered wrongly."""
-        self._names, self._index, self._doubts_labels = names, index, True
-        if note := metrics.describe_empty(self.empty_share, len(self), self._basis.alpha, "non_empty=True"):
+        self._names, self._index, self._doubts_labels, self._doubt = names, index, True, self._doubt.detached()
+        if len(self) >= metrics.FEWEST_FOR_EMPTY and (
+            note := metrics.describe_empty(self.empty_share, len(self), self._basis.alpha, "non_empty=True")
+        ):
             warn(note)
         return self
 

@@ -88,7 +88,7 @@ class Strata:
 
     def parts(self, block: Block) -> Iterator[tuple[Mask, Mask, Mask]]:
         """For each stratum: its labelled rows, and the block's rows and classes that are compared with them."""
-        every_row, every_class = (np.ones(length, bool) for length in block.logits.shape)
+        every_row, every_class = (np.ones(length, bool) for length in block.values.shape)
         members = self.of_member if self.division.by_class else self.of_member[block.rows]
         for stratum in np.unique(members):
             chosen = members == stratum

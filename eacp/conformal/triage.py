@@ -185,7 +185,7 @@ def _count_mending(labels: int, n_classes: int) -> int:
 
 def _mended(calibration: CalibrationStats, survey: Survey, logs: Floats, labels: Ints) -> Callable[[Floats], Guesses]:
     kernel = Kernel(survey, logs)
-    best = likeliest_mending(mendings(survey, calibration.temperature, kernel.rows(logs), labels))
+    best = likeliest_mending(mendings(survey, calibration.profile.temperature, kernel.rows(logs), labels))
     return lambda log_probabilities: Guesses.of(best.mend(kernel.rows(log_probabilities)))
 
 

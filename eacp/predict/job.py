@@ -8,12 +8,13 @@ import numpy as np
 import pyarrow as pa
 
 from eacp.adaptation import FROZEN
+from eacp.conformal.basis import Basis
 from eacp.conformal.calibration_file import to_json
 from eacp.conformal.known import Known
 from eacp.conformal.members import members_of
 from eacp.conformal.outputs import Outputs
 from eacp.conformal.predicting import Shift
-from eacp.conformal.sets import Basis, PredictionSets
+from eacp.conformal.sets import PredictionSets
 from eacp.conformal.triage import Triage
 from eacp.data.progress import Progress
 from eacp.data.selection import choose_rows
@@ -77,6 +78,7 @@ class SetsTable(NamedTuple):
     """The indices in plain splitcp's sets."""
     passes: list[CachedPass]
     basis: Basis
+    saw_all_labels: bool
     """Its spent rows are in the data's order."""
     triage: Triage | None = None
     """In the data's order, if the settings have a limit on errors."""
@@ -192,6 +194,7 @@ def predict_data(
         _lists(found.shift.splitcp, found.frozen)["indices"],
         engine.computed,
         basis._replace(spent=np.flatnonzero(np.isin(order, basis.spent))),
+        found.sets._doubt.saw_all_labels,
         triage,
     )
 
@@ -209,7 +212,7 @@ def record_of(prediction: SetsTable, calibrated: Calibrated, data: DataRef, path
         image_folders=[] if data.is_saved or data.is_text else ways_to(data.images().root, path),
         text_table=describe_table(data, calibrated.settings.tables, path),
         known_rows=prediction.basis.spent.tolist(),
-        saw_all_labels=prediction.basis.saw_all_labels,
+        saw_all_labels=prediction.saw_all_labels,
     )
 
 

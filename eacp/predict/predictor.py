@@ -157,7 +157,7 @@ class Predictor:
             evidence = Evidence.of(frozen, labels)
             evidence.warn_of_rows()
             stats = calibrate_on(evidence, self._alpha, *(Evidence.of(each, labels) for each in found.values()))
-            stats = stats.with_none_labels(none_labels)
+            stats = stats.with_none_labels(none_labels).settled()
             # Its own predict then reads the model's outputs as they come.
             stats = replace(stats, are_probabilities=engine.gives_probabilities)
             calls.engine, calls.policy, calls.is_prepared = engine, Policy(self._method, stats, self._settings), True

@@ -67,7 +67,7 @@ class ServedPredictor:
         sets, decided = found.sets, found.triage
         offsets, indices, probabilities = members_of(sets, found.outputs)
         members = [row.tolist() for row in np.split(indices, offsets[1:-1])]
-        rule, thresholds = sets._maker
+        rule, thresholds = sets._maker.rule, sets._maker.thresholds(len(sets), sets._basis.spent)
         # JSON has no infinity, which ECP's threshold can be without its floor.
         thresholds = np.clip(thresholds, -sys.float_info.max, sys.float_info.max)
         columns: dict[str, list[Any]] = {

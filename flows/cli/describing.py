@@ -87,7 +87,7 @@ def _describe_division(division: "Division", *, is_certified: bool) -> str:
 
 def _next_step(prediction: "SetsTable", out: Path) -> list[str]:
     basis, shift, triage = prediction.basis, prediction.shift, prediction.triage
-    if len(basis.spent) or basis.saw_all_labels:
+    if len(basis.spent) or prediction.saw_all_labels:
         return []
     # Where there is no sign of shift, that line has said it.
     is_said = shift and not shift.has_signs and not basis.guarantee

@@ -38,6 +38,8 @@ _BUILT_IN: list[AnyRule] = [
     *ONLINE_RULES,
 ]
 RULES = {rule.name: rule for rule in _BUILT_IN}
+_PROTOCOLS = get_args(ProtocolName)
+_SHARED = dict.fromkeys(item.name for item in fields(RuleSettings) if item.name != "options")
 
 
 def find_rule(name: str) -> AnyRule:
@@ -66,11 +68,10 @@ def check_strata(rule: AnyRule, settings: RuleSettings) -> None:
 
 def rule_settings(protocol: ProtocolName = "default", **overrides: Any) -> RuleSettings:
     """The protocol's choices, but for the overrides that are not None. They may be any rule's options too."""
-    check_choice("protocol", protocol, get_args(ProtocolName))
-    shared = [item.name for item in fields(RuleSettings) if item.name != "options"]
-    own = [option.name for rule in RULES.values() for option in rule.options]
-    for name in overrides:
-        check_choice("setting", name, shared + own)
+    check_choice("protocol", protocol, _PROTOCOLS)
+    own = [name for name in overrides if name not in _SHARED]
+    for name in own:
+        check_choice("setting", name, [*_SHARED, *(option.name for rule in RULES.values() for option in rule.options)])
     chosen: dict[str, Any] = {"floor": False, "quantile_over": "batch"} if protocol == "authors" else {}
     chosen |= {name: value for name, value in overrides.items() if value is not None}
     options = {name: chosen.pop(name) for name in own if name in chosen}

@@ -17,10 +17,10 @@ def keep_balanced_mass(
     full_distance: float, calibration: CalibrationStats, outputs: Outputs, settings: RuleSettings
 ) -> Selector:
     before, now = calibration.scores.confidence, outputs.summary.confidence
-    weights = class_weights(calibration, outputs, full_distance)
+    weights = class_weights(calibration.profile, outputs, full_distance)
 
     # An overconfident model left less than α outside its sets. That margin is given up as its doubt grows.
-    outside, doubt_before, doubt_now = 1 - calibration.mass, max(1 - before.mean(), 0), 1 - now.mean()
+    outside, doubt_before, doubt_now = 1 - calibration.profile.mass, max(1 - before.mean(), 0), 1 - now.mean()
     if doubt_now > doubt_before:
         outside += (1 - doubt_before / doubt_now) * max(0, calibration.alpha - outside)
     threshold = min(threshold_holding(1 - outside, outputs, weights), calibration.threshold)

@@ -88,7 +88,7 @@ def read_labelled(
         others = np.setdiff1d(np.arange(outputs.n_rows), places)
         survey = take_survey(calibration, outputs.take(others) if len(others) else None)
     else:
-        key = ("survey", calibration.temperature, calibration.class_shares.mean.tobytes())
+        key = ("survey", calibration.profile.temperature, calibration.profile.class_shares.mean.tobytes())
         survey = outputs.memoised(key, lambda: take_survey(calibration, outputs))
     return survey, np.maximum(logs, survey.floor)
 
@@ -113,7 +113,9 @@ def select_certified(calibration: CalibrationStats, outputs: Outputs, settings: 
 
     logs, labels = certificate.log_probabilities, certificate.labels
     kernel = Kernel(certificate.survey, logs[:mending])
-    candidates = mendings(certificate.survey, calibration.temperature, kernel.rows(logs[:mending]), labels[:mending])
+    candidates = mendings(
+        certificate.survey, calibration.profile.temperature, kernel.rows(logs[:mending]), labels[:mending]
+    )
     ranking = slice(0 if is_twice else mending, None)
     groups = None if certificate.groups is None else certificate.groups[ranking]
     strata = strata_for(
@@ -140,7 +142,7 @@ def likeliest_mending(candidates: list[Mending]) -> Mending:
 
 def _full_conformal(candidates: list[Mending], kernel: Kernel, ranking: Strata | int, block: Block) -> Mask:
     rows = kernel.rows(block.log_probabilities)
-    chosen, highest = np.zeros(block.logits.shape, bool), np.full(block.logits.shape, -np.inf)
+    chosen, highest = np.zeros(block.values.shape, bool), np.full(block.values.shape, -np.inf)
     for candidate in candidates:
         trial = candidate.try_out(rows)
         likelihood, trial = _likelihood(candidate, trial), trial._replace(new=_raised(trial.new, candidate))
@@ -181,7 +183,7 @@ def _conforms(trial: Trial, labels: Ints, rank: int) -> Mask:
 
 
 def _conforms_within(trial: Trial, labels: Ints, strata: Strata, block: Block) -> Mask:
-    inside = np.ones(block.logits.shape, bool)
+    inside = np.ones(block.values.shape, bool)
     for labelled, rows, classes in strata.parts(block):
         if rank := strata.rank(int(labelled.sum())):
             rivals = (np.broadcast_to(each, (len(rows), len(labels)))[np.ix_(rows, labelled)] for each in trial[1:])

@@ -8,13 +8,16 @@ With M(y) the probability of the classes above y, and U uniform for each row, y 
 """
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from eacp.conformal.arrays import Floats, Ints, Mask
 from eacp.conformal.blocks import TIE_TOLERANCE, Block, pick
 from eacp.conformal.outputs import Outputs
 from eacp.conformal.quantile import conformal_threshold
+from eacp.conformal.ranking import largest, likeliest
 from eacp.conformal.rules.base import Rule, RuleSettings, draw_lots
 from eacp.conformal.stats import CalibrationStats
 
@@ -29,23 +32,24 @@ class TopClasses:
     rank_penalties: Floats | None = None
 
     def __call__(self, block: Block) -> Mask:
-        probabilities = block.probabilities
-        uniforms = np.zeros(len(probabilities)) if self.uniforms is None else self.uniforms[block.rows]
-        many = probabilities.shape[1] > 4 * HEAD
-        sizes, last = self._cut(np.partition(probabilities, -HEAD)[:, -HEAD:] if many else probabilities, uniforms)
-        if many and (longer := sizes == HEAD).any():
-            sizes[longer], last[longer] = self._cut(probabilities[longer], uniforms[longer])
-        return block.likeliest(sizes, last)
+        n_rows, n_classes = block.values.shape
+        uniforms = np.zeros(n_rows) if self.uniforms is None else self.uniforms[block.rows]
+        many = n_classes > 4 * HEAD
+        sizes, last = self._cut(block, HEAD if many else n_classes, uniforms)
+        if many and len(longer := np.flatnonzero(sizes == HEAD)):
+            sizes[longer], last[longer] = self._cut(block.take(longer), n_classes, uniforms[longer])
+        return likeliest(block, sizes, last)
 
-    def _cut(self, likeliest: Floats, uniforms: Floats) -> tuple[Ints, Floats]:
-        """How many of these classes each row takes, and the probability of the last."""
-        falling = np.sort(likeliest, axis=1)[:, ::-1]
+    def _cut(self, block: Block, most: int, uniforms: Floats) -> tuple[Ints, NDArray[Any]]:
+        """How many classes each row takes, and the value of the last."""
+        values = largest(block, most)
+        falling = block.to_probabilities(values, np.arange(len(values))[:, None])
         scores = np.zeros(falling.shape)
         np.cumsum(falling[:, :-1], axis=1, out=scores[:, 1:])
         scores += uniforms[:, None] * falling
         penalties = 0 if self.rank_penalties is None else self.rank_penalties[: falling.shape[1]]
         sizes = np.count_nonzero(scores <= self.bound + TIE_TOLERANCE - penalties, axis=1)
-        return sizes, np.where(sizes > 0, pick(falling, sizes - 1), np.inf)
+        return sizes, pick(values, sizes - 1)
 
 
 def trust_the_model(calibration: CalibrationStats, outputs: Outputs, settings: RuleSettings) -> TopClasses:

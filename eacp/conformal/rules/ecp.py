@@ -36,7 +36,7 @@ def entropy_quantiles(calibration: CalibrationStats, outputs: Outputs, settings:
 
     arrival = outputs.arrival_order()
     quantiles = np.empty(outputs.n_rows)
-    tracked = calibration.high_entropy
+    tracked = calibration.profile.high_entropy
     for start in range(0, outputs.n_rows, settings.batch_size):
         rows = arrival[start : start + settings.batch_size]
         if settings.quantile_over == "batch":

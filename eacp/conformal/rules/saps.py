@@ -9,6 +9,7 @@ from eacp.conformal.arrays import Floats, Mask
 from eacp.conformal.blocks import TIE_TOLERANCE, Block, Selector
 from eacp.conformal.outputs import Outputs
 from eacp.conformal.quantile import conformal_threshold
+from eacp.conformal.ranking import likeliest
 from eacp.conformal.rules.base import Option, Rule, RuleSettings, draw_lots
 from eacp.conformal.stats import CalibrationStats
 
@@ -25,10 +26,12 @@ def calibrate_bound(calibration: CalibrationStats, outputs: Outputs, settings: R
     true = score(calibration.scores.rank, calibration.scores.confidence, old_lots)
     bound = -conformal_threshold(-true, calibration.alpha, if_too_few=-np.inf) + TIE_TOLERANCE
     ranks, tops = np.arange(1.0, outputs.n_classes + 1), outputs.summary.confidence
+    # The others score above the bound, whatever the row.
+    ranks = ranks[(ranks - 3) * settings[WEIGHT] <= bound]
 
     def select(block: Block) -> Mask:
         scores = score(ranks, tops[block.rows, None], lots[block.rows, None])
-        return block.likeliest(np.count_nonzero(scores <= bound, axis=1))
+        return likeliest(block, np.count_nonzero(scores <= bound, axis=1))
 
     return select
 

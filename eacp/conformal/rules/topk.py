@@ -5,13 +5,14 @@ import numpy as np
 from eacp.conformal.blocks import Selector
 from eacp.conformal.outputs import Outputs
 from eacp.conformal.quantile import conformal_threshold
+from eacp.conformal.ranking import likeliest
 from eacp.conformal.rules.base import Rule, RuleSettings
 from eacp.conformal.stats import CalibrationStats
 
 
 def calibrate_size(calibration: CalibrationStats, outputs: Outputs, settings: RuleSettings) -> Selector:
     size = -conformal_threshold(-calibration.scores.rank, calibration.alpha, if_too_few=-calibration.n_classes)
-    return lambda block: block.likeliest(np.full(len(block.logits), int(size)))
+    return lambda block: likeliest(block, np.full(len(block.values), int(size)))
 
 
 TOPK = Rule("topk", "the same calibrated number of top classes in every set", calibrate_size)

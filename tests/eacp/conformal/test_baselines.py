@@ -164,7 +164,7 @@ def test_topk_follows_its_definition_through_ties(seed):
     assert np.array_equal(calibration.predict(probabilities[19:], "topk").mask, ranks[19:] <= k)
 
 
-@given(st.integers(0, 10**6), st.sampled_from([0.2, 0.03]))
+@given(st.integers(0, 10**6), st.sampled_from([0.2, 0.03, 0.0]))
 def test_saps_without_lots_follows_its_definition(seed, weight):
     logits, labels = draw(np.random.default_rng(seed), 60)
     probabilities = softmax(logits, axis=1)

@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 from scipy.special import softmax
 
 import eacp
+from eacp.conformal.arrays import Allowance
 
 
 def tensor(values, **options):
@@ -176,7 +177,8 @@ def test_the_callers_arrays_are_unchanged(probabilities, library):
     assert np.array_equal(labels, before[1])
 
 
-def test_no_copy_of_the_whole_matrix_is_made(monkeypatch):
+def test_a_matrix_beyond_the_allowance_is_never_copied(monkeypatch):
+    monkeypatch.setattr("eacp.conformal.outputs.COPIES", Allowance(2**25))
     monkeypatch.setattr("eacp.conformal.outputs.thread_count", lambda: 1)  # each thread holds a few blocks
     rng = np.random.default_rng(4)
     logits, labels = rng.standard_normal((12_000, 1000), np.float32), rng.integers(1000, size=12_000)

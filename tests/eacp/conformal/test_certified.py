@@ -76,7 +76,7 @@ def refitted(calibration, logits, row, candidate_class):
         for points, width in zip((positions, directions), survey.widths, strict=True)
     )
     trials = []
-    for mending in mendings(survey, stats.temperature, Kernel(survey, logs).rows(logs), labels):
+    for mending in mendings(survey, stats.profile.temperature, Kernel(survey, logs).rows(logs), labels):
         start = softmax((logs + mending.start.log_weights) / mending.start.temperature, axis=1)
         scores = start[np.arange(len(labels)), labels]
         for out in range(len(labels)) if isinstance(mending, Correction) else ():

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import eacp
-from eacp.conformal.rules.online import Dtaci, Magdis, Magl, Saocp, follow
+from eacp.conformal.learners import Dtaci, Magdis, Magl, Ranked, Saocp, follow
 
 TRACES = {"saocp": "saocp_deadband", "dtaci": "faci", "magl": "magl", "magl-d": "magl_d", "magdis": "magdis"}
 LEARNERS = {
@@ -61,3 +61,12 @@ def test_coverage_recovers_after_a_sudden_shift(rule):
     true = np.concatenate([rng.beta(6, 2, 1500), rng.beta(3, 4, 1500)])
     sets = CALIBRATION.predict(np.column_stack([true, 1 - true]), rule, labels=[0] * 3000)
     assert sets.mask[1500:, 0].mean() == pytest.approx(0.9, abs=0.04)
+
+
+def test_scores_stay_ranked_across_their_runs(monkeypatch):
+    monkeypatch.setattr(Ranked, "LONGEST", 4)
+    ranked, numbers = Ranked(), np.random.default_rng(0).integers(40, size=300).tolist()
+    assert [ranked.add(number) for number in numbers] == [
+        sum(earlier < number for earlier in numbers[:place]) for place, number in enumerate(numbers)
+    ]
+    assert [ranked[place] for place in range(300)] == sorted(numbers)
