@@ -1,7 +1,8 @@
-"""Calibrate on 50,000 × 1,000 logits and make sets for as many, against MAPIE and TorchCP."""
+"""Calibrate on 50,000 × 1,000 logits and make sets for as many, against MAPIE and TorchCP. Then one row."""
 
 import sys
 import time
+import timeit
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -87,6 +88,25 @@ def time_library(library: str, score: str, folder: str) -> None:
     print(f"{sets[range(ROWS), test['labels']].mean():.4f} {sets.sum() / ROWS:.2f} {seconds}")
 
 
+def time_one_row(folder: Path) -> None:
+    from scipy.special import softmax
+
+    import eacp
+
+    given = np.load(folder / "0.npz")
+    calibration, row = eacp.calibrate(given["logits"], given["labels"], ALPHA), given["logits"][:1].copy()
+    threshold = calibration.threshold
+
+    def bare() -> np.ndarray:
+        exponentials = np.exp(row - row.max(axis=1, keepdims=True))
+        return exponentials / exponentials.sum(axis=1, keepdims=True) >= threshold
+
+    calls = (lambda: calibration.predict(row, "splitcp").mask, lambda: softmax(row, axis=1) >= threshold, bare)
+    ours, scipy, numpy = np.median([[timeit.timeit(call, number=1000) for call in calls] for _ in range(9)], axis=0)
+    print(f"One row takes {1000 * ours:.0f} µs: {ours / scipy:.1f} times SciPy's softmax and a comparison,", end=" ")
+    print(f"and {ours / numpy:.1f} times the same in bare NumPy. Goal: 10.")
+
+
 def main() -> None:
     print(__doc__)
     rows = []
@@ -104,8 +124,10 @@ def main() -> None:
                     f"{cost.megabytes:.0f}",
                 ]
                 rows.append([f"{score.upper()}, {name}", *figures, *cost.output.split()[:2], *agreement])
-    show(["", "seconds", "over eacp's", "peak MB", "coverage", "size", "sets as eacp's", "within a class"], *rows)
-    print("Goal: 3 for the faster rival, in less memory. The logits themselves take 400 MB.")
+        header = ["", "seconds", "over eacp's", "peak MB", "coverage", "size", "sets as eacp's", "within a class"]
+        show(header, *rows)
+        print("Goal: 1.2 for TorchCP's LAC, in less memory. The logits themselves take 400 MB.")
+        time_one_row(folder)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Every rule that needs only logits, on 1,000,000 × 1,000 of them in the cache. One run, with 4 GB of disk."""
+"""Every rule that needs only logits, on 1,000,000 × 1,000 of them in the cache. One run, with 8 GB of disk."""
 
 import json
 import sys
@@ -58,14 +58,26 @@ def evaluate(folder: Path) -> None:
         print(f"{result.cell.method} covers {result.metrics['coverage']:.3f}")
 
 
+def plain(folder: Path) -> None:
+    """The least that one rule takes: read the cache, and compare a softmax with a threshold."""
+    from scipy.special import softmax
+
+    from eacp.store.entry import Entry
+
+    for logits in Entry("test").matrices("logits", -(-SIZES["test"] // SHARD_ROWS)):
+        (softmax(logits, axis=1) >= 1e-3).sum(axis=1)
+
+
 def main() -> None:
     print(__doc__)
     with scratch() as folder:
         run(__file__, "fill", folder)
-        cost = run(__file__, "evaluate", folder)
-    print(", ".join(cost.output.splitlines()))
-    print(f"All in one process: {cost.seconds:.0f} s, and a peak of {cost.megabytes:,.0f} MB. Goal: under 2,000 MB.")
+        one, cost = (run(__file__, step, folder) for step in ("plain", "evaluate"))
+    print(", ".join(lines := cost.output.splitlines()))
+    print(f"{len(lines)} rules in one process: {cost.seconds:.0f} s, and a peak of {cost.megabytes:,.0f} MB.")
+    print(f"That is {cost.seconds / one.seconds:.1f} times one plain reading. Goal: 180 s, in under 2,000 MB.")
 
 
 if __name__ == "__main__":
-    {"fill": fill_cache, "evaluate": evaluate}[sys.argv[1]](Path(sys.argv[2])) if sys.argv[1:] else main()
+    steps = {"fill": fill_cache, "plain": plain, "evaluate": evaluate}
+    steps[sys.argv[1]](Path(sys.argv[2])) if sys.argv[1:] else main()
