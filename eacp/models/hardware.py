@@ -16,7 +16,8 @@ from eacp.models.gpus import Gpu, find_gpus, is_known_without_torch
 logger = logging.getLogger(__name__)
 
 BF16_INSTRUCTIONS = ("avx512_bf16", "amx_bf16", "bf16")
-M_TRIM_THRESHOLD, M_MMAP_MAX = -1, -4
+M_TRIM_THRESHOLD, M_MMAP_THRESHOLD, M_MMAP_MAX = -1, -3, -4
+HUGE_PAGES = Path("/sys/kernel/mm/transparent_hugepage/enabled")
 
 
 @dataclass(frozen=True)
@@ -125,5 +126,16 @@ def keep_freed_memory() -> None:
     """
     if platform.libc_ver()[0] == "glibc":
         mallopt = ctypes.CDLL(None).mallopt
-        mallopt(M_MMAP_MAX, 0)
         mallopt(M_TRIM_THRESHOLD, 2**31 - 1)
+        if _has_huge_pages():
+            # Those are quick to fault in, so the largest blocks, which would leave holes in the heap, may go back.
+            os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")  # torch reads it when it makes its first tensor
+            mallopt(M_MMAP_THRESHOLD, 2**25)
+        else:
+            mallopt(M_MMAP_MAX, 0)
+
+
+def _has_huge_pages() -> bool:
+    with suppress(OSError):
+        return "[never]" not in HUGE_PAGES.read_text()
+    return False
