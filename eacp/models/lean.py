@@ -76,7 +76,7 @@ def keep_less(model: nn.Module) -> None:
 
 def _forget_input(layer: Any, given: Any, made: Any) -> None:
     """Only the gradient of the weights reads its values."""
-    if made.grad_fn and not layer.weight.requires_grad:
+    if hasattr(made.grad_fn, "_raw_saved_input") and not layer.weight.requires_grad:
         made.grad_fn._raw_saved_input.register_hooks(
             lambda inputs: torch.empty_like(inputs, device="meta"), lambda blank: torch.empty_like(blank, device="cpu")
         )

@@ -17,6 +17,7 @@ from eacp.models.inspection import norm_layers
 from eacp.models.lean import Stem, keep_less
 from eacp.models.logits import find_logits
 from eacp.models.network import DTYPES
+from eacp.models.winograd import tile_convolutions
 
 logger = logging.getLogger(__name__)
 
@@ -53,6 +54,9 @@ def sped_up(model: nn.Module, size: tuple[int, int], device: str, *, frozen: boo
         changes.insert(0, partial(_fold, pairs))  # first, as it makes new weights
     if not frozen and device.startswith("cpu"):
         changes += [keep_less, *([partial(_pool_first, *stem)] if (stem := _find_stem(calls, trial)) else [])]
+        # Wider instructions speed up a plain convolution more than they do the tiles.
+        if torch.backends.cpu.get_cpu_capability() == "AVX2":
+            changes.append(tile_convolutions)
     del calls
     for chosen in (some for count in range(len(changes), 0, -1) for some in combinations(changes, count)):
         try:
