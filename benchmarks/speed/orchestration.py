@@ -46,7 +46,7 @@ def write_table(file: Path, rows: int, seed: int) -> Path:
         logits = (f"{rng.gauss(2 * (each == label)):.4f}" for each in range(3))
         lines.append(f"{seed}-{row},{','.join(logits)},{label}")
     file.parent.mkdir(exist_ok=True)
-    file.write_text("\n".join(lines))
+    file.write_text("\n".join(lines) + "\n")
     return file
 
 
@@ -79,11 +79,12 @@ def main() -> None:
                 "eacp run, 3 cells": partial(eacp, *small),
                 "eacp predict, two tables": partial(eacp, "predict", new, calibration, f"--out={folder}/sets.csv"),
                 "eacp run, two tables": partial(eacp, "run", calibration, f"--shift={new}"),
+                "eacp monitor, nothing new, after other runs have changed MLflow's database": monitor,
                 "eacp monitor, nothing new": monitor,
             }
         )
     show(["", "seconds", "of CPU"], *([name, f"{each.seconds:.1f}", f"{each.cpu:.1f}"] for name, each in costs.items()))
-    alone, whole, importing, little, predicting, running, _ = (cost.seconds for cost in costs.values())
+    alone, whole, importing, little, predicting, running, *_ = (cost.seconds for cost in costs.values())
     idle = costs["eacp monitor, nothing new"].cpu
     print(f"{1000 * (whole - alone) / CELLS:.1f} ms added a cell, start-up and report included. Goal: under 30.")
     print(f"The run of 3 cells takes {little / importing:.2f} times the imports. Goal: 1.5.")
