@@ -216,6 +216,7 @@ def test_a_row_that_is_labelled_twice_is_refused():
 def test_memory_does_not_grow_with_the_rows(monkeypatch):
     monkeypatch.setattr("eacp.conformal.mending.SURVEY_ENTRIES", 2**16)
     monkeypatch.setattr("eacp.conformal.outputs.BLOCK_ENTRIES", 2**14)
+    monkeypatch.setattr("eacp.conformal.outputs.COPIES.free", 2**20)
     logits, labels = draw(0, n=16_000, n_classes=200, lift=5)
     calibration, known = eacp.calibrate(logits[:500], labels[:500]), known_of(labels, range(50))
     tracemalloc.start()
