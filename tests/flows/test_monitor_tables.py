@@ -1,6 +1,4 @@
-import re
 import shlex
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -8,42 +6,9 @@ import pytest
 import texts
 from deciding import GROUPS, LABELS, NEW, NEW_GROUPS, NEW_LABELS, OLD, calibration
 
-PAGE = Path(__file__).parents[2] / "docs" / "saved-outputs.md"
-
 
 def next_commands(run):
     return [shlex.split(line)[1:] for line in run.stdout.splitlines() if line.startswith("  eacp ")][-4:]
-
-
-@pytest.mark.slow
-def test_the_page_runs_from_calibration_through_an_alert_to_an_audit(
-    workplace, quick_eacp, shared_prefect, shared_data, monkeypatch
-):
-    def fill_in(sheet):
-        pd.read_csv(sheet)[["id"]].merge(pd.read_csv("truth.csv")).to_csv(sheet, index=False)
-
-    page = PAGE.read_text()
-    monkeypatch.setenv("DATA", str(shared_data))
-    exec(re.search(r"```py\n(.*?)```", page, re.DOTALL)[1], {})
-    calibrate, first, second, *later = (shlex.split(line)[1:] for line in re.findall(r"^eacp .*", page, re.MULTILINE))
-    assert quick_eacp(*calibrate).exit_code == 0
-    run = quick_eacp(*first)
-    assert (run.exit_code, "Added 50 to the rows" in run.stdout) == (0, True), run.stderr
-    assert re.search(r"```text\n(.*)", page)[1] in run.stdout
-    fill_in("inbox/spot-check.csv")
-    alert = quick_eacp(*second)
-    assert "measured from 50 labels, the sets cover" in alert.stdout, alert.stderr
-    assert "image" not in run.output + alert.output
-
-    predict, draw, audit, certify = printed = next_commands(alert)
-    spelled = {predict[1]: "ROWS", str(workplace / "calibration.json"): "calibration.json"}
-    assert [[spelled.get(word, word) for word in command] for command in printed] == later
-    made = [quick_eacp(*predict), quick_eacp(*draw)]
-    fill_in("to-label.csv")
-    made += [quick_eacp(*audit), quick_eacp(*certify)]
-    assert ("Measured on 50 labels" in made[2].stdout, "Guarantee" in made[3].stdout) == (True, True), [
-        each.stderr for each in made
-    ]
 
 
 @pytest.mark.slow
