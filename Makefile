@@ -11,7 +11,7 @@ PIP_INSTALL = $(@D)/bin/python -m pip install $(PIP_FLAGS)
 FLOORS := sed -nE '/^requires/d; s/.*"([a-z0-9-]+)(\[[a-z]+\])?>=([0-9.]+).*/\1==\3/p'
 PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
-.PHONY: install demo test test-slow test-system test-core test-floors lint bench constraints
+.PHONY: install demo test test-slow test-system test-core test-floors lint reference bench constraints
 
 install: .venv/.installed
 
@@ -64,6 +64,9 @@ lint: install
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+reference: install
+	$(BIN)/python docs/make_reference.py
 
 bench: install .venv/rivals
 	@set -e; for name in measuring $(BENCH); do PYTHONPATH=.venv/rivals $(BIN)/python benchmarks/speed/$$name.py; echo; done

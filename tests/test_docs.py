@@ -1,4 +1,8 @@
+"""The manual's Python and YAML examples, its links and its reference pages. test_manual.py runs its console blocks."""
+
+import contextlib
 import re
+import runpy
 import shlex
 import shutil
 import subprocess
@@ -9,43 +13,67 @@ import numpy as np
 import pytest
 
 import stand_ins
-from eacp.data.schemas import Schema, read_yaml, validate
+from eacp.data.schemas import read_yaml, validate
+from eacp.experiment.results import KINDS, METRICS, Cell, Result
 from eacp.models.names import ModelFile
-from flows.experiment import Experiment, StreamSettings
+from flows.experiment import Experiment
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = {page: page.read_text(encoding="utf-8") for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))}
+shows = runpy.run_path(str(ROOT / "tests" / "test_manual.py"))["shows"]
 
 
 def blocks(language, only=None):
     return [
         pytest.param(block, id=page.name)
-        for page in PAGES
+        for page, text in PAGES.items()
         if only in (None, page.name)
-        for block in re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
+        for block in re.findall(rf"```{language}\n(.*?)```", text, re.DOTALL)
     ]
 
 
-def programs():
-    """A block that imports nothing goes on from the one before it."""
+def programs(text):
+    """Each program, and what it prints.
+
+    A block that imports nothing goes on from the one before it. A text block right after one is its output.
+    """
     joined = []
-    for block in blocks("python"):
-        code = block.values[0]
-        joined.append(pytest.param(code if "import " in code else joined.pop().values[0] + code, id=block.id))
+    for code, shown in re.findall(r"```python\n(.*?)```(?:\s*```text\n(.*?)```)?", text, re.DOTALL):
+        earlier, its_output = ("", "") if "import " in code else joined.pop()
+        joined.append((earlier + code, its_output + (shown or "...\n" * ("print(" in code))))
     return joined
 
 
-@pytest.mark.parametrize("code", programs())
-def test_python_examples_run(code, tmp_path, home, used_home):
-    shutil.copytree(used_home / "cache", home / "cache")
+def test_only_the_text_right_after_a_program_is_its_output():
+    program, output = "```python\nimport os\nprint(1)\n```\n\n", "```text\n1\n```\n"
+    assert programs(program + output) == [("import os\nprint(1)\n", "1\n")]
+    assert programs(f"{program}Then:\n{output}```python\nprint(2)\n```\n{output}")[0][1] == "...\n1\n"
+
+
+@pytest.fixture(scope="module")
+def example_files(tmp_path_factory):
+    with contextlib.chdir(folder := tmp_path_factory.mktemp("examples")):
+        runpy.run_path(str(ROOT / "docs" / "examples" / "digits.py"))
+    return folder
+
+
+@pytest.mark.parametrize(
+    ("code", "shown"), [pytest.param(*each, id=page.name) for page, text in PAGES.items() for each in programs(text)]
+)
+def test_python_examples_run(code, shown, request, tmp_path, home):
+    if "cache/" in code:
+        shutil.copytree(request.getfixturevalue("used_home") / "cache", home / "cache")
+    if ".csv" in code:
+        shutil.copytree(request.getfixturevalue("example_files"), tmp_path, dirs_exist_ok=True)
     run = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True)
     assert (run.returncode, run.stderr) == (0, "")
+    assert shows(shown, run.stdout), run.stdout
 
 
 COMMANDS = [
     command.replace("\\\n", " ")
-    for page in PAGES
-    for command in re.findall(r"^ *(eacp run .*?[^\\])$", page.read_text(), re.DOTALL | re.MULTILINE)
+    for text in PAGES.values()
+    for command in re.findall(r"(?ms)^ *(eacp run .*?[^\\])$", re.sub(r"(?s)```console\n.*?```", "", text))
 ]
 
 
@@ -76,21 +104,21 @@ def test_yaml_examples_are_valid(text, tmp_path):
     assert validate(ModelFile if "architecture" in values else Experiment, values).model_fields_set >= set(values)
 
 
-def test_every_setting_is_documented():
-    sections = {
-        name: type(field.default)
-        for name, field in Experiment.model_fields.items()
-        if isinstance(field.default, Schema)
-    }
-    sections["stream"] = StreamSettings
-    keys = {*Experiment.model_fields} - set(sections)
-    keys |= {f"{name}.{key}" for name, section in sections.items() for key in section.model_fields}
-    assert keys <= set(re.findall(r"`([\w.]+)`", (ROOT / "docs" / "experiments.md").read_text()))
+def test_the_reference_pages_are_current():
+    for name, text in runpy.run_path(str(ROOT / "docs" / "make_reference.py"))["pages"]().items():
+        assert PAGES[ROOT / "docs" / name] == text, f"docs/{name} is stale: run `make reference`"
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_every_column_of_a_result_is_described():
+    first_cells = re.findall(r"^\|([^|]*)", PAGES[ROOT / "docs" / "columns.md"].split("\n## ")[1], re.MULTILINE)
+    columns = {*METRICS, *Result(Cell("net", "fog", "auto", 0.1)).row(), *KINDS.values()}
+    assert columns == set(re.findall(r"`(\w+)`", "".join(first_cells)))
+
+
+@pytest.mark.parametrize("page", [*PAGES, ROOT / "CONTRIBUTING.md"], ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+    for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
         text = (page.parent / (file or page.name)).read_text(errors="replace")
         headings = re.findall(r"^#+ (.*)", text, re.MULTILINE)
-        assert not anchor or anchor in [re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in headings]
+        anchors = [re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in headings]
+        assert not anchor or anchor in anchors, f"{file}#{anchor}"
