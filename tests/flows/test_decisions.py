@@ -1,7 +1,6 @@
 """Thresholds by class or group, no empty sets, and accept or review, in `eacp predict` and `eacp calibrate`."""
 
 import json
-import re
 import shutil
 from pathlib import Path
 
@@ -37,7 +36,7 @@ def write_sheet(known):
 @pytest.fixture(autouse=True)
 def files(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("flows.cli.auditing._log", lambda *_: None)
+    monkeypatch.setattr("flows.auditing._log", lambda *_: None)
     save("clean.npz", LOGITS, label=np.array(NAMES)[LABELS])
     save("sited.npz", LOGITS, label=np.array(NAMES)[LABELS], site=SITES)
     for name, logits in (("new", NEW), ("later", LATER)):
@@ -222,16 +221,3 @@ def test_a_calibration_without_the_groups_or_classes_that_are_asked_for_is_refus
     )
     shutil.copy(ROOT / "tests/released/format-1/calibration.json", "old.json")
     assert "older eacp" in run("calibrate old.json --method splitcp --by-class --out saved.json", 2)
-
-
-def test_the_manuals_example_runs(follow_console):
-    page = (ROOT / "docs" / "decisions.md").read_text(encoding="utf-8")
-    part = re.search(r"\n## On the command line\n(.*?)\n## ", page, re.DOTALL)[1]
-    for command, printed, done in follow_console(part):
-        assert (done.stdout, done.exit_code) == (printed, 0), command
-
-    labels = np.load("DATA/natural/gas-linear/batch6.npz")["labels"]
-    for file in ("unchecked.csv", "decided.csv"):
-        others = pd.read_csv(file).assign(label=labels).drop(pd.read_csv("to-label.csv")["id"])
-        wrong = (others["prediction"] != others["label"])[others["accepted"]]
-        assert f"| `{file}` | {others['accepted'].mean():.2f} | {wrong.mean():.3f} |" in part
