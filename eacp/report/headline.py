@@ -15,7 +15,7 @@ MOST_HARMS = 3
 
 def headline(results: list[Result]) -> str:
     """Methods with a budget of labels compete with no others, so the one that does best gets its own sentence."""
-    judged, scrutiny = _judged(results), Scrutiny(results)
+    judged, scrutiny = judged_results(results), Scrutiny(results)
     spending = [
         result
         for result in having("coverage", results)
@@ -66,7 +66,7 @@ def _compare(judged: list[Result], scrutiny: Scrutiny) -> str:
 
 
 def caveats(results: list[Result]) -> list[str]:
-    judged = _judged(results)
+    judged = judged_results(results)
     measured = having("coverage", judged)
     compared = by_method(judged)
     left_out = [name for name, each in by_method(results).items() if each[0].sees_labels and name not in compared]
@@ -110,7 +110,7 @@ def harms(results: list[Result]) -> list[str]:
     return lines + [REMEDY] * bool(lines)
 
 
-def _judged(results: list[Result]) -> list[Result]:
+def judged_results(results: list[Result]) -> list[Result]:
     """Like with like: one α, measured coverage before estimates, and no method that saw labels if others did not."""
     judged = having("coverage", results) or having("estimated_coverage", results)
     judged = [result for result in judged if not result.sees_labels] or judged

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from eacp.experiment.results import Findings, shorten
+from eacp.report.advice import advise
 from eacp.report.decisions import option_lines, shortage_lines, shortage_tables, triage_tables
 from eacp.report.figures import studies as study_charts
 from eacp.report.figures.accepting import error_charts
@@ -84,7 +85,7 @@ def render_page(findings: Findings, sections: list[Section] | None = None) -> st
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters |= {"shorten": shorten, "png": _png, "target": target_text}
+    environment.filters |= {"shorten": shorten, "png": _png, "width": _width, "target": target_text}
     environment.filters["colour"] = lambda method: style_of(method).colour
     counts = {
         "model": len(by_model(results)),
@@ -94,6 +95,7 @@ def render_page(findings: Findings, sections: list[Section] | None = None) -> st
     return environment.get_template("page.html").render(
         title=findings.title,
         extent=" · ".join(f"{count:,} {noun}{'s' * (count != 1)}" for noun, count in counts.items()),
+        advice=list(dict.fromkeys(advise(results))),
         headline=headline(results),
         question=QUESTION,
         answers=list(answers(results)),
@@ -113,3 +115,8 @@ def render_page(findings: Findings, sections: list[Section] | None = None) -> st
 
 def _png(chart: Chart) -> str:
     return base64.b64encode(chart.png).decode()
+
+
+def _width(chart: Chart) -> int:
+    """In pixels, from the PNG's header."""
+    return int.from_bytes(chart.png[16:20])

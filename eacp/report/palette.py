@@ -33,9 +33,9 @@ RULE_STYLES = {
     "raps": Style("#222255", ">"),
     "rc": Style("#95211B", "P"),
     "wcp": Style("#90C987", "X"),
-    "qtc": Style("#521A13", "p"),
+    "qtc": Style("#DD0044", "p"),
     "mass": Style("#225522", "d"),
-    "auto": Style("#994455", "^"),
+    "auto": Style("#EE66FF", "^"),
     "certified": Style("#8833EE", ((-5, 0), (-1, -4), (6, 3), (4, 5), (-1, 0), (-3, 2), (-5, 0))),  # a tick
     "saocp": Style("#AA3377", (3, 1, 0)),
     "dtaci": Style("#004488", (4, 1, 0)),
@@ -46,6 +46,7 @@ RULE_STYLES = {
 ADAPTER_COLOURS = {"bn": "#332288", "tent": "#882255", "eta": "#E69F00", "eata": "#EECC66", "guard": "#BBBBBB"}
 PAPER_COLOURS = {"eta+ecp1": "#999933", "eta+ecp2": "#009E73"}
 SPARE_COLOURS = ("#4477AA", "#EE6677", "#228833", "#997700", "#6F4C9B", "#EE99AA", "#44AA99", "#CC3311", "#555555")
+LEAST_BRIGHTNESS = 85
 SPARE_MARKERS: Sequence[Marker] = (
     ((-3, -4), (3, -4), (-3, 4), (3, 4), (-3, -4)),  # an hourglass
     ((-4, -3), (-4, 3), (4, -3), (4, 3), (-4, -3)),  # a bow tie
@@ -67,6 +68,13 @@ def style_of(method: str) -> Style:
         return style
     colour = PAPER_COLOURS.get(f"{adapter}+{rule}") or ADAPTER_COLOURS.get(adapter)
     return Style(colour or _draw(adapter, new, SPARE_COLOURS), style.marker)
+
+
+def colour_on_any_ground(method: str) -> str:
+    """Lightened if it would vanish in a dark theme."""
+    channels = bytes.fromhex(style_of(method).colour[1:])
+    lift = max(0, LEAST_BRIGHTNESS - round(0.3 * channels[0] + 0.59 * channels[1] + 0.11 * channels[2]))
+    return "#" + bytes(min(255, each + lift) for each in channels).hex().upper()
 
 
 def _parts(method: str) -> tuple[str, str]:

@@ -95,6 +95,11 @@ class Table:
         above, row = self.rows[number - 1], self.rows[number]
         return next((at for at in range(self.keys - 1) if not number or above[at] != row[at]), self.keys - 1)
 
+    def within(self, row: list[Entry]) -> str:
+        """What names a row, before its own name."""
+        named = zip(self.header, row[: self.keys - 1], strict=False)
+        return " · ".join("target " * (title.value == "target") + self.text(entry) for title, entry in named)
+
     def body(self) -> list[list[str]]:
         blanks = map(self.repeated_keys, range(len(self.rows)))
         return [[""] * blank + [*map(self.text, row[blank:])] for blank, row in zip(blanks, self.rows, strict=True)]

@@ -60,11 +60,29 @@ def test_a_browser_shows_it_all_from_the_one_file(html, browser, tmp_path):
     assert [url for url in requests if not url.startswith("data:")] == [file.as_uri()]
 
 
+@pytest.mark.system
+@pytest.mark.parametrize(("scheme", "paper"), [("light", "rgb(255, 255, 255)"), ("dark", "rgb(22, 25, 29)")])
+def test_on_a_phone_figures_keep_their_text_and_rows_their_names(html, browser, scheme, paper):
+    tab = browser.new_page(viewport={"width": 390, "height": 844}, color_scheme=scheme)
+    tab.set_content(html.replace("<details>", "<details open>"))
+    assert tab.evaluate("document.documentElement.scrollWidth") == 390
+    assert tab.evaluate("getComputedStyle(document.body).backgroundColor") == paper
+    scales = tab.eval_on_selector_all(".chart", "all => all.map(each => each.width / each.naturalWidth)")
+    assert min(scales) * 9 / 72 * 130 > 11  # pixels, for text of 9 points at 130 dpi
+    tab.eval_on_selector_all(".scroll", "all => all.forEach(each => each.scrollLeft = 9999)")
+    assert tab.locator(".scroll:has(table)").first.evaluate("each => each.scrollLeft") > 0
+    edges = tab.eval_on_selector_all("tbody .own", "all => all.map(each => each.getBoundingClientRect())")
+    assert all(edge["left"] >= 0 and 0 < edge["right"] < 195 for edge in edges)
+    named = tab.locator("#shifts tbody .own").first.evaluate("each => getComputedStyle(each, '::before').content")
+    assert "<b>x" in named
+    assert "fog/1" in named
+
+
 def test_it_refers_to_nothing_outside_itself(html):
     tags = Page(html).tags
     addresses = [attributes[name] for _, attributes in tags for name in ("src", "href") if name in attributes]
     assert {address[:5] for address in addresses if not address.startswith("#")} == {"data:"}
-    assert "script" not in dict(tags)
+    assert [attributes for tag, attributes in tags if tag == "script"] == [{}]
     assert "url(" not in html
 
 

@@ -7,7 +7,7 @@ from matplotlib.colors import to_rgb
 
 from eacp.adaptation import ADAPTERS
 from eacp.conformal.rules import RULES
-from eacp.report.palette import style_of
+from eacp.report.palette import colour_on_any_ground, style_of
 
 # Simulations of full dichromacy in linear RGB, after Machado, Oliveira and Fernandes (2009).
 EYES = {
@@ -38,6 +38,18 @@ def test_colours_lie_apart_and_further_where_the_shapes_are_alike(eye):
         a, b = style_of(one), style_of(other)
         distance = np.linalg.norm(cielab(a.colour, EYES[eye]) - cielab(b.colour, EYES[eye]))
         assert distance > (15 if a.marker == b.marker else 8), (one, other)
+
+
+@pytest.mark.parametrize("eye", EYES)
+def test_the_methods_that_most_runs_show_lie_far_apart(eye):
+    for one, other in [("auto", name) for name in ("qtc", "splitcp", "ecp2", "eacp2", "certified", "oracle")]:
+        distance = np.linalg.norm(np.subtract(*(cielab(style_of(name).colour, EYES[eye]) for name in (one, other))))
+        assert distance > (50 if other == "qtc" else 20), other
+
+
+def test_mlflows_colours_show_in_its_dark_theme():
+    assert min(cielab(colour_on_any_ground(method), EYES["typical"])[0] for method in METHODS) > 33
+    assert colour_on_any_ground("auto") == style_of("auto").colour
 
 
 def test_an_adapter_s_rules_differ_in_shape():
