@@ -21,14 +21,15 @@ from mlflow.entities import Dataset, DatasetInput, InputTag, Param, Run, RunTag
 
 from eacp.experiment.results import Result
 from eacp.inference.references import DataRef
-from eacp.report.palette import style_of
+from eacp.report.palette import colour_on_any_ground
 from eacp.store.files import writing
 from eacp.store.index import key_of
 from eacp.store.places import home
 from tasks.tracking.bulk import NewRun, inserted_siblings
 from tasks.tracking.searching import find_runs
 from tasks.tracking.store import connect, explaining_failures, find_experiment
-from tasks.tracking.ui import link_back, view_tags
+from tasks.tracking.ui import link_back
+from tasks.tracking.view import fit_view
 
 logger = logging.getLogger("eacp.tasks")
 
@@ -73,7 +74,7 @@ def parent_run(
     with _alive(token):
         with explaining_failures():
             client = connect()
-            experiment_id = find_experiment(client, experiment_name, view_tags())
+            experiment_id = find_experiment(client, experiment_name)
             end_abandoned_runs(client)
             tags = {OWNER_TAG: _owner(), LOCK_TAG: token, "mlflow.source.name": "eacp"} | link_back(flow_run)
             run = client.create_run(experiment_id, tags=tags, run_name=run_name)
@@ -164,6 +165,7 @@ def log_results(
         query = " and ".join(f"tags.`{name}` = '{value}'" for name, value in ours.items())
         begun = {run.data.tags[CELL_TAG]: run for run in find_runs(client, query, parent.experiment_id)}
         children = [_child(result, shared_params, ours | parent.shared_tags()) for result in results]
+        fit_view(client, parent.experiment_id, results)
         for number, child in enumerate(children):
             run = begun.get(child.tags[CELL_TAG]) or client.create_run(parent.experiment_id, tags=child.tags)
             if run.info.status != "FINISHED":
@@ -173,7 +175,7 @@ def log_results(
 
 
 def _child(result: Result, shared_params: dict[str, Any], shared_tags: dict[str, str]) -> NewRun:
-    cell, colour = result.cell, style_of(result.cell.method).colour
+    cell, colour = result.cell, colour_on_any_ground(result.cell.method)
     tags = {
         CELL_TAG: key_of({name: value for name, value in asdict(cell).items() if value or name != "budget"}),
         "mlflow.runName": str(cell),
@@ -181,8 +183,15 @@ def _child(result: Result, shared_params: dict[str, Any], shared_tags: dict[str,
     }
     long_tags = {"cache_key": result.cache_key, "error": result.error} | result.worst_names()
     described = result.description() | {"corruption": result.corruption or "none"}
+    if not result.severity:
+        del described["severity"]
+    metrics = dict(result.metrics)
+    if metrics:
+        metrics["target"] = target = round(1 - cell.alpha, 10)
+        if "coverage" in metrics:
+            metrics["coverage_minus_target"] = metrics["coverage"] - target
     # The compare view starts out with the metric that was logged first.
-    figures = sorted(result.metrics.items(), key=lambda metric: metric[0] != "coverage")
+    figures = sorted(metrics.items(), key=lambda metric: metric[0] != "coverage")
     rolling = [
         (f"rolling_{name}", value, int(images))
         for name, values in result.series.items()

@@ -41,8 +41,8 @@ def connect() -> MlflowClient:
     return MlflowClient(tracking_uri())
 
 
-def find_experiment(client: MlflowClient, name: str, tags: dict[str, str] | None = None) -> str:
-    """The id of the MLflow experiment with this name, which is made, and given the tags, if need be."""
+def find_experiment(client: MlflowClient, name: str) -> str:
+    """The id of the MLflow experiment with this name, which is made if need be."""
     if is_databricks(uri := tracking_uri()):
         name = absolute_name(uri, name)
     if client.get_experiment_by_name(name) is None:
@@ -57,8 +57,6 @@ def find_experiment(client: MlflowClient, name: str, tags: dict[str, str] | None
     experiment = client.get_experiment_by_name(name)
     if experiment is None or experiment.lifecycle_stage == LifecycleStage.DELETED:
         raise InputError(f"The MLflow experiment '{name}' was deleted. Restore it, or choose another --name.")
-    for key in (tags or {}).keys() - experiment.tags.keys():
-        client.set_experiment_tag(experiment.experiment_id, key, (tags or {})[key])
     return str(experiment.experiment_id)
 
 

@@ -15,6 +15,7 @@ from eacp.report.tables.table import to_csv
 from tasks.tracking.runs import PARENT_TAG, ParentRun
 from tasks.tracking.searching import find_runs
 from tasks.tracking.store import connect, explaining_failures
+from tasks.tracking.ui import NOTE_TAG, file_address, link_back
 
 FINDINGS_FILE, REPORT_FILE, REPORT_TAG = "results.json", "report.html", "eacp.report"
 
@@ -31,6 +32,9 @@ def log_summary(parent: ParentRun, findings: Findings, skipped: dict[str, list[s
     pictures = [chart.png for section in sections for chart in section.charts if chart.name == COVERAGE_AGAINST_SIZE]
     with explaining_failures(), tempfile.TemporaryDirectory() as folder:
         client.log_text(parent.run_id, page, REPORT_FILE)
+        if address := file_address(parent.run_id, REPORT_FILE, relative=True):
+            links = [f"[The report, as a page of its own]({address})", *link_back(parent.flow_run).values()]
+            client.set_tag(parent.run_id, NOTE_TAG, "\n\n".join(links))
         for picture in pictures:
             (file := Path(folder, "coverage_against_size.png")).write_bytes(picture)
             client.log_artifact(parent.run_id, str(file))
@@ -43,6 +47,11 @@ def read_findings(run_id: str | None) -> Findings:
         run = _find_run(client, run_id)
         file = Path(client.download_artifacts(run.info.run_id, FINDINGS_FILE, folder))
         return Findings.from_json(file.read_text(encoding="utf-8"), f"the run {run.info.run_id}")
+
+
+def read_report(run_id: str) -> bytes:
+    with explaining_failures("read from"), tempfile.TemporaryDirectory() as folder:
+        return Path(connect().download_artifacts(run_id, REPORT_FILE, folder)).read_bytes()
 
 
 def _find_run(client: MlflowClient, start: str | None) -> Run:

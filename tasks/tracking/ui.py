@@ -1,13 +1,8 @@
-"""MLflow's UI: the addresses of its pages, how to open them, and a saved view of the results."""
+"""MLflow's UI: the addresses of its pages, and how to open them."""
 
-import base64
-import json
 import os
 import socket
 import sys
-import time
-import zlib
-from typing import Any
 from urllib.parse import urlsplit
 
 from tasks.console import command_for, without_secrets
@@ -15,8 +10,7 @@ from tasks.services.status import LOOPBACK, MLFLOW_PORT, Status, is_up
 from tasks.tracking.databricks import is_databricks, workspace_address
 from tasks.tracking.location import is_database, is_server, is_sqlite, store_to_type, tracking_uri
 
-RESULTS_VIEW = "eacp-results"
-PARAMS, METRICS = ("model", "shift", "method", "alpha"), ("coverage", "mean_size", "accuracy", "estimated_coverage")
+RESULTS_VIEW, NOTE_TAG = "eacp-results", "mlflow.note.content"
 
 
 def how_to_open(page: str | None) -> list[str]:
@@ -54,6 +48,14 @@ def run_address(experiment_id: str, place: str = "") -> str | None:
     return f"{server}/#/experiments/{experiment_id}/runs/{place}".rstrip("/") + "?workflowType=machine_learning"
 
 
+def file_address(run_id: str, name: str, *, relative: bool = False) -> str | None:
+    """Where the browser downloads an artifact. On a phone, the UI has no room to show one."""
+    server = server_address() if is_server() else Status.last().own_mlflow
+    if server is None or is_databricks(tracking_uri()):
+        return None
+    return f"{'.' if relative else server}/get-artifact?path={name}&run_uuid={run_id}"
+
+
 def results_address(experiment_id: str) -> str | None:
     page = run_address(experiment_id)
     return page and f"{page}{'&' if '?' in page else '?'}viewStateShareKey={RESULTS_VIEW}"
@@ -69,42 +71,9 @@ def link_back(flow_run: str | None) -> dict[str, str]:
     note = f"[The flow run, in Prefect]({flow_run})"
     if _is_loopback(flow_run) and (is_server() or (is_database() and not is_sqlite())):
         note = f"The flow run `{flow_run.rpartition('/')[2]}`, in Prefect on `{socket.gethostname()}`"
-    return {"mlflow.note.content": note}
+    return {NOTE_TAG: note}
 
 
 def _is_loopback(address: str) -> bool:
     host = urlsplit(address).hostname or ""
     return host in ("localhost", "::1", "0.0.0.0") or host.startswith("127.")
-
-
-def view_tags() -> dict[str, str]:
-    """The view, in the form in which the UI saves its own. Without it the UI shows no metric, and folds each grid."""
-    axes = {"size": {"key": "mean_size", "type": "METRIC"}, "severity": {"key": "severity", "type": "PARAM"}}
-    charts = [
-        {
-            "uuid": name,
-            "type": "SCATTER",
-            "displayName": f"Coverage against {name}",
-            "metricSectionId": "eacp",
-            "xaxis": axis,
-            "yaxis": {"key": "coverage", "type": "METRIC"},
-        }
-        for name, axis in axes.items()
-    ]
-    state: dict[str, Any] = {
-        "searchFilter": "metrics.n > 0",
-        # Only when it sorts by time does the UI fold children away.
-        "orderByKey": "params.`shift`",
-        "orderByAsc": True,
-        "selectedColumns": [*(f"params.`{name}`" for name in PARAMS), *(f"metrics.`{name}`" for name in METRICS)],
-        "columnWidths": {"attributes.`Run Name`": 340, "params.`shift`": 160},
-        "runsHiddenMode": "SHOW_ALL",
-        "compareRunCharts": charts,
-        "compareRunSections": [
-            {"uuid": "eacp", "name": "Coverage", "display": True, "isReordered": True, "columns": 2}
-        ],
-        "isAccordionReordered": True,
-    }
-    packed = "deflate;" + base64.b64encode(zlib.compress(json.dumps(state).encode())).decode()
-    view = {"name": "Results", "createdAt": int(1000 * time.time()), "state": packed}
-    return {f"mlflow.sharedViewState.{RESULTS_VIEW}": json.dumps(view)}
