@@ -1,4 +1,4 @@
-"""Print, as Markdown, the monitor's false alarms, misses and delays. docs/production.md has the method."""
+"""Print, as Markdown, the monitor's false alarms, misses and delays. docs/monitor.md has the method."""
 
 import argparse
 from pathlib import Path

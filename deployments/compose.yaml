@@ -1,4 +1,4 @@
-# A team's servers: `eacp up` on PostgreSQL, behind passwords. docs/team.md says what goes in .env.
+# A team's servers: `eacp up` on PostgreSQL, behind passwords. docs/servers.md says what goes in .env.
 name: eacp
 
 services:

@@ -19,13 +19,25 @@ from prefect.deployments.runner import RunnerDeployment
 from prefect.types.entrypoint import EntrypointType
 
 from eacp.errors import InputError, suggest
+from flows.after_alert import audit, certify, predict
 from flows.download import download
 from flows.monitor import monitor
 
 Item = TypeVar("Item")
-TAG = "eacp"
+TAG, VERSION = "eacp", "2"
 OURS = DeploymentFilter(tags=DeploymentFilterTags(all_=[TAG]))
-_ALL: list[Flow[..., Any]] = [demo, evaluate, stream, download, monitor, preset, experiment_file]
+_ALL: list[Flow[..., Any]] = [
+    demo,
+    evaluate,
+    stream,
+    download,
+    monitor,
+    predict,
+    audit,
+    certify,
+    preset,
+    experiment_file,
+]
 FLOWS = {flow.name: flow for flow in _ALL}
 
 
@@ -42,10 +54,11 @@ def options_for(name: str, existing: DeploymentResponse | None) -> dict[str, Any
     options: dict[str, Any] = {
         "name": name,
         "tags": [TAG],
+        "version": VERSION,
         "entrypoint_type": EntrypointType.MODULE_PATH,
         # The flow checks them, and knows more than the form's choices.
         "enforce_parameter_schema": False,
-        "concurrency_limit": ConcurrencyLimitConfig(limit=1, collision_strategy=ConcurrencyLimitStrategy.CANCEL_NEW),
+        "concurrency_limit": ConcurrencyLimitConfig(limit=1, collision_strategy=ConcurrencyLimitStrategy.ENQUEUE),
     }
     if existing is None:
         return options
@@ -57,7 +70,10 @@ def options_for(name: str, existing: DeploymentResponse | None) -> dict[str, Any
     if existing.global_concurrency_limit and existing.concurrency_options:
         options["concurrency_limit"] = ConcurrencyLimitConfig(
             limit=existing.global_concurrency_limit.limit,
-            collision_strategy=existing.concurrency_options.collision_strategy,
+            # The first version cancelled every run that came while one was going, even one started by hand.
+            collision_strategy=existing.concurrency_options.collision_strategy
+            if existing.version == VERSION
+            else ConcurrencyLimitStrategy.ENQUEUE,
         )
     return options
 

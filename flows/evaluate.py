@@ -1,6 +1,6 @@
 """The flows that run experiments: fetch data, cache logits, calibrate, adapt, evaluate, log."""
 
-from flows.parameters import Form, checked_flow  # isort: skip
+from flows.parameters import checked_flow  # isort: skip
 
 from typing import Annotated
 
@@ -11,6 +11,7 @@ from eacp.errors import EacpError, InputError
 from flows.demo import demo_experiment
 from flows.experiment import Experiment
 from flows.experiment_file import load_experiments
+from flows.form import Form
 from flows.grid import run_grid
 from flows.outcome import IncompleteRunError, Outcome
 from flows.preflight import check_all

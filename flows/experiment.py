@@ -113,7 +113,9 @@ class _Grid(Schema):
     limit: int | None = Field(None, ge=1, description="Use at most this many examples of each data set, at random.")
     order: Literal["shuffled", "given"] = Field("shuffled", description="The order in which test images arrive.")
     batch_size: int | None = Field(
-        None, ge=1, description="Changes an adapter's result. Empty: 64, or the paper's for WILDS."
+        None,
+        ge=1,
+        description="Rows in a batch, which changes an adapter's result. Empty: 64, or the paper's for WILDS.",
     )
     mask_classes: bool = Field(True, description="On ImageNet-R and -A, predict among their 200 classes only.")
     workers: int | None = Field(None, ge=0, description="Processes that decode images. Empty: by the machine.")

@@ -33,7 +33,7 @@ from tasks.inputs import check_labels, check_overlap, fetch_data, fetch_model, f
 from tasks.tracking.outbox import Outbox, deliver_late, open_outbox
 from tasks.tracking.runs import describe_data, parent_run
 from tasks.tracking.summary import REPORT_FILE
-from tasks.tracking.ui import results_address, run_address
+from tasks.tracking.ui import file_address, results_address, run_address
 from tasks.workers import Workers, open_workers
 
 logger = logging.getLogger("eacp.tasks")
@@ -208,6 +208,7 @@ def run_grid(experiment: Experiment) -> Outcome:
             show_markdown("results", f"Results of {as_code(experiment.title)}", tables)
             report = run_address(parent.experiment_id, f"{parent.run_id}/artifacts/{REPORT_FILE}")
             show_link("report", "The report, in MLflow", report)
+            show_link("report-file", "The report, as a page of its own", file_address(parent.run_id, REPORT_FILE))
             if outcome.problems():
                 raise IncompleteRunError(outcome)
     return outcome

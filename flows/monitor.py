@@ -1,6 +1,6 @@
 """The flow that handles a folder's new images or rows, and warns when coverage is probably slipping."""
 
-from flows.parameters import Form, checked_flow  # isort: skip
+from flows.parameters import checked_flow  # isort: skip
 
 import logging
 from dataclasses import replace
@@ -13,6 +13,8 @@ from eacp.predict.monitor.commands import explain_commands
 from eacp.predict.monitor.inbox import open_inbox
 from eacp.predict.monitor.settings import MonitorSettings
 from eacp.predict.monitor.steps import ledger_for
+from flows.form import Form
+from flows.next_steps import offer_steps_after_alert
 from flows.watch import Watch, review
 from tasks.monitoring import announce, draw, find_new, handle, log_series, prepare, score
 from tasks.tracking.location import TrackingError
@@ -54,6 +56,8 @@ def monitor(settings: Annotated[MonitorSettings, Form()]) -> Watch:
             logger.warning("%s", verdict.message)
         if watch.commands and runtime.deployment.id:
             logger.warning("%s", explain_commands(watch.commands, inbox.noun))
+        if found.suspects:
+            offer_steps_after_alert(settings, found.suspects)
         if found.count != found.count_before:
             found.count.save(ledger)
         if settings.sample:

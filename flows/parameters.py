@@ -1,4 +1,4 @@
-"""A flow's parameters: shown as a form in Prefect's dashboard, and checked as a file's keys are."""
+"""Our flows: their parameters are checked as a file's keys are, and a run from the dashboard speaks of its form."""
 
 # ruff: noqa: E402
 from tasks.environment import configure
@@ -7,38 +7,20 @@ configure()  # before Prefect and MLflow are imported, which is when they read t
 
 import inspect
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import wraps
+from functools import partial, wraps
 from typing import Any, ParamSpec, TypeVar
 
-from prefect import Flow, runtime
-from pydantic import GetJsonSchemaHandler, create_model
+from prefect import Flow
+from prefect.context import FlowRunContext
+from pydantic import create_model
 
-from eacp.adaptation import ADAPTERS, FROZEN
-from eacp.conformal.rules import RULES
-from eacp.data.corruptions import CORRUPTIONS
 from eacp.data.schemas import Schema, validate
-from eacp.data.streams import MIXED
+from eacp.errors import EacpError, InputError
 from eacp.models.hardware import keep_freed_memory
 from eacp.plugins import load_plugins
-from eacp.predict.method import PAPER_NAMES, parse_method
+from flows.form import in_words_of_form, without_blanks
 from tasks.console import log_warnings
 from tasks.dashboard import send_logs
-
-TITLES = {
-    "alpha": "α",
-    "alphas": "α",
-    "also": "Further models",
-    "budgets": "Budgets of labels",
-    "calibration": "Calibration data",
-    "ecp": "ECP",
-    "k_reg": "Free ranks",
-    "min_class_coverage": "Floor for each class",
-    "min_coverage": "Floor for coverage",
-    "min_coverage_methods": "Methods held to the floor",
-    "raps": "RAPS",
-    "rc": "RC",
-}
 
 Parameters = ParamSpec("Parameters")
 Returned = TypeVar("Returned")
@@ -47,82 +29,64 @@ Returned = TypeVar("Returned")
 class CheckedFlow(Flow[Parameters, Returned]):
     def validate_parameters(self, parameters: dict[str, Any]) -> dict[str, Any]:
         """Prefect's own check would log every value, and would load any block that one names."""
+        return dict(validate(self.schema(), without_blanks(parameters)))
+
+    def schema(self) -> type[Schema]:
         load_plugins()
         fields: dict[str, Any] = {
             name: (each.annotation, ... if each.default is each.empty else each.default)
             for name, each in inspect.signature(self.fn).parameters.items()
         }
-        return dict(validate(create_model("Parameters", __base__=Schema, **fields), _without_blanks(parameters)))
+        return create_model("Parameters", __base__=Schema, **fields)
+
+    def fields(self) -> set[str]:
+        sections = (self.parameters.model_dump(), *self.parameters.definitions.values())
+        return {key for section in sections for key in section.get("properties", ())}
 
 
 def checked_flow(
     run_name: str | None = None,
 ) -> Callable[[Callable[Parameters, Returned]], CheckedFlow[Parameters, Returned]]:
-    def decorate(function: Callable[Parameters, Returned]) -> CheckedFlow[Parameters, Returned]:
-        @wraps(function)
-        def run(*arguments: Parameters.args, **keywords: Parameters.kwargs) -> Returned:
-            if runtime.deployment.id:  # so the process is ours
-                keep_freed_memory()
-                send_logs()
-                log_warnings(verbose=False)
-            return function(*arguments, **keywords)
+    def decorate(function: Callable[..., Returned]) -> CheckedFlow[Parameters, Returned]:
+        def start(checked: dict[str, Any]) -> Returned:
+            if run_name:
+                _name_run(run_name.format(**checked))
+            return function(**checked)
 
-        return CheckedFlow(run, flow_run_name=run_name, persist_result=False)
+        @wraps(function)
+        def run(*arguments: Any, **keywords: Any) -> Returned:
+            given = inspect.signature(function).bind_partial(*arguments, **keywords).arguments
+            if (context := FlowRunContext.get()) and context.flow_run and context.flow_run.deployment_id:
+                return _run_deployed(flow, given, start)
+            return start(flow.validate_parameters(given))
+
+        # They are checked inside the run: what Prefect refuses before it gets into no log.
+        flow: CheckedFlow[Parameters, Returned] = CheckedFlow(run, persist_result=False, validate_parameters=False)
+        return flow
 
     return decorate
 
 
-@dataclass(frozen=True)
-class Form:
-    """Annotates a parameter: plain titles, a list for each choice, and an empty box in place of a choice of types."""
+def _run_deployed(
+    flow: CheckedFlow[..., Returned], given: dict[str, Any], start: Callable[[dict[str, Any]], Returned]
+) -> Returned:
+    """The process is ours, and whoever reads its messages has a form and no flags."""
+    from flows.mistakes import check_form
 
-    hidden: tuple[str, ...] = ()
-    required: tuple[str, ...] = ()
-
-    def __get_pydantic_json_schema__(self, core: Any, handler: GetJsonSchemaHandler) -> dict[str, Any]:
-        schema = handler(core)
-        section = handler.resolve_ref_schema(schema)
-        if fields := section.get("properties"):
-            section["required"] += [key for key in self.required if key not in section["required"]]
-            first = {key: fields[key] for key in ("folder", "model", "models") if key in fields}
-            section["properties"] = {key: field for key, field in (first | fields).items() if key not in self.hidden}
-        _shape(schema, handler, _choices())
-        return schema
+    keep_freed_memory()
+    send_logs(reword := partial(in_words_of_form, fields=flow.fields()))
+    log_warnings(verbose=False)
+    try:
+        return start(check_form(flow.schema(), given))
+    except EacpError as error:
+        raise (InputError if isinstance(error, InputError) else EacpError)(reword(str(error))) from None
 
 
-def _shape(field: dict[str, Any], handler: GetJsonSchemaHandler, choices: dict[str, list[str]]) -> None:
-    kinds = [kind for kind in field.get("anyOf", ()) if kind.get("type") != "null"]
-    # A switch cannot be left empty.
-    if len(kinds) == 1 and kinds[0].get("type") != "boolean":
-        del field["anyOf"]
-        field.pop("default", None)
-        field.update(kinds[0] | field)
-    for key, inner in handler.resolve_ref_schema(field.get("items", field)).get("properties", {}).items():
-        _shape(inner, handler, choices)
-        inner["title"] = handler.resolve_ref_schema(inner)["title"] = TITLES.get(
-            key, key.replace("_", " ").capitalize()
-        )
-        if key in choices:
-            inner.get("items", inner)["enum"] = choices[key]
-
-
-def _without_blanks(value: Any) -> Any:
-    """A box that was cleared stands for the default."""
-    if isinstance(value, dict):
-        return {key: _without_blanks(each) for key, each in value.items() if each is not None and each != ""}
-    if isinstance(value, list):
-        return [_without_blanks(each) for each in value if each is not None and each != ""]
-    return value
-
-
-def _choices() -> dict[str, list[str]]:
-    """The JSON tab takes any other, such as ecp1.5."""
-    adapters = [name for name in ADAPTERS if name != FROZEN]
-    pairs = [f"{adapter}+{rule}" for adapter in adapters for rule in RULES if rule != "splitcp"]
-    methods = [*RULES, *PAPER_NAMES, *adapters, *pairs]
-    return {
-        "methods": methods,
-        "min_coverage_methods": methods,
-        "method": [name for name in methods if not parse_method(name).sees_labels],
-        "corruptions": [MIXED, *CORRUPTIONS],
-    }
+def _name_run(name: str) -> None:
+    """Unless somebody may have chosen its name: a typed one cannot be told from one that the form made up."""
+    context = FlowRunContext.get()
+    if not (context and context.flow and (run := context.flow_run)) or context.flow.flow_run_name:
+        return
+    if run.auto_scheduled or not run.deployment_id:
+        context.client.set_flow_run_name(run.id, name)
+        run.name = name

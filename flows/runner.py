@@ -19,10 +19,15 @@ if __name__ == "__main__":  # a flow run's process loads only what its own flow 
     from tasks.tracking.outbox import catch_up
 
 from prefect import get_client
-from prefect.client.schemas.filters import FlowRunFilter, FlowRunFilterState, FlowRunFilterStateType
+from prefect.client.schemas.filters import (
+    FlowRunFilter,
+    FlowRunFilterState,
+    FlowRunFilterStateName,
+    FlowRunFilterStateType,
+)
 from prefect.client.schemas.objects import StateType
 from prefect.runner import Runner
-from prefect.states import Crashed
+from prefect.states import Cancelled, Crashed
 
 from eacp.plugins import load_plugins
 
@@ -50,8 +55,9 @@ async def _watch(runner: Runner, held: set[UUID]) -> None:
         await asyncio.sleep(POLL_SECONDS)
         try:
             held |= await _take_on_new(runner, held)
+            await asyncio.to_thread(_skip_scheduled)
         except Exception as error:  # the server may be starting again
-            print(f"Cannot look for new schedules: {error!r}", flush=True)
+            print(f"Cannot look at the schedules: {error!r}", flush=True)
 
 
 async def _take_on_new(runner: Runner, held: set[UUID]) -> set[UUID]:
@@ -63,6 +69,15 @@ async def _take_on_new(runner: Runner, held: set[UUID]) -> set[UUID]:
                     await runner.aadd_flow(flow, **options_for(deployment.name, deployment))
                 added.add(deployment.id)
     return added
+
+
+def _skip_scheduled() -> None:
+    """A run that somebody started waits its turn. Scheduled ones would pile up behind a long run."""
+    waiting = FlowRunFilter(state=FlowRunFilterState(name=FlowRunFilterStateName(any_=["AwaitingConcurrencySlot"])))
+    with get_client(sync_client=True) as client:
+        for run in every_page(client.read_flow_runs, flow_run_filter=waiting):
+            if run.auto_scheduled:
+                client.set_flow_run_state(run.id, Cancelled(message="Skipped, as the run before it was still going."))
 
 
 def _end_orphans() -> None:

@@ -60,6 +60,8 @@ class Review:
     count: Count
     has_remarks: bool
     """Whether the verdict says more than the coverage of all rows."""
+    suspects: str | None
+    """The data to audit, while an alert stands."""
 
     @property
     def to_sample(self) -> list[int]:
@@ -83,6 +85,7 @@ def review(
     verdict = scrutinise(plain, labels, calibrated.alpha, calibrated.model.classes().short_names, limit)
     announced = [step.number for step in verdict.announced]
     errors = error_metrics(labels.rows)
+    suspects = inbox.to_audit(announced) if verdict.calls_for_action else None
     watch = Watch(
         new,
         steps[-1] if steps else None,
@@ -92,11 +95,12 @@ def review(
         str(ledger.folder),
         verdict,
         labels,
-        next_commands(settings, *inbox.to_audit(announced)) if verdict.calls_for_action else [],
+        next_commands(settings, *suspects) if suspects else [],
         noun=inbox.noun,
         decision_basis=ledger.read(steps[-1].number, "basis")["basis"][0].as_py() if limit and steps else None,
     )
-    return Review(watch, _series(settings, calibrated, ledger, steps, watch), unjudged, before, count, verdict != plain)
+    series = _series(settings, calibrated, ledger, steps, watch)
+    return Review(watch, series, unjudged, before, count, verdict != plain, suspects[0] if suspects else None)
 
 
 def _series(

@@ -6,6 +6,7 @@ import re
 import shutil
 import sys
 import sysconfig
+import threading
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager
@@ -65,6 +66,23 @@ def make_console(*, stderr: bool) -> Console:
 
 
 messages = make_console(stderr=True)
+_is_quiet = threading.Event()
+
+
+@contextmanager
+def quietly(doing: str) -> Iterator[None]:
+    """One line stands for all progress and notes. Warnings are still shown."""
+    level = logger.level
+    logger.setLevel(logging.WARNING)
+    _is_quiet.set()
+    if not messages.is_terminal:
+        messages.print(doing)
+    try:
+        with messages.status(Text(doing)):
+            yield
+    finally:
+        _is_quiet.clear()
+        logger.setLevel(level)
 
 
 class _Rate(ProgressColumn):
@@ -84,6 +102,9 @@ def download_bar(title: str, total: int, done: int) -> AbstractContextManager[Ca
 
 @contextmanager
 def _bar(title: str, total: int, done: int, *figures: ProgressColumn) -> Iterator[Callable[[int], None]]:
+    if _is_quiet.is_set():
+        yield lambda amount: None
+        return
     title = " on ".join(
         shorten(part, max(20, (messages.width - 40) // 2)) for part in printable(title).split(" on ", 1)
     )

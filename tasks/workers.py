@@ -214,5 +214,5 @@ def _check_prefect_in_reach(hosts: set[str]) -> None:
     if api in ("127.0.0.1", "localhost", "::1") and (others := sorted(hosts - {socket.gethostname()})):
         raise InputError(
             f"Ray's node {others[0]} cannot reach a Prefect server on this machine's loopback. "
-            "Set PREFECT_API_URL to one that every node reaches; see docs/team.md."
+            "Set PREFECT_API_URL to one that every node reaches; see docs/servers.md."
         )

@@ -36,8 +36,13 @@ def test_an_installed_wheel_runs_the_demo_beside_a_users_own_modules(tmp_path, m
     def outline(text):
         return re.sub(r"[\d.!\s]+", " ", text).strip()
 
-    (shown,) = re.findall(r"```text\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
-    assert {*map(outline, shown.splitlines())} <= {*map(outline, run.stdout.splitlines())}
+    *story, _, report = run.stdout.splitlines()
+    shown = re.findall(r"```text\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
+    assert outline("\n".join(story)) in map(outline, shown)
+    assert (len((run.stderr + run.stdout).splitlines()) < 24, max(map(len, story)) <= 80) == (True, True)
+    assert "What to do next" in Path(report).read_text(encoding="utf-8")
+    shifted = [row["coverage"] for row in rows if row["method"] == "auto" and row["shift"] != "clean"]
+    assert re.search(rf"auto .* {np.mean(shifted):.0%} +{min(shifted):.0%} ", run.stdout)
 
 
 def pip(environment, *arguments):

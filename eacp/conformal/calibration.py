@@ -53,6 +53,7 @@ class Calibration:
 
     @property
     def n_classes(self) -> int:
+        """How many classes the model has."""
         return self._stats.n_classes
 
     @property

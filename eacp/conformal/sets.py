@@ -132,7 +132,7 @@ class PredictionSets:
     def own_guarantee(self) -> list[Name]:
         """With ``by_class`` or ``groups``: the classes or groups for each of which the rule's guarantee holds.
 
-        Those with too few labels share a threshold, and are not listed. ``splitcp``'s holds only without shift.
+        Those that share a threshold for lack of labels are not listed. ``splitcp``'s holds only without shift.
         """
         if (division := self._basis.division) is None or self._doubt.saw_all_labels:
             return []
@@ -141,14 +141,17 @@ class PredictionSets:
 
     @property
     def mean_size(self) -> float:
+        """The mean number of classes in a set."""
         return float(self.sizes[self._counted].mean())
 
     @property
     def median_size(self) -> float:
+        """The median number of classes in a set."""
         return float(np.median(self.sizes[self._counted]))
 
     @property
     def empty_share(self) -> float:
+        """The share of the sets that hold no class."""
         return float((self.sizes[self._counted] == 0).mean())
 
     def coverage(self, labels: Any) -> float:

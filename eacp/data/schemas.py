@@ -2,6 +2,7 @@
 
 import re
 import reprlib
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal, TypeVar, get_origin
 
@@ -63,14 +64,23 @@ def validate(schema: type[S], values: dict[str, Any], source: Path | None = None
         return schema.model_validate(values)
     except ValidationError as error:
         problem = error.errors()[0]
-        key = ".".join(part for part in problem["loc"] if isinstance(part, str) and part.isidentifier())
+        key = ".".join(keys_of(problem))
         if problem["type"] == "missing":
             message = f"The key '{key}' is missing. Add it."
-        elif problem["type"] == "value_error":
-            message = f"{key + ': ' if key else ''}{problem['ctx']['error']}"
         else:
-            message = f"{key}: {_in_plain_words(problem['type'], problem['msg'])}, not {briefly(problem['input'])}."
+            message = f"{key}: " * bool(key) + describe_problem(problem)
         raise InputError(f"{source}: {message}" if source else message) from error
+
+
+def keys_of(problem: Mapping[str, Any]) -> list[str]:
+    """For one of a ValidationError's errors."""
+    return [part for part in problem["loc"] if isinstance(part, str) and part.isidentifier()]
+
+
+def describe_problem(problem: Mapping[str, Any]) -> str:
+    if problem["type"] == "value_error":
+        return str(problem["ctx"]["error"])
+    return f"{_in_plain_words(problem['type'], problem['msg'])}, not {briefly(problem['input'])}."
 
 
 def briefly(value: Any) -> str:

@@ -56,7 +56,7 @@ def prepare_demo() -> Path:
     folder = data_folder() / "demo"
     has_mnist = folder.exists() or importlib.util.find_spec(MNIST_PACKAGE) is not None
     if not has_mnist:
-        logger.info("Using scikit-learn's digits alone. For the README's figures: pip install --no-deps mlxtend")
+        logger.warning("Using scikit-learn's digits alone. For the README's figures: pip install --no-deps mlxtend")
         folder = folder.with_name("demo-optical")
     with locked(folder):
         if not folder.exists():

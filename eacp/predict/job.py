@@ -2,18 +2,19 @@
 
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import pyarrow as pa
 
 from eacp.adaptation import FROZEN
 from eacp.conformal.basis import Basis
-from eacp.conformal.calibration_file import to_json
+from eacp.conformal.calibration_file import read_calibration, to_json
 from eacp.conformal.known import Known
 from eacp.conformal.members import members_of
 from eacp.conformal.outputs import Outputs
 from eacp.conformal.predicting import Shift
+from eacp.conformal.rules.certified import CERTIFIED
 from eacp.conformal.sets import PredictionSets
 from eacp.conformal.triage import Triage
 from eacp.data.progress import Progress
@@ -82,6 +83,16 @@ class SetsTable(NamedTuple):
     """Its spent rows are in the data's order."""
     triage: Triage | None = None
     """In the data's order, if the settings have a limit on errors."""
+
+
+Settings = TypeVar("Settings", bound=PredictionSettings)
+
+
+def with_usual_method(settings: Settings, *, has_known: bool) -> Settings:
+    """Where none was named: certified, if there are labels for it."""
+    file = None if has_known else DataSource(settings.calibration).calibration_file()
+    can_certify = has_known or (file and read_calibration(file).certificate)
+    return settings.model_copy(update={"method": CERTIFIED.name}) if can_certify else settings
 
 
 def read_data(source: DataSource, settings: PredictionSettings) -> DataRef:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from eacp.adaptation import ADAPTERS, FROZEN
 from eacp.conformal.rules import RULES, find_rule
 from eacp.conformal.rules.base import AnyRule
+from eacp.conformal.rules.certified import CERTIFIED
 from eacp.errors import InputError, suggest
 
 PAPER_NAMES = {"eacp1": "eta+ecp1", "eacp2": "eta+ecp2"}
@@ -41,6 +42,11 @@ class Method:
     @property
     def adapts_on_calibration(self) -> bool:
         return self.needs_fisher or self.compares_adapted
+
+    @property
+    def certified_name(self) -> str:
+        """The method that keeps its adapter, and certifies the sets."""
+        return f"{self.adapter}+" * self.adapts + CERTIFIED.name
 
     def refuse_later_rows(self) -> None:
         """If it needs labels of the very rows that it makes sets for."""

@@ -40,7 +40,9 @@ class RapsSettings(Schema):
 class RcSettings(Schema):
     """Robust Conformal."""
 
-    radius: float | None = Field(None, ge=0, description="Chi-square. Empty: estimated from the calibration features.")
+    radius: float | None = Field(
+        None, ge=0, description="The chi-square distance of the shifts to cover. Empty: estimated."
+    )
 
 
 class TriageSettings(Schema):
@@ -113,7 +115,7 @@ class _Subject(Schema):
     alpha: Alpha | None = Field(
         None, description="The share of misses allowed. Empty: the saved calibration's, or 0.1."
     )
-    batch_size: int = Field(64, ge=1, description="Changes an adapter's result.")
+    batch_size: int = Field(64, ge=1, description="Rows in a batch, which changes an adapter's result.")
 
 
 class PredictionSettings(MethodSettings, _Subject):

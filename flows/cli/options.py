@@ -12,7 +12,9 @@ def _option(metavar: str, text: str, *names: str) -> Any:
     return Option(*names, metavar=metavar, help=text)
 
 
-File = Annotated[str | None, Argument(metavar="[EXPERIMENT.yaml | PRESET]", help="Flags override it.")]
+File = Annotated[
+    str | None, Argument(metavar="[EXPERIMENT.yaml | PRESET]", help="An experiment file, or see 'eacp ls presets'.")
+]
 Models = Annotated[list[str] | None, _option("M", "See 'eacp ls models'; or NAME=FOLDER of saved outputs. Repeatable.")]
 CalibrationData = Annotated[
     str | None, _option("DATA", "Labelled data without shift, or a file from 'eacp calibrate'.")
@@ -25,18 +27,21 @@ Batches = Annotated[int | None, _option("N", "A stream's length. [default: 780]"
 Studies = Annotated[list[str] | None, _option("NAME", "beta, scaling, uncertainty or temperature. Repeatable.")]
 Repeats = Annotated[int | None, _option("N", "Calibrate N times on random halves, for error bars.")]
 Plugins = Annotated[list[Path] | None, _option("FILE.py", "Adds rules, adapters or data sets. Repeatable.")]
-Methods = Annotated[list[str] | None, _option("NAME", "Repeatable. [default: splitcp, ecp2, eacp2, auto, oracle]")]
+Methods = Annotated[
+    list[str] | None,
+    _option("NAME", "See 'eacp ls methods'. Repeatable. [default: splitcp, ecp2, eacp2, auto, oracle]"),
+]
 Alphas = Annotated[list[str] | None, _option("A", "The share of misses allowed. Repeatable. [default: 0.1]")]
 MinClassCoverage = Annotated[float | None, _option("C", "Fail if any class's coverage is below this. Needs labels.")]
 MinCoverage = Annotated[float | None, _option("C", "Fail if any method's coverage is below this.")]
 Cron = Annotated[str | None, _option("TEXT", "When to run, as in '0 3 * * *', while 'eacp up' is running.")]
 Timezone = Annotated[str | None, _option("ZONE", "Of --cron, as in Europe/Berlin. [default: this machine's]")]
-ScheduleName = Annotated[str | None, _option("NAME", "[default: the file's or folder's]")]
+ScheduleName = Annotated[str | None, _option("NAME", "The schedule's name. [default: the file's or folder's]")]
 Seed = Annotated[int | None, _option("S", "Chooses the order of the rows. [default: 0]")]
 Limit = Annotated[int | None, _option("N", "Use at most N examples of each data set, at random.")]
 Device = Annotated[str | None, _option("D", "auto, cpu, cuda, cuda:1 or mps. [default: auto]")]
 Precision = Annotated[str | None, _option("P", "auto, fp32, bf16 or fp16. [default: auto]")]
-BatchSize = Annotated[int | None, _option("N", "Changes an adapter's result. [default: 64]")]
+BatchSize = Annotated[int | None, _option("N", "Rows in a batch, which changes an adapter's result. [default: 64]")]
 Protocol = Annotated[str | None, _option("NAME", "'authors' follows the authors' code, not their text.")]
 Name = Annotated[str | None, _option("TEXT", "The MLflow experiment. [default: eacp]")]
 FileColumn = Annotated[str | None, _option("NAME", "A table's column of images or ids, if its name is unusual.")]
@@ -80,10 +85,10 @@ Settings = TypeVar("Settings", bound="PredictionSettings")
 
 
 def settings_from(schema: type[Settings], flags: dict[str, Any]) -> Settings:
-    from eacp.conformal.rules.certified import CERTIFIED
     from eacp.data.schemas import given, validate
     from eacp.models.hardware import keep_freed_memory
     from eacp.plugins import add_files
+    from eacp.predict.job import with_usual_method
 
     keep_freed_memory()
     add_files(map(Path, flags["plugin"] or ()))
@@ -91,17 +96,7 @@ def settings_from(schema: type[Settings], flags: dict[str, Any]) -> Settings:
     settings = validate(schema, given(values | method_settings(flags)))
     if "confidence" in settings.triage.model_fields_set and settings.triage.max_error is None:
         raise InputError("--error-confidence is the confidence of --max-error. Give that too, or leave it out.")
-    if flags["method"] is None and (flags.get("known") or _is_certified(settings.calibration)):
-        return settings.model_copy(update={"method": CERTIFIED.name})
-    return settings
-
-
-def _is_certified(calibration: str) -> bool:
-    from eacp.conformal.calibration_file import read_calibration
-    from eacp.data.sources import DataSource
-
-    file = DataSource(calibration).calibration_file()
-    return file is not None and read_calibration(file).certificate is not None
+    return settings if flags["method"] is not None else with_usual_method(settings, has_known=bool(flags.get("known")))
 
 
 def method_settings(flags: dict[str, Any]) -> dict[str, Any]:

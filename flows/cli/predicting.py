@@ -1,23 +1,16 @@
 """``eacp predict`` and ``eacp calibrate``. Neither starts Prefect."""
 
-import os
 import re
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 from typer import Argument, Context, Option
 
 from eacp.errors import InputError, shell_words, warn
 from flows.cli import options
 from flows.cli.command import Verbose, output, reporting
-from flows.cli.describing import SWITCHES, describe_calibration, describe_prediction, flags_to_repeat
-from flows.cli.overwriting import Data, check_output
+from flows.describing import SWITCHES, describe_calibration, flags_to_repeat, next_step
 from tasks.console import progress_bar
-
-if TYPE_CHECKING:
-    from eacp.inference.references import DataRef
-    from eacp.predict.settings import PredictionSettings
-    from eacp.predict.sheet_rows import Sheet
 
 
 def predict(
@@ -56,23 +49,12 @@ def predict(
 ) -> None:
     """Write a set of classes for each unlabelled row, and with --max-error whether to accept its prediction."""
     with reporting(verbose):
-        from eacp.predict.job import calibrate_model, predict_data, record_of
-        from eacp.predict.sets_file import check_suffix, record_path, write_sets
         from eacp.predict.settings import PredictionSettings
+        from flows.predicting import make_sets
 
         settings = options.settings_from(PredictionSettings, context.params)
-        check_suffix(out)
-        new = _as_unlabelled(data, settings, label_column)
-        _check_out(out, settings, known, new)
-        # Only what is there can be lost, and this name may be too long to ask about in another way.
-        if (beside := record_path(out)) and os.path.isfile(beside):  # noqa: PTH113
-            _check_out(beside, settings, known, new)
-        test, sheet = _read_new(new, settings, known)
-        calibrated = calibrate_model(settings, [test], progress_bar, has_known=bool(sheet), confidence=confidence)
-        labels = sheet.known(calibrated.model.classes()) if sheet else None
-        prediction = predict_data(calibrated, test, progress_bar, known=labels)
-        write_sets(out, prediction.table, record_of(prediction, calibrated, test, out))
-        output.print("\n".join(describe_prediction(prediction, calibrated, out)), soft_wrap=True)
+        made = make_sets(settings, data, out, known, confidence, progress_bar)
+        output.print("\n".join([*made.lines, *next_step(made.prediction, out)]), soft_wrap=True)
 
 
 def calibrate(
@@ -119,6 +101,7 @@ def calibrate(
         from eacp.predict.method import parse_method
         from eacp.predict.policy import refuse_unsavable
         from eacp.predict.settings import PredictionSettings
+        from flows.predicting import as_unlabelled, check_out, read_new
 
         settings = options.settings_from(PredictionSettings, context.params)
         if out is None and log_model is None:
@@ -131,12 +114,12 @@ def calibrate(
         chosen.refuse_later_rows()
         if log_model and chosen.adapts and not settings.model:
             raise InputError(f"{chosen.name} adapts a network. Add its --model, or log a rule alone, such as auto.")
-        new = None if certify is None else _as_unlabelled(certify, settings, label_column)
-        _check_out(out, settings, known, new)
+        new = None if certify is None else as_unlabelled(certify, settings)
+        check_out(out, settings, known, new)
         refuse_unsavable(chosen, settings.rule_settings(), as_file=out is not None)
         if (unsaved := settings.rule_changes().keys() - SWITCHES.keys()) and not log_model:
             warn(f"A calibration file holds no rule's settings. Give {min(unsaved)} where you use it.")
-        test, sheet = _read_new(new, settings, known) if new else (None, None)
+        test, sheet = read_new(new, settings, known) if new else (None, None)
         tests = [test] if test else []
         calibrated = calibrate_model(
             settings, tests, progress_bar, has_known=bool(sheet), confidence=confidence, keeps_groups=not tests
@@ -161,30 +144,3 @@ def calibrate(
             if not settings.model:
                 kind = "probabilities that sum to 1" if whole.are_probabilities else "logits"
                 output.print(f"It takes rows of {whole.n_classes:,} {kind}.")
-
-
-def _as_unlabelled(name: str, settings: "PredictionSettings", label_column: str | None) -> Data:
-    """No column of this data need be taken for labels, so none is asked about."""
-    from eacp.data.sources import DataSource
-    from eacp.data.tables.columns import NO_COLUMN
-
-    tables = settings.tables.model_copy(update={"label_column": label_column or NO_COLUMN})
-    return DataSource(name, for_prediction=True), tables
-
-
-def _read_new(new: Data, settings: "PredictionSettings", known: Path | None) -> tuple["DataRef", "Sheet | None"]:
-    from eacp.predict.job import read_data
-    from eacp.predict.sheet_rows import Sheet
-
-    data = read_data(new[0], settings.model_copy(update={"tables": new[1]}))
-    sheet = Sheet.read(known, data.listing().row_names(), data.name) if known else None
-    if sheet:
-        sheet.require_labels()
-    return data, sheet
-
-
-def _check_out(out: Path | None, settings: "PredictionSettings", known: Path | None, new: Data | None) -> None:
-    from eacp.data.sources import DataSource
-
-    data = [*filter(None, [new]), (DataSource(settings.calibration), settings.tables)]
-    check_output("--out", out, files=filter(None, [known]), data=data, models=filter(None, [settings.model]))

@@ -7,10 +7,12 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Context, Option
 
 from eacp.errors import EacpError, warn
+from eacp.store.files import write_atomically
+from eacp.store.places import home
 from flows.cli import options
 from flows.cli.command import Verbose, output, reporting
-from flows.cli.overwriting import check_output
-from tasks.console import command_for
+from flows.overwriting import check_output
+from tasks.console import command_for, quietly
 
 if TYPE_CHECKING:
     from flows.experiment import Experiment
@@ -122,16 +124,19 @@ def demo(json_file: options.JsonFile = None, verbose: Verbose = False) -> None:
     """See it work on handwritten digits, with no download and no account."""
     with reporting(verbose):
         _check_json(json_file, [], [])
-        from eacp.experiment.demo import prepare_demo
-        from flows.demo import demo_experiment, describe_findings
+        with nullcontext() if verbose else quietly("Training two small networks and testing them: about a minute"):
+            from eacp.experiment.demo import prepare_demo
+            from flows.demo import demo_experiment, tell_story
 
-        experiment = demo_experiment(prepare_demo())
-        _check_json(json_file, [experiment], [])
-        (outcome,) = _evaluate([experiment], json_file)
-        output.print("\n" + describe_findings(outcome.results), width=min(output.width, 100))
-        output.print("\nNext, try your own images, in a subfolder for each class:", style="bold")
-        flags = "--model timm:resnet18.a1_in1k --calibration FOLDER --shift FOLDER"
-        output.print(f"  {command_for('eacp')} run {flags}", soft_wrap=True)
+            experiment = demo_experiment(prepare_demo())
+            _check_json(json_file, [experiment], [])
+            (outcome,) = _evaluate([experiment], json_file, shows_tables=False)
+        from tasks.tracking.summary import read_report
+
+        write_atomically(page := home() / "demo.html", read_report(outcome.mlflow_run_id))
+        for line, style in tell_story(outcome.results):
+            output.print(line, style=style, soft_wrap=True)
+        output.print(f"The report has every figure:\n{page.absolute()}", soft_wrap=True)
 
 
 def _warn_of_calibrations(named: list[str]) -> None:
@@ -154,7 +159,11 @@ def _check_json(json_file: Path | None, experiments: list["Experiment"], files: 
 
 
 def _evaluate(
-    experiments: list["Experiment"], json_file: Path | None, server: "EmbeddedServer | None" = None
+    experiments: list["Experiment"],
+    json_file: Path | None,
+    server: "EmbeddedServer | None" = None,
+    *,
+    shows_tables: bool = True,
 ) -> list["Outcome"]:
     """Bad input ends them all, but work that failed in one does not keep the next from running."""
     from eacp.experiment.results import rows_as_json
@@ -180,7 +189,8 @@ def _evaluate(
                 json_file.write_text(rows_as_json(sound), encoding="utf-8")
             if len(experiments) > 1:
                 output.rule(experiment.name)
-            _present(outcomes[-1])
+            if shows_tables:
+                _present(outcomes[-1])
     if problems := [problem for outcome in outcomes for problem in outcome.problems()]:
         raise EacpError("\n".join(dict.fromkeys(problems)))
     return outcomes

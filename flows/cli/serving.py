@@ -27,8 +27,8 @@ STOPPING = (signal.SIGINT, signal.SIGTERM)
 
 
 def up(
-    prefect_port: Annotated[int, Option(metavar="P", min=1, max=65535)] = 4200,
-    mlflow_port: Annotated[int, Option(metavar="P", min=1, max=65535)] = 5000,
+    prefect_port: Annotated[int, Option(metavar="P", min=1, max=65535, help="Of Prefect's dashboard.")] = 4200,
+    mlflow_port: Annotated[int, Option(metavar="P", min=1, max=65535, help="Of MLflow's UI.")] = 5000,
     host: Annotated[str, Option(metavar="ADDRESS", help="0.0.0.0 lets other machines in.")] = "127.0.0.1",
     plugin: options.Plugins = None,
     verbose: Verbose = False,

@@ -1,4 +1,4 @@
-"""Prefect's server, as a script: the lasting one of ``eacp up``, or an embedded one for a single run."""
+"""Prefect's server, as a script: embedded, for a single run."""
 
 import asyncio
 import gc
@@ -7,70 +7,12 @@ import socket
 import sqlite3
 import sys
 import threading
-import time
 from contextlib import closing
-from dataclasses import dataclass
-from http import HTTPStatus
 from pathlib import Path
 
 import uvicorn
 from filelock import FileLock
-from starlette.types import ASGIApp, Message, Receive, Scope, Send
-
-PAUSE_SECONDS = 0.1
-
-
-@dataclass
-class RetryWhenBusy:
-    """On SQLite, a request that reads and then writes fails at once if another is writing.
-
-    Prefect rolls it back and answers 503, which its Python client takes as "ask again". The dashboard does not, so
-    here the server asks itself again.
-    """
-
-    app: ASGIApp
-    patience_seconds: float = 30
-
-    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        if scope["type"] != "http":
-            await self.app(scope, receive, send)
-            return
-        deadline = time.monotonic() + self.patience_seconds
-        received: list[Message] = []
-        while not await self._answer(scope, receive, send, received, last=time.monotonic() >= deadline):
-            await asyncio.sleep(PAUSE_SECONDS)
-
-    async def _answer(self, scope: Scope, receive: Receive, send: Send, received: list[Message], *, last: bool) -> bool:
-        """False if the app was busy, and then nothing has been sent."""
-        replayed, busy = iter(received.copy()), False
-
-        async def receive_again() -> Message:
-            if (message := next(replayed, None)) is None:
-                received.append(message := await receive())
-            return message
-
-        async def send_unless_busy(message: Message) -> None:
-            nonlocal busy
-            if message["type"] == "http.response.start":
-                busy = message["status"] == HTTPStatus.SERVICE_UNAVAILABLE and not last
-            if not busy:
-                await send(message)
-
-        try:
-            await self.app(dict(scope), receive_again, send_unless_busy)  # a copy, as routing alters it
-        except Exception:
-            if not busy:  # Starlette raises an error again after it has answered for it
-                raise
-        return not busy
-
-
-def _serve_dashboard(host: str, port: int) -> None:
-    def create() -> ASGIApp:
-        from prefect.server.api.server import create_app
-
-        return RetryWhenBusy(create_app())
-
-    uvicorn.run(create, factory=True, host=host, port=port, access_log=False, timeout_graceful_shutdown=3)
+from starlette.types import ASGIApp
 
 
 def may_have_automations(database_url: str) -> bool:
@@ -150,7 +92,5 @@ if __name__ == "__main__":
             gc.set_threshold(100_000)
             _serve_one_run(lock)
             os._exit(0)  # all is stored, and the run is waiting
-        case [host, port]:
-            _serve_dashboard(host, int(port))
         case _:
-            sys.exit("Give a host and a port, or --embedded and a lock file.")
+            sys.exit("Give --embedded and a lock file.")

@@ -22,7 +22,7 @@ from eacp.errors import EacpError, InputError, require_package
 from eacp.store.files import writing
 from eacp.store.places import cache_folder, home
 from tasks.console import without_secrets
-from tasks.orchestration import PREFECT_SCRIPT, bypass_proxy, check_server
+from tasks.orchestration import bypass_proxy, check_server
 from tasks.services.status import LOOPBACK, Status
 from tasks.services.tether import APART
 from tasks.tracking.location import is_server, tracking_uri
@@ -199,7 +199,7 @@ def check_listeners(prefect: Listener | None, mlflow: Listener | None) -> None:
             if not listener.is_loopback:
                 logger.warning(
                     f"{name} listens beyond this machine, on {listener.host}, without encryption"
-                    + ("." if os.environ.get(secret) else f" or password. Set {secret}; see docs/team.md.")
+                    + ("." if os.environ.get(secret) else f" or password. Set {secret}; see docs/servers.md.")
                 )
 
 
@@ -213,9 +213,11 @@ def _prefect_service(listener: Listener) -> Service:
         "PREFECT_SERVER_UI_STATIC_DIRECTORY": str(home() / "prefect" / "ui"),
         # In memory, a restart would forget who holds a deployment's one slot, and never free it.
         "PREFECT_SERVER_CONCURRENCY_LEASE_STORAGE": "prefect.server.concurrency.lease_storage.filesystem",
+        # A run that waits its turn would otherwise ask again only every 30 seconds.
+        "PREFECT_SERVER_DEPLOYMENTS_CONCURRENCY_SLOT_WAIT_SECONDS": "5",
     }
     (home() / "prefect" / "ui").mkdir(exist_ok=True)
-    arguments = [str(PREFECT_SCRIPT), listener.host, str(listener.port)]
+    arguments = [str(Path(__file__).with_name("dashboard_server.py")), listener.host, str(listener.port)]
     return Service("Prefect server", arguments, _unless_set(defaults), partial(_answers, listener, "api/ready"), home())
 
 

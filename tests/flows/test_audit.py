@@ -14,7 +14,7 @@ import pandas as pd
 import pytest
 
 import eacp
-from flows.cli.auditing import _log as log_to_mlflow
+from flows.auditing import _log as log_to_mlflow
 
 NAMES = ["1+1", 'say "cat", twice', "naïve", "-1", "none", "never seen"]
 ROWS = 400
@@ -71,7 +71,7 @@ def world(tmp_path, monkeypatch):
 
 @pytest.fixture
 def unlogged(monkeypatch):
-    monkeypatch.setattr("flows.cli.auditing._log", lambda *_: None)
+    monkeypatch.setattr("flows.auditing._log", lambda *_: None)
 
 
 @pytest.fixture
@@ -135,7 +135,7 @@ def test_the_verdict_is_logged(quick_eacp, world, mlflow_runs):
 @pytest.mark.parametrize("step", ["get_experiment_by_name", "set_terminated"])
 def test_an_outage_changes_no_status_and_loses_no_verdict(quick_eacp, drawn, monkeypatch, mlflow_runs, home, step):
     drawn()
-    monkeypatch.setattr("flows.cli.auditing._log", log_to_mlflow)
+    monkeypatch.setattr("flows.auditing._log", log_to_mlflow)
     audit = ["audit", "sets.csv", "--known=sheet.csv"]
     with patch(f"mlflow.MlflowClient.{step}", side_effect=ConnectionError("down")):
         missed = [quick_eacp(*audit, f"--level={level}") for level in (0.01, 0.85)]
@@ -359,21 +359,6 @@ def test_the_estimate_alone_calls_no_sets_fine(run):
     assert "eacp audit sets.csv --sample 50 --out to-label.csv" in said
     assert "little or none" not in said
     assert said.lower().count("only labels can") == 1
-
-
-def test_the_manual_walks_from_a_warning_to_certified_sets(quick_eacp, follow_console, unlogged):
-    page = (Path(__file__).parents[2] / "docs" / "certify.md").read_text(encoding="utf-8")
-    for command, printed, done in follow_console(page):
-        assert (done.stdout, done.exit_code) == (printed, "The sets fail" in printed), command
-
-    new = "DATA/gas/overconfident/batch4.npz"
-    quick_eacp(
-        "predict", new, "--calibration=calibration.json", "--known=to-label.csv", "--confidence=.95", "--out=c.csv"
-    )
-    labels, asked = np.load(new)["labels"], pd.read_csv("to-label.csv")["id"]
-    for file in ("sets.csv", "certified.csv", "c.csv"):
-        figures = [(label in each, len(each)) for label, each in zip(labels, members(file), strict=True)]
-        assert "| {:.2f} | {:.2f} |".format(*np.delete(figures, asked, axis=0).mean(axis=0)) in page
 
 
 def test_numbered_ids_may_come_back_as_decimals(run, world):

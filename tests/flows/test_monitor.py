@@ -38,8 +38,20 @@ def new_events(shared_prefect, prefect_home):
 
 @pytest.mark.slow
 def test_late_labels_outrank_a_quiet_estimate_and_a_run_stores_only_what_is_new(
-    workplace, quick_eacp, home, mlflow_runs, fair_photos, make_photos, probabilities_of, new_events, prefect_home
+    workplace,
+    quick_eacp,
+    home,
+    mlflow_runs,
+    fair_photos,
+    make_photos,
+    probabilities_of,
+    new_events,
+    prefect_home,
+    monkeypatch,
 ):
+    # Or the digests of files that are under two seconds old would be stored only by the second run.
+    monkeypatch.setattr("eacp.store.index.SETTLING_NANOSECONDS", 0)
+
     def run(*more):
         done = quick_eacp("monitor", "inbox", "--model=demo:narrow@net.safetensors", "--calibration=fair", *more)
         assert done.exit_code == 0, done.stderr

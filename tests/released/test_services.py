@@ -20,7 +20,7 @@ from prefect.flows import load_flow_from_entrypoint
 from pydantic_core import to_jsonable_python
 
 HERE = Path(__file__).parent
-DEPLOYMENTS = json.loads((HERE / "deployments-1" / "deployments.json").read_text())
+DEPLOYMENTS = [each for file in sorted(HERE.glob("deployments-*/*.json")) for each in json.loads(file.read_text())]
 
 
 @pytest.fixture
@@ -105,3 +105,17 @@ def test_a_deployments_entry_point_takes_every_released_parameter(stored):
     flow = load_flow_from_entrypoint(stored["entrypoint"], use_placeholder_flow=False)
     taken = to_jsonable_python(flow.validate_parameters(stored["parameters"]))
     assert (flow.name, restricted(taken, stored["parameters"])) == (stored["flow"], stored["parameters"])
+
+
+@pytest.mark.parametrize(("version", "kept"), [("a hash of the flow's file", "ENQUEUE"), ("2", "CANCEL_NEW")])
+def test_a_released_deployment_comes_to_queue_runs_but_a_later_choice_stays(version, kept):
+    from prefect.client.schemas.responses import DeploymentResponse
+
+    from flows.deployments import options_for
+
+    limit = {"id": uuid.uuid4(), "name": "slot", "limit": 3, "active_slots": 0, "slot_decay_per_second": 0}
+    stored = {"id": uuid.uuid4(), "flow_id": uuid.uuid4(), "name": "nightly", "parameters": {"file": "a.yaml"}}
+    stored |= {"global_concurrency_limit": limit, "concurrency_options": {"collision_strategy": "CANCEL_NEW"}}
+    options = options_for("nightly", DeploymentResponse(version=version, **stored))
+    assert (options["concurrency_limit"].limit, options["concurrency_limit"].collision_strategy) == (3, kept)
+    assert (options["parameters"], options["version"]) == ({"file": "a.yaml"}, "2")

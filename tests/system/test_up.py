@@ -8,26 +8,57 @@ import socket
 import sqlite3
 import threading
 from contextlib import closing
-from http.server import BaseHTTPRequestHandler, HTTPServer
+from datetime import UTC, datetime, timedelta
+from functools import partial
+from http.server import BaseHTTPRequestHandler, HTTPServer, SimpleHTTPRequestHandler, ThreadingHTTPServer
 
 import httpx
+import pandas as pd
 import psutil
 import pytest
 from playwright.sync_api import expect
 
+import stand_ins
 from processes import free_port
 from served import Served, wait_for
 
 pytestmark = pytest.mark.system
 
-FLOWS = ["demo", "download", "evaluate", "experiment-file", "monitor", "preset", "stream"]
+FLOWS = "audit certify demo download evaluate experiment-file monitor predict preset stream"
 PATIENCE_MS = 90_000
 expect.set_options(timeout=PATIENCE_MS)
 
 
+# Loaded as a plug-in. Without its real addresses, only the mirror can be asked for the data set.
+STAND_IN = """
+import dataclasses
+from eacp.data.catalogue import CATALOGUE
+
+archives = CATALOGUE["imagenet-r"].archives
+for part, archive in archives.items():
+    archives[part] = dataclasses.replace(archive, urls=(), md5=None, sha256=None, size=None, unpacked_size=None)
+"""
+
+
 @pytest.fixture(scope="module")
-def up(installed, first_run, tmp_path_factory):
+def mirror(tmp_path_factory):
+    folder, asked = tmp_path_factory.mktemp("mirror"), []
+
+    class Handler(SimpleHTTPRequestHandler):
+        def log_request(self, *_):
+            asked.append(self.path)
+
+    with ThreadingHTTPServer(("127.0.0.1", 0), partial(Handler, directory=folder)) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        yield folder, asked, f"http://127.0.0.1:{server.server_port}"
+        server.shutdown()
+
+
+@pytest.fixture(scope="module")
+def up(installed, first_run, mirror, tmp_path_factory):
     served = Served(installed, shutil.copytree(first_run[0], tmp_path_factory.mktemp("up") / "work"))
+    (served.folder / "stand_in.py").write_text(STAND_IN)
+    served.environment |= {"EACP_MIRROR": mirror[2], "EACP_PLUGINS": str(served.folder / "stand_in.py")}
     try:
         assert served.start() == [served.prefect, served.mlflow]
         yield served
@@ -42,8 +73,20 @@ def tab(browser):
     return tab
 
 
+def submit_form(up, tab, ending="COMPLETED"):
+    tab.get_by_role("button", name="Submit").click()
+    run = tab.get_by_role("link", name="View run").get_attribute("href").rpartition("/")[2]
+    assert up.final_state(run)["type"] == ending, up.logs(run)
+    return run
+
+
+def follow(up, tab, run, link):
+    tab.goto(f"{up.prefect}/v2/runs/flow-run/{run}?tab=Artifacts")
+    tab.get_by_role("link", name=link, exact=True).click()
+
+
 def test_it_holds_earlier_runs_and_schedules_nothing(up):
-    assert sorted(name for name, _ in up.deployments()) == FLOWS
+    assert sorted(name for name, _ in up.deployments()) == FLOWS.split()
     assert [run["state_type"] for run in up.api("flow_runs/filter", {})] == ["COMPLETED"]
     assert len(up.tracked("eacp")) == 11
     sockets = up.ask_each(psutil.Process.net_connections).values()
@@ -80,6 +123,7 @@ def test_from_the_form_to_a_comparison_and_back(up, tab):
     for place, text in enumerate(["demo:narrow@net.safetensors", "fog/3"]):
         tab.get_by_role("button", name="Add item").nth(place).click()
         tab.get_by_role("tabpanel", name="Form").get_by_role("textbox").nth(2 * place).fill(text)
+    tab.get_by_role("textbox").first.fill("my own name")
     tab.get_by_role("textbox", name="Calibration data").fill("calibration")
     tab.get_by_role("textbox", name="Name (Optional)").fill("from the form")
     tab.get_by_role("switch", name="Allow chance").click()
@@ -88,17 +132,16 @@ def test_from_the_form_to_a_comparison_and_back(up, tab):
         tab.get_by_role("option", name=choice, exact=True).click()
         tab.keyboard.press("Escape")
         expect(tab.get_by_role("option")).to_have_count(0)
-    tab.get_by_role("button", name="Submit").click()
-    run = tab.get_by_role("link", name="View run").get_attribute("href").rpartition("/")[2]
-    assert up.final_state(run)["type"] == "COMPLETED", up.logs(run)
+    run = submit_form(up, tab)
+    assert up.api(f"flow_runs/{run}")["name"] == "my own name"
 
     rows = {row["method"]: row for row in json.loads((up.folder / "rows.json").read_text()) if row["shift"] == "fog/3"}
     tab.goto(f"{up.prefect}/v2/runs/flow-run/{run}?tab=Artifacts")
     expect(tab.get_by_text("100%:")).to_be_visible()
     tab.get_by_role("heading", name="results").click()
     expect(tab.get_by_role("cell", name=f"{rows['ecp2']['mean_size']:.2f}").first).to_be_visible()
-    tab.go_back()
-    tab.goto(tab.get_by_role("link", name="All results, in MLflow", exact=True).get_attribute("href"))
+    follow(up, tab, run, "All results, in MLflow")
+    expect(tab).to_have_url(re.compile(re.escape(up.mlflow)))
 
     for method in ("splitcp", "ecp2"):
         tab.get_by_role("row").filter(has_text=f"{method} | fog/3").get_by_role("checkbox").check()
@@ -110,9 +153,64 @@ def test_from_the_form_to_a_comparison_and_back(up, tab):
     tab.go_back()
     tab.get_by_role("link", name=re.compile(r"^ecp2 \|")).click()
     expect(tab.get_by_text(re.compile(r"fog/3 \(\w{8}\)"))).to_be_visible()
-    expect(tab.get_by_role("link", name="The flow run, in Prefect")).to_have_attribute(
-        "href", f"{up.prefect}/runs/flow-run/{run}"
-    )
+    back = tab.get_by_role("link", name="The flow run, in Prefect").get_attribute("href")
+    tab.goto(back)
+    expect(tab).to_have_url(re.compile(re.escape(f"{up.prefect}/v2/runs/flow-run/{run}")))
+    tab.get_by_text("Switch to V1 UI").click()
+    tab.get_by_role("dialog").get_by_role("button", name=re.compile("Skip|Switch")).first.click()
+    expect(tab).not_to_have_url(re.compile("/v2/"))
+    tab.goto(back)
+    assert "/v2/" not in tab.url
+
+
+def test_the_results_view_cuts_no_column_and_charts_the_target(up, tab):
+    runs = up.tracked("eacp")
+    shifts = {each.data.params["shift"]: each.data.params.get("severity") for each in runs if each.data.metrics}
+    assert shifts == {"fog/3": "3", "unlabelled": None}
+    view = f"{up.mlflow}/#/experiments/1/runs?workflowType=machine_learning&viewStateShareKey=eacp-results"
+    tab.set_viewport_size({"width": 2600, "height": 1000})
+    tab.goto(view)
+    expect(tab.get_by_role("gridcell", name="demo:narrow@net.safetensors", exact=True).first).to_be_visible()
+    assert {"coverage", "target", "estimated_coverage"} <= {*tab.get_by_role("columnheader").all_inner_texts()}
+    cut_short = "all => all.filter(each => each.scrollWidth > each.clientWidth + 1).map(each => each.innerText)"
+    wait_for(lambda: not any(tab.eval_on_selector_all(".ag-cell, .ag-cell *, .ag-header-cell *", cut_short)), 10)
+
+    tab.goto(f"{view}&compareRunsMode=CHART")
+    expect(tab.get_by_text("the target is at 0")).to_be_visible()
+    expect(tab.locator(".js-plotly-plot")).to_have_count(3)
+    drawn = wait_for(lambda: tab.locator(".js-plotly-plot").first.evaluate("plot => plot.data[0].y"), 10)
+    measured = [each.data.metrics["coverage"] for each in runs if "coverage" in each.data.metrics]
+    assert sorted(drawn) == pytest.approx(sorted(coverage - 0.9 for coverage in measured))
+
+
+def test_inside_mlflow_the_reports_links_scroll_and_a_phone_gets_the_page(up, tab):
+    (parent,) = (each.info.run_id for each in up.tracked("eacp") if not each.data.metrics)
+    page = f"{up.mlflow}/#/experiments/1/runs/{parent}"
+    tab.goto(f"{page}/artifacts/report.html?workflowType=machine_learning")
+    report = tab.frame_locator("iframe")
+    heading = report.get_by_role("heading", name="Accept or review")
+    expect(heading).to_be_attached()
+    expect(heading).not_to_be_in_viewport()
+    report.get_by_role("link", name="Accept or review").click()
+    expect(heading).to_be_in_viewport()
+
+    tab.get_by_role("button", name="Close", exact=True).click()  # MLflow's Assistant, which opens on a first visit
+    tab.set_viewport_size({"width": 390, "height": 844})
+    tab.goto(f"{page}?workflowType=machine_learning")
+    expect(link := tab.get_by_role("link", name="The report, as a page of its own")).to_be_in_viewport()
+    with tab.expect_download() as download:
+        link.click()
+    assert "What to do next" in download.value.path().read_text(encoding="utf-8")
+
+
+def test_every_mistake_of_a_form_is_in_the_logs_under_its_field(up, tab):
+    wrong = {"alphas": [90], "methods": ["ecp2", "zzz"], "shifts": ["fog/3", "fgo"]}
+    run = up.submit("evaluate", experiment=up.experiment("wrong") | wrong)
+    assert up.final_state(run)["type"] == "FAILED"
+    tab.goto(f"{up.prefect}/v2/runs/flow-run/{run}?tab=Logs")
+    for mistake in ("α: alpha is 90", "Methods: Unknown method 'zzz'", "Shifts: There is no"):
+        expect(tab.get_by_role("tabpanel").get_by_text(mistake).first).to_be_visible()
+    assert not re.search("--|Traceback", up.logs(run))
 
 
 def test_a_schedule_fires_runs_no_network_and_fails_under_its_floor(up):
@@ -127,21 +225,33 @@ def test_a_schedule_fires_runs_no_network_and_fails_under_its_floor(up):
     ours = {"deployments": {"name": {"any_": ["nightly"]}}, "flow_runs": {"state": {"type": {"any_": ["FAILED"]}}}}
     run = wait_for(lambda: up.api("flow_runs/filter", ours))[0]
     assert "Nothing is scheduled" in up.eacp("schedule", "--remove", "nightly").stdout
-    assert run["auto_scheduled"]
+    assert (run["auto_scheduled"], run["name"].endswith("nightly.yaml")) == (True, True)
     assert "Coverage is below the floor of 1: ecp2" in run["state"]["message"]
     assert up.logs(run["id"]).count(": cached") == 2
     assert "hunter2" not in up.logs(refused) + (up.home / "logs" / "runner.log").read_text()
 
 
-def test_runs_do_not_pile_up_and_one_can_be_cancelled(up, tab):
+def test_a_run_by_hand_waits_a_scheduled_one_is_skipped_and_one_can_be_cancelled(up, tab):
     with up.held_run("cancelled") as run:
-        assert up.final_state(up.submit("evaluate", experiment=up.experiment("second")))["type"] == "CANCELLED"
+        by_hand = up.submit("evaluate", experiment=up.experiment("second"))
+        deployment = f"deployments/{dict(up.deployments())['evaluate']}"
+        soon = (datetime.now(UTC) + timedelta(seconds=10)).strftime("%Y%m%dT%H%M%S")
+        up.api(f"{deployment}/schedules", [{"schedule": {"rrule": f"DTSTART:{soon}\nRRULE:FREQ=DAILY;COUNT=1"}}])
+        up.api(f"{deployment}/schedule", {})  # now, and not at the scheduler's next turn
+        skipped = {
+            "flow_runs": {"state": {"type": {"any_": ["CANCELLED"]}}},
+            "deployments": {"name": {"any_": ["evaluate"]}},
+        }
+        (scheduled,) = wait_for(lambda: up.api("flow_runs/filter", skipped), 90)
+        assert (scheduled["auto_scheduled"], "Skipped" in scheduled["state"]["message"]) == (True, True)
+        assert up.api(f"flow_runs/{by_hand}")["state"]["name"] == "AwaitingConcurrencySlot"
         tab.goto(f"{up.prefect}/v2/runs/flow-run/{run}")
         tab.get_by_role("button", name="Open menu").first.click()
         tab.get_by_role("menuitem", name="Cancel").click()
         tab.get_by_role("button", name="Cancel Flow Run").click()
         assert up.final_state(run)["type"] == "CANCELLED"
         wait_for(lambda: [each.info.status for each in up.tracked("cancelled")] == ["KILLED"], 60)
+    assert up.final_state(by_hand)["type"] == "COMPLETED"
     assert up.eacp("cache", "verify").returncode == 0
 
 
@@ -154,7 +264,7 @@ def test_a_killed_runner_is_replaced_and_its_run_ended(up):
 
 def test_a_run_outlives_a_restart_of_the_prefect_server(up):
     with up.held_run("restarted") as run:
-        up.kill("prefect_server.py")
+        up.kill("dashboard_server.py")
     assert up.final_state(run)["type"] == "COMPLETED"
     assert [each.info.status for each in up.tracked("restarted")] == ["FINISHED"] * 2
 
@@ -190,14 +300,39 @@ def test_the_monitors_alert_reaches_a_webhook(up, fair_photos, make_photos, fade
         assert "128 images" in received.get(timeout=90)
 
 
-def test_the_monitors_deployment_watches_tables_without_a_model(up):
+def test_from_an_alert_on_tables_to_certified_sets_by_links_alone(up, tab):
     (up.folder / "outputs").mkdir()
     (up.folder / "sure.csv").write_text("p_0,p_1,label\n" + "0.9,0.1,0\n0.1,0.9,1\n" * 50)
     (up.folder / "outputs" / "log.csv").write_text("p_0,p_1\n" + "0.6,0.4\n" * 70)
-    run = up.submit("monitor", settings={"folder": "outputs", "calibration": "sure.csv"})
+    run = up.submit("monitor", settings={"folder": "outputs", "calibration": "sure.csv", "method": "splitcp"})
     assert up.final_state(run)["type"] == "COMPLETED", up.logs(run)
     events = up.api("events/filter", {"filter": {"event": {"name": ["eacp.coverage.low"]}}})["events"]
     assert [event["payload"]["rows"] for event in events if event["payload"]["model"] is None] == [70]
+
+    for link in ("Next: make the sets to audit", "Next: audit these sets"):
+        follow(up, tab, run, link)
+        run = submit_form(up, tab)
+    (sheet,) = up.folder.glob("outputs-*-to-label.csv")
+    pd.read_csv(sheet).assign(label=1).to_csv(sheet, index=False)
+    follow(up, tab, run, "Next, once the sheet is labelled: get the verdict")
+    run = submit_form(up, tab, "FAILED")
+    assert "The sets fail. Measured on 50 labels, coverage is 0.00" in up.logs(run)
+    follow(up, tab, run, "Certify the sets with these labels")
+    assert "Guarantee: Coverage on the other rows is at least 0.9" in up.logs(submit_form(up, tab))
+    (certified,) = up.folder.glob("certified-outputs-*-sets.csv")
+    assert [1 in json.loads(each) for each in pd.read_csv(certified)["indices"]] == [True] * 70
+
+
+def test_the_download_deployment_fetches_from_a_mirror(up, mirror, tab):
+    folder, asked, _ = mirror
+    photos = stand_ins.validation_photos(folder / "originals", [1, 2])
+    stand_ins.wordnet_folders(folder / "source" / "imagenet-r", photos)
+    shutil.make_archive(folder / "imagenet-r", "tar", folder / "source")
+    tab.goto(f"{up.prefect}/v2/deployments/deployment/{dict(up.deployments())['download']}/run")
+    tab.get_by_role("button", name="Add item").click()
+    tab.get_by_role("tabpanel", name="Form").get_by_role("textbox").fill("imagenet-r")
+    submit_form(up, tab)
+    assert (asked, len(list(up.home.glob("data/imagenet-r/**/*.JPEG")))) == (["/imagenet-r.tar"], 2)
 
 
 def test_it_stops_whole_and_starts_again_with_passwords_and_no_duplicates(up):

@@ -1,1 +1,1 @@
-"""Watch a folder that keeps growing. docs/production.md describes the record that is kept."""
+"""Watch a folder that keeps growing. docs/monitor.md describes the record that is kept."""

@@ -2,8 +2,6 @@
 
 import os
 
-from eacp.adaptation import FROZEN
-from eacp.conformal.rules.certified import CERTIFIED
 from eacp.errors import shell_words
 from eacp.plugins import FILES_VARIABLE
 from eacp.predict.method import parse_method
@@ -19,9 +17,8 @@ TRIAGE_FLAGS = {"max_error": "--max-error", "confidence": "--error-confidence"}
 
 
 def next_commands(settings: MonitorSettings, data: str, size: int | None) -> list[str]:
-    settings, adapter = settings.anchored(), parse_method(settings.method).adapter
-    method = CERTIFIED.name if adapter == FROZEN else f"{adapter}+{CERTIFIED.name}"
-    certifying = settings.model_copy(update={"method": method})
+    settings = settings.anchored()
+    certifying = settings.model_copy(update={"method": parse_method(settings.method).certified_name})
     commands = [
         ["predict", data, *_flags(settings), "--out", SETS],
         ["audit", SETS, "--sample", str(min(LABELS, size or LABELS)), "--out", SHEET],

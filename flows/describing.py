@@ -3,8 +3,7 @@
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from eacp.errors import warn
-from flows.cli.auditing import command
+from eacp.errors import printable, shell_words, warn
 
 if TYPE_CHECKING:
     from eacp.conformal.strata import Division
@@ -13,6 +12,10 @@ if TYPE_CHECKING:
 
 USUAL_SAMPLE, SAMPLE_FOR_DECISIONS = 50, 150
 SWITCHES = {"by_class": "--by-class", "by_group": "--by-group", "non_empty": "--non-empty"}
+
+
+def command(*words: object) -> str:
+    return "  eacp " + printable(shell_words(words))
 
 
 def describe_prediction(prediction: "SetsTable", calibrated: "Calibrated", out: Path) -> list[str]:
@@ -36,7 +39,7 @@ def describe_prediction(prediction: "SetsTable", calibrated: "Calibrated", out: 
             lines.append("That these rows are like those is taken on trust. The limit ends if the data moves again.")
         if not prediction.triage.accepted_share:
             lines.append("To accept some, give more labels, a higher --max-error or a lower --error-confidence.")
-    return lines + _next_step(prediction, out)
+    return lines
 
 
 def _describe_sets(prediction: "SetsTable", calibrated: "Calibrated") -> list[str]:
@@ -85,7 +88,11 @@ def _describe_division(division: "Division", *, is_certified: bool) -> str:
     return f"{kinds} with a threshold of their own: {own:,} of {total:,}.{caution}"
 
 
-def _next_step(prediction: "SetsTable", out: Path) -> list[str]:
+def sample_size(prediction: "SetsTable") -> int:
+    return min(len(prediction.table), SAMPLE_FOR_DECISIONS if prediction.triage else USUAL_SAMPLE)
+
+
+def next_step(prediction: "SetsTable", out: Path) -> list[str]:
     basis, shift, triage = prediction.basis, prediction.shift, prediction.triage
     if len(basis.spent) or prediction.saw_all_labels:
         return []
@@ -93,8 +100,7 @@ def _next_step(prediction: "SetsTable", out: Path) -> list[str]:
     is_said = shift and not shift.has_signs and not basis.guarantee
     why = "" if is_said else "Only labels can show whether these sets hold. "
     aim = "To check, and then to run this again with --known for a guarantee" if triage else "To check"
-    size = min(len(prediction.table), SAMPLE_FOR_DECISIONS if triage else USUAL_SAMPLE)
-    return [f"{why}{aim}:", command("audit", out, "--sample", size, "--out", "to-label.csv")]
+    return [f"{why}{aim}:", command("audit", out, "--sample", sample_size(prediction), "--out", "to-label.csv")]
 
 
 def describe_calibration(calibrated: "Calibrated") -> list[str]:

@@ -6,7 +6,7 @@ from starlette.applications import Starlette
 from starlette.responses import Response
 from starlette.routing import Mount, Route
 
-from tasks.services.prefect_server import RetryWhenBusy
+from tasks.services.dashboard_server import RetryWhenBusy
 
 
 def post_to_an_app_that_raises(errors, patience_seconds=60):

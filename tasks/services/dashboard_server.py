@@ -1,0 +1,107 @@
+"""Prefect's lasting server, for ``eacp up``, as a script. It mends three things that its dashboard does."""
+
+import asyncio
+import sys
+import time
+from contextlib import suppress
+from dataclasses import dataclass
+from http import HTTPStatus
+from pathlib import Path
+
+import httpx
+import uvicorn
+from starlette.requests import Request
+from starlette.responses import RedirectResponse
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+LINKED_PAGES = ("/runs/flow-run/", "/deployments/deployment/")
+# An artifact's card is itself a link, which would take the click on a link in it.
+INNER_LINKS = """<script>
+addEventListener("click", (click) => click.target.closest("a a[href]") && click.stopPropagation(), true);
+</script>"""
+PAUSE_SECONDS = 0.1
+
+
+@dataclass
+class RetryWhenBusy:
+    """On SQLite, a request that reads and then writes fails at once if another is writing.
+
+    Prefect rolls it back and answers 503, which its Python client takes as "ask again". The dashboard does not, so
+    here the server asks itself again.
+    """
+
+    app: ASGIApp
+    patience_seconds: float = 30
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["type"] != "http":
+            await self.app(scope, receive, send)
+            return
+        deadline = time.monotonic() + self.patience_seconds
+        received: list[Message] = []
+        while not await self._answer(scope, receive, send, received, last=time.monotonic() >= deadline):
+            await asyncio.sleep(PAUSE_SECONDS)
+
+    async def _answer(self, scope: Scope, receive: Receive, send: Send, received: list[Message], *, last: bool) -> bool:
+        """False if the app was busy, and then nothing has been sent."""
+        replayed, busy = iter(received.copy()), False
+
+        async def receive_again() -> Message:
+            if (message := next(replayed, None)) is None:
+                received.append(message := await receive())
+            return message
+
+        async def send_unless_busy(message: Message) -> None:
+            nonlocal busy
+            if message["type"] == "http.response.start":
+                busy = message["status"] == HTTPStatus.SERVICE_UNAVAILABLE and not last
+            if not busy:
+                await send(message)
+
+        try:
+            await self.app(dict(scope), receive_again, send_unless_busy)  # a copy, as routing alters it
+        except Exception:
+            if not busy:  # Starlette raises an error again after it has answered for it
+                raise
+        return not busy
+
+
+@dataclass
+class ToPreferredInterface:
+    """Of Prefect's two interfaces, its front page leads to the browser's choice, but other links to the older."""
+
+    app: ASGIApp
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["type"] == "http" and scope["path"].startswith(LINKED_PAGES):
+            request = Request(scope)
+            async with httpx.AsyncClient(transport=httpx.ASGITransport(self.app)) as client:
+                front = await client.get("http://127.0.0.1/", headers=request.headers.raw)
+            if front.is_redirect and (base := front.headers["location"].rstrip("/")):
+                page = request.url.replace(scheme="", netloc="", path=base + scope["path"])
+                await RedirectResponse(str(page))(scope, receive, send)
+                return
+        await self.app(scope, receive, send)
+
+
+def _free_inner_links(folder: Path) -> None:
+    """In Prefect's copy of its newer interface, which it makes when it starts."""
+    with suppress(OSError):
+        page = folder / "v2" / "index.html"
+        if INNER_LINKS not in (html := page.read_text(encoding="utf-8")):
+            page.write_text(html.replace("</head>", f"{INNER_LINKS}</head>"), encoding="utf-8")
+
+
+def _create() -> ASGIApp:
+    from prefect.server.api.server import create_app
+    from prefect.settings import PREFECT_UI_STATIC_DIRECTORY
+
+    app = create_app()
+    if folder := PREFECT_UI_STATIC_DIRECTORY.value():
+        _free_inner_links(Path(folder))
+    return RetryWhenBusy(ToPreferredInterface(app))
+
+
+if __name__ == "__main__":
+    host, port = sys.argv[1:]
+    uvicorn.run(_create, factory=True, host=host, port=int(port), access_log=False, timeout_graceful_shutdown=3)
