@@ -17,10 +17,10 @@ from eacp.data.schemas import read_yaml, validate
 from eacp.experiment.results import KINDS, METRICS, Cell, Result
 from eacp.models.names import ModelFile
 from flows.experiment import Experiment
+from shown import shows
 
 ROOT = Path(__file__).parent.parent
 PAGES = {page: page.read_text(encoding="utf-8") for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))}
-shows = runpy.run_path(str(ROOT / "tests" / "test_manual.py"))["shows"]
 
 
 def blocks(language, only=None):

@@ -10,24 +10,15 @@ from pathlib import Path
 
 import pytest
 
+from shown import shows
+
 ROOT = Path(__file__).parent.parent
 PAGES = [page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if "```console" in page.read_text()]
-NUMBER = r"(\d+\.\d+)"
 
 
 def steps(text):
     for block in re.findall(r"```console\n(.*?)```", text, re.DOTALL):
         yield from re.findall(r"^\$ (.*)\n((?:(?!\$ ).*\n)*)", re.sub(r"\\\n\s*", "", block), re.MULTILINE)
-
-
-def shows(shown, printed):
-    """`...` stands for any text. A decimal may differ a little, as it does between processors."""
-    shown, printed = (" ".join(re.sub("─+", "─", text).split()) for text in (shown, printed))
-    parts = [re.split(NUMBER, part.strip()) for part in shown.split("...")]
-    pattern = ".*?".join(NUMBER.join(map(re.escape, part[::2])) for part in parts)
-    wanted = [float(number) for part in parts for number in part[1::2]]
-    found = re.fullmatch(pattern, printed)
-    return bool(found) and [*map(float, found.groups())] == pytest.approx(wanted, abs=0.011, rel=0.005)
 
 
 def test_other_words_or_figures_do_not_pass():

@@ -3,11 +3,9 @@
 import json
 import logging
 import os
-import re
 import shutil
 import subprocess
 import sys
-from pathlib import Path
 from unittest.mock import patch
 
 import pytest
@@ -120,20 +118,3 @@ def quick_eacp(monkeypatch):
         return done
 
     return run
-
-
-@pytest.fixture
-def follow_console(quick_eacp, shared_data):
-    """Runs a page's console examples. Gives each eacp command, what the page says that it prints, and its run."""
-
-    def follow(page):
-        Path("DATA").symlink_to(shared_data)
-        steps = re.findall(r"^\$ (.*)\n((?:[^$`].*\n)*)", page, re.MULTILINE)
-        assert len(steps) == page.count("\n$ ") > 0
-        for command, printed in steps:
-            if command == "python label.py":
-                exec(re.search(r"```py\n(.*?)```", page, re.DOTALL)[1], {})
-            else:
-                yield command, printed, quick_eacp(*command.split()[1:])
-
-    return follow
