@@ -208,7 +208,7 @@ def run_grid(experiment: Experiment) -> Outcome:
             show_markdown("results", f"Results of {as_code(experiment.title)}", tables)
             report = run_address(parent.experiment_id, f"{parent.run_id}/artifacts/{REPORT_FILE}")
             show_link("report", "The report, in MLflow", report)
-            show_link("report-file", "The report, as a page of its own", file_address(parent.run_id, REPORT_FILE))
+            show_link("report-file", "The full report, as a file", file_address(parent.run_id, REPORT_FILE))
             if outcome.problems():
                 raise IncompleteRunError(outcome)
     return outcome

@@ -33,7 +33,7 @@ def log_summary(parent: ParentRun, findings: Findings, skipped: dict[str, list[s
     with explaining_failures(), tempfile.TemporaryDirectory() as folder:
         client.log_text(parent.run_id, page, REPORT_FILE)
         if address := file_address(parent.run_id, REPORT_FILE, relative=True):
-            links = [f"[The report, as a page of its own]({address})", *link_back(parent.flow_run).values()]
+            links = [f"[The full report]({address})", *link_back(parent.flow_run).values()]
             client.set_tag(parent.run_id, NOTE_TAG, "\n\n".join(links))
         for picture in pictures:
             (file := Path(folder, "coverage_against_size.png")).write_bytes(picture)

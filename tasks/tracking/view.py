@@ -20,7 +20,7 @@ RUN_NAME = "attributes.`Run Name`"
 COLUMNS = {name: f"metrics.`{name}`" for name in METRICS} | {name: f"params.`{name}`" for name in PARAMS}
 LETTER_PIXELS, MOST_PIXELS = 7.0, 600
 GAP = "coverage_minus_target"
-SECTION = {"uuid": "eacp", "name": f"Coverage. In {GAP}, the target is at 0", "display": True, "columns": 2}
+SECTION = {"uuid": "eacp", "name": "Coverage: the target is at 0", "display": True, "columns": 2}
 
 
 def fit_view(client: MlflowClient, experiment_id: str, results: list[Result]) -> None:
@@ -63,8 +63,10 @@ def _widths(results: list[Result]) -> dict[str, int]:
     cells = [result.cell for result in results]
     widths = {RUN_NAME: pixels(["Run Name", *map(str, cells)], 60)}
     for name, column in COLUMNS.items():
-        values = [str(getattr(cell, name)) for cell in cells] if name in PARAMS else ["0.1234567"]
-        widths[column] = max(pixels([name], 55), pixels([name, *values], 25))
+        # The UI rounds no metric.
+        figures = [str(result.metrics.get(name, "")) for result in results]
+        values = [str(getattr(cell, name)) for cell in cells] if name in PARAMS else figures
+        widths[column] = max(pixels([name], 55), pixels([name, *values], 40))
     return widths
 
 
@@ -76,5 +78,5 @@ def _charts(has_severity: bool) -> list[dict[str, Any]]:
         {"uuid": key, "type": "SCATTER", "xaxis": {"key": key, "type": kind}, "yaxis": up}
         for key, kind in across.items()
     ]
-    charts.insert(1, {"uuid": "bars", "type": "BAR", "metricKey": GAP, "displayName": "Short of the target, or above"})
+    charts.insert(1, {"uuid": "bars", "type": "BAR", "metricKey": GAP})
     return [chart | {"metricSectionId": SECTION["uuid"]} for chart in charts]

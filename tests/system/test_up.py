@@ -172,8 +172,11 @@ def test_the_results_view_cuts_no_column_and_charts_the_target(up, tab):
     tab.goto(view)
     expect(tab.get_by_role("gridcell", name="demo:narrow@net.safetensors", exact=True).first).to_be_visible()
     assert {"coverage", "target", "estimated_coverage"} <= {*tab.get_by_role("columnheader").all_inner_texts()}
-    cut_short = "all => all.filter(each => each.scrollWidth > each.clientWidth + 1).map(each => each.innerText)"
-    wait_for(lambda: not any(tab.eval_on_selector_all(".ag-cell, .ag-cell *, .ag-header-cell *", cut_short)), 10)
+    ours = "[col-id^=metrics], [col-id^=params], [col-id*='Run Name']"
+    cut_short = """all => all.flatMap(cell => [cell, ...cell.querySelectorAll("*")])
+        .filter(each => each.clientWidth > 1 && each.scrollWidth > each.clientWidth + 1).map(each => each.innerText)"""
+    assert tab.locator(ours).count() > 99
+    assert not any(tab.eval_on_selector_all(ours, cut_short))
 
     tab.goto(f"{view}&compareRunsMode=CHART")
     expect(tab.get_by_text("the target is at 0")).to_be_visible()
@@ -197,7 +200,8 @@ def test_inside_mlflow_the_reports_links_scroll_and_a_phone_gets_the_page(up, ta
     tab.get_by_role("button", name="Close", exact=True).click()  # MLflow's Assistant, which opens on a first visit
     tab.set_viewport_size({"width": 390, "height": 844})
     tab.goto(f"{page}?workflowType=machine_learning")
-    expect(link := tab.get_by_role("link", name="The report, as a page of its own")).to_be_in_viewport()
+    (link := tab.get_by_role("link", name="The full report")).hover()  # which scrolls down to it
+    expect(link).to_be_in_viewport(ratio=1)
     with tab.expect_download() as download:
         link.click()
     assert "What to do next" in download.value.path().read_text(encoding="utf-8")

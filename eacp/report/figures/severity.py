@@ -25,7 +25,8 @@ def severity_charts(results: list[Result]) -> Iterator[canvas.Chart]:
     sweeps = grouped(corrupted, lambda result: (source_of(result), result.cell.alpha))
     details = []
     for (source, alpha), sweep in sweeps.items():
-        if len({result.severity for result in sweep}) < 2:
+        # A line from one corruption to another would show no effect of severity.
+        if len({(each.corruption, each.severity) for each in sweep}) == len({each.corruption for each in sweep}):
             continue
         models, corruptions = by_model(sweep), {result.corruption for result in sweep}
         names = short_names(list(models), 36)
