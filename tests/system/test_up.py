@@ -174,9 +174,11 @@ def test_the_results_view_cuts_no_column_and_charts_the_target(up, tab):
     assert {"coverage", "target", "estimated_coverage"} <= {*tab.get_by_role("columnheader").all_inner_texts()}
     ours = "[col-id^=metrics], [col-id^=params], [col-id*='Run Name']"
     cut_short = """all => all.flatMap(cell => [cell, ...cell.querySelectorAll("*")])
-        .filter(each => each.clientWidth > 1 && each.scrollWidth > each.clientWidth + 1).map(each => each.innerText)"""
-    assert tab.locator(ours).count() > 99
-    assert not any(tab.eval_on_selector_all(ours, cut_short))
+        .filter(each => getComputedStyle(each).textOverflow == "ellipsis" && each.scrollWidth > each.clientWidth)
+        .map(each => each.innerText)"""
+    assert tab.eval_on_selector_all(ours, cut_short) == []
+    tab.add_style_tag(content="[col-id^=metrics] { width: 40px !important }")
+    assert tab.eval_on_selector_all(ours, cut_short)  # so a cut would have been seen
 
     tab.goto(f"{view}&compareRunsMode=CHART")
     expect(tab.get_by_text("the target is at 0")).to_be_visible()
