@@ -13,7 +13,7 @@ from eacp.predict.sets_reading import StoredSets, read_sets
 from eacp.predict.sets_record import record_beside
 from eacp.predict.sheet import write_sheet
 from eacp.predict.sheet_page import MOST_PICTURES, refuse_foreign_page, write_page
-from eacp.predict.sheet_rows import Sheet
+from eacp.predict.sheet_rows import Sheet, how_to_label
 from eacp.predict.sheet_texts import find_texts, with_text
 from flows.describing import command
 from flows.overwriting import check_output
@@ -85,7 +85,7 @@ class Auditing:
             write_page(page, out.name, drawn.entries, files, classes)
             lines.append(f"Label them in {page}, which saves that sheet, or fill in its column label.")
         else:
-            lines.append("Fill in its column label, with class names or indices.")
+            lines.append(f"Fill in its column label, with {how_to_label(classes)}.")
         flags = ["--seed", drawn.seed] * bool(drawn.seed) + ["--alpha", "A"] * (sets.record is None) + self._flags
         return Written(lines, command("audit", sets.path, "--known", out, *flags))
 

@@ -13,6 +13,7 @@ from eacp.data.corruptions import CORRUPTIONS
 from eacp.data.streams import MIXED
 from eacp.plugins import FILES_VARIABLE
 from eacp.predict.method import PAPER_NAMES, parse_method
+from eacp.predict.settings import MethodSettings
 
 TITLES = {
     "alpha": "α",
@@ -70,6 +71,8 @@ class Form:
         if fields := section.get("properties"):
             section["required"] += [key for key in self.required if key not in section["required"]]
             first = {key: fields[key] for key in FIRST if key in fields}
+            # The task's own fields come before the many that tune a method.
+            first |= {key: field for key, field in fields.items() if key not in MethodSettings.model_fields}
             section["properties"] = {key: field for key, field in (first | fields).items() if key not in self.hidden}
         _shape(schema, handler, _choices())
         return schema

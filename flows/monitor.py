@@ -16,6 +16,7 @@ from eacp.predict.monitor.steps import ledger_for
 from flows.form import Form
 from flows.next_steps import offer_steps_after_alert
 from flows.watch import Watch, review
+from tasks.dashboard import show_text
 from tasks.monitoring import announce, draw, find_new, handle, log_series, prepare, score
 from tasks.tracking.location import TrackingError
 
@@ -56,6 +57,7 @@ def monitor(settings: Annotated[MonitorSettings, Form()]) -> Watch:
             logger.warning("%s", verdict.message)
         if watch.commands and runtime.deployment.id:
             logger.warning("%s", explain_commands(watch.commands, inbox.noun))
+        show_text("verdict", [verdict.message])
         if found.suspects:
             offer_steps_after_alert(settings, found.suspects)
         if found.count != found.count_before:

@@ -28,6 +28,14 @@ def test_other_words_or_figures_do_not_pass():
     )
 
 
+def test_the_example_files_replace_none_of_the_readers(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("new.csv").write_text("mine")
+    with pytest.raises(SystemExit, match="would be lost"):
+        runpy.run_path(str(ROOT / "docs" / "examples" / "digits.py"))
+    assert [file.read_text() for file in tmp_path.glob("*.csv")] == ["mine"]
+
+
 @pytest.mark.usefixtures("shared_prefect")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_commands_print_what_the_page_shows(page, request, tmp_path, monkeypatch, capsys, home, used_home):

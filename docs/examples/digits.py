@@ -3,6 +3,9 @@
 The digits are the UCI optical digits (Alpaydin and Kaynak), which come with scikit-learn.
 """
 
+import sys
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 from sklearn.datasets import load_digits
@@ -21,6 +24,10 @@ def outputs(rows: np.ndarray, seen: np.ndarray) -> pd.DataFrame:
     table.insert(0, "id", [f"scan-{row}" for row in rows])
     return table.assign(label=NAMES[labels[rows]])
 
+
+for name in ("clean.csv", "noisy.csv", "smeared.csv", "new.csv"):
+    if Path(name).exists() and not Path(name).read_bytes().startswith(b"id,zero,one,two,three,"):
+        sys.exit(f"{name} is a file of your own, and would be lost. Run this in another folder.")
 
 scans = pictures[later]
 noisy = (scans + rng.normal(0, 0.4, scans.shape)).clip(0, 1)

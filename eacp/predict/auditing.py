@@ -18,7 +18,7 @@ from eacp.errors import InputError, list_some, shell_words, warn
 from eacp.predict.sets_reading import StoredSets
 from eacp.predict.sets_record import MOST_BYTES
 from eacp.predict.sheet import Entry
-from eacp.predict.sheet_rows import Labels, Sheet, blank_entries
+from eacp.predict.sheet_rows import Labels, Sheet, blank_entries, how_to_label
 
 # Honest labels are taken for those that made the sets at most this often.
 FALSE_SUSPICION = 1e-4
@@ -128,8 +128,9 @@ def judge(
                 f"{unknown.replace('no class of the model', 'in no set')} That is a miss or a mistake, and only a list "
                 f"of all classes can tell which. Correct it, or add --classes. {IF_NONE}"
             )
+        sheet.refuse_indices(labels, classes)
         if not labels.found:
-            raise InputError(f"{unknown} Use the model's class names or indices. {IF_NONE}")
+            raise InputError(f"{unknown} Use the model's {how_to_label(classes)}. {IF_NONE}")
         warn(
             f"{unknown} Such rows are left out, which weakens the verdict: a class that the model lacks is a miss. "
             + IF_NONE

@@ -34,6 +34,12 @@ def blank_entries(ids: Sequence[str], rows: Iterable[int]) -> list[Entry]:
     return [Entry(ids[row], row=str(row) if needs_rows else "") for row in rows]
 
 
+def how_to_label(classes: Classes | None) -> str:
+    if classes and classes.are_numbers and classes.short_names != [*map(str, range(classes.count))]:
+        return f"class names ({list_some(classes.short_names, 8)}), and not indices"
+    return "class names or indices"
+
+
 def _is_fragile(name: str) -> bool:
     return as_seen(name) != name or bool(FRAGILE.fullmatch(name) or FORMULA.match(name))
 
@@ -103,6 +109,15 @@ class Sheet:
             {row: could_be for row, could_be in read.items() if len(could_be) != 1},
         )
 
+    def refuse_indices(self, labels: Labels, classes: Classes) -> None:
+        """Where the classes' names are numbers, most indices would pass for other classes' names."""
+        typed = (whole_number(self.entry(row).label) for row in self.entries if self.entry(row).label)
+        if labels.unknown and classes.are_numbers and all(each in range(classes.count) for each in typed):
+            raise InputError(
+                f"{self.describe_unknown(labels, classes)} The labels seem to be indices, which would be read as "
+                f"other classes. Use the model's {how_to_label(classes)}. {IF_NONE}"
+            )
+
     def describe_unknown(self, labels: Labels, classes: Classes) -> str:
         entries = [self.entry(row) for row in labels.unknown]
         faults = [
@@ -158,7 +173,7 @@ class Sheet:
         labels = self.labels(classes)
         if labels.unknown:
             raise InputError(
-                f"{self.describe_unknown(labels, classes)} Use the model's class names or indices. {IF_NONE}"
+                f"{self.describe_unknown(labels, classes)} Use the model's {how_to_label(classes)}. {IF_NONE}"
             )
         self.question(labels, None, (), "guarantee")
         return labels.known()

@@ -366,3 +366,18 @@ def test_numbered_ids_may_come_back_as_decimals(run, world):
     write("sheet.csv", [{"id": f"{row}.0", "label": "naïve"} for row in range(20)])
     run("predict numbered.csv --calibration clean.csv --known sheet.csv --out sets.csv")
     assert members("sets.csv")[:20] == [[2]] * 20
+
+
+def test_indices_are_not_taken_for_classes_that_are_named_by_numbers(quick_eacp):
+    truth = np.arange(90) % 3
+    frame = pd.DataFrame(0.1 + 0.7 * np.eye(3)[truth], columns=["1", "2", "3"])
+    frame.assign(label=truth + 1).to_csv("numbered.csv", index_label="id")
+    frame[:80].to_csv("later.csv", index_label="id")
+    quick_eacp("predict", "later.csv", "--calibration=numbered.csv", "--out=numbered-sets.csv")
+    drawn = quick_eacp("audit", "numbered-sets.csv", "--sample=30", "--out=numbers.csv")
+    assert "with class names (1, 2, 3), and not indices" in drawn.stdout
+    for offset, status in ((0, 2), (1, 0)):
+        write("numbers.csv", [line | {"label": truth[int(line["id"])] + offset} for line in read("numbers.csv")])
+        judged = quick_eacp("audit", "numbered-sets.csv", "--known=numbers.csv")
+        assert (judged.exit_code, "seem to be indices" in judged.stderr) == (status, not offset)
+    assert "coverage is 1.00" in judged.stdout

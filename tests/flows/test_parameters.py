@@ -23,6 +23,12 @@ def test_every_box_of_a_form_has_a_title_and_a_description(flow):
             assert field.get("description") or "$ref" in json.dumps(field), key
 
 
+def test_a_tasks_own_fields_come_first():
+    fields = [*FLOWS["certify"].parameters.definitions["CertifySettings"]["properties"]]
+    assert fields[:3] == ["data", "known", "out"]
+    assert fields.index("keep_as") < fields.index("protocol")
+
+
 def test_closed_sets_are_choices():
     fields = FLOWS["evaluate"].parameters.definitions["Experiment"]["properties"]
     assert {"ecp2", "eacp2", "guard+auto"} < set(fields["methods"]["items"]["enum"])
