@@ -1,4 +1,6 @@
+import runpy
 import shlex
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -6,9 +8,23 @@ import pytest
 import texts
 from deciding import GROUPS, LABELS, NEW, NEW_GROUPS, NEW_LABELS, OLD, calibration
 
+EXAMPLES = Path(__file__).parents[2] / "docs" / "examples"
+
 
 def next_commands(run):
     return [shlex.split(line)[1:] for line in run.stdout.splitlines() if line.startswith("  eacp ")][-4:]
+
+
+def test_the_commands_that_an_alert_prints_lead_to_certified_sets(workplace, quick_eacp, shared_prefect, monkeypatch):
+    runpy.run_path(str(EXAMPLES / "digits.py"))
+    Path("inbox").mkdir()
+    Path("new.csv").rename("inbox/new.csv")
+    predict, draw, audit, certify = next_commands(quick_eacp("monitor", "inbox", "--calibration=clean.csv"))
+    assert [quick_eacp(*command).exit_code for command in (predict, draw)] == [0, 0]
+    monkeypatch.setattr("sys.argv", ["label.py", "to-label.csv"])
+    runpy.run_path(str(EXAMPLES / "label.py"))
+    assert "Measured on 50 labels" in quick_eacp(*audit).stdout
+    assert "Guarantee" in quick_eacp(*certify).stdout
 
 
 @pytest.mark.slow

@@ -303,7 +303,7 @@ def test_distilbert_gives_the_sets_of_transformers_own_pipeline(quick_eacp):
 def test_the_page_runs_from_calibration_through_an_alert_to_an_audit(workplace, quick_eacp, shared_prefect):
     page = (Path(__file__).parents[2] / "docs" / "text.md").read_text()
     page = page.replace("$MODEL", re.search("^MODEL=(.*)", page, re.M)[1])
-    calibrate, monitor, sets, draw, audit, certify = map(shlex.split, re.findall("^eacp (.*)", page, re.M))
+    calibrate, monitor, sets, draw, audit, certify = map(shlex.split, re.findall("^eacp (.*--.*)", page, re.M))
     new = reviews("kitchen", 150)
     write_table("reviews.csv", reviews("dvd", 150))
     Path("inbox").mkdir()

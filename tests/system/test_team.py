@@ -123,7 +123,7 @@ def test_a_process_worker_runs_the_pools_deployments(up, pool_run, database):
     assert up.final_state(pool_run)["type"] == "COMPLETED", up.logs(pool_run)
     assert len(figures(up, "pool")) == 4
     pooled = [each for each in up.api("deployments/filter", {}) if each["work_pool_name"]]
-    assert len(pooled) == 7
+    assert len(pooled) == 11
     assert not any(schedule["active"] for each in pooled for schedule in each["schedules"])
     for name, table, count in (("prefect", "flow_run", 1), ("mlflow", "runs", 5)):
         with psycopg.connect(f"postgresql://{database}/{name}") as connection:
