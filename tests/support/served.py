@@ -72,7 +72,15 @@ class Served:
         return wait_for(lambda: (state := self.api(f"flow_runs/{run}")["state"])["type"] not in UNDER_WAY and state)
 
     def logs(self, run):
-        return "\n".join(log["message"] for log in self.api("logs/filter", {"logs": {"flow_run_id": {"any_": [run]}}}))
+        """A run's last lines arrive after its final state, so this waits for them."""
+
+        def read():
+            return self.api("logs/filter", {"logs": {"flow_run_id": {"any_": [run]}}})
+
+        if self.api(f"flow_runs/{run}")["state_type"] in ("COMPLETED", "FAILED"):
+            with suppress(TimeoutError):
+                wait_for(lambda: any("Finished in" in log["message"] and not log["task_run_id"] for log in read()), 60)
+        return "\n".join(log["message"] for log in read())
 
     def tracked(self, name):
         client = MlflowClient(self.mlflow)

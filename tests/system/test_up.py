@@ -213,10 +213,10 @@ def test_every_mistake_of_a_form_is_in_the_logs_under_its_field(up, tab):
     wrong = {"alphas": [90], "methods": ["ecp2", "zzz"], "shifts": ["fog/3", "fgo"]}
     run = up.submit("evaluate", experiment=up.experiment("wrong") | wrong)
     assert up.final_state(run)["type"] == "FAILED"
+    assert not re.search("--|Traceback", up.logs(run))
     tab.goto(f"{up.prefect}/v2/runs/flow-run/{run}?tab=Logs")
     for mistake in ("α: alpha is 90", "Methods: Unknown method 'zzz'", "Shifts: There is no"):
         expect(tab.get_by_role("tabpanel").get_by_text(mistake).first).to_be_visible()
-    assert not re.search("--|Traceback", up.logs(run))
 
 
 def test_a_schedule_fires_runs_no_network_and_fails_under_its_floor(up):
@@ -312,8 +312,10 @@ def test_from_an_alert_on_tables_to_certified_sets_by_links_alone(up, tab):
     (up.folder / "outputs" / "log.csv").write_text("p_0,p_1\n" + "0.6,0.4\n" * 70)
     run = up.submit("monitor", settings={"folder": "outputs", "calibration": "sure.csv", "method": "splitcp"})
     assert up.final_state(run)["type"] == "COMPLETED", up.logs(run)
-    events = up.api("events/filter", {"filter": {"event": {"name": ["eacp.coverage.low"]}}})["events"]
-    assert [event["payload"]["rows"] for event in events if event["payload"]["model"] is None] == [70]
+    alerts = partial(up.api, "events/filter", {"filter": {"event": {"name": ["eacp.coverage.low"]}}})
+    assert wait_for(lambda: [each["payload"]["rows"] for each in alerts()["events"] if "rows" in each["payload"]]) == [
+        70
+    ]
 
     for link in ("Next: make the sets to audit", "Next: audit these sets"):
         follow(up, tab, run, link)
