@@ -101,15 +101,16 @@ class Auditing:
         return wanted if wanted > len(self.read(known).entries) else None
 
     def advise(self, finding: Finding, known: Path) -> str | None:
+        again = f"Run 'eacp predict' again with: {printable(shell_words(['--known', known, *self._flags]))}"
         if finding.audit.verdict == "fails" and not self.sets.known_rows:
-            again = printable(shell_words(["--known", str(known), *self._flags]))
-            return f"The same labels restore the guarantee. Run 'eacp predict' again with: {again}"
+            return f"The same labels restore the guarantee. {again}"
         if not (wanted := self.larger_sample(finding, known)):
             return None
         places = ["--out", known] if known.suffix.lower() == ".csv" else ["--known", known, "--out", "more.csv"]
         flags = ["--sample", wanted, *places, *["--seed", self.seed] * bool(self.seed), *self._flags]
         more = command("audit", self.sets.path, *flags)
-        return f"Label more, and look again at any time. This keeps the labels so far:\n{more}"
+        certifying = "" if self.sets.known_rows else f"You can certify new sets without a verdict. {again}\n"
+        return f"{certifying}Label more, and look again at any time. This keeps the labels so far:\n{more}"
 
     def log(self, finding: Finding, experiment: str, known: Path) -> None:
         try:

@@ -46,7 +46,8 @@ def terminal_tables(results: list[Result], width: int) -> Iterator[RenderableTyp
         yield from (Text(), Text(title, style="bold"), _table(group, width))
         if counted := [result for result in having("n_none_empty", group) if result.metrics["n_none"]]:
             yield from (Text(), _none_table(counted))
-    yield Text("\n" + "\n".join(_notes(results)), style="dim")
+    if notes := list(_notes(results)):
+        yield Text("\n" + "\n".join(notes), style="dim")
     yield from (Text(line) for line in option_lines(results))
     if lines := shortage_lines(results):
         yield Text(printable("\n" + "\n".join(lines)), style="yellow")

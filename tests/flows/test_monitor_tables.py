@@ -26,6 +26,15 @@ def test_the_commands_that_an_alert_prints_lead_to_certified_sets(workplace, qui
     assert "Measured on 50 labels" in quick_eacp(*audit).stdout
     assert "Guarantee" in quick_eacp(*certify).stdout
 
+    first = {path: path.read_bytes() for path in map(Path, ("sets.csv", "to-label.csv", "certified-sets.csv"))}
+    later = pd.read_csv("smeared.csv").drop(columns="label")[:300]
+    later.assign(id=later["id"] + "-later").to_csv("inbox/later.csv", index=False)
+    alert = quick_eacp("monitor", "inbox", "--calibration=clean.csv")
+    predict, draw, _, certify = next_commands(alert)
+    assert [quick_eacp(*command).exit_code for command in (predict, draw)] == [0, 0]
+    assert ("Label them in to-label-2.csv" in alert.stdout, certify[-1]) == (True, "certified-sets-2.csv")
+    assert (len(pd.read_csv("to-label-2.csv")), {path: path.read_bytes() for path in first}) == (50, first)
+
 
 @pytest.mark.slow
 def test_a_label_column_sounds_the_alarm_and_fails_the_run(workplace, quick_eacp, shared_prefect, mlflow_runs):

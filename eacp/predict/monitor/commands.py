@@ -1,6 +1,7 @@
 """The commands that follow an alert, ready to paste: audit the sets, then certify them."""
 
 import os
+from itertools import count
 
 from eacp.errors import shell_words
 from eacp.plugins import FILES_VARIABLE
@@ -19,11 +20,12 @@ TRIAGE_FLAGS = {"max_error": "--max-error", "confidence": "--error-confidence"}
 def next_commands(settings: MonitorSettings, data: str, size: int | None) -> list[str]:
     settings = settings.anchored()
     certifying = settings.model_copy(update={"method": parse_method(settings.method).certified_name})
+    sets, sheet = _unused_names()
     commands = [
-        ["predict", data, *_flags(settings), "--out", SETS],
-        ["audit", SETS, "--sample", str(min(LABELS, size or LABELS)), "--out", SHEET],
-        ["audit", SETS, "--known", SHEET],
-        ["predict", data, *_flags(certifying), "--known", SHEET, "--out", f"certified-{SETS}"],
+        ["predict", data, *_flags(settings), "--out", sets],
+        ["audit", sets, "--sample", str(min(LABELS, size or LABELS)), "--out", sheet],
+        ["audit", sets, "--known", sheet],
+        ["predict", data, *_flags(certifying), "--known", sheet, "--out", f"certified-{sets}"],
     ]
     return [shell_words(["eacp", *words]) for words in commands]
 
@@ -32,9 +34,16 @@ def explain_commands(commands: list[str], noun: str) -> str:
     predict, draw, audit, certify = commands
     return (
         f"Next, audit the sets. Draw {draw.split()[-3]} {noun}:\n  {predict}\n  {draw}\n"
-        f"Label them in {SHEET}, then:\n  {audit}\n"
+        f"Label them in {draw.split()[-1]}, then:\n  {audit}\n"
         f"Unless the sets hold, certify new ones with the same labels:\n  {certify}"
     )
+
+
+def _unused_names() -> tuple[str, str]:
+    """An earlier alert's sheet is of other rows, and its sets must stay as they are to go with it."""
+    endings = (f"-{number}.csv" if number > 1 else ".csv" for number in count(1))
+    names = ((SETS.replace(".csv", ending), SHEET.replace(".csv", ending)) for ending in endings)
+    return next((sets, sheet) for sets, sheet in names if not os.path.exists(sheet))
 
 
 def _flags(settings: MonitorSettings) -> list[str]:

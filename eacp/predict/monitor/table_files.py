@@ -18,6 +18,8 @@ TABLE_NAME = re.compile(
 PASSED_OVER = (".", "_", "~$")
 SETS, SHEET, USUAL_SHEET = "sets.csv", "to-label.csv", "spot-check.csv"
 OWN_NAMES = {*MANIFESTS, SETS, f"certified-{SETS}", SHEET, USUAL_SHEET}
+# Those of a later alert, and those that the audit flow names after the sets' digest.
+FURTHER_SHEET = re.compile(r"to-label-\d+\.csv|.+-[0-9a-f]{6}-to-label\.csv")
 
 
 def find_tables(folder: Path, others: set[Path]) -> list[str]:
@@ -32,7 +34,8 @@ def find_tables(folder: Path, others: set[Path]) -> list[str]:
         folders[:] = [name for name in folders if not name.startswith(PASSED_OVER) and name not in SYSTEM_FOLDERS]
         sets = {name.removesuffix(SUFFIX) for name in files if name.endswith(SUFFIX)}
         for name in filter(TABLE_NAME.search, files):
-            if name.startswith(PASSED_OVER) or name.lower() in OWN_NAMES or name.removesuffix(SUFFIX) in sets:
+            is_ours = name.lower() in OWN_NAMES or name.removesuffix(SUFFIX) in sets or FURTHER_SHEET.fullmatch(name)
+            if is_ours or name.startswith(PASSED_OVER):
                 continue
             with suppress(RuntimeError):  # a link that leads back to itself
                 if (path := Path(parent, name)).resolve() not in others:

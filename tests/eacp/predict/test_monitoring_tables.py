@@ -308,6 +308,14 @@ def test_rows_of_no_class_count_towards_no_coverage(monitor, inbox):
     assert (len(count.running), len(count.without(told.inbox.labels().of_no_class).running)) == (3, 2)
 
 
+@pytest.mark.filterwarnings("error::eacp.EacpWarning")
+def test_the_sheets_of_audits_are_not_taken_for_tables(monitor, inbox):
+    for name in ("to-label.csv", "to-label-2.csv", "sets-0a1b2c-to-label.csv"):
+        (inbox / name).write_text("id,label\nx,cat\n")
+    constant(6, 1).to_csv(inbox / "rows-to-label.csv", index=False)
+    assert monitor.run() == 6
+
+
 def test_the_sheet_names_rows_that_have_no_id(monitor, inbox):
     append(inbox / "out.csv", constant(50, 1))
     monitor.run()
