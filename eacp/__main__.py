@@ -1,13 +1,11 @@
 """Start the command line."""
 
-import atexit
 import codecs
-import gc
 import importlib
 import io
 import sys
 
-from eacp.launch import find_install_fault, pin_packages
+from eacp.launch import collect_seldom, find_install_fault, pin_packages
 
 SPELLINGS = {"α": "alpha", "β": "beta", "ε": "epsilon", "τ": "tau", "−": "-", "–": "-", "×": "x", "…": "..."}
 
@@ -27,9 +25,7 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="eacp.spell")
-    # The libraries make a million objects that live for good. Searching those for cycles takes seconds, at exit too.
-    gc.set_threshold(100_000)
-    atexit.register(gc.freeze)
+    collect_seldom()
     pin_packages()
     # On Windows, Typer would expand the wildcards of imagenet-c/*/5 as if they were a path's, even in quotes.
     importlib.import_module("flows.cli").app(prog_name="eacp", windows_expand_args=False)

@@ -1,5 +1,7 @@
-"""Find our ``tasks`` and ``flows``, whatever else on the import path has those names."""
+"""What a process of ours does first, such as finding our ``tasks`` and ``flows`` among others of those names."""
 
+import atexit
+import gc
 import importlib
 import importlib.machinery
 import importlib.metadata
@@ -23,6 +25,12 @@ def find_install_fault() -> str | None:
                 "Run 'pip uninstall eacp eacp-core', then install eacp again."
             )
     return None
+
+
+def collect_seldom() -> None:
+    """The libraries make a million lasting objects. Searching those for cycles takes seconds, at exit too."""
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
 
 
 def pin_packages() -> None:

@@ -5,9 +5,11 @@ anyone who reaches the dashboard, so they are never read.
 """
 
 # ruff: noqa: E402
-from eacp.launch import pin_packages
+from eacp.launch import collect_seldom, pin_packages
 
-pin_packages()  # out here, as each flow run's process starts by importing this file
+# Out here, as each flow run's process starts by importing this file.
+collect_seldom()
+pin_packages()
 
 import argparse
 import asyncio

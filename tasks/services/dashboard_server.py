@@ -1,6 +1,7 @@
 """Prefect's lasting server, for ``eacp up``, as a script. It mends three things that its dashboard does."""
 
 import asyncio
+import gc
 import sys
 import time
 from contextlib import suppress
@@ -103,5 +104,6 @@ def _create() -> ASGIApp:
 
 
 if __name__ == "__main__":
+    gc.set_threshold(100_000)  # what Prefect imports lives for good
     host, port = sys.argv[1:]
     uvicorn.run(_create, factory=True, host=host, port=int(port), access_log=False, timeout_graceful_shutdown=3)

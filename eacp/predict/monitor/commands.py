@@ -2,6 +2,7 @@
 
 import os
 from itertools import count
+from pathlib import Path
 
 from eacp.errors import shell_words
 from eacp.plugins import FILES_VARIABLE
@@ -43,7 +44,7 @@ def _unused_names() -> tuple[str, str]:
     """An earlier alert's sheet is of other rows, and its sets must stay as they are to go with it."""
     endings = (f"-{number}.csv" if number > 1 else ".csv" for number in count(1))
     names = ((SETS.replace(".csv", ending), SHEET.replace(".csv", ending)) for ending in endings)
-    return next((sets, sheet) for sets, sheet in names if not os.path.exists(sheet))
+    return next((sets, sheet) for sets, sheet in names if not Path(sheet).exists())
 
 
 def _flags(settings: MonitorSettings) -> list[str]:
