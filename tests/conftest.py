@@ -1,4 +1,3 @@
-import gc
 import json
 import os
 import shutil
@@ -14,6 +13,8 @@ import numpy as np
 import pytest
 from hypothesis import settings
 
+from eacp.launch import collect_seldom
+
 # Prefect and MLflow read these on import, which is before any fixture runs.
 _import_home = tempfile.TemporaryDirectory()
 os.environ.update(
@@ -23,17 +24,21 @@ os.environ.update(
     MLFLOW_DISABLE_TELEMETRY="true",
 )
 
-if "PYTEST_XDIST_WORKER" in os.environ:
-    # Each worker has one core, and threads that spin for a second one slow everything down.
-    os.environ.setdefault("OMP_NUM_THREADS", "1")
-
-# As the command does: the libraries make a million objects that live for good, and searching them takes seconds.
-gc.set_threshold(100_000)
+collect_seldom()
 
 pytest_plugins = ["commands"]
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    """Each worker has one core, and threads that spin for a second one slow everything down.
+
+    It is set before the workers start, as NumPy reads it on import.
+    """
+    if config.getoption("numprocesses", None):
+        os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 
 def pytest_collection_modifyitems(items):
