@@ -78,9 +78,14 @@ class _Adviser:
             yield f"It covered too little on {list_some(places, MOST_NAMED)}."
         elif contest.standing(best) == "too few rows":
             yield f"There are too few labelled rows to rule out a coverage of {contest.least_coverage(best):.0%}."
+        # A stream's mean can reach the target by covering too much in one stretch and too little in another.
+        dipping = [each for each in having("lce", best.results) if each.metrics["lce"] > 0]
+        if deepest := max(dipping, key=lambda each: each.metrics["lce"], default=None):
+            lowest = 1 - deepest.cell.alpha - deepest.metrics["lce"]
+            yield f"In its worst window, on {shorten(deepest.cell.shift, 40)}, it covered {lowest:.1%}."
         if uneven := self._scrutiny.describe(best.results, shorten(best.method, 40), with_model=False):
             yield uneven
-        elif not self._short and contest.standing(best) == "reaches":
+        elif not (self._short or dipping) and contest.standing(best) == "reaches":
             yield f"Nowhere that was measured: its lowest coverage was {best.worst.metrics['coverage']:.1%}."
         if not best.is_whole:
             yield "It could not be measured on every shift."

@@ -72,3 +72,10 @@ def test_failures_and_yardsticks_get_no_advice(result, measured):
 def test_a_stream_gets_advice_too(stream):
     (advice,) = advise([stream(), stream("dtaci")])
     assert advice.choice.startswith("Use ecp2 on the model net, with care")
+
+
+@pytest.mark.parametrize(("shortfall", "said"), [(0.15, "it covered 75.0%."), (-0.01, "Nowhere")])
+def test_a_streams_good_mean_does_not_hide_its_worst_window(stream, shortfall, said):
+    (advice,) = advise([replace(stream(), metrics={"coverage": 0.92, "n": 2000, "mean_size": 3.0, "lce": shortfall})])
+    assert "It reached the target" in advice.choice
+    assert (said in advice.weakness, "Nowhere" in advice.weakness) == (True, shortfall < 0)
