@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from eacp.models.inspection import batch_norm_layers, norm_layers
-from eacp.models.lean import Stem
+from eacp.models.lean import Stem, guard_group_norms
 
 FEWEST_STAGES = 3
 
@@ -64,15 +64,8 @@ def train_norm_parameters(model: nn.Module, *, spare_top: bool = False) -> dict[
     }
     for parameter in parameters.values():
         parameter.requires_grad_(True)
-    for layer in layers.values():
-        if isinstance(layer, nn.GroupNorm) and torch.__version__ < "2.14":
-            layer.register_forward_pre_hook(_avoid_channels_last)
+    guard_group_norms(model)
     return parameters
-
-
-def _avoid_channels_last(layer: nn.Module, given: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
-    """In that layout, an older torch crashes on a group norm's gradient if its input needs none."""
-    return tuple(inputs if inputs.requires_grad else inputs.contiguous() for inputs in given)
 
 
 def _below_top(names: list[str]) -> list[str]:

@@ -64,6 +64,17 @@ class Stem(nn.Module):
         )
 
 
+def guard_group_norms(model: nn.Module) -> None:
+    """With channels last, an older torch crashes on a group norm's gradient if its input needs none."""
+    for layer in model.modules():
+        if isinstance(layer, nn.GroupNorm) and torch.__version__ < "2.14":
+            layer.register_forward_pre_hook(_avoid_channels_last)
+
+
+def _avoid_channels_last(layer: nn.Module, given: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+    return tuple(inputs if inputs.requires_grad else inputs.contiguous() for inputs in given)
+
+
 def keep_less(model: nn.Module) -> None:
     """Save for the backward pass only what it reads. The gradients stay the same, to the last bit."""
     for layer in model.modules():

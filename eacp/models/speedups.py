@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from torch.nn.utils.fusion import fuse_conv_bn_weights
 
 from eacp.models.inspection import norm_layers
-from eacp.models.lean import Stem, keep_less
+from eacp.models.lean import Stem, guard_group_norms, keep_less
 from eacp.models.logits import find_logits
 from eacp.models.network import DTYPES
 from eacp.models.winograd import tile_convolutions
@@ -80,6 +80,8 @@ def reduce_matrices(model: nn.Module, precision: str) -> nn.Module:
 
 def _try(model: nn.Module, trial: Tensor, *, backward: bool) -> Tensor:
     scales: list[Any] = [layer.weight for layer in norm_layers(model).values()] if backward else []
+    if scales:
+        guard_group_norms(model)
     with torch.set_grad_enabled(backward):
         for scale in scales:
             scale.requires_grad_(True)

@@ -1,6 +1,8 @@
 """A tiny text classifier with random weights, texts for it, and what transformers itself makes of them."""
 
 import csv
+import tempfile
+from pathlib import Path
 
 import numpy as np
 
@@ -10,10 +12,14 @@ MOST_TOKENS = 24
 
 
 def tiny_tokenizer():
-    from transformers import BertTokenizer
+    import transformers
 
     tokens = ["[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]", *WORDS]
-    return BertTokenizer(vocab={token: index for index, token in enumerate(tokens)})
+    if not transformers.__version__.startswith("4."):
+        return transformers.BertTokenizer(vocab={token: index for index, token in enumerate(tokens)})
+    with tempfile.TemporaryDirectory() as folder:
+        (file := Path(folder, "vocab.txt")).write_text("\n".join(tokens), encoding="utf-8")
+        return transformers.BertTokenizerFast(file)
 
 
 def tiny_bert(**settings):

@@ -46,7 +46,10 @@ def test_little_padding_is_computed():
     [
         ("gpt2", {"pad_token_id": 0}),
         ("gpt2", {"pad_token_id": None}),
-        ("xlnet", {"pad_token_id": 0, "d_head": 8, "d_inner": 16}),  # reads the last place, padded or not
+        (
+            "xlnet",
+            {"pad_token_id": 0, "d_model": 16, "n_head": 2, "d_head": 8, "d_inner": 16},
+        ),  # reads the last place, padded or not
     ],
 )
 def test_other_families_give_their_own_logits(kind, settings):
