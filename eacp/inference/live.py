@@ -38,6 +38,7 @@ from eacp.inference.batches import Numbered, PairedWith, Rows, first_rows, read_
 from eacp.inference.sampling import RunningSample
 from eacp.models.copying import copy_model, own_layers, refusing_original
 from eacp.models.hardware import choose_hardware, warn_of_idle_gpus
+from eacp.models.heads import refuse_other_module
 from eacp.models.inspection import batch_norm_layers, fingerprint, norm_layers
 from eacp.models.logits import are_probabilities, find_logits, logits_of, refuse_features_first
 from eacp.models.memory import freeing_memory
@@ -70,6 +71,7 @@ class LiveEngine:
         adaptation: Mapping[str, Any] | None,
         probabilities: bool | None,
     ) -> None:
+        refuse_other_module(model)
         settings = validate(AdapterSettings, dict(adaptation or {}))
         own_device = next((tensor.device for tensor in itertools.chain(model.parameters(), model.buffers())), "cpu")
         hardware = choose_hardware(str(device or own_device), precision)

@@ -12,6 +12,7 @@ from eacp.errors import InputError, warn
 from eacp.inference import NO_INPUTS, ONE_TEXT
 from eacp.inference.batches import Batch, PairedWith, Reading, Rows, shuffled
 from eacp.inference.live import LiveEngine
+from eacp.models.heads import refuse_other_pipeline
 from eacp.models.inspection import fingerprint
 from eacp.models.packing import Trial
 from eacp.models.text_classifier import TextClassifier
@@ -26,9 +27,8 @@ class TextModel(NamedTuple):
 
     @staticmethod
     def of(pipeline: Any) -> "TextModel":
+        refuse_other_pipeline(pipeline)
         model, tokenizer = pipeline.model, copy.deepcopy(pipeline.tokenizer)  # which keeps its limit as state
-        if model.config.num_labels < 2:
-            raise InputError("This pipeline gives one score for each text. Choose a classifier of two or more classes.")
         limit, asked = token_limit(model, tokenizer), getattr(pipeline, "_preprocess_params", {}).get("max_length")
         return TextModel(TextClassifier(model, tokenizer), Tokeniser(tokenizer, min(limit, asked or limit)))
 

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from eacp.conformal.blocks import look_like_probabilities
 from eacp.errors import InputError, list_some
+from eacp.models.heads import ONE_OUTPUT
 
 REMEDY = "It must return a row of logits for each: alone, first in a tuple, or under the name 'logits'."
 
@@ -20,6 +21,8 @@ def find_logits(output: Any, n_rows: int) -> Tensor:
         chosen = output.logits
     elif _is_unnamed(output):
         chosen = output[0]
+    if isinstance(chosen, Tensor) and chosen.ndim and len(chosen) == chosen.numel() == n_rows:
+        raise InputError(f"The model {ONE_OUTPUT}")
     # Some models squeeze a batch of one, or leave a 1 × 1 map.
     if isinstance(chosen, Tensor) and chosen.ndim == 1 and n_rows == 1:
         chosen = chosen[None]

@@ -7,7 +7,6 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from eacp.errors import InputError
 from eacp.models.inspection import classifier_layer
 from eacp.models.network import Forward, penultimate
 from eacp.models.tokens import PADDING
@@ -27,11 +26,6 @@ class TextClassifier(nn.Module):
 
     def __init__(self, model: Any, tokenizer: Any) -> None:
         super().__init__()
-        if model.config.problem_type in ("multi_label_classification", "regression"):
-            raise InputError(
-                f"The model was trained for {model.config.problem_type.replace('_', ' ')}, but a set is for the one "
-                "class of each text. Choose a single-label classifier."
-            )
         self.model = model
         trial = tokenizer("a b c")
         # XLNet and Funnel give the token that they classify a type of its own.

@@ -14,6 +14,7 @@ from PIL import Image
 from eacp.conformal.classes import Classes
 from eacp.data.imagenet_classes import imagenet_classes
 from eacp.errors import DownloadError, InputError, explain, list_some, require_package
+from eacp.models.heads import refuse_other_head
 from eacp.models.preprocessing import Preprocessing, Tokenising
 from eacp.models.sources import hf_text
 
@@ -31,13 +32,12 @@ def resolve(name: str) -> str:
 
 
 def fetch(architecture: str) -> list[Path]:
-    folder = Path(architecture)
+    with downloading(architecture):
+        is_here = Path(architecture).is_absolute() or isinstance(try_to_load_from_cache(architecture, CONFIGS[0]), str)
+    # The config comes first, so that a model which will not do costs no download of weights.
+    _check_config(_download(architecture, CONFIGS[:1], shows_bars=False) / CONFIGS[0], architecture)
     for pattern in WEIGHTS:
-        if not Path(architecture).is_absolute():
-            with downloading(architecture):
-                is_cached = isinstance(try_to_load_from_cache(architecture, CONFIGS[0]), str)
-                with _without_hub_bars() if is_cached else nullcontext():
-                    folder = Path(snapshot_download(architecture, allow_patterns=[*CONFIGS, *hf_text.FILES, pattern]))
+        folder = _download(architecture, [*CONFIGS, *hf_text.FILES, pattern], shows_bars=not is_here)
         if (weights := sorted(folder.glob(pattern))) and all((folder / name).exists() for name in CONFIGS):
             return [*weights, *(folder / name for name in CONFIGS)]
         if hf_text.is_text_model(folder):
@@ -46,6 +46,21 @@ def fetch(architecture: str) -> list[Path]:
         f"hf:{architecture} lacks weights, config.json, or what prepares its inputs: {CONFIGS[1]} for images, a "
         "tokenizer for text. Choose a classifier, or save all of them with save_pretrained."
     )
+
+
+def _download(architecture: str, patterns: list[str], *, shows_bars: bool) -> Path:
+    if Path(architecture).is_absolute():
+        return Path(architecture)
+    with downloading(architecture), nullcontext() if shows_bars else _without_hub_bars():
+        return Path(snapshot_download(architecture, allow_patterns=patterns))
+
+
+def _check_config(file: Path, architecture: str) -> None:
+    try:
+        config = dict(json.loads(file.read_bytes()))
+    except (OSError, ValueError, TypeError):
+        return  # it is refused when the model is loaded
+    refuse_other_head(config, f"hf:{architecture}")
 
 
 @contextmanager

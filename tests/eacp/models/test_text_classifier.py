@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 import torch
 
-from eacp.errors import InputError
 from eacp.models.hardware import Hardware
 from eacp.models.network import Network
 from eacp.models.speedups import reduce_matrices
@@ -73,8 +72,3 @@ def test_the_limit_is_the_longest_row_that_roberta_takes():
     model(torch.full((1, limit), 5))
     with pytest.raises((IndexError, RuntimeError)):
         model(torch.full((1, limit + 1), 5))
-
-
-def test_a_model_of_several_labels_a_text_is_refused():
-    with pytest.raises(InputError, match="multi label"):
-        TextClassifier(tiny_bert(problem_type="multi_label_classification"), tiny_tokenizer())

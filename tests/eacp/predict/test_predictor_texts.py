@@ -91,8 +91,6 @@ def test_mistakes_name_the_remedy(labels, tmp_path):
         (lambda: eacp.load_predictor(tmp_path / "saved"), "Cannot rebuild|damaged"),
         (lambda: eacp.Predictor(make_pipeline(), "bn"), "no batch norm"),
         (lambda: eacp.Predictor(make_pipeline(), "deyo").calibrate(HELD, labels), "images only"),
-        (lambda: eacp.Predictor(make_pipeline(tiny_bert(id2label={0: "score"}))), "one score"),
-        (lambda: eacp.Predictor(make_pipeline(tiny_bert(problem_type="multi_label_classification"))), "single-label"),
         (
             lambda: eacp.Predictor(pipeline("image-classification", vit, image_processor=ViTImageProcessor())),
             "its .model",
