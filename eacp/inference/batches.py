@@ -1,6 +1,7 @@
 """Batches from whatever a caller has: a tensor, a data set, a loader or any iterable."""
 
 import copy
+import inspect
 import itertools
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sized
@@ -9,13 +10,13 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset, IterableDataset, SequentialSampler
+from torch.utils.data import DataLoader, Dataset, IterableDataset, RandomSampler, SequentialSampler, SubsetRandomSampler
 
 from eacp.conformal.arrays import Ints
 from eacp.conformal.frames import as_label_array
-from eacp.errors import InputError, warn
+from eacp.errors import InputError
 from eacp.inference import NO_INPUTS
-from eacp.inference.samplers import keys_of, load_groups, study_sampler
+from eacp.inference.samplers import keys_of, load_groups, loader_with, study_sampler
 
 INPUT_KEYS = ("pixel_values", "image", "images", "inputs", "x")
 LABEL_KEYS = ("labels", "label", "target", "targets", "y")
@@ -23,7 +24,7 @@ SHUFFLING = re.compile("shuffl|permut(?!e$)|randperm", re.IGNORECASE)
 
 PairedWith = Literal["sets", "labels", "groups"] | None
 REMEDIES = {
-    "sets": "Pass its data set, or a loader that does not shuffle.",
+    "sets": "Pass its data set, a loader that does not shuffle, or a list of its batches.",
     "labels": "Pass batches of (inputs, labels) in place of labels=, or a loader that does not shuffle.",
     "groups": "Pass its data set, or a loader that does not shuffle.",
 }
@@ -59,6 +60,12 @@ def read_batches(data: Any, batch_size: int, seed: int | None, paired_with: Pair
         return _read_loader(data, seed, paired_with)
     if not isinstance(data, Iterable) or isinstance(data, str):
         raise InputError(f"Cannot take batches from a {type(data).__name__}. Pass a tensor, data set or loader.")
+    if isinstance(data, DataLoader) and data.drop_last:
+        data = loader_with(data, drop_last=False)
+    if paired_with and inspect.isgenerator(data) and _shuffles_inside(data):
+        raise InputError(
+            f"This generator shuffles, so the {paired_with} cannot be matched with its inputs. {REMEDIES[paired_with]}"
+        )
     return Reading(_watching_order(data, paired_with) if paired_with and _may_reshuffle(data) else map(_split, data))
 
 
@@ -67,18 +74,15 @@ def shuffled(count: int, seed: int | None) -> Ints | None:
 
 
 def _read_loader(loader: DataLoader[Any], seed: int | None, paired_with: PairedWith) -> Reading:
-    groups, rows, is_repeatable, dropped, keeps_batches, is_seeded_shuffle = study_sampler(loader)
+    groups, rows, is_repeatable, keeps_batches = study_sampler(loader)
     if paired_with and not is_repeatable:
         raise InputError(
             f"This loader's sampler draws other rows on each pass, so the {paired_with} cannot be matched with them. "
             + REMEDIES[paired_with]
         )
-    if paired_with and dropped:
-        warn(f"With drop_last=True, this loader leaves out its last {dropped:,} inputs. Set drop_last=False.")
-    if paired_with and is_seeded_shuffle:
-        warn(f"The {paired_with} follow the DistributedSampler's order, not the data set's. Give it shuffle=False.")
     if rows is None or not groups or not isinstance(groups[0], list):
-        is_as_it_comes = isinstance(loader.sampler, SequentialSampler) and loader.batch_size and loader.in_order
+        is_whole = loader.batch_size and not loader.drop_last
+        is_as_it_comes = isinstance(loader.sampler, SequentialSampler) and is_whole and loader.in_order
         return Reading(map(_split, loader if is_as_it_comes else load_groups(loader, groups)))
 
     if keeps_batches:
@@ -110,6 +114,19 @@ def _may_reshuffle(data: Any) -> bool:
     return isinstance(source, Sized) or any(map(SHUFFLING.search, code.co_names if code else ()))
 
 
+def _shuffles_inside(generator: Any) -> bool:
+    """It cannot be read twice, so what its code calls and holds has to tell: a shuffle, or a loader that shuffles."""
+    names, frame = generator.gi_code.co_names, generator.gi_frame
+    held = [*frame.f_locals.values(), *map(frame.f_globals.get, names)] if frame else []
+    # A generator expression holds not the loader, but an iterator over it.
+    batching = [getattr(each, "_index_sampler", None) for each in held if not inspect.ismodule(each)]
+    return (
+        any(map(SHUFFLING.search, names))
+        or any(isinstance(getattr(each, "sampler", each), RandomSampler | SubsetRandomSampler) for each in batching)
+        or any(_shuffles_inside(each) for each in held if inspect.isgenerator(each) and each is not generator)
+    )
+
+
 def _watching_order(data: Iterable[Any], paired_with: Literal["sets", "labels", "groups"]) -> Iterator[Batch]:
     first = None
     for batch in map(_split, data):
@@ -119,13 +136,10 @@ def _watching_order(data: Iterable[Any], paired_with: Literal["sets", "labels", 
     if first is None or again is None:
         return
     if first.shape != again.inputs.shape or not torch.allclose(first, again.inputs, equal_nan=True):
-        problem = (
+        raise InputError(
             f"This {type(data).__name__} gives other inputs on each pass. If it shuffles, the {paired_with} cannot "
             f"be matched with them. {REMEDIES[paired_with]}"
         )
-        if paired_with != "sets":
-            raise InputError(problem)
-        warn(problem)
 
 
 def _split(batch: Any) -> Batch:

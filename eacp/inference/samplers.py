@@ -12,6 +12,7 @@ from torch.utils.data import (
     SequentialSampler,
     SubsetRandomSampler,
     WeightedRandomSampler,
+    default_collate,
 )
 
 # A sampler that shuffles two batches repeats its order every other time.
@@ -25,19 +26,17 @@ class Sampling(NamedTuple):
     """If the sampler shuffles, its keys in the order in which the caller gets them back."""
     is_repeatable: bool = True
     """Whether every pass gives the same rows."""
-    dropped: int = 0
     keeps_batches: bool = False
     """A batch sampler of the caller's own may have matched the sizes of each batch's inputs."""
-    is_seeded_shuffle: bool = False
 
 
 def study_sampler(loader: DataLoader[Any]) -> Sampling:
+    """With a last batch that the loader would drop."""
     sampler: Any = loader.sampler if loader.batch_sampler is None else loader.batch_sampler
-    size, drops = loader.batch_size, loader.drop_last
-    if size is not None:
+    if (size := loader.batch_size) is not None:
         sampler = loader.sampler
     elif type(sampler) is BatchSampler:
-        sampler, size, drops = sampler.sampler, sampler.batch_size, sampler.drop_last
+        sampler, size = sampler.sampler, sampler.batch_size
 
     def grouped(keys: list[Any]) -> list[Any]:
         return keys if size is None else [keys[start : start + size] for start in range(0, len(keys), size)]
@@ -46,12 +45,16 @@ def study_sampler(loader: DataLoader[Any]) -> Sampling:
         rows = _plain(range(len(sampler.data_source)) if isinstance(sampler, RandomSampler) else sampler.indices)
         return Sampling(grouped(rows), rows)
     drawn = _plain(sampler)
+    if isinstance(sampler, DistributedSampler) and sampler.shuffle:
+        # It shuffles anew only for each epoch, and then gives each of several processes other rows.
+        return Sampling(grouped(rows := sorted(drawn)), rows, is_repeatable=sampler.num_replicas == 1)
+    if isinstance(sampler, SequentialSampler) and type(loader) is DataLoader and loader.collate_fn is default_collate:
+        # It only stacks the rows, so any may share a batch. In their own order they are often sorted by class.
+        return Sampling(grouped(drawn), drawn)
     draws = (_plain(sampler) for _ in range(0 if isinstance(sampler, SequentialSampler) else MOST_DRAWS))
     # An empty draw comes from a sampler that can be read only once.
     if not (other := next((draw for draw in draws if draw != drawn), None)):
-        dropped = len(drawn) % size if size and drops else 0
-        shuffles = isinstance(sampler, DistributedSampler) and sampler.shuffle
-        return Sampling(grouped(drawn[: len(drawn) - dropped]), dropped=dropped, is_seeded_shuffle=shuffles)
+        return Sampling(grouped(drawn))
     rows = sorted(keys_of(drawn))
     is_repeatable = not isinstance(sampler, WeightedRandomSampler) and all(
         sorted(keys_of(draw)) == rows for draw in (other, next(draws, other), next(draws, other))
@@ -67,13 +70,18 @@ def keys_of(groups: list[Any]) -> list[Any]:
 def load_groups(loader: DataLoader[Any], groups: list[Any]) -> Iterator[Any]:
     """The loader's batches for these keys, with its workers and whatever its class adds."""
     chosen, role = _Chosen(groups), "sampler" if loader.batch_sampler is None else "batch_sampler"
-    twin = copy.copy(loader)
-    vars(twin).update({role: chosen, "in_order": True, "persistent_workers": False, "_iterator": None})
+    twin = loader_with(loader, **{role: chosen}, in_order=True)
     for batch in twin:
         if not chosen.was_read:  # a subclass that keeps one iterator for all epochs
             yield from DataLoader.__iter__(twin)
             return
         yield batch
+
+
+def loader_with(loader: DataLoader[Any], **changes: Any) -> DataLoader[Any]:
+    twin = copy.copy(loader)
+    vars(twin).update(changes, persistent_workers=False, _iterator=None)
+    return twin
 
 
 class _Chosen(list[Any]):

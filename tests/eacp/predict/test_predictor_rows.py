@@ -76,6 +76,15 @@ def reusing_buffers():
         yield inputs.copy_(INPUTS[rows]), labels.copy_(rows)
 
 
+def shuffled_batches():
+    for rows in torch.randperm(ROWS).split(10):
+        yield DATA[rows]
+
+
+def handing_on(loader):
+    yield from loader
+
+
 KNOWABLE = {
     "subset": (lambda: DataLoader(DATA, 8, sampler=SubsetRandomSampler(SOME)), SOME),
     "subset of a tensor": (lambda: DataLoader(DATA, 8, sampler=SubsetRandomSampler(torch.tensor(SOME))), SOME),
@@ -92,12 +101,23 @@ KNOWABLE = {
     "fixed batches": (lambda: DataLoader(DATA, batch_sampler=[SOME[:5], SOME[5:]]), SOME),
     "one-shot sampler": (lambda: DataLoader(DATA, 8, sampler=iter(SOME)), SOME),
     "distributed": (lambda: DataLoader(DATA, 8, sampler=DistributedSampler(DATA, 2, 1, shuffle=False)), EVERY[1::2]),
+    "distributed shuffle": (lambda: DataLoader(DATA, 8, sampler=DistributedSampler(DATA, 1, 0)), EVERY),
+    "drops last": (lambda: DataLoader(DATA, 8, drop_last=True), EVERY),
+    "subclass drops last": (lambda: Negating(TensorDataset(-INPUTS, LABELS), 8, drop_last=True), EVERY),
+    "batch sampler drops last": (lambda: DataLoader(DATA, batch_sampler=BatchSampler(SOME, 8, True)), SOME),
+    "stream drops last": (lambda: DataLoader(Stream(SOME), 8, drop_last=True), SOME),
+    "generator over a loader": (lambda: (batch for batch in DataLoader(DATA, 8, shuffle=False)), EVERY),
     "stream": (lambda: DataLoader(Stream(SOME), 8), SOME),
     "generator": (reusing_buffers, EVERY),
 }
 UNKNOWABLE = {
     "weighted": lambda: DataLoader(DATA, 8, sampler=WeightedRandomSampler([1] * ROWS, ROWS)),
     "iterable": lambda: DataLoader(ShufflingData(), 8),
+    "one of two processes": lambda: DataLoader(DATA, 8, sampler=DistributedSampler(DATA, 2, 0)),
+    "generator": shuffled_batches,
+    "generator of a generator": lambda: (batch for batch in shuffled_batches()),
+    "expression over a loader": lambda: (batch for batch in DataLoader(DATA, 8, shuffle=True)),
+    "function over a loader": lambda: handing_on(DataLoader(DATA, 8, shuffle=True)),
 }
 
 
@@ -125,11 +145,11 @@ def test_separate_labels_follow_the_same_order(name):
 
 def test_an_order_that_no_one_can_know_is_not_passed_over():
     calibrated = predictor("splitcp").calibrate(DATA)
-    with pytest.raises(eacp.InputError, match=r"other rows on each pass.*Pass its data set"):
-        calibrated.predict(UNKNOWABLE["weighted"]())
-    with pytest.warns(eacp.EacpWarning, match="other inputs on each pass"):
-        calibrated.predict(UNKNOWABLE["iterable"]())
     for make in UNKNOWABLE.values():
+        with pytest.raises(eacp.InputError, match=r"sets cannot be matched.*a list of its batches"):
+            calibrated.predict(make())
+        batches = list(make())
+        assert calibrated.predict(batches).accuracy(torch.cat([labels for _, labels in batches])) == 1
         with pytest.raises(eacp.InputError, match=r"Pass batches of \(inputs, labels\)"):
             calibrated.calibrate(make(), LABELS)
     losing = DataLoader(INPUTS, 8, shuffle=True, collate_fn=lambda rows: torch.stack(rows[1:]))
@@ -137,12 +157,11 @@ def test_an_order_that_no_one_can_know_is_not_passed_over():
         predictor("eta").calibrate(DATA).predict(losing)
 
 
-def test_a_fixed_order_that_may_surprise_is_kept_and_pointed_out():
-    calibrated, sampler = predictor("splitcp").calibrate(DATA), DistributedSampler(DATA, 1, 0)
-    with pytest.warns(eacp.EacpWarning, match="shuffle=False"):
-        assert calibrated.predict(DataLoader(DATA, 8, sampler=sampler)).accuracy(list(sampler)) == 1
-    with pytest.warns(eacp.EacpWarning, match="last 4 inputs"):
-        assert calibrated.predict(DataLoader(DATA, 8, drop_last=True)).accuracy(EVERY[:56]) == 1
+def test_a_loader_sorted_by_class_is_shuffled_for_adapting():
+    labels = LABELS // 20
+    inputs = 5 * torch.eye(3)[labels] + INPUTS[:, :3]
+    calibrated = eacp.Predictor(nn.BatchNorm1d(3), "bn").calibrate(inputs, labels)
+    assert calibrated.predict(DataLoader(inputs, 20)).accuracy(labels) == 1
 
 
 def test_a_stream_loses_no_row_between_calls():
