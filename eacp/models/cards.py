@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from eacp.conformal.classes import Classes, numbering
 from eacp.data.schemas import validate
-from eacp.errors import EacpError, InputError, explain, list_some, require_package, warn
+from eacp.errors import EacpError, InputError, explain, list_some, require_package
 from eacp.models.names import ModelSpec, fit_names
 from eacp.models.preprocessing import Preprocessing, Tokenising
 from eacp.models.sources import PACKAGES, UNCHANGING, find_source
@@ -146,9 +146,9 @@ def _card(spec: ModelSpec, architecture: str, files: list[Path]) -> ModelCard:
     if not (spec.checkpoint or spec.preprocessing):
         card = replace(card, weights=f"{spec.source}:{architecture}")
     if spec.classes is not None:
-        names = fit_names(spec.classes, card.classes.count, files[0].name)
+        names = fit_names(spec.classes, card.classes.count, files[0].name, is_from_file=len(spec.described_in) > 1)
         if not spec.checkpoint:  # whose classes may be any
-            _doubt_order(names, card)
+            _refuse_other_order(names, card)
         card = replace(card, classes=Classes(len(names), names))
     own = card.preprocessing
     chosen = validate(type(own), own.model_dump() | spec.preprocessing)
@@ -168,23 +168,25 @@ def _as_fine_tuned(card: ModelCard, spec: ModelSpec) -> ModelCard:
     else:
         return card
     if spec.from_scratch is None:
-        warn(
-            f"{spec.checkpoint} is taken to be fine-tuned from the published {name}, and so runs with {setting}. "
-            "Say whether that is right in a model file, with from_scratch: false or true."
+        raise InputError(
+            f"{spec.checkpoint} needs {setting} if it was fine-tuned from the published {name}, and no checkpoint "
+            f"tells. Name as the model a .yaml file with the lines 'architecture: {card.source}:{spec.architecture}', "
+            f"'checkpoint: {spec.checkpoint}' and 'from_scratch: false' (or true, if it was not)."
         )
     return card
 
 
-def _doubt_order(listed: list[str], card: ModelCard) -> None:
-    """Only a warning, as a model file is also the remedy for weights that came with the wrong names."""
+def _refuse_other_order(listed: list[str], card: ModelCard) -> None:
+    """It is not put right by name, as the weights may be what has the wrong names."""
     try:
         is_moved = card.classes.names and card.classes.columns_in(listed, "", "", by_name=False) is not None
     except InputError:
         is_moved = not numbering(listed)
     if is_moved:
-        warn(
+        own = "correct id2label in a copy's config.json" if card.source == "hf" else f"add checkpoint: {card.files[0]}"
+        raise InputError(
             f"The model file lists the classes in another order than {card.source}:{card.architecture} has them "
-            f"({list_some(card.classes.short_names, 3)}). List them in the order of the model's outputs."
+            f"({list_some(card.classes.short_names, 3)}). List them in that order, or if that is wrong, {own}"
         )
 
 

@@ -15,7 +15,7 @@ import safetensors.torch
 import torch
 from torch import nn
 
-from eacp.errors import InputError, explain, list_some, warn
+from eacp.errors import InputError, explain, list_some
 from eacp.models.copying import WRAPPER_PARTS, without_wrappers
 from eacp.models.variants import fit_to_weights
 
@@ -134,9 +134,9 @@ def _find_network(weights: Weights, probe: Weights, path: Path) -> Weights:
         elif tensor.ndim > 1 and tensor.is_floating_point():
             beside.append(name)
     if beside and is_whole:
-        warn(
-            f"{path}: the network under '{prefix}' is used without {list_some(beside, 2)}. If those are part of the "
-            "classifier, load it in Python and use eacp.Predictor."
+        raise InputError(
+            f"{path} holds {list_some(beside, 2)} beside the network under '{prefix}'. If the classifier needs those, "
+            "load it in Python and use eacp.Predictor; if not, save the network's own state dict."
         )
     return network
 

@@ -10,7 +10,7 @@ from typing import Any
 from eacp.data.schemas import Schema, read_yaml, validate
 from eacp.data.tables.names import LABELS, LOOSE_LABELS, key
 from eacp.data.textfiles import as_seen, decode_json, read_short_text, refuse_obstacle, without_fence
-from eacp.errors import InputError, suggest, suggest_path, warn
+from eacp.errors import InputError, suggest, suggest_path
 from eacp.models.sources import PACKAGES
 
 PAPER_MODELS = {
@@ -71,7 +71,7 @@ def has_own_file(name: str) -> bool:
     return "@" in name or _is_model_file(name)
 
 
-def fit_names(names: list[str], count: int, weights: str) -> list[str]:
+def fit_names(names: list[str], count: int, weights: str, *, is_from_file: bool) -> list[str]:
     """Only the model's count tells a heading or a comment from a class that is called so."""
     extra = [name for name in names[: max(0, len(names) - count)] if name.startswith("#") or key(name) in HEADINGS]
     if len(names) - len(extra) != count:
@@ -80,8 +80,11 @@ def fit_names(names: list[str], count: int, weights: str) -> list[str]:
             f"The model file lists {len(names):,} classes{span}, but {weights} has {count:,}. "
             "List them all, with no title, in the order of the model's outputs."
         )
-    if not extra and key(names[0]) in (*NAME_HEADINGS, "label", "labels", "class", "classes"):
-        warn(f"The model's first class is called '{names[0]}'. If that is a heading, the list lacks a class.")
+    if is_from_file and not extra and key(names[0]) in (*NAME_HEADINGS, "label", "labels", "class", "classes"):
+        raise InputError(
+            f"The list of classes starts with '{names[0]}'. If that is a heading, add the class that the list lacks; "
+            "if it is a class, list the classes in the model file itself."
+        )
     return names[len(extra) :]
 
 
@@ -164,7 +167,7 @@ def _names_in_lines(path: Path, text: str) -> list[str]:
 
 
 def _names_in_table(path: Path, lines: list[str]) -> list[str] | None:
-    """None unless it has several columns, and a header or indices say which holds the names."""
+    """None unless it has several columns."""
     for delimiter in "\t;,":
         try:
             cells = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
@@ -181,8 +184,10 @@ def _names_in_table(path: Path, lines: list[str]) -> list[str] | None:
     words = {key(rows[0][at]): column for at, column in enumerate(columns) if column not in numbers}
     named = [words[name] for name in HEADINGS if is_headed and name in words] or list(words.values())
     if not named or (len(named) > 1 and not (is_headed and words.keys() & set(HEADINGS))):
-        warn(f"Each line of {path} is taken as one class's name. If only one column holds those, head it 'name'.")
-        return None
+        raise InputError(
+            f"It is unclear which column of {path} holds the classes' names. Head that one 'name', or if each line is "
+            "one name, end the file's name in .txt."
+        )
     for indices in ([*map(int, column)] for column in numbers):
         if sorted(indices) in ([*range(len(indices))], [*range(1, len(indices) + 1)]):
             return [name for _, name in sorted(zip(indices, named[0], strict=True))]

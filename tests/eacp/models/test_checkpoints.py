@@ -92,3 +92,27 @@ def test_a_model_file_gives_classes_and_preprocessing(tmp_path, model_name):
     (tmp_path / "net.yaml").write_text(text.replace("names.txt", "[a, b]"))
     with pytest.raises(InputError, match="lists 2 classes"):
         make_card(parse_model(str(tmp_path / "net.yaml")))
+
+
+def test_layers_beside_the_network_are_not_left_out(tmp_path, make_network):
+    weights = prefixed(make_network().state_dict(), "backbone.") | {"head.weight": torch.ones(3, 10)}
+    torch.save(weights, tmp_path / "best.pt")
+    with pytest.raises(InputError, match=r"holds head\.weight beside the network under 'backbone\.'"):
+        make_card(parse_model(f"demo:narrow@{tmp_path / 'best.pt'}"))
+
+
+def test_a_list_of_classes_that_can_be_read_in_two_ways_is_refused(tmp_path, model_name):
+    def names_from(classes, lines=()):
+        if lines:
+            (tmp_path / classes).write_text("\n".join(lines))
+        (tmp_path / "net.yaml").write_text(f"architecture: {model_name}\nclasses: {classes}")
+        return make_card(parse_model(str(tmp_path / "net.yaml"))).classes.names
+
+    headed, pairs = ["label", *"bcdefghij"], [f"{name},{name * 2}" for name in "abcdefghij"]
+    with pytest.raises(InputError, match="If that is a heading"):
+        names_from("names.txt", headed)
+    assert names_from(str(headed)) == headed
+    with pytest.raises(InputError, match="unclear which column"):
+        names_from("names.csv", pairs)
+    assert names_from("names.csv", ["name,code", *pairs]) == list("abcdefghij")
+    assert names_from("names.txt", pairs) == pairs

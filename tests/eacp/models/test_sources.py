@@ -11,7 +11,7 @@ import torch
 import torchvision
 from PIL import Image
 
-from eacp import EacpWarning, InputError
+from eacp import InputError
 from eacp.errors import DownloadError
 from eacp.models.cards import check_name, make_card
 from eacp.models.hardware import Hardware
@@ -138,12 +138,15 @@ def test_a_transformers_model_gives_its_own_logits(tmp_path, family):
     assert forward.features.shape == (1, 16)
 
 
-def test_a_model_file_that_reorders_the_weights_own_classes_draws_a_warning(tmp_path, shared_data):
-    def card_with(names):
-        (tmp_path / "model.yaml").write_text(json.dumps({"architecture": "timm:resnet18.a1_in1k", "classes": names}))
+def test_a_model_file_that_reorders_the_weights_own_classes_is_refused(tmp_path, shared_data):
+    def card_with(names, **more):
+        described = {"architecture": "timm:resnet18.a1_in1k", "classes": names} | more
+        (tmp_path / "model.yaml").write_text(json.dumps(described))
         return make_card(parse_model(str(tmp_path / "model.yaml")))
 
     names = torchvision.models.ResNet18_Weights.DEFAULT.meta["categories"]
     assert card_with(names).classes.names == names
-    with pytest.warns(EacpWarning, match="in another order"):
+    with pytest.raises(InputError, match="in another order") as refusal:
         card_with(sorted(names))
+    checkpoint = str(refusal.value).partition("add checkpoint: ")[2]
+    assert card_with(sorted(names), checkpoint=checkpoint).classes.names == sorted(names)

@@ -1,6 +1,7 @@
 """Each library's own way with published weights is the reference. Untrained weights stand in for them."""
 
 import json
+import re
 
 import numpy as np
 import pytest
@@ -48,13 +49,12 @@ def test_a_checkpoint_gives_the_fine_tuned_models_outputs(googlenet, tmp_path, m
     described["preprocessing"] = {"resize": [24, 48], "crop": [24, 48], "mean": [0.3, 0.4, 0.5]}
     flags = ["--model", "net.yaml", "--precision", "fp32", "--allow-chance"]
 
-    (tmp_path / "net.yaml").write_text(json.dumps(described | {"from_scratch": True}))  # as the first release ran it
-    assert "fine-tuned" not in quick_eacp("calibrate", "photos", *flags, "--out", "old.json").stderr
-    (tmp_path / "net.yaml").write_text(json.dumps(described))
+    (tmp_path / "net.yaml").write_text(json.dumps(described | {"from_scratch": True}))
+    assert quick_eacp("calibrate", "photos", *flags, "--out", "old.json").exit_code == 0
+    (tmp_path / "net.yaml").write_text(json.dumps(described | {"from_scratch": False}))
     flags += ["--method", "splitcp", "--out", "sets.jsonl"]
     assert "has other preprocessing" in quick_eacp("predict", "photos", *flags, "--calibration", "old.json").stderr
-    done = quick_eacp("predict", "photos", *flags, "--calibration", "photos")
-    assert "is taken to be fine-tuned" in done.stderr
+    assert quick_eacp("predict", "photos", *flags, "--calibration", "photos").exit_code == 0
 
     inputs = torch.stack([normalize(to_tensor(Image.open(path)), [0.3, 0.4, 0.5], STD) for path in photos])
     rows = map(json.loads, (tmp_path / "sets.jsonl").read_text().splitlines())
@@ -103,8 +103,10 @@ def test_a_side_head_may_keep_its_thousand_classes(tmp_path):
     model = models.inception_v3(init_weights=False)
     model.fc = nn.Linear(2048, 3)
     save_file(model.state_dict(), tmp_path / "net.safetensors")
-    with pytest.warns(eacp.EacpWarning, match="runs with transform_input"):
-        card = make_card(parse_model(f"torchvision:inception_v3@{tmp_path / 'net.safetensors'}"))
+    with pytest.raises(eacp.InputError, match="needs transform_input if it was fine-tuned") as refusal:
+        make_card(parse_model(f"torchvision:inception_v3@{tmp_path / 'net.safetensors'}"))
+    (tmp_path / "net.yaml").write_text("\n".join(re.findall("'(.*?)'", str(refusal.value))))
+    card = make_card(parse_model(str(tmp_path / "net.yaml")))
     assert (card.classes.count, card.framing.mean, card.framing.std) == (3, (0.5,) * 3, (0.5,) * 3)
 
 
