@@ -40,7 +40,7 @@ from eacp.models.copying import copy_model, own_layers, refusing_original
 from eacp.models.hardware import choose_hardware, warn_of_idle_gpus
 from eacp.models.heads import refuse_other_module
 from eacp.models.inspection import batch_norm_layers, fingerprint, norm_layers
-from eacp.models.logits import are_probabilities, find_logits, logits_of, refuse_features_first
+from eacp.models.logits import are_probabilities, find_logits, logits_of, refuse_unclear_tuple
 from eacp.models.memory import freeing_memory
 from eacp.models.network import Forward, Network
 from eacp.models.packing import Trial, model_name
@@ -117,7 +117,8 @@ class LiveEngine:
         """Settle, on the first few inputs, how the model's outputs are read."""
         if self._adapter != FROZEN:
             check_inputs(self._adapter, rows.ahead(1)[0][0].shape)
-        outputs = self._try_out(rows.ahead(TRIAL_ROWS))
+        is_settled = calibration is not None and calibration.origin.fingerprint is not None
+        outputs = self._try_out(rows.ahead(TRIAL_ROWS), is_settled=is_settled)
         self.gives_probabilities = _read_as_probabilities(self._declared, outputs, calibration)
         self.n_classes = outputs.shape[1]
 
@@ -150,7 +151,7 @@ class LiveEngine:
         return logits_of(logits) if self.gives_probabilities else logits
 
     @torch.inference_mode(False)
-    def _try_out(self, batches: list[Numbered]) -> Tensor:
+    def _try_out(self, batches: list[Numbered], *, is_settled: bool) -> Tensor:
         """The model's own outputs for the first few inputs, once it is clear that they are the right ones to read."""
         trial = Trial([], self._hardware)
         model, network, outputs = self.frozen.model, self.frozen, []
@@ -158,7 +159,8 @@ class LiveEngine:
         def checked(inputs: Tensor) -> Any:
             output = model(inputs.clone())
             find_logits(output, len(inputs))
-            refuse_features_first(model, output, inputs.clone())
+            if not is_settled:  # by a calibration of this very model
+                refuse_unclear_tuple(model, output, inputs.clone())
             return output
 
         network.forward = checked

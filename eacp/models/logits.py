@@ -32,8 +32,8 @@ def find_logits(output: Any, n_rows: int) -> Tensor:
     return logits
 
 
-def refuse_features_first(model: nn.Module, output: Any, inputs: Tensor) -> None:
-    """In (features, logits), the second comes of all the weights that the first comes of, and more."""
+def refuse_unclear_tuple(model: nn.Module, output: Any, inputs: Tensor) -> None:
+    """The first item is the logits only if no other could be: each comes before it, or gives the same answers."""
     if not _is_unnamed(output) or sum(_has_rows(part, len(inputs)) for part in output) < 2:
         return
     matrices = [weight for weight in model.parameters() if weight.ndim > 1 and weight.is_floating_point()]
@@ -47,10 +47,14 @@ def refuse_features_first(model: nn.Module, output: Any, inputs: Tensor) -> None
             weight.requires_grad_(False)
     first = _weights_behind(parts[0])
     for place, part in enumerate(parts):
-        if _has_rows(part, len(inputs)) and first < _weights_behind(part):
+        if not (_has_rows(part, len(inputs)) and part.is_floating_point() and part.shape[1] > 1):
+            continue
+        behind = _weights_behind(part)
+        agrees = part.shape == parts[0].shape and torch.equal(part.argmax(dim=1), parts[0].argmax(dim=1))
+        if not (behind < first or (behind == first and agrees)):
             raise InputError(
-                f"The model returned {_describe(output)}. The first seems to be features, as item {place} has gone "
-                "through further layers. Have it return the logits alone, or in a dict under 'logits'."
+                f"The model returned {_describe(output)}, and item {place} could be its classifier's as well as the "
+                "first. Have it return the logits alone, or in a dict under 'logits'."
             )
 
 

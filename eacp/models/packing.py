@@ -14,7 +14,7 @@ from torch.nn.utils import parametrize, prune
 from torch.nn.utils.spectral_norm import SpectralNorm
 from torch.nn.utils.weight_norm import WeightNorm
 
-from eacp.errors import EacpError, InputError, explain, warn
+from eacp.errors import EacpError, InputError, explain
 from eacp.models.copying import copy_model, without_wrappers
 from eacp.models.hardware import Hardware
 from eacp.models.names import parse_model
@@ -28,8 +28,9 @@ Architecture = str | Callable[[], nn.Module]
 Recipe = dict[str, Any]
 """A name or a factory, and perhaps settings."""
 REMEDY = "Pass architecture= a name such as 'torchvision:resnet18', or an importable function that builds the model."
-# Differences in the outputs, as a share of their range: what rounding explains, and what autocast does.
-ROUNDING, HALF_PRECISION = 1e-3, 0.03
+SAVE_CALIBRATION = "Save predictor.calibration, and assign it to a new Predictor of your model."
+# The difference in the outputs that rounding explains, as a share of their range.
+ROUNDING = 1e-3
 # Each works out a layer's weight from others before every call.
 WEIGHT_HOOKS = (WeightNorm, SpectralNorm, prune.BasePruningMethod)
 
@@ -57,8 +58,7 @@ def pack_model(
         core.save_pretrained(folder / PRETRAINED_FOLDER, state_dict=_plain_weights(core))
     elif core is not model:
         raise InputError(
-            f"{type(core).__name__} is no class of transformers, so it cannot be rebuilt. Save predictor.calibration, "
-            "and assign it to a new Predictor of your pipeline."
+            f"{type(core).__name__} is no class of transformers, so it cannot be rebuilt. {SAVE_CALIBRATION}"
         )
     else:
         recipe = _recipe(architecture or _timm_name(model) or type(model))
@@ -163,11 +163,24 @@ def _patches(model: nn.Module) -> int:
     )
 
 
+def _attributes(model: nn.Module) -> dict[tuple[str, str], Any]:
+    """The numbers and switches that a forward may read, which no file of weights holds either."""
+    return {
+        (path, name): value
+        for path, layer in model.named_modules()
+        for name, value in vars(layer).items()
+        if isinstance(value, int | float | str) and name != "training" and "parametrizations" not in path.split(".")
+    }
+
+
 def _check_outputs(model: nn.Module, rebuilt: nn.Module, builder: str, trial: Trial | None) -> None:
-    remedy = "Pass architecture= an importable function that builds the model with all its changes."
     if trial is None:
-        if _patches(model) > _patches(rebuilt):
-            warn(f"{builder} lacks this model's hooks or replaced forward, which may change its outputs. {remedy}")
+        own, built = _attributes(model), _attributes(rebuilt)
+        if _patches(model) > _patches(rebuilt) or any(own[key] != built[key] for key in own.keys() & built.keys()):
+            raise InputError(
+                f"{builder} lacks this model's hooks, replaced forward or changed attributes, which may change its "
+                "outputs. Call predict on a few inputs first, so that the two can be compared."
+            )
         return
 
     def outputs(each: nn.Module) -> Tensor:
@@ -181,11 +194,12 @@ def _check_outputs(model: nn.Module, rebuilt: nn.Module, builder: str, trial: Tr
     with _rebuilding({"name": builder}):
         theirs = outputs(rebuilt)
     gap = float((ours - theirs).abs().max()) if ours.shape == theirs.shape else math.inf
-    problem = f"{builder} builds a model whose outputs differ from this one's, by up to {gap:.2g}"
-    if gap > HALF_PRECISION * (spread := float(ours.max() - ours.min()) + 1e-3):
-        raise InputError(f"{problem}: hooks, a replaced forward and changed attributes are not saved. {remedy}")
-    if gap > ROUNDING * spread:
-        warn(f"{problem}, as it would in another precision. {remedy}")
+    if gap > ROUNDING * (float(ours.max() - ours.min()) + 1e-3):
+        remedy = "Pass architecture= an importable function that builds the model with all its changes."
+        raise InputError(
+            f"{builder} builds a model whose outputs differ from this one's, by up to {gap:.2g}: hooks, a replaced "
+            "forward and changed attributes are not saved. " + (SAVE_CALIBRATION if builder == PRETRAINED else remedy)
+        )
 
 
 def _recipe(architecture: Any) -> Recipe:

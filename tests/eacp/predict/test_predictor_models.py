@@ -38,6 +38,14 @@ def normalised():
     nn.utils.parametrizations.weight_norm(model[1])
     return model
 
+class Tempered(nn.Linear):
+    def __init__(self):
+        super().__init__(10, 10)
+        self.temperature = 1.0
+
+    def forward(self, inputs):
+        return super().forward(inputs) / self.temperature
+
 def with_softmax():
     return nn.Sequential(*plain(), nn.Softmax(1))
 """
@@ -142,7 +150,7 @@ def test_a_wrapped_model_adapts_and_saves_as_the_plain_one(name, method, factori
 def test_a_distributed_model_needs_its_group_no_longer(tmp_path):
     torch.distributed.init_process_group("gloo", store=torch.distributed.HashStore(), rank=0, world_size=1)
     try:
-        predictor = eacp.Predictor(nn.parallel.DistributedDataParallel(network()), adaptation=SETTINGS)
+        predictor = eacp.Predictor(nn.parallel.DistributedDataParallel(network()), "eacp2", adaptation=SETTINGS)
     finally:
         torch.distributed.destroy_process_group()
     assert_same_sets(predictor.calibrate(INPUTS, LABELS), calibrated(network()))
@@ -195,9 +203,23 @@ def test_a_change_that_saving_would_lose_is_refused(factories, tmp_path):
         predictor.save(tmp_path / "saved", factories.plain)
     assert not (tmp_path / "saved").exists()
 
-    (untried := eacp.Predictor(model)).calibration = predictor.calibration
-    with pytest.warns(eacp.EacpWarning, match="lacks this model's hooks"):
-        untried.save(tmp_path / "saved", factories.plain)
+
+@pytest.mark.parametrize("is_tried", [True, False])
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda model: model.register_forward_hook(lambda _, given, made: made * 1.02),
+        lambda model: setattr(model, "temperature", 1.02),
+    ],
+)
+def test_even_a_slight_change_is_not_lost_in_saving(change, is_tried, factories, tmp_path):
+    change(model := factories.Tempered())
+    predictor = calibrated(model, "ecp2", probabilities=False)
+    if not is_tried:
+        calibration, predictor = predictor.calibration, eacp.Predictor(model, "ecp2")
+        predictor.calibration = calibration
+    with pytest.raises(eacp.InputError, match="outputs differ" if is_tried else "Call predict"):
+        predictor.save(tmp_path / "saved")
 
 
 def test_a_copy_that_still_runs_the_original_is_stopped():
@@ -230,7 +252,7 @@ class Returning(nn.Module):
     "pack",
     [
         lambda logits, features, other: (logits, features),
-        lambda logits, features, other: [logits, other, None],
+        lambda logits, features, other: [logits, other[:, :1], None],
         lambda logits, features, other: (logits, logits.softmax(1)),
         lambda logits, features, other: {"features": features, "logits": logits},
         lambda logits, features, other: namedtuple("Output", "features logits")(features, logits),
@@ -243,8 +265,11 @@ def test_the_logits_are_found(pack):
 @pytest.mark.parametrize(
     ("pack", "message"),
     [
-        (lambda logits, features, other: (features, logits), "first seems to be features, as item 1"),
-        (lambda logits, features, other: (nn.functional.normalize(features), None, logits), "as item 2"),
+        (lambda logits, features, other: (features, logits), "item 1 could be its classifier's"),
+        (lambda logits, features, other: (other, logits), "item 1 could be"),
+        (lambda logits, features, other: (logits[:, :4], logits[:, 4:]), "item 1 could be"),
+        (lambda logits, features, other: (other.detach(), logits.detach()), "item 1 could be"),
+        (lambda logits, features, other: (nn.functional.normalize(features), None, logits), "item 2 could be"),
         (lambda logits, features, other: (logits.sum(), logits), r"a tuple of shape \(\), shape"),
         (lambda logits, features, other: {"out": logits, "aux": other}, r"'out'.*'aux'.*the name 'logits'"),
     ],
@@ -294,5 +319,5 @@ def test_a_calibration_must_be_for_the_alpha_that_was_asked_for():
     with pytest.raises(eacp.InputError, match=r"made for alpha = 0\.2, not 0\.05"):
         eacp.Predictor(network(), alpha=0.05).calibration = calibration
     for options in ({}, {"alpha": 0.2}):
-        (predictor := eacp.Predictor(network(), adaptation=SETTINGS, **options)).calibration = calibration
+        (predictor := eacp.Predictor(network(), "eacp2", adaptation=SETTINGS, **options)).calibration = calibration
         assert_same_sets(predictor, calibrated(network(), alpha=0.2))
