@@ -28,8 +28,8 @@ ON_VIT: Columns = {
     "frozen": {},
     "`sar`": {"adapter": "sar", "settings": BEFORE_STEP},
     "`deyo`": {"adapter": "deyo", "settings": BEFORE_STEP},
+    "`guard` at 0.00025": {"adapter": "guard", "settings": AdapterSettings(learning_rate=0.00025)},
     "`guard`": {"adapter": "guard"},
-    "`guard` at 0.001": {"adapter": "guard", "settings": AdapterSettings(learning_rate=0.001)},
 }
 VIT_DATA: dict[str, tuple[str, int, dict[str, Any]]] = {
     "gaussian_noise 5": ("photos/test@gaussian_noise:5", 512, {}),

@@ -11,6 +11,7 @@ from eacp.conformal.rules.base import ProtocolName
 if TYPE_CHECKING:
     from eacp.adaptation.base import Adapter
     from eacp.adaptation.settings import AdapterSettings
+    from eacp.conformal.stats import CalibrationStats
     from eacp.models.network import Network
     from eacp.store.states import State
 
@@ -25,7 +26,24 @@ __all__ = [
     "may_hurt",
     "report_counts",
     "resolve_settings",
+    "with_calibrated_rate",
+    "with_model_rate",
 ]
+
+
+def with_model_rate(name: str, settings: "AdapterSettings", *, is_transformer: bool) -> "AdapterSettings":
+    """With the learning rate for this kind of model, unless one is named."""
+    if name == FROZEN or not (rate := ADAPTERS[name].transformer_rate) or settings.learning_rate is not None:
+        return settings
+    return settings.model_copy(update={"learning_rate": rate}) if is_transformer else settings
+
+
+def with_calibrated_rate(name: str, settings: "AdapterSettings", calibration: "CalibrationStats") -> "AdapterSettings":
+    """With the learning rate at which the calibration's rows went through this adapter, unless one is named."""
+    made_with = calibration.adapted.origin.adapter if calibration.adapted else {}
+    if made_with.get("name") != name or not ADAPTERS[name].transformer_rate or settings.learning_rate is not None:
+        return settings
+    return settings.model_copy(update={"learning_rate": made_with["learning_rate"]})
 
 
 def resolve_settings(

@@ -15,6 +15,8 @@ FROZEN = "none"
 IMAGENET_CLASSES = 1000
 ALMOST_NONE = 0.05
 SMALLEST_IMAGE_SIDE = 4
+# It has no batch statistics, so all its gain must be learned.
+TRANSFORMER_LEARNING_RATE = 0.001
 
 Counts = dict[str, int]
 Default = float | Callable[[int], float] | None
@@ -41,6 +43,8 @@ class AdapterEntry:
     """The shared settings that it heeds."""
     defaults: Mapping[str, Default] = field(default_factory=dict)
     """For shared settings, where they are not the usual ones."""
+    transformer_rate: float | None = None
+    """Its learning rate on a transformer, if that is not the usual one."""
     own: Mapping[str, Setting] = field(default_factory=dict)
     report: Callable[[Counts, str], None] | None = None
     """Tells the user what its counts say of a pass."""
@@ -119,7 +123,6 @@ def _report_fallbacks(counts: Counts, subject: str) -> None:
         logger.info(
             f"{subject}: the frozen model answered for {seen - helped:,} of {seen:,} rows, as adapting "
             "showed no clear gain on them"
-            + ("" if helped else ". A transformer learns sooner with an adaptation.learning_rate of 0.001")
         )
     else:
         logger.info(f"{subject}: adapting seemed to help on all {seen:,} rows")
@@ -178,6 +181,7 @@ ADAPTERS = {
         deferred("guard", "Guard"),
         tuple(name for name in _ETA if name != "predict"),
         defaults={"blend": 0.25},
+        transformer_rate=TRANSFORMER_LEARNING_RATE,
         report=_report_fallbacks,
         falls_back=True,
     ),

@@ -11,17 +11,17 @@ from contextlib import contextmanager
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from eacp.adaptation.descent import Learner, softmax_entropy
+from eacp.adaptation.registry import TRANSFORMER_LEARNING_RATE
 from eacp.adaptation.settings import USUAL_LEARNING_RATE, AdapterSettings
-from eacp.models.inspection import norm_layers
+from eacp.models.inspection import is_transformer
 from eacp.models.network import Network
 from eacp.store.states import State
 
 RADIUS = 0.05
 LOSS_DECAY = 0.9
-TRANSFORMER_LEARNING_RATE = 0.001
 
 
 class Sar(Learner):
@@ -30,7 +30,7 @@ class Sar(Learner):
 
     def __init__(self, network: Network, settings: AdapterSettings) -> None:
         if settings.learning_rate is None:
-            rate = TRANSFORMER_LEARNING_RATE if _is_transformer(network.model) else USUAL_LEARNING_RATE
+            rate = TRANSFORMER_LEARNING_RATE if is_transformer(network.model) else USUAL_LEARNING_RATE
             settings = settings.model_copy(update={"learning_rate": rate})
         super().__init__(network, settings)
         self.entropy_margin = settings.number("entropy_margin")
@@ -87,10 +87,3 @@ class Sar(Learner):
             self.descent.restore(self.start)
             self.mean_loss = None
             self.counts["resets"] += 1
-
-
-def _is_transformer(model: nn.Module) -> bool:
-    """Attention among layer norms. ConvNeXt has only the norms, and some ResNets have attention among batch norms."""
-    norms = norm_layers(model).values()
-    has_attention = any("Attention" in type(layer).__name__ for layer in model.modules())
-    return has_attention and 2 * sum(isinstance(norm, nn.LayerNorm) for norm in norms) > len(norms)

@@ -30,7 +30,9 @@ class _Shared(Schema):
         description="In batch norm, the weight of the batch's statistics against the stored ones. "
         "Empty: the adapter's own, usually 1.",
     )
-    learning_rate: float | None = Field(None, ge=0, description="Of SGD. Empty: the adapter's own, usually 0.00025.")
+    learning_rate: float | None = Field(
+        None, ge=0, description="Of SGD. Empty: 0.00025, or 0.001 for guard and sar on a transformer."
+    )
     momentum: float = Field(0.9, ge=0, lt=1, description="Of SGD.")
     entropy_margin: float | None = Field(
         None,

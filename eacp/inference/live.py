@@ -21,6 +21,8 @@ from eacp.adaptation import (
     may_hurt,
     report_counts,
     resolve_settings,
+    with_calibrated_rate,
+    with_model_rate,
 )
 from eacp.adaptation.base import run_batch
 from eacp.adaptation.eata import estimate_fisher
@@ -39,7 +41,7 @@ from eacp.inference.sampling import RunningSample
 from eacp.models.copying import copy_model, own_layers, refusing_original
 from eacp.models.hardware import choose_hardware, warn_of_idle_gpus
 from eacp.models.heads import refuse_other_module
-from eacp.models.inspection import batch_norm_layers, fingerprint, norm_layers
+from eacp.models.inspection import batch_norm_layers, fingerprint, is_transformer, norm_layers
 from eacp.models.logits import are_probabilities, find_logits, logits_of, refuse_unclear_tuple
 from eacp.models.memory import freeing_memory
 from eacp.models.network import Forward, Network
@@ -77,10 +79,11 @@ class LiveEngine:
         hardware = choose_hardware(str(device or own_device), precision)
         warn_of_idle_gpus(str(device))
         self._hardware, self._features, self._adapter = hardware, features, adapter
-        self._settings, self._protocol, self._declared = settings, protocol, probabilities
+        self._named, self._protocol, self._declared = settings, protocol, probabilities
+        self._settings = with_model_rate(adapter, settings, is_transformer=is_transformer(model))
         self.options: dict[str, Any] = {
             "precision": hardware.precision,
-            "adaptation": settings.model_dump(mode="json", exclude_unset=True),
+            "adaptation": self._settings.model_dump(mode="json", exclude_unset=True),
             "probabilities": probabilities,
         }
         self._original_layers = own_layers(model)
@@ -98,7 +101,11 @@ class LiveEngine:
         return Origin(model_name(self.frozen.model), fingerprint(self.frozen.model), precision=self._hardware.precision)
 
     def describe_adapter(self, n_classes: int) -> dict[str, Any]:
-        return describe_adapter(self._adapter, self._settings, n_classes, self._protocol)
+        """What a calibration must have been made with. A rate that goes by the model gives way to its own."""
+        described = describe_adapter(self._adapter, self._named, n_classes, self._protocol)
+        if described and ADAPTERS[self._adapter].transformer_rate and self._named.learning_rate is None:
+            del described["learning_rate"]
+        return described
 
     def renewed(self) -> Self:
         engine = copy.copy(self)
@@ -121,6 +128,8 @@ class LiveEngine:
         outputs = self._try_out(rows.ahead(TRIAL_ROWS), is_settled=is_settled)
         self.gives_probabilities = _read_as_probabilities(self._declared, outputs, calibration)
         self.n_classes = outputs.shape[1]
+        settings = with_calibrated_rate(self._adapter, self._named, calibration) if calibration else self._named
+        self._settings = with_model_rate(self._adapter, settings, is_transformer=is_transformer(self.frozen.model))
 
     def has_rows(self, data: Rows, count: int) -> bool:
         return sum(len(inputs) for inputs, _ in data.ahead(count)) >= count
@@ -251,9 +260,8 @@ class LiveEngine:
         logits, features = (torch.cat(parts)[rows] for parts in zip(*forwards, strict=True))
         outputs = as_outputs(logits, False, features if features.numel() else None)
         outputs.arrival, outputs.batch_size = order, len(forwards[0].logits)
-        outputs.origin = replace(
-            self.origin, adapter={} if adapter == FROZEN else self.describe_adapter(self.n_classes)
-        )
+        described = describe_adapter(adapter, self._settings, self.n_classes, self._protocol)
+        outputs.origin = replace(self.origin, adapter=described)
         return outputs
 
 

@@ -41,6 +41,7 @@ class ModelCard:
     """Their public name, unless the user has changed them or their preprocessing."""
     batch_norm_eps: float | None = None
     """If it is not the architecture's own."""
+    is_transformer: bool = False
 
     def to_json(self) -> dict[str, Any]:
         return asdict(self) | {"preprocessing": self.preprocessing.model_dump(mode="json")}
@@ -136,7 +137,7 @@ def _key(kind: str, spec: ModelSpec, *details: Any) -> str:
 
 def _card(spec: ModelSpec, architecture: str, files: list[Path]) -> ModelCard:
     digests = file_digests(files, files[0])
-    key = _key("model", spec, architecture, [*map(str, files)], digests)
+    key = _key("model card", spec, architecture, [*map(str, files)], digests)
     if stored := recall(key):
         card = ModelCard.from_json(stored)
     else:
@@ -191,7 +192,7 @@ def _refuse_other_order(listed: list[str], card: ModelCard) -> None:
 
 
 def _inspect(spec: ModelSpec, architecture: str, files: list[Path], digests: list[str]) -> ModelCard:
-    from eacp.models.inspection import batch_norm_layers, fingerprint, norm_layers
+    from eacp.models.inspection import batch_norm_layers, fingerprint, is_transformer, norm_layers
 
     model, n_classes = _load(spec.source, architecture, files, spec.checkpoint is not None)
     classes, preprocessing = find_source(spec.source).describe(architecture, files)
@@ -211,6 +212,7 @@ def _inspect(spec: ModelSpec, architecture: str, files: list[Path], digests: lis
         has_batch_norm=bool(batch_norm_layers(model)),
         n_parameters=sum(parameter.numel() for parameter in model.parameters()),
         fingerprint=fingerprint(model),
+        is_transformer=is_transformer(model),
     )
 
 

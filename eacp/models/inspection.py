@@ -18,6 +18,13 @@ def norm_layers(model: nn.Module) -> dict[str, nn.Module]:
     }
 
 
+def is_transformer(model: nn.Module) -> bool:
+    """Attention among layer norms. ConvNeXt has only the norms, and some ResNets have attention among batch norms."""
+    norms = norm_layers(model).values()
+    has_attention = any("Attention" in type(layer).__name__ for layer in model.modules())
+    return has_attention and 2 * sum(isinstance(norm, nn.LayerNorm) for norm in norms) > len(norms)
+
+
 def classifier_layer(model: nn.Module) -> nn.Module | None:
     """The layer whose input is the penultimate features."""
     heads = [layer for layer in model.modules() if isinstance(layer, nn.Linear | nn.Conv2d)]

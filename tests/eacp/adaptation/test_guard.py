@@ -80,3 +80,50 @@ def test_a_collapse_sends_the_weights_back_to_the_start():
     torch.testing.assert_close(run_batch(guard, inputs[::10], learn=True).logits, model(inputs[::10]))
     assert not guard.network.model.bias.any()
     assert (guard.counts["hurt"], guard.counts["helped"]) == (64, 0)
+
+
+def transformer():
+    torch.manual_seed(0)
+    return nn.Sequential(nn.TransformerEncoderLayer(10, 1, 8), nn.LayerNorm(10))
+
+
+@pytest.fixture
+def rates(monkeypatch):
+    """Those of the optimisers that are made."""
+    found, sgd = [], torch.optim.SGD
+    monkeypatch.setattr(
+        torch.optim, "SGD", lambda weights, rate, *rest: found.append(rate) or sgd(weights, rate, *rest)
+    )
+    return found
+
+
+@pytest.mark.parametrize(
+    ("build", "method", "named", "rate"),
+    [
+        (transformer, "guard+auto", None, 0.001),
+        (transformer, "guard+auto", 0.00025, 0.00025),
+        (transformer, "tent+auto", None, 0.00025),
+        (lambda: nn.BatchNorm1d(10), "guard+auto", None, 0.00025),
+        (lambda: nn.GroupNorm(2, 10), "guard+auto", None, 0.00025),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:guard fell back")
+def test_the_rate_goes_by_the_model_and_is_recorded(build, method, named, rate, rates, tmp_path):
+    predictor = eacp.Predictor(build(), method, adaptation={"learning_rate": named})
+    predictor.calibrate(LOGITS, LOGITS.argmax(1)).predict(LOGITS)
+    predictor.calibration.save(tmp_path / "calibration.json")
+    assert rates == [rate, rate]
+    assert f'"learning_rate": {rate}' in (tmp_path / "calibration.json").read_text()
+
+
+def test_a_calibration_keeps_its_rate_unless_another_is_named(rates):
+    def predictor(**adaptation):
+        return eacp.Predictor(transformer(), "guard+auto", adaptation=adaptation)
+
+    calibration = predictor(learning_rate=0.00025).calibrate(LOGITS, LOGITS.argmax(1)).calibration
+    (later := predictor()).calibration = calibration
+    later.predict(LOGITS)
+    later.calibrate(LOGITS, LOGITS.argmax(1))
+    assert rates == [0.00025, 0.00025, 0.001]
+    with pytest.raises(eacp.InputError, match=r"learning_rate 0\.00025, not 0\.001"):
+        predictor(learning_rate=0.001).calibration = calibration
