@@ -12,10 +12,10 @@ from eacp.conformal.calibration_file import is_calibration_file, write_calibrati
 from eacp.conformal.known import check_none_labels
 from eacp.data.schemas import Name, Schema
 from eacp.errors import EacpError, InputError
-from eacp.predict.job import certify_data, with_usual_method
+from eacp.predict.job import certify_data
 from eacp.predict.method import parse_method
 from eacp.predict.sets_reading import read_sets
-from eacp.predict.settings import Alpha, MethodName, PredictionSettings
+from eacp.predict.settings import Alpha, PredictionSettings
 from flows.auditing import Auditing
 from flows.describing import USUAL_SAMPLE, describe_calibration, next_step, sample_size
 from flows.form import Form
@@ -31,11 +31,6 @@ class PredictSettings(PredictionSettings):
 
     data: Name = Field(description="A folder of images, a table of texts, or a file of saved outputs.")
     out: Name = Field(description="Where the sets go: .csv, .parquet or .jsonl.")
-    method: MethodName = Field(
-        "auto",
-        description="Empty: auto, or certified if there are labels for it.",
-        json_schema_extra=lambda field: field.__delitem__("default"),  # or the form would send it
-    )
 
 
 class CertifySettings(PredictSettings):
@@ -68,8 +63,6 @@ class AuditSettings(Schema):
 @checked_flow("{settings.data}")
 def predict(settings: Annotated[PredictSettings, Form()]) -> Path:
     """Write a set of classes for each unlabelled row."""
-    if "method" not in settings.model_fields_set:
-        settings = with_usual_method(settings, has_known=False)
     made = make_sets(settings, settings.data, out := _place_for_sets(settings.out), None, None, progress_bar)
     _say("sets", made.lines)
     if next_step(made.prediction, out):
@@ -109,8 +102,6 @@ def audit(settings: Annotated[AuditSettings, Form()]) -> str | None:
 @checked_flow("{settings.data}")
 def certify(settings: Annotated[CertifySettings, Form()]) -> Path:
     """Write sets with a guarantee under any shift, from the labels of a few rows that an audit drew."""
-    if "method" not in settings.model_fields_set:
-        settings = with_usual_method(settings, has_known=True)
     out, known = _place_for_sets(settings.out), Path(settings.known).expanduser()
     if kept := Path(settings.keep_as).expanduser() if settings.keep_as else None:
         parse_method(settings.method).refuse_later_rows()
@@ -121,7 +112,7 @@ def certify(settings: Annotated[CertifySettings, Form()]) -> Path:
     _say("sets", made.lines)
     if kept and made.known:
         certified = certify_data(made.calibrated, made.data, made.known, progress_bar)
-        write_calibration(kept, certified.policy().calibration)
+        write_calibration(kept, certified.to_save())
         _say("calibration", [f"Wrote {kept}.", *describe_calibration(certified)])
     return out
 

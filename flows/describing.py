@@ -8,10 +8,8 @@ from eacp.errors import printable, shell_words, warn
 if TYPE_CHECKING:
     from eacp.conformal.strata import Division
     from eacp.predict.job import Calibrated, SetsTable
-    from eacp.predict.settings import PredictionSettings
 
 USUAL_SAMPLE, SAMPLE_FOR_DECISIONS = 50, 150
-SWITCHES = {"by_class": "--by-class", "by_group": "--by-group", "non_empty": "--non-empty"}
 
 
 def command(*words: object) -> str:
@@ -63,12 +61,12 @@ def _describe_sets(prediction: "SetsTable", calibrated: "Calibrated") -> list[st
         lines.append(_describe_division(basis.division, is_certified=bool(basis.guarantee)))
     elif calibrated.settings.by_class and not basis.guarantee:
         lines.append("The thresholds by class rest on no labels of these rows, so no class has a guarantee.")
-    if not basis.guarantee:
-        lines.append(prediction.shift.describe() if prediction.shift else "Shift: too few rows to tell.")
-    elif len(basis.spent):
-        lines.append(f"Guarantee: {basis.guarantee}")
+    if basis.withheld:
+        lines.append(f"No guarantee. {basis.withheld} So the sets are widened to hold auto's.")
+    elif not basis.guarantee:
+        lines.append(str(prediction.shift) if prediction.shift else "Shift: too few rows to tell.")
     else:
-        lines.append(f"Guarantee, only if these rows are like those that were certified: {basis.guarantee}")
+        lines.append(f"Guarantee: {basis.guarantee}")
     if (
         basis.guarantee
         and len(sizes) >= fewest_rows(basis.alpha)
@@ -97,7 +95,7 @@ def next_step(prediction: "SetsTable", out: Path) -> list[str]:
     if len(basis.spent) or prediction.saw_all_labels:
         return []
     # Where there is no sign of shift, that line has said it.
-    is_said = shift and not shift.has_signs and not basis.guarantee
+    is_said = shift and not shift.has_signs and not (basis.guarantee or basis.withheld)
     why = "" if is_said else "Only labels can show whether these sets hold. "
     aim = "To check, and then to run this again with --known for a guarantee" if triage else "To check"
     return [f"{why}{aim}:", command("audit", out, "--sample", sample_size(prediction), "--out", "to-label.csv")]
@@ -121,15 +119,3 @@ def describe_calibration(calibrated: "Calibrated") -> list[str]:
     if certificate:
         lines.append(f"Guarantee: {certificate.promise(whole.alpha, stratum)}")
     return lines
-
-
-def flags_to_repeat(settings: "PredictionSettings") -> list[str]:
-    """A calibration file holds the rows' classes and groups, but not what to do with them."""
-    flags = [flag for name, flag in SWITCHES.items() if getattr(settings, name)]
-    if settings.by_class or settings.by_group:
-        flags = ["--method", settings.method, *flags]
-    if settings.tables.group_column:
-        flags += ["--group-column", settings.tables.group_column]
-    if limit := settings.triage.limit():
-        flags += ["--max-error", str(limit.max_error), "--error-confidence", str(limit.confidence)]
-    return flags

@@ -18,6 +18,7 @@ from eacp.data.schemas import Schema, validate
 from eacp.errors import EacpError, InputError
 from eacp.models.hardware import keep_freed_memory
 from eacp.plugins import load_plugins
+from eacp.predict.settings import PredictionSettings
 from flows.form import in_words_of_form, without_blanks
 from tasks.console import log_warnings
 from tasks.dashboard import send_logs
@@ -48,16 +49,18 @@ def checked_flow(
     run_name: str | None = None,
 ) -> Callable[[Callable[Parameters, Returned]], CheckedFlow[Parameters, Returned]]:
     def decorate(function: Callable[..., Returned]) -> CheckedFlow[Parameters, Returned]:
-        def start(checked: dict[str, Any]) -> Returned:
+        def start(checked: dict[str, Any], from_form: bool = False) -> Returned:
             if run_name:
                 _name_run(run_name.format(**checked))
+            if isinstance(settings := checked.get("settings"), PredictionSettings):
+                checked["settings"] = settings.as_calibrated(has_known=hasattr(settings, "known"), from_form=from_form)
             return function(**checked)
 
         @wraps(function)
         def run(*arguments: Any, **keywords: Any) -> Returned:
             given = inspect.signature(function).bind_partial(*arguments, **keywords).arguments
             if (context := FlowRunContext.get()) and context.flow_run and context.flow_run.deployment_id:
-                return _run_deployed(flow, given, start)
+                return _run_deployed(flow, given, partial(start, from_form=True))
             return start(flow.validate_parameters(given))
 
         # They are checked inside the run: what Prefect refuses before it gets into no log.

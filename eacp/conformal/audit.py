@@ -37,6 +37,7 @@ class Audit:
         n: The number of labels, without those that mean "none of these".
         more_labels: If undecided, about how many more would decide, should they turn out like these. Else 0.
         n_none: The labelled rows that belong to no class. The coverage and its interval are of the rows that do.
+        n_skipped: The rows that were drawn and got no label. The interval allows for any labels that they may have.
     """
 
     coverage: float
@@ -46,6 +47,7 @@ class Audit:
     n: int
     more_labels: int
     n_none: int = 0
+    n_skipped: int = 0
 
     def __str__(self) -> str:
         (low, high), level = self.interval, f"{self.level:g}"
@@ -55,10 +57,14 @@ class Audit:
         scope = f" Rows of no class do not count: {self.n_none:,} of the {self.n + self.n_none:,} labelled." * bool(
             self.n_none
         )
+        if self.n_skipped:
+            scope += f" The interval allows for any label on the {self.n_skipped:,} drawn rows that have none."
+        wanted = f"About {self.more_labels:,} more would tell"
+        wanted = "Label the skipped rows, to tell" if self.n_skipped else wanted
         return {
             "holds": f"The sets hold. {measured} That reaches {level}.",
             "fails": f"The sets fail. {measured} That is below {level}.",
-            "undecided": f"Undecided. {measured} About {self.more_labels:,} more would tell if it reaches {level}.",
+            "undecided": f"Undecided. {measured} {wanted} if it reaches {level}.",
         }[self.verdict] + scope
 
 
@@ -67,12 +73,19 @@ def usual_level(alpha: float) -> float:
 
 
 def audit_counts(
-    hits: int, n: int, n_rows: int, alpha: float, level: float | None = None, n_none: int | None = None
+    hits: int,
+    n: int,
+    n_rows: int,
+    alpha: float,
+    level: float | None = None,
+    n_none: int | None = None,
+    n_skipped: int = 0,
 ) -> Audit:
     """For ``n`` of ``n_rows`` rows, drawn at random, of which ``hits`` were covered.
 
     Args:
         n_none: How many more were drawn, and belong to no class. None if every row is known to belong to one.
+        n_skipped: How many more were drawn, and got no label.
     """
     level = usual_level(alpha) if level is None else level
     if isinstance(level, str) or not 0 <= level <= 1:
@@ -82,17 +95,20 @@ def audit_counts(
     if not n:
         raise InputError("There are no labels to audit with. Label the sampled rows first.")
     drawn = n + (n_none or 0)
-    low, high = _interval(hits, n, n_rows - (n_none or 0), alpha)
-    if n_none is not None:
-        low, high = _widened(low, high, hits, n, n_rows - n_none, alpha)
+
+    def interval(hits: int) -> tuple[float, float]:
+        low, high = _interval(hits, n + n_skipped, n_rows - (n_none or 0), alpha)
+        return (low, high) if n_none is None else _widened(low, high, hits, n + n_skipped, n_rows - n_none, alpha)
+
+    low, high = (interval(hits)[0], interval(hits + n_skipped)[1]) if n_skipped else interval(hits)
     verdict, total, in_scope = _verdict(low, high, level), n, max(n, round(n_rows * n / drawn))
     while (
         verdict == "undecided"
         and _verdict(*_interval(round(hits / n * total), total, in_scope, alpha), level) == verdict
     ):
         total = min(in_scope, total + max(5, total // 10))
-    more = min(n_rows - drawn, max(math.ceil((total - n) * drawn / n), 5 * (verdict == "undecided")))
-    return Audit(hits / n, (low, high), verdict, float(level), n, more, n_none or 0)
+    more = min(n_rows - drawn, max(math.ceil((total - n) * drawn / n), (n_skipped or 5) * (verdict == "undecided")))
+    return Audit(hits / n, (low, high), verdict, float(level), n, more, n_none or 0, n_skipped)
 
 
 def _verdict(low: float, high: float, level: float) -> Verdict:

@@ -15,6 +15,8 @@ class Basis(NamedTuple):
     """The rows whose labels were known, and are their sets."""
     guarantee: str | None
     division: Division | None = None
+    withheld: str | None = None
+    """Why a certificate gave no guarantee."""
 
 
 class Maker(NamedTuple):

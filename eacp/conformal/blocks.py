@@ -12,16 +12,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from eacp.conformal.arrays import Floats, Ints, Mask
+from eacp.conformal.scale import sum_to
 from eacp.errors import InputError
 
 # Stands in for log 0, so that p·log p is 0 and not NaN.
 LOG_ZERO = -1e30
-# Probabilities that were stored in half precision, or rounded, do not sum to exactly 1.
-SUM_TOLERANCE = 0.02
 # Below this, a logarithm's rounding could split a tie.
 LEAST_FOR_LOGS = 1e-40
-# Equal probabilities can differ in their last bits, as the softmax sums the classes in another order.
-TIE_TOLERANCE = 1e-13
+# Equal probabilities, such as a forest's votes, differ by this share if one of them has been through float32.
+TIE_TOLERANCE = 1e-6
 # Below this, exponentials are denormal in single precision, which is slow.
 LEAST_EXPONENT = -80
 # How far float32 can move a log-probability, with room to spare. The subtraction, the exponential and the pairwise sum
@@ -222,7 +221,7 @@ def pick(matrix: NDArray[Any], columns: Ints) -> NDArray[Any]:
 
 
 def look_like_probabilities(values: Any) -> bool:
-    return bool(values[0, values[0].argmin()] >= 0 and _are_distributions(values).all())
+    return bool(values[0, values[0].argmin()] >= 0 and sum_to(1, values).all())
 
 
 def _logarithms(probabilities: Floats) -> Floats:
@@ -235,13 +234,8 @@ def _rough_difference(values: NDArray[Any], peaks: NDArray[Any]) -> NDArray[np.f
     return rough
 
 
-def _are_distributions(values: Any) -> Any:
-    with np.errstate(invalid="ignore", over="ignore"):
-        return (values.min(axis=1) >= 0) & (np.abs(values.sum(axis=1, dtype=np.float64) - 1) <= SUM_TOLERANCE)
-
-
 def _check_distributions(rows: slice, values: NDArray[Any]) -> None:
-    if not (valid := _are_distributions(values)).all():
+    if not (valid := sum_to(1, values)).all():
         row = int(valid.argmin())
         raise InputError(
             f"Row {rows.start + row} does not hold probabilities: its least entry is "

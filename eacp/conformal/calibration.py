@@ -1,7 +1,7 @@
 """The public way in for arrays: calibrate on labelled outputs, then turn new outputs into sets."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from eacp.conformal.arrays import check_alpha
@@ -10,20 +10,19 @@ from eacp.conformal.classes import Classes, Name
 from eacp.conformal.decisions import Decisions
 from eacp.conformal.evidence import Evidence
 from eacp.conformal.frames import check_labels, match_columns, name_columns
-from eacp.conformal.indexed import by_position, index_of, warn_of_other_order
-from eacp.conformal.known import check_none_labels, read_known
-from eacp.conformal.origin import Origin
+from eacp.conformal.indexed import aligned, index_of
+from eacp.conformal.known import check_none_labels
+from eacp.conformal.origin import Origin, check_version
 from eacp.conformal.outputs import Outputs, as_outputs
-from eacp.conformal.predicting import certify_for_later, is_unfamiliar, predict_sets
+from eacp.conformal.predicting import certify_for_later, is_unfamiliar, known_for, predict_sets
 from eacp.conformal.rules import find_rule, rule_settings
-from eacp.conformal.rules.auto import AUTO
 from eacp.conformal.rules.base import OnlineScore, ProtocolName, QuantileOver
-from eacp.conformal.rules.certified import CERTIFIED
+from eacp.conformal.rules.usual import usual_method, usual_settings
 from eacp.conformal.sets import PredictionSets
 from eacp.conformal.stats import CalibrationStats, summarise
 from eacp.conformal.strata import read_groups
 from eacp.conformal.triage import Limit, triage
-from eacp.conformal.tripwire import warn_of_labels
+from eacp.conformal.tripwire import check_calibration_labels
 from eacp.errors import InputError
 
 
@@ -74,37 +73,43 @@ class Calibration:
     def predict(
         self,
         logits: Any,
-        rule: str = "ecp2",
+        rule: str | None = None,
         *,
         probabilities: bool | None = None,
         classes: Any = None,
+        model_version: Any = None,
         known: Any = None,
         confidence: float | None = None,
-        by_class: bool = False,
+        by_class: bool | None = None,
         groups: Any = None,
-        non_empty: bool = False,
+        non_empty: bool | None = None,
         labels: Any = None,
         features: Any = None,
-        protocol: ProtocolName = "default",
+        protocol: ProtocolName | None = None,
         beta: float | None = None,
         floor: bool | None = None,
         quantile_over: QuantileOver | None = None,
         batch_size: int = 64,
         online_score: OnlineScore = "probability",
-        randomise: bool = True,
-        k_reg: int = 5,
-        penalty: float = 0.01,
+        randomise: bool | None = None,
+        k_reg: int | None = None,
+        penalty: float | None = None,
         radius: float | None = None,
         seed: int = 0,
         **options: float,
     ) -> PredictionSets:
         """Make a set for each row of ``logits``. Named columns, as in a DataFrame, may come in any order.
 
+        A setting that is left out is the one that the calibration was made for, if it was saved with one.
+
         Args:
-            rule: A rule that ``eacp ls methods`` lists, such as ``splitcp``, ``ecp2`` or ``ecp1.5``.
-            probabilities: Whether the rows are probabilities. By default, as at calibration.
+            rule: A rule that ``eacp ls methods`` lists, such as ``splitcp``, ``ecp2`` or ``ecp1.5``. By default
+                ``certified`` if there are labels for it, else the one that the calibration was made for, else ``auto``.
+            probabilities: Whether the rows are probabilities. By default, their values and the calibration tell.
             classes: The names of a plain array's columns, if their order may not be the calibration's.
-            known: For ``certified``: ``{row: label}``, or a Series, for a few rows drawn at random.
+            model_version: That of the model that gave these rows. It is refused if the calibration names another.
+            known: For ``certified``: ``{row: label}``, or a Series, for a few rows drawn at random. A drawn row
+                that has no label counts as a miss.
             confidence: For ``certified``: makes its promise hold for this very draw, at that confidence.
             by_class: Give each class a threshold of its own. For ``splitcp``, ``certified`` and ``auto``.
             groups: Each row's group, for a threshold each. For ``certified``, and ``splitcp`` if calibration had them.
@@ -117,38 +122,39 @@ class Calibration:
             quantile_over: Take u over the ``"test_set"``, each ``"batch"``, or ``"online"``. Likewise.
             batch_size: The rows in a batch, where u is not taken over the test set.
             online_score: What the online rules track: the true label's ``"probability"``, or ``"nonconformity"``.
-            randomise: Whether ``aps`` and ``raps`` draw lots for a set's last class. If not, they over-cover.
-            k_reg: The ranks that ``raps`` does not penalise.
-            penalty: What each further rank costs in ``raps``.
+            randomise: Whether ``aps`` and ``raps`` draw lots for a set's last class, as by default.
+            k_reg: The ranks that ``raps`` does not penalise; 5 by default.
+            penalty: What each further rank costs in ``raps``; 0.01 by default.
             radius: The chi-square radius for ``rc``. By default it is estimated from the calibration features.
             seed: For the rules that draw random numbers.
             options: What a rule takes beyond these. ``eacp ls methods`` names them.
         """
-        chosen = find_rule(rule)
-        settings = rule_settings(
-            protocol,
-            beta=beta,
-            floor=floor,
-            quantile_over=quantile_over,
-            batch_size=batch_size,
-            online_score=online_score,
-            randomise=randomise,
-            k_reg=k_reg,
-            penalty=penalty,
-            radius=radius,
-            confidence=confidence,
-            by_class=by_class,
-            by_group=groups is not None,
-            non_empty=non_empty,
-            seed=seed,
-            **options,
-        )
-        outputs = self._read(logits, probabilities, classes, features, groups)
-        reading = (outputs.n_rows, outputs.n_classes, self.classes, self.none_labels)
+        usual = usual_method(self._stats, has_known=known is not None, can_adapt=False)
+        chosen = find_rule(usual if rule is None else rule)
+        given: dict[str, Any] = {
+            "protocol": protocol,
+            "beta": beta,
+            "floor": floor,
+            "quantile_over": quantile_over,
+            "batch_size": batch_size,
+            "online_score": online_score,
+            "randomise": randomise,
+            "k_reg": k_reg,
+            "penalty": penalty,
+            "radius": radius,
+            "confidence": confidence,
+            "by_class": by_class,
+            "by_group": None if groups is None else True,
+            "non_empty": non_empty,
+            "seed": seed,
+        }
+        given = {name: value for name, value in given.items() if value is not None} | options
+        settings = rule_settings(**(usual_settings(self._stats, chosen) | given))
+        outputs, index = self._read(logits, probabilities, classes, model_version, features, groups)
         if labels is not None and chosen.sees_labels:
-            labels = check_labels(labels, *reading)
-        known = by_position(known, index := index_of(logits, outputs.n_rows))
-        few = None if known is None else read_known(known, *reading)
+            labels = aligned(labels, index, "labels")
+            labels = check_labels(labels, outputs.n_rows, outputs.n_classes, self.classes, self.none_labels)
+        few = known_for(self._stats, outputs, known, index)
         return predict_sets(self._stats, outputs, chosen, settings, labels, few)._for_caller(self.classes, index)
 
     def certify(
@@ -160,15 +166,17 @@ class Calibration:
         groups: Any = None,
         probabilities: bool | None = None,
         classes: Any = None,
+        model_version: Any = None,
     ) -> "Calibration":
         """A calibration whose rule ``certified`` serves later rows of the same distribution, with no further labels.
 
         The arguments are as in ``predict``. The result can be saved.
         """
-        outputs = self._read(logits, probabilities, classes, None, groups)
-        known = by_position(known, index_of(logits, outputs.n_rows))
-        few = read_known(known, outputs.n_rows, outputs.n_classes, self.classes, self.none_labels)
-        return Calibration(certify_for_later(self._stats, outputs, few, rule_settings(confidence=confidence)))
+        outputs, index = self._read(logits, probabilities, classes, model_version, None, groups)
+        if (few := known_for(self._stats, outputs, known, index)) is None:
+            raise InputError("known is None. Pass {row: label} for a few rows that sample() drew.")
+        stats = self._stats.of_version(check_version(model_version), "The calibration")
+        return Calibration(certify_for_later(stats, outputs, few, rule_settings(confidence=confidence)))
 
     def triage(
         self,
@@ -179,20 +187,21 @@ class Calibration:
         known: Any = None,
         probabilities: bool | None = None,
         classes: Any = None,
+        model_version: Any = None,
         seed: int = 0,
     ) -> Decisions:
         """Accept as many predictions as possible, so that with this confidence at most ``max_error`` of them are wrong.
 
         With ``known``, the labels of about 150 random rows, that holds under any shift. Without, it holds only if
-        nothing has shifted. The rest need review, for which ``sets`` has those of ``certified`` or else ``auto``.
-        The other arguments are as in ``predict``.
+        nothing has shifted, and where the outputs show shift nothing is accepted. The rest need review, for which
+        ``sets`` has those of ``predict``. The other arguments are as in ``predict``.
         """
-        limit, outputs = Limit(max_error, confidence), self._read(logits, probabilities, classes, None)
-        known = by_position(known, index := index_of(logits, outputs.n_rows))
-        reading = (outputs.n_rows, outputs.n_classes, self.classes, self.none_labels)
-        few, settings = None if known is None else read_known(known, *reading), rule_settings(seed=seed)
+        limit = Limit(max_error, confidence)
+        outputs, index = self._read(logits, probabilities, classes, model_version)
+        few = known_for(self._stats, outputs, known, index)
         found = triage(self._stats, outputs, limit, few, seed)
-        rule = CERTIFIED if found.is_guarantee else AUTO
+        rule = find_rule(usual_method(self._stats, has_known=few is not None, can_adapt=False))
+        settings = replace(rule_settings(**usual_settings(self._stats, rule)), by_group=False, seed=seed)
         own = outputs.own_copy()
 
         def make_sets() -> PredictionSets:
@@ -207,21 +216,28 @@ class Calibration:
         False is no assurance. None means that it cannot tell: the rows are too few, here or at calibration, or the
         calibration was saved by an older eacp. The arguments are as in ``predict``.
         """
-        return is_unfamiliar(self._stats, self._read(logits, probabilities, classes, None))
+        return is_unfamiliar(self._stats, self._read(logits, probabilities, classes)[0])
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a JSON file that ``eacp.load_calibration`` reads."""
         write_calibration(path, self._stats)
 
     def _read(
-        self, logits: Any, probabilities: bool | None, classes: Any, features: Any, groups: Any = None
-    ) -> Outputs:
-        if probabilities is None and self._stats.are_probabilities:
-            probabilities = True
+        self,
+        logits: Any,
+        probabilities: bool | None,
+        classes: Any,
+        version: Any = None,
+        features: Any = None,
+        groups: Any = None,
+    ) -> tuple[Outputs, Any]:
+        """The outputs, and their pandas index if they have one."""
+        self._stats.origin.refuse_other_version(check_version(version), "The calibration")
         matrix = match_columns(logits, classes, Classes.of(self.n_classes, self.classes), by_name=self.model is None)
-        outputs = as_outputs(matrix, probabilities, features, single_row_ok=True)
-        outputs.groups = None if groups is None else read_groups(groups, outputs.n_rows)
-        return outputs
+        outputs = as_outputs(matrix, probabilities, features, calibrated_on=self._stats.are_probabilities)
+        index = index_of(logits, outputs.n_rows)
+        outputs.groups = None if groups is None else read_groups(groups, outputs.n_rows, index)
+        return outputs, index
 
 
 def calibrate(
@@ -234,22 +250,25 @@ def calibrate(
     classes: Any = None,
     none_labels: Any = None,
     groups: Any = None,
+    model_version: Any = None,
     allow_chance: bool = False,
 ) -> Calibration:
     """Calibrate on held-out, labelled outputs, for sets that miss the true label at most ``alpha`` of the time.
 
     Args:
         logits: An array, tensor, list or DataFrame of shape (rows, classes). A DataFrame's columns name the classes.
-        labels: For each row, its class's index or name. If the names are numbers, a number is a name.
-        probabilities: Whether the rows are softmax outputs.
+        labels: For each row, its class's index or name. If the names are numbers, a number is a name. A Series goes
+            with a DataFrame by their index.
+        probabilities: Whether the rows are probabilities, or percentages. By default their values tell.
         features: The penultimate features, which only ``rc`` and ``wcp`` look at.
         classes: The names of an array's columns, or which of a DataFrame's columns are classes.
         none_labels: Labels that mean "none of these". Such rows are left out here, and later out of the coverage.
         groups: Each row's group, such as its hospital, so that ``predict`` can give each group a threshold.
-        allow_chance: Do not warn when the labels seem to have nothing to do with the outputs.
+        model_version: Your name for the model that gave the outputs, so that another's are refused later.
+        allow_chance: Go on even if the labels seem unrelated to the outputs, or seem to be the model's predictions.
 
     >>> rows = [[0.9, 0.1], [0.8, 0.2], [0.3, 0.7], [0.6, 0.4]]
-    >>> calibration = calibrate(rows, [0, 0, 1, 1], alpha=0.2, probabilities=True)
+    >>> calibration = calibrate(rows, [0, 0, 1, 1], alpha=0.2)
     >>> calibration.threshold
     0.4
     >>> list(calibration.predict([[0.5, 0.5], [0.1, 0.9]], rule="splitcp"))
@@ -260,19 +279,19 @@ def calibrate(
             f"eacp.calibrate takes a model's outputs, not the {type(logits).__name__} itself. "
             "Call eacp.Predictor(model).calibrate(inputs, labels)."
         )
-    none_labels = check_none_labels(none_labels)
+    none_labels, index = check_none_labels(none_labels), index_of(logits)
+    labels = aligned(labels, index, "labels")
     alpha, (matrix, names) = check_alpha(alpha), name_columns(logits, labels, classes, none_labels)
     given = as_outputs(matrix, probabilities, features)
     outputs = given.own_copy() or given
     outputs.read_features = given.read_features
-    outputs.groups = None if groups is None else read_groups(groups, outputs.n_rows)
-    outputs.origin = Origin(class_names=names, none_labels=none_labels)
-    warn_of_other_order(index_of(logits, outputs.n_rows), labels)
+    outputs.groups = None if groups is None else read_groups(groups, outputs.n_rows, index)
+    outputs.origin = Origin(class_names=names, none_labels=none_labels, version=check_version(model_version))
     evidence = Evidence.of(outputs, check_labels(labels, outputs.n_rows, outputs.n_classes, names, none_labels))
     evidence.warn_of_rows()
     stats = summarise(evidence, alpha)
     if not allow_chance:
-        warn_of_labels(evidence.glance.predicted, evidence.labels, outputs.n_classes)
+        check_calibration_labels(evidence)
     return Calibration(stats.settled() if outputs is given else stats)
 
 

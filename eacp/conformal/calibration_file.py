@@ -3,27 +3,31 @@
 import json
 import math
 import os
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from eacp.conformal.arrays import Floats
-from eacp.conformal.blocks import SUM_TOLERANCE
 from eacp.conformal.certificate import Certificate, Survey
 from eacp.conformal.estimate import COLDEST, HOTTEST
 from eacp.conformal.evidence import ClassShares, Scores
 from eacp.conformal.familiar import MOST_COLUMNS, MOST_ROWS, ONE_IN, Familiar
 from eacp.conformal.origin import Origin
 from eacp.conformal.profile import Profile
+from eacp.conformal.purpose import Purpose
 from eacp.conformal.quantile import order_statistic
+from eacp.conformal.reference import Reference
+from eacp.conformal.scale import SUM_TOLERANCE
 from eacp.conformal.stats import CalibrationStats
 from eacp.conformal.strata import Groups
 from eacp.errors import InputError, find_obstacle
 
 FORMAT_NAME = "eacp calibration"
 # Since 2, a class's name may be a number, the rows' labels are kept, and there may be landmarks and a certificate.
-FORMAT_VERSION = 2
+# Since 3, it has a purpose and the model's version and inputs, and a certificate has skipped rows and a reference.
+FORMAT_VERSION = 3
 # A tool that sorts the keys moves the format's name behind the class shares.
 MOST_BYTES_TO_NAME = 2**24
 # Probabilities that were rounded may sum to a little more than 1.
@@ -99,7 +103,10 @@ def to_json(calibration: CalibrationStats) -> dict[str, Any]:
             "class_names": origin.class_names,
             "adapter": origin.adapter,
             "none_labels": origin.none_labels,
+            "version": origin.version,
+            "inputs": origin.inputs,
         },
+        "purpose": asdict(calibration.purpose),
         "scores": {
             "probability": scores.probability.tolist(),
             "mass_above": scores.mass_above.tolist(),
@@ -156,6 +163,7 @@ def from_json(saved: dict[str, Any]) -> CalibrationStats:
         adapted=adapted,
         certificate=_certificate(saved["certificate"], n_classes, origin) if saved.get("certificate") else None,
         groups=_groups(saved, n),
+        purpose=_purpose(saved.get("purpose") or {}),
     )
 
 
@@ -182,7 +190,7 @@ def _familiar(saved: dict[str, Any], n_classes: int) -> Familiar:
 
 
 def _certificate_to_json(certificate: Certificate) -> dict[str, Any]:
-    survey = certificate.survey
+    survey, reference = certificate.survey, certificate.reference
     return {
         "confidence": certificate.confidence,
         "digest": certificate.digest,
@@ -196,6 +204,14 @@ def _certificate_to_json(certificate: Certificate) -> dict[str, Any]:
         "floor": survey.floor,
         "centre": survey.centre.tolist(),
         "widths": list(survey.widths),
+        "skipped": certificate.skipped.tolist(),
+        "skipped_log_probabilities": certificate.skipped_log_probabilities.ravel().tolist(),
+        "reference": reference
+        and {
+            "confidence": reference.confidence.tolist(),
+            "predicted": reference.predicted.tolist(),
+            "familiar": reference.familiar and _familiar_to_json(reference.familiar),
+        },
     }
 
 
@@ -208,8 +224,14 @@ def _certificate(saved: dict[str, Any], n_classes: int, origin: Origin) -> Certi
         _array(saved, key, n_classes, -large, large) for key in ("balanced", "followed", "centre")
     )
     first_width, second_width = _array(saved, "widths", 2, math.ulp(0), large).tolist()
+    saved = {"skipped_log_probabilities": []} | saved
+    skipped = _optional_array(saved, "skipped", large).astype(np.int64)
+    logs, skipped_logs = (
+        _array(saved, key, length * n_classes, -large, 1).reshape(length, n_classes)
+        for key, length in (("log_probabilities", count), ("skipped_log_probabilities", len(skipped)))
+    )
     return Certificate(
-        log_probabilities=_array(saved, "log_probabilities", count * n_classes, -large, 1).reshape(count, n_classes),
+        log_probabilities=logs,
         labels=labels.astype(np.int64),
         survey=Survey(balanced, followed, _number(saved, "floor", -large, 0), centre, (first_width, second_width)),
         confidence=None
@@ -219,9 +241,32 @@ def _certificate(saved: dict[str, Any], n_classes: int, origin: Origin) -> Certi
         rows=rows.astype(np.int64),
         digest=str(saved["digest"]),
         none_rows=_optional_array(saved, "none_rows", large).astype(np.int64),
+        skipped=skipped,
+        skipped_log_probabilities=skipped_logs,
+        reference=_reference(saved.get("reference"), logs),
         fewest_others=1 if origin.none_labels else None,
         groups=_groups(saved, count),
     )
+
+
+def _reference(saved: dict[str, Any] | None, labelled: Floats) -> Reference:
+    """Format 2 knows only the labelled rows."""
+    if not saved:
+        return Reference(np.exp(labelled.max(axis=1)), labelled.argmax(axis=1), None)
+    count, n_classes = len(saved["confidence"]), labelled.shape[1]
+    return Reference(
+        _array(saved, "confidence", count),
+        _array(saved, "predicted", count, 0, n_classes - 1).astype(np.int64),
+        _familiar(saved["familiar"], n_classes) if saved["familiar"] else None,
+    )
+
+
+def _purpose(saved: dict[str, Any]) -> Purpose:
+    """Its values are checked where they are used, as a caller's are."""
+    purpose = Purpose(**saved)
+    _require(isinstance(purpose.method, str | None), "method")
+    _require(isinstance(purpose.settings, dict) and isinstance(purpose.sections, dict), "purpose")
+    return purpose
 
 
 def _groups(saved: dict[str, Any], count: int) -> Groups | None:
@@ -250,6 +295,8 @@ def _origin(saved: dict[str, Any], n_classes: int) -> Origin:
         class_names=names,
         adapter=given("adapter", dict) or {},
         none_labels=none_labels,
+        version=given("version", str),
+        inputs=given("inputs", list),
     )
 
 

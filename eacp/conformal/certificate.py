@@ -10,6 +10,7 @@ from eacp.conformal.arrays import Floats, Ints
 from eacp.conformal.classes import NO_CLASS
 from eacp.conformal.known import Known
 from eacp.conformal.quantile import ALPHA_SLACK, conformal_rank
+from eacp.conformal.reference import Reference
 from eacp.conformal.strata import Groups
 
 # Of the error that a confidence allows, the share that goes to bounding how many rows the promise is about.
@@ -46,6 +47,11 @@ class Certificate:
     """With ``rows``, it finds the labelled rows again if the same outputs come once more."""
     none_rows: Ints
     """The labelled rows that belong to no class. They are not among ``rows``."""
+    skipped: Ints
+    """The rows that were drawn and got no label. Each counts as one that scores below all others."""
+    skipped_log_probabilities: Floats
+    reference: Reference | None
+    """Only in one for later rows."""
     fewest_others: int | None = None
     """Where rows may belong to no class, a lower bound on the others that do. ``n_others`` is then an upper one."""
     groups: Groups | None = None
@@ -53,20 +59,21 @@ class Certificate:
     def known(self) -> Known:
         rows = np.concatenate([self.rows, self.none_rows])
         labels = np.concatenate([self.labels, np.full(len(self.none_rows), NO_CLASS)])
-        return Known(np.sort(rows), labels[np.argsort(rows)])
+        return Known(np.sort(rows), labels[np.argsort(rows)], self.skipped)
 
     def promise(self, alpha: float, stratum: str = "") -> str:
-        rows = "later rows of the same distribution" if self.n_others is None else "the other rows"
+        rows = "later rows" if self.n_others is None else "the other rows"
         if self.fewest_others is not None:
             rows += " that belong to a class"
         odds = "on average over the draw" if self.confidence is None else f"with a confidence of {self.confidence:g}"
-        return (
-            f"Coverage on {rows} is at least {1 - alpha:.4g}{stratum}, {odds}, whatever the shift, provided that the "
-            f"{len(self.labels) + len(self.none_rows):,} labelled rows were drawn at random."
-        )
+        conditions = state_conditions(len(self.labels) + len(self.none_rows), for_later=self.n_others is None)
+        return f"Coverage on {rows} is at least {1 - alpha:.4g}{stratum}, {odds}, {conditions}."
 
     def rank(self, count: int, alpha: float) -> int:
         """How many of so many labelled rows must score no higher than a class. 0 admits every class."""
+        return max(0, self._rank_among(count + len(self.skipped), alpha) - len(self.skipped))
+
+    def _rank_among(self, count: int, alpha: float) -> int:
         usual = conformal_rank(count, alpha)
         if self.confidence is None or self.n_others == 0 or not usual:
             return usual
@@ -95,12 +102,24 @@ class Certificate:
             return replace(self, fewest_others=1)
         from scipy.stats import hypergeom
 
-        drawn, error = len(self.rows) + len(self.none_rows), COUNTING_SHARE * (1 - self.confidence)
+        drawn = len(self.rows) + len(self.none_rows) + len(self.skipped)
+        error = COUNTING_SHARE * (1 - self.confidence)
 
         def is_likely(count: int) -> bool:
             return bool(hypergeom.sf(found - 1, drawn + others, found + count, drawn) > error)
 
         return replace(self, fewest_others=max(1, bisect_left(range(others), True, key=is_likely)))
+
+
+def state_conditions(n_labelled: int, *, for_later: bool) -> str:
+    """Of every promise that rests on labels of shifted rows."""
+    labelled = f"the {n_labelled:,} labelled rows were drawn at random"
+    if not for_later:
+        return f"whatever the shift, provided that {labelled}, as independent rows and not in groups"
+    return (
+        f"provided that {labelled}, the model stays the same, and those and the later ones are independent rows of the "
+        "same distribution, not many from one patient or device"
+    )
 
 
 def _rank_for_any(count: int, alpha: float, fewest: int, most: int, error: float) -> int:

@@ -8,17 +8,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from eacp.conformal.arrays import Floats
-from eacp.conformal.blocks import SUM_TOLERANCE
 from eacp.conformal.classes import Classes, own_parts
-from eacp.errors import InputError, list_some, warn
+from eacp.conformal.scale import SUM_TOLERANCE
+from eacp.errors import InputError, list_some
 
 SAMPLE_ROWS = 1000
 MOST_STRAYS = 12
 # On fewer rows, a few logits could sum to 1 by luck.
 FEWEST_ROWS_TO_SUM = 5
 FEWEST_ROWS_TO_JUDGE = 16
-# With so many rows for each class, a class that no row has is worth a word.
-ROWS_FOR_EACH_CLASS = 10
+# With so many rows for each class, a column that no row has for its label may well be no class.
+ROWS_FOR_EACH_CLASS = 5
 
 
 def distribution_columns(values: Floats, named: Collection[int] = ()) -> list[int] | None:
@@ -92,7 +92,7 @@ def doubt_logit_columns(
         raise InputError(f"In {subject}, the numbers in {listed} look unlike logits, and no label names them. {remedy}")
     if len(logits) >= ROWS_FOR_EACH_CLASS * len(names):
         listed = list_some([f"'{names[index][:40]}'" for index in absent])
-        warn(f"In {subject}, no row has the label {listed}, yet it is read as a class. Is it something else? {remedy}")
+        raise InputError(f"In {subject}, no row has the label {listed}, so that column may be no class. {remedy}")
 
 
 def _is_unlike(logits: Floats, column: int, absent: list[int]) -> bool:

@@ -24,6 +24,7 @@ class Settled(NamedTuple):
     estimated_coverage: float | None
     confidences: Confidences | None
     saw_all_labels: bool
+    accuracy: float
 
     def detached(self) -> "Settled":
         return self
@@ -79,6 +80,11 @@ class Doubt:
         is_same = bool(np.allclose(before, np.sort(self.rows.confidence), rtol=0, atol=1e-9))
         # Other data can have the same confidences where they take few values, as a single tree's do.
         return is_same and len(np.unique(before)) > 8
+
+    @property
+    def accuracy(self) -> float:
+        """At calibration."""
+        return self.profile.scores.accuracy
 
     def settled(self) -> Settled:
         return Settled(*(getattr(self, name) for name in Settled._fields))

@@ -11,7 +11,7 @@ from eacp.conformal.arrays import Floats, Ints
 from eacp.conformal.blocks import LEAST_FOR_LOGS, ROUGH_ERROR, Block, RowSummary, pick
 from eacp.conformal.classes import NO_CLASS
 from eacp.conformal.estimate import fit_temperature
-from eacp.conformal.familiar import Familiar, choose_rows, directions_for, find_familiar, sketch
+from eacp.conformal.familiar import Familiar, familiar_of
 from eacp.conformal.outputs import Outputs
 from eacp.conformal.quantile import conformal_rank, conformal_threshold
 from eacp.errors import InputError, warn
@@ -27,6 +27,10 @@ class Scores(NamedTuple):
     """From 1."""
     confidence: Floats
     """The top class's probability."""
+
+    @property
+    def accuracy(self) -> float:
+        return float(np.mean(self.rank == 1))
 
 
 class ClassShares(NamedTuple):
@@ -132,9 +136,7 @@ class Evidence:
 
     @cached_property
     def familiar(self) -> Familiar | None:
-        rows, directions = choose_rows(self.outputs.n_rows), directions_for(self.outputs.n_classes)
-        sketches = self.outputs.take(np.sort(rows)).map(lambda block: sketch(block.probabilities, directions))
-        return find_familiar(np.concatenate([*sketches])[rows.argsort().argsort()])
+        return familiar_of(self.outputs)
 
     def take(self, rows: Ints) -> "Evidence":
         return Evidence(self.outputs.take(rows), self.labels[rows])

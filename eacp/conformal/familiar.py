@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from eacp.conformal.arrays import Floats, Ints
+from eacp.conformal.arrays import Floats
 from eacp.conformal.blocks import TIE_TOLERANCE, Block
 from eacp.conformal.outputs import BLOCK_ENTRIES, Outputs
 
@@ -62,9 +62,12 @@ class Confidences(NamedTuple):
         return (1 + no_surer) / (len(self.at_calibration) + 1)
 
 
-def choose_rows(n_rows: int) -> Ints:
-    """At random, as the data may be sorted."""
-    return np.random.default_rng(0).choice(n_rows, min(n_rows, MOST_ROWS), replace=False)
+def familiar_of(outputs: Outputs) -> Familiar | None:
+    """From rows chosen at random, as the data may be sorted."""
+    rows = np.random.default_rng(0).choice(outputs.n_rows, min(outputs.n_rows, MOST_ROWS), replace=False)
+    directions = directions_for(outputs.n_classes)
+    sketches = outputs.take(np.sort(rows)).map(lambda block: sketch(block.probabilities, directions))
+    return find_familiar(np.concatenate([*sketches])[rows.argsort().argsort()])
 
 
 def find_familiar(sketches: Floats) -> Familiar | None:

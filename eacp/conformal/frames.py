@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from eacp.conformal.arrays import Ints, is_tensor, to_numpy
 from eacp.conformal.classes import NO_CLASS, Classes, Name, as_name, is_among, names_by_labels, spell
 from eacp.conformal.columns import SAMPLE_ROWS, distribution_columns, doubt_logit_columns, labelled_columns
-from eacp.errors import InputError
+from eacp.errors import InputError, list_some
 
 SUBJECT = "the outputs"
 CHOOSE_COLUMNS = "List the columns that are classes in classes=."
@@ -92,6 +92,27 @@ def match_columns(table: Any, classes: Any, known: Classes, *, by_name: bool) ->
     if len(frame.names) > known.count:
         frame = frame.without_strays(known.names or ())
     return frame.take(known.columns_in(frame.spelled, SUBJECT, "the calibration", by_name=by_name)).numbers()
+
+
+def input_columns(inputs: Any) -> list[str] | None:
+    """Their names, if the inputs are a table."""
+    names = _column_names(inputs) if len(getattr(inputs, "shape", ())) == 2 else None
+    return None if names is None else [spell(as_name(name)) for name in names]
+
+
+def with_columns(inputs: Any, wanted: list[str] | None) -> Any:
+    """A table of inputs with the columns that it had at calibration, as some models read them by position."""
+    if not wanted or (names := input_columns(inputs)) is None or names == wanted:
+        return inputs
+    place = {name: number for number, name in enumerate(names)}
+    if len(place) == len(names) and place.keys() >= set(wanted):
+        return inputs.iloc[:, [place[name] for name in wanted]] if hasattr(inputs, "iloc") else inputs.select(wanted)
+    if len(names) < len(wanted):  # the model knows whether it needs the others
+        return inputs
+    raise InputError(
+        f"The inputs have the columns {list_some(names)}, but at calibration they had {list_some(wanted)}. "
+        "Give each column the name that it had then."
+    )
 
 
 def check_classes(classes: Any) -> list[Name]:

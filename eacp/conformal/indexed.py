@@ -1,29 +1,29 @@
 """Inputs that have a pandas index, by which a caller may name their rows in place of by position."""
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 
-from eacp.conformal.known import draw_rows
-from eacp.errors import InputError, warn
+from eacp.conformal.arrays import Ints
+from eacp.errors import InputError
 
 REMEDY = "Call reset_index(drop=True) on the inputs and their labels, so that the two are the same."
 
 
-def index_of(data: Any, n_rows: int) -> Any:
+def index_of(data: Any, n_rows: int | None = None) -> Any:
     """None if it has none. A Series of one row's outputs has the classes for its index."""
-    return data.index if hasattr(data, "iloc") and len(data) == n_rows else None
+    return data.index if hasattr(data, "iloc") and n_rows in (None, len(data)) else None
 
 
-def by_position(known: Any, index: Any, seeds: Iterable[int] = (), spent: Iterable[int] = ()) -> Any:
+def by_position(known: Any, index: Any, draws: Callable[[], Iterable[Ints]]) -> Any:
     """``known`` keyed by position, whether it came so or keyed by the index.
 
     A shuffled table's index holds the same numbers as its positions. Then the reading counts under which the rows are
-    those that ``sample`` draws. Failing that, a Series is read by the index and a dict by position, with a warning.
+    the start of one of the ``draws``.
     """
-    if index is None or not hasattr(known, "items"):
+    if index is None:
         return known
     keys, is_series = [key for key, _ in known.items()], hasattr(known, "iloc")
     places: dict[Any, list[int]] = defaultdict(list)
@@ -38,15 +38,12 @@ def by_position(known: Any, index: Any, seeds: Iterable[int] = (), spent: Iterab
         return known
 
     if are_positions and not (is_series and keys == list(index)):
-        draws = [set(draw_rows(len(index), len(keys), seed, spent).tolist()) for seed in {0, *seeds}]
-        as_positions, as_index = wanted in draws, fits_index and set(indexed) in draws
+        samples = [set(order[: len(keys)].tolist()) for order in draws()]
+        as_positions, as_index = wanted in samples, fits_index and set(indexed) in samples
         if as_positions and not as_index:
             return known
         if fits_index and as_positions == as_index:
-            reading = "the index, as it is a Series" if is_series else "positions, as it is no Series"
-            warn(f"The keys of known could be positions or the inputs' index. They are read as {reading}. {REMEDY}")
-            if not is_series:
-                return known
+            raise InputError(f"The keys of known could be positions or the inputs' index, which differ. {REMEDY}")
     if not fits_index:
         raise _misfit(keys, places, len(index))
     if len(wanted) < len(keys):
@@ -63,13 +60,18 @@ def _misfit(keys: list[Any], places: dict[Any, list[int]], n_rows: int) -> Input
     )
 
 
-def warn_of_other_order(index: Any, labels: Any) -> None:
-    """pandas would align the two, so its users expect that."""
-    if index is None or (theirs := index_of(labels, len(index))) is None or theirs.equals(index):
-        return
-    # Labels that are merely numbered in order, as after reset_index, say nothing of their rows.
-    if index.is_unique and theirs.is_unique and list(theirs) != [*range(len(index))] and theirs.isin(index).all():
-        warn(
-            "The labels have the inputs' index in another order, but are taken by position. If the index says which "
-            "row each is for, pass labels.loc[inputs.index]. If not, pass labels.to_numpy()."
-        )
+def aligned(column: Any, index: Any, what: str) -> Any:
+    """Labels or groups in the order of the rows. Where both have a pandas index, that says which goes with which."""
+    if index is None or not hasattr(column, "iloc") or (theirs := column.index).equals(index):
+        return column
+    # Rows that are merely numbered in order, as in a new DataFrame of probabilities, may have lost their index.
+    is_one_plain = any(list(each) == [*range(len(each))] for each in (index, theirs))
+    has_all = theirs.is_unique and index.isin(theirs).all()
+    if is_one_plain and not (has_all and len(theirs) == len(index) and index.is_unique):
+        return column
+    if has_all and not is_one_plain:
+        return column.loc[index]
+    raise InputError(
+        f"The {what} have another index than the inputs, or another order. If the index says which row each is for, "
+        f"pass {what}.loc[inputs.index]. If they are in the rows' order, pass {what}.to_numpy()."
+    )

@@ -1,19 +1,23 @@
-"""The few test rows that someone has labelled: which to ask for, and how they come back."""
+"""The few test rows that someone has labelled, as they come back."""
 
 import operator
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
+from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from eacp.conformal.arrays import Ints
-from eacp.conformal.classes import NO_CLASS, Name, as_name, spell
+from eacp.conformal.blocks import RowSummary
+from eacp.conformal.classes import NO_CLASS, as_name, spell
+from eacp.conformal.drawing import batch_of, find_skipped, usual_draws
 from eacp.conformal.frames import check_labels
+from eacp.conformal.indexed import by_position
+from eacp.conformal.origin import Origin
 from eacp.errors import InputError, list_some, warn
 
-# Adapters shuffle by the seed alone. A sample drawn in that way would be their first batch, and no random one.
-SAMPLE_STREAM = 0x5A3B1E
+NO_ROWS = np.zeros(0, np.int64)
 
 
 class Known(NamedTuple):
@@ -21,44 +25,50 @@ class Known(NamedTuple):
     """In the data's order, rising."""
     labels: Ints
     """``NO_CLASS`` for a row that belongs to none."""
+    skipped: Ints = NO_ROWS
+    """The rows that were drawn and got no label. They may be the hard ones, so each counts at its worst."""
 
     def in_scope(self) -> "Known":
         has_class = self.labels != NO_CLASS
-        return Known(self.rows[has_class], self.labels[has_class])
-
-
-def draw_rows(n_rows: int, count: int, seed: int = 0, without: Iterable[int] = ()) -> Ints:
-    """At random, and at most all. A larger count with the same seed starts with the same rows."""
-    for name, value, least in (("The number of rows to draw", count, 1), ("seed", seed, 0)):
-        if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
-            raise InputError(f"{name} is {value!r}. Use a whole number, {least} or more.")
-    order = np.random.default_rng([seed, SAMPLE_STREAM]).permutation(n_rows)
-    return order[~np.isin(order, list(without))][:count]
+        return Known(self.rows[has_class], self.labels[has_class], self.skipped)
 
 
 def read_known(
-    known: Any, n_rows: int, n_classes: int, names: list[Name] | None, none_labels: Sequence[str] = ()
+    known: Any,
+    rows: RowSummary,
+    n_classes: int,
+    origin: Origin,
+    index: Any = None,
+    seeds: Iterable[int] = (),
+    spent: Iterable[int] = (),
 ) -> Known:
-    """From ``{row: label}`` or a Series. Blank labels are left out, with a warning."""
+    """From ``{row: label}`` or a Series, for these rows in the data's order.
+
+    Args:
+        index: The inputs' pandas index, if they had one.
+        seeds: Those with which the rows may have been drawn, besides the usual ones.
+        spent: The rows that were never drawn.
+    """
     if not hasattr(known, "items"):
         raise InputError(
             f"known is a {type(known).__name__}. Pass {{row: label}}, or a Series whose index is the rows."
         )
-    pairs = sorted(((_row(row, n_rows), label) for row, label in known.items()), key=operator.itemgetter(0))
-    rows = [row for row, _ in pairs]
-    if len(set(rows)) < len(rows):
-        twice = next(row for row, following in pairwise(rows) if row == following)
-        raise InputError(f"known has row {twice} more than once. Give each row one label.")
-    if blank := [str(row) for row, label in pairs if is_blank(label)]:
+    n_rows = len(rows.predicted)
+    draws = partial(usual_draws, n_rows, batch_of(rows), seeds, spent)
+    given = by_position(known, index, draws).items()
+    pairs = sorted(((_row(row, n_rows), label) for row, label in given), key=operator.itemgetter(0))
+    if twice := [row for (row, _), (following, _) in pairwise(pairs) if row == following]:
+        raise InputError(f"known has row {twice[0]} more than once. Give each row one label.")
+    answers = {row: label.item() if hasattr(label, "item") else label for row, label in pairs if not is_blank(label)}
+    answered, reading = list(answers), (n_classes, origin.class_names, origin.none_labels)
+    labels = check_labels([*answers.values()], len(answered), *reading, answered) if answers else NO_ROWS
+    skipped = find_skipped(answered, [row for row, _ in pairs if row not in answers], draws())
+    if len(skipped):
         warn(
-            f"No label for row {list_some(blank)}. The rest count, but if those were skipped for being hard, the "
-            "rest are no random sample, and coverage may be lower than stated. Label them."
+            f"No label for row {list_some([*map(str, skipped)])}, though drawn. Such rows may be the hard ones, so "
+            "each counts as a miss, or as an error. Label them for a better result."
         )
-    pairs = [(row, label) for row, label in pairs if not is_blank(label)]
-    rows = [row for row, _ in pairs]
-    labels = [label.item() if hasattr(label, "item") else label for _, label in pairs]
-    indices = check_labels(labels, len(rows), n_classes, names, none_labels, rows) if rows else np.zeros(0, np.int64)
-    return Known(np.array(rows, np.int64), indices)
+    return Known(np.array(answered, np.int64), labels, skipped)
 
 
 def check_none_labels(labels: Any) -> list[str]:

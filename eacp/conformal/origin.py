@@ -20,6 +20,17 @@ class Origin:
     """Its name and settings. Empty for the frozen model."""
     none_labels: list[str] = field(default_factory=list)
     """The labels that mean "none of these"."""
+    version: str | None = None
+    """The user's own name for the model, which is all that tells one model's saved outputs from another's."""
+    inputs: list[str] | None = None
+    """The names of the columns that the model was given, if it was given a table."""
+
+    def refuse_other_version(self, version: str | None, subject: str) -> None:
+        if self.version and version and self.version != version:
+            raise InputError(
+                f"{subject} was made for version '{self.version}' of the model, but these outputs are from "
+                f"'{version}'. Use that version, or calibrate this one."
+            )
 
     def refuse_other_model(self, other: "Origin", subject: str) -> None:
         for aspect, ours, theirs in (
@@ -51,3 +62,8 @@ class Origin:
     def adapter_differences(self, adapter: dict[str, Any]) -> list[str]:
         shared = (key for key in self.adapter if key in adapter)
         return [f"{key} {self.adapter[key]}, not {adapter[key]}" for key in shared if self.adapter[key] != adapter[key]]
+
+
+def check_version(version: Any) -> str | None:
+    """As text, so that 3 and '3' are one version."""
+    return None if version is None else str(version).strip() or None

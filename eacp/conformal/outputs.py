@@ -13,9 +13,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from eacp.conformal.arrays import COPIES, Floats, Ints, Mask, is_tensor, to_numpy
-from eacp.conformal.blocks import Block, RowSummary, look_like_probabilities
+from eacp.conformal.blocks import Block, RowSummary
 from eacp.conformal.classes import NO_CLASS
 from eacp.conformal.origin import Origin
+from eacp.conformal.scale import find_scale
 from eacp.errors import InputError, warn
 
 # 2 MB of float64: a block and its temporaries stay in the processor's cache.
@@ -23,6 +24,7 @@ BLOCK_ENTRIES = 2**18
 
 # More would only wait for memory.
 MOST_THREADS = 4
+ROWS_FOR_SCALE = 256
 
 T = TypeVar("T")
 Item = TypeVar("Item")
@@ -85,6 +87,10 @@ class Outputs:
     def data_order(self) -> Ints:
         """The rows in the data's order."""
         return np.arange(self.n_rows) if self.places is None else np.argsort(self.places)
+
+    def summary_in_order(self) -> RowSummary:
+        """In the data's order."""
+        return RowSummary._make(values[self.data_order()] for values in self.summary)
 
     def probability_of(self, labels: Ints) -> Floats:
         """Of the rows that belong to a class, and no others."""
@@ -189,25 +195,28 @@ class Outputs:
 
 
 def as_outputs(
-    values: Any, probabilities: bool | None, features: Any = None, *, single_row_ok: bool = False
+    values: Any, probabilities: bool | None, features: Any = None, *, calibrated_on: bool | None = None
 ) -> Outputs:
-    """Wrap a caller's array, tensor or list. ``probabilities=None`` means logits, unless they look otherwise."""
+    """Wrap a caller's array, tensor or list. With ``probabilities=None``, the values tell what they are.
+
+    Args:
+        calibrated_on: For later rows, of which one may come alone: whether the calibration's were probabilities.
+    """
     matrix = values if is_tensor(values) else to_numpy(values, "outputs")
     if 0 in matrix.shape:
         raise InputError("The outputs are empty. Pass at least one row, with a column for each class.")
-    if matrix.ndim == 1 and single_row_ok:
+    if matrix.ndim == 1 and calibrated_on is not None:
         matrix = matrix[None]
     if matrix.ndim != 2 or matrix.shape[1] < 2:
         raise InputError(
             f"The outputs have shape {tuple(matrix.shape)}. Pass a row for each example and a column for each "
             "class (for a binary model's single logit z, the two columns 0 and z)."
         )
-    if probabilities is None and look_like_probabilities(to_numpy(matrix[:64], "outputs")):
-        warn(
-            "These outputs look like probabilities but are being read as logits. "
-            "Pass probabilities=True, or probabilities=False if they are logits."
-        )
-    outputs = Outputs([matrix].copy, matrix.shape[0], matrix.shape[1], bool(probabilities))
+    declared = (calibrated_on or None) if probabilities is None else bool(probabilities)
+    # Each block of probabilities is checked when it is read, so the first rows will do here.
+    scale = find_scale(to_numpy(matrix[:ROWS_FOR_SCALE], "outputs"), declared, expected=calibrated_on)
+    matrix = scale.apply(to_numpy(matrix, "outputs")) if scale.needs_rescaling else matrix
+    outputs = Outputs([matrix].copy, matrix.shape[0], matrix.shape[1], scale.are_probabilities)
     if features is not None:
         outputs.read_features = partial(np.asarray, _check_features(features, outputs.n_rows))
     return outputs

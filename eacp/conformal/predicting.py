@@ -4,30 +4,30 @@ import math
 from collections import deque
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
 from eacp.conformal.arrays import Floats, Ints, Mask
-from eacp.conformal.audit import TOLERATED_SHORTFALL
 from eacp.conformal.basis import Basis, Maker
 from eacp.conformal.blocks import Block, Selector, Threshold
 from eacp.conformal.classes import NO_CLASS
 from eacp.conformal.doubt import Doubt
-from eacp.conformal.known import Known
+from eacp.conformal.known import NO_ROWS, Known, read_known
 from eacp.conformal.outputs import Outputs
 from eacp.conformal.rules import check_strata
+from eacp.conformal.rules.auto import AUTO
 from eacp.conformal.rules.base import AnyRule, Rule, RuleSettings
 from eacp.conformal.rules.certified import certify, digest_of
 from eacp.conformal.rules.split import SPLITCP
 from eacp.conformal.sets import PredictionSets
+from eacp.conformal.shift import Shift
 from eacp.conformal.stats import CalibrationStats
 from eacp.conformal.strata import Stratified
+from eacp.conformal.tripwire import refuse_predictions
 from eacp.errors import InputError, ShortageWarning, warn
 
-# By how much the estimate falls short of the target.
-CLEAR_SHORTFALL, STRONG_SHORTFALL = TOLERATED_SHORTFALL, 0.2
-NO_ROWS = np.zeros(0, np.int64)
+TWICE = "These outputs are probabilities, but the calibration seems to have read them as logits. Calibrate again."
 
 
 def fit_rule(
@@ -39,7 +39,7 @@ def fit_rule(
 def _fit(
     calibration: CalibrationStats, outputs: Outputs, rule: AnyRule, settings: RuleSettings, labels: Ints | None
 ) -> Selector:
-    check_width(calibration, outputs)
+    check_outputs(calibration, outputs)
     check_strata(rule, settings)
     if isinstance(rule, Rule):
         return rule.fit(calibration, outputs, settings)
@@ -64,20 +64,34 @@ def predict_sets(
     settings: RuleSettings,
     labels: Ints | None = None,
     known: Known | None = None,
+    context: Outputs | None = None,
 ) -> PredictionSets:
-    """``labels`` are of all rows, for a yardstick. ``known`` are of a few, whose sets become their labels."""
-    check_width(calibration, outputs)
+    """Make a set for each row.
+
+    Args:
+        labels: Of all rows, for a yardstick.
+        known: Of a few, whose sets become their labels.
+        context: The rows by which to tell whether a certificate still fits, if not only these.
+    """
+    check_outputs(calibration, outputs)
     if not rule.uses_known and (known is not None or settings.confidence is not None):
         raise InputError(f"{rule.name} takes neither known labels nor a confidence. Use the rule certified.")
+    withheld, context = None, context or outputs
     if rule.uses_known and known is None and (old := calibration.certificate):
         if settings.confidence not in (None, old.confidence):
             raise InputError("This calibration was certified at another confidence. Leave it out, or certify again.")
         if (known := own_labels(calibration, outputs)) is not None:
             settings = replace(settings, confidence=old.confidence)
+        else:
+            withheld = find_lapse(calibration, context)
     if known is not None:
         calibration = replace(calibration, certificate=certify(calibration, outputs, known, settings))
     select = _fit(calibration, outputs, rule, settings, labels)
     select, division = (select.select, select.division) if isinstance(select, Stratified) else (select, None)
+    if withheld:
+        warn(f"{withheld} The sets have no guarantee, and are widened to hold auto's. Label 50 rows to certify anew.")
+        select = partial(_either, select, AUTO.fit(calibration, context, replace(settings, by_group=False)))
+        division = None
     if division and (shortage := division.describe_shortage(calibration.origin.class_names)):
         warn(shortage, ShortageWarning)
     bits, spent = np.empty((outputs.n_rows, (outputs.n_classes + 7) // 8), np.uint8), NO_ROWS
@@ -89,9 +103,10 @@ def predict_sets(
     if known is not None:
         spent = outputs.data_order()[known.rows]
         bits[spent] = 0
-        rows, classes = known.in_scope()
+        bits[outputs.data_order()[known.skipped]] = np.packbits(outputs.restrict(np.ones(outputs.n_classes, bool)))
+        rows, classes, _ = known.in_scope()
         bits[outputs.data_order()[rows], classes // 8] = 128 >> classes % 8
-    certificate = calibration.certificate if rule.uses_known else None
+    certificate = calibration.certificate if rule.uses_known and not withheld else None
     stratum = "" if division is None else f" in each {'class' if division.by_class else 'group'}"
     stratum += " that has a threshold of its own" * bool(division and division.pooled)
     promise = certificate.promise(calibration.alpha, stratum) if certificate else None
@@ -106,9 +121,31 @@ def predict_sets(
         sees_labels=rule.sees_labels,
         are_frozen=not outputs.origin.adapter,
     )
-    maker = Maker(rule.name, select if isinstance(select, Threshold) else Threshold(math.nan))
-    basis = Basis(calibration.alpha, spent, promise, division)
+    maker = Maker((AUTO if withheld else rule).name, select if isinstance(select, Threshold) else Threshold(math.nan))
+    basis = Basis(calibration.alpha, spent, promise, division, withheld)
     return PredictionSets(bits, outputs.n_classes, doubt, basis, maker, calibration.origin.none_labels)
+
+
+def _either(first: Selector, second: Selector, block: Block) -> Mask:
+    return first(block) | second(block)
+
+
+def find_lapse(calibration: CalibrationStats, outputs: Outputs) -> str | None:
+    """Why its certificate does not serve these later rows, if that shows."""
+    reference = calibration.certificate and calibration.certificate.reference
+    if not (change := reference and reference.find_change(outputs)):
+        return None
+    return f"These outputs are unlike those that were certified: {change}. The data or the model has changed."
+
+
+def known_for(calibration: CalibrationStats, outputs: Outputs, known: Any, index: Any) -> Known | None:
+    """From a Python caller's ``known``, if there is one."""
+    if known is None:
+        return None
+    check_outputs(calibration, outputs)
+    found = read_known(known, rows := outputs.summary_in_order(), outputs.n_classes, calibration.origin, index)
+    refuse_predictions(calibration.scores.accuracy, rows, found)
+    return found
 
 
 def own_labels(calibration: CalibrationStats, outputs: Outputs) -> Known | None:
@@ -120,16 +157,18 @@ def own_labels(calibration: CalibrationStats, outputs: Outputs) -> Known | None:
 def certify_for_later(
     calibration: CalibrationStats, outputs: Outputs, known: Known, settings: RuleSettings
 ) -> CalibrationStats:
-    check_width(calibration, outputs)
+    check_outputs(calibration, outputs)
     return replace(calibration, certificate=certify(calibration, outputs, known, settings, for_later=True))
 
 
-def check_width(calibration: CalibrationStats, outputs: Outputs) -> None:
+def check_outputs(calibration: CalibrationStats, outputs: Outputs) -> None:
     if outputs.n_classes != calibration.n_classes:
         raise InputError(
             f"These outputs have {outputs.n_classes:,} classes, but the calibration had "
             f"{calibration.n_classes:,}. Use the same model for both, with a row for each example."
         )
+    if outputs.are_probabilities and calibration.took_softmax_twice:
+        raise InputError(TWICE)
 
 
 def sweep(outputs: Outputs, selectors: list[Selector], labels: Ints | None) -> tuple[Floats, Floats]:
@@ -146,52 +185,15 @@ def sweep(outputs: Outputs, selectors: list[Selector], labels: Ints | None) -> t
     return covered / (in_scope or np.nan), sizes / outputs.n_rows
 
 
-class Shift(NamedTuple):
-    """How far unlabelled outputs seem to have moved from calibration."""
-
-    splitcp: PredictionSets
-    estimated_coverage: float
-    """That of plain split conformal prediction, which is the measure of the shift."""
-    target: float
-    is_unfamiliar: bool | None
-    """Whether the outputs lie where calibration's did not, however confident they are. None if that cannot be told."""
-
-    @property
-    def strength(self) -> str:
-        shortfall = self.target - self.estimated_coverage
-        return (
-            "strong" if shortfall > STRONG_SHORTFALL else "clear" if shortfall > CLEAR_SHORTFALL else "little or none"
-        )
-
-    @property
-    def has_signs(self) -> bool:
-        return bool(self.is_unfamiliar) or self.target - self.estimated_coverage > CLEAR_SHORTFALL
-
-    def describe(self) -> str:
-        """Both signs, in a sentence or two. Neither can show that sets hold."""
-        estimate = f"splitcp would cover an estimated {self.estimated_coverage:.2f} here"
-        has_doubt = self.target - self.estimated_coverage > CLEAR_SHORTFALL
-        if self.is_unfamiliar:
-            return (
-                f"Shift: {f'{self.strength}, and ' if has_doubt else ''}the outputs lie where calibration's did not. "
-                f"Plain {estimate}, but on such outputs an estimate is not to be trusted."
-            )
-        if has_doubt:
-            return f"Shift: {self.strength}. Plain {estimate}."
-        finding = "no sign of shift in the model's outputs"
-        if self.is_unfamiliar is None:
-            finding = (
-                "no sign of shift in the model's confidence, but eacp cannot tell whether the outputs lie where "
-                "calibration's did, as the rows are too few or the calibration was saved by an older eacp"
-            )
-        return f"There is {finding}. Plain {estimate}, but only labels can show that the sets hold."
-
-
 def is_unfamiliar(calibration: CalibrationStats, outputs: Outputs) -> bool | None:
-    check_width(calibration, outputs)
+    check_outputs(calibration, outputs)
     return None if calibration.profile.familiar is None else calibration.profile.familiar.is_left_by(outputs)
 
 
-def measure_shift(calibration: CalibrationStats, outputs: Outputs) -> Shift:
-    sets = predict_sets(calibration, outputs, SPLITCP, RuleSettings())
-    return Shift(sets, sets.estimated_coverage or 0.0, 1 - calibration.alpha, is_unfamiliar(calibration, outputs))
+def plain_sets(calibration: CalibrationStats, outputs: Outputs) -> PredictionSets:
+    return predict_sets(calibration, outputs, SPLITCP, RuleSettings())
+
+
+def measure_shift(calibration: CalibrationStats, outputs: Outputs, splitcp: PredictionSets | None = None) -> Shift:
+    estimate = (splitcp or plain_sets(calibration, outputs)).estimated_coverage
+    return Shift(estimate or 0.0, 1 - calibration.alpha, is_unfamiliar(calibration, outputs))

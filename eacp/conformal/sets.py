@@ -16,12 +16,15 @@ from eacp.conformal.blocks import RowSummary
 from eacp.conformal.breakdown import Breakdown, Coverage
 from eacp.conformal.classes import NO_CLASS, Name
 from eacp.conformal.doubt import Doubt, Settled
+from eacp.conformal.drawing import batch_of, draw_rows
 from eacp.conformal.familiar import Confidences
 from eacp.conformal.frames import are_indices, as_label_array, check_labels
-from eacp.conformal.indexed import by_position, warn_of_other_order
-from eacp.conformal.known import draw_rows, read_known
+from eacp.conformal.indexed import aligned
+from eacp.conformal.known import read_known
+from eacp.conformal.origin import Origin
+from eacp.conformal.shift import Shift
 from eacp.conformal.strata import read_groups
-from eacp.conformal.tripwire import warn_of_labels
+from eacp.conformal.tripwire import refuse_predictions, warn_of_labels
 from eacp.errors import InputError, list_some, require_package, warn
 
 _ONES_IN_BYTE = np.array([byte.bit_count() for byte in range(256)], np.uint8)
@@ -44,7 +47,10 @@ class PredictionSets:
     belong to a class, so not those with one of the calibration's ``none_labels``.
 
     Attributes:
-        guarantee: For ``certified``, its promise in words. None for the rules that promise nothing under shift.
+        guarantee: For ``certified``, its promise in words. None for the rules that promise nothing under shift, and
+            where the rows are plainly unlike those that a saved certificate was made on.
+        shift: From a ``Predictor``, the signs of shift: print it, or read its ``has_signs``, ``is_unfamiliar`` and
+            ``estimated_coverage``, which is that of plain ``splitcp``. None if the rows are too few to tell.
         details: What the rule found: ``effective_sample_size`` for ``wcp``, ``radius`` for ``rc``.
     """
 
@@ -64,6 +70,7 @@ class PredictionSets:
         self._doubts_labels = False
         self._seeds: set[int] = set()
         self.guarantee, self.details = basis.guarantee, maker.threshold.details
+        self.shift: Shift | None = None
 
     def __len__(self) -> int:
         return len(self._bits)
@@ -167,7 +174,8 @@ class PredictionSets:
         """Coverage for each class that occurs among the labels: by its name if they are names, else by its index."""
         rows, indices = self._judged(labels)
         coverages = metrics.coverage_by_group(self._holds(indices, rows), indices)
-        if self._names is None or are_indices(as_label_array(labels)[rows].tolist(), indices):
+        given = as_label_array(aligned(labels, self._index, "labels"))
+        if self._names is None or are_indices(given[rows].tolist(), indices):
             return coverages
         return {self._name(index): coverage for index, coverage in coverages.items()}
 
@@ -179,7 +187,7 @@ class PredictionSets:
         rows, indices = self._judged(labels)
         names, members = [*map(self._name, range(self._n_classes))], indices
         if groups is not None:
-            found, members = np.unique(read_groups(groups, len(self))[rows], return_inverse=True)
+            found, members = np.unique(read_groups(groups, len(self), self._index)[rows], return_inverse=True)
             names = found.tolist()
         return Breakdown.of(self._basis.alpha, names, members, self._holds(indices, rows), self.sizes[rows]).rows()
 
@@ -204,36 +212,43 @@ class PredictionSets:
         return NoneCount(len(sizes), int(np.count_nonzero(sizes == 0)))
 
     def sample(self, n: int, seed: int = 0) -> list[int]:
-        """Rows to label, drawn at random. A larger sample with the same seed starts with the same rows."""
-        rows: list[int] = draw_rows(len(self), n, seed, self._basis.spent).tolist()
+        """Rows to label, drawn at random: the same each time for these outputs, and others for other outputs.
+
+        A larger sample with the same seed starts with the same rows.
+        """
+        rows: list[int] = draw_rows(len(self), n, seed, self._basis.spent, batch_of(self._rows)).tolist()
         self._seeds.add(seed)
         return rows
 
     def audit(self, known: Any, level: float | None = None) -> Audit:
         """Whether the sets hold, by the labels of rows from ``sample``. One may label more and ask again.
 
+        A row that was drawn and has no label could have any, so it widens the interval.
+
         Args:
             known: ``{row: label}``, or a Series. A row is its position, or its key in the inputs' pandas index.
             level: The least coverage that counts as holding; 1 − α − 0.05 by default.
         """
-        known = by_position(known, self._index, self._seeds, self._basis.spent)
-        rows, labels = drawn = read_known(known, len(self), self._n_classes, self._names, self._none_labels)
         alpha, spent, saw_all = self._basis.alpha, self._basis.spent, self._doubt.saw_all_labels
+        origin = Origin(class_names=self._names, none_labels=list(self._none_labels))
+        rows, labels, skipped = drawn = read_known(
+            known, self._rows, self._n_classes, origin, self._index, self._seeds, spent
+        )
         if saw_all or (used := np.intersect1d(rows, spent)).size:
             which = "All these rows' labels" if saw_all else f"The labels of row {list_some([*map(str, used)])}"
             remedy = "Audit sets for other data, made without its labels" if saw_all else "Label rows from sample()"
             raise InputError(f"{which} helped to make the sets, so they cannot audit them. {remedy}.")
-        asked = {int(row) for row, _ in known.items()}
-        draws = (set(draw_rows(len(self), len(asked), seed, spent).tolist()) for seed in self._seeds)
-        if asked and self._seeds and asked not in draws:
+        asked = {*rows.tolist(), *skipped.tolist()}
+        if asked and self._seeds and not any(asked == set(self.sample(len(asked), seed)) for seed in [*self._seeds]):
             warn(
                 "These are not the first rows that sample() drew. The verdict stands only if they are a random sample."
             )
-        warn_of_labels(self._rows.predicted[rows], labels, self._n_classes, if_unexplained=False)
-        rows, labels = drawn.in_scope()
+        warn_of_labels(self._rows.predicted[rows], labels, self._n_classes)
+        refuse_predictions(self._doubt.accuracy, self._rows, drawn)
+        rows, labels, _ = drawn.in_scope()
         n_none = len(drawn.rows) - len(rows) if self._none_labels else None
         hits = int(self._holds(labels, rows).sum())
-        return audit_counts(hits, len(rows), len(self) - len(spent), alpha, level, n_none)
+        return audit_counts(hits, len(rows), len(self) - len(spent), alpha, level, n_none, len(skipped))
 
     @property
     def _rows(self) -> RowSummary:
@@ -269,10 +284,10 @@ class PredictionSets:
         return index if self._names is None else self._names[index]
 
     def _check(self, labels: Any) -> Ints:
+        labels = aligned(labels, self._index, "labels")
         indices = check_labels(labels, len(self), self._n_classes, self._names, self._none_labels)
         if self._doubts_labels:
-            warn_of_other_order(self._index, labels)
-            warn_of_labels(self._rows.predicted, indices, self._n_classes, if_unexplained=False)
+            warn_of_labels(self._rows.predicted, indices, self._n_classes)
         return indices
 
     def _judged(self, labels: Any) -> tuple[Ints, Ints]:

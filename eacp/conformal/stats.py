@@ -11,6 +11,7 @@ from eacp.conformal.certificate import Certificate
 from eacp.conformal.evidence import Evidence, Scores
 from eacp.conformal.origin import Origin
 from eacp.conformal.profile import PendingProfile, Profile
+from eacp.conformal.purpose import Purpose
 from eacp.conformal.quantile import has_enough
 from eacp.conformal.strata import Groups
 from eacp.errors import InputError, warn
@@ -39,6 +40,7 @@ class CalibrationStats:
     """From labels of the shifted data, for the rule certified."""
     groups: Groups | None = field(default=None, compare=False)
     """Each row's group, if they were given."""
+    purpose: Purpose = field(default_factory=Purpose, compare=False)
     evidence: Evidence | None = field(default=None, compare=False)
 
     @property
@@ -48,9 +50,10 @@ class CalibrationStats:
     @property
     def took_softmax_twice(self) -> bool:
         """The softmax of K probabilities lies between 1 / (e + K − 1) and e times that."""
+        if self.are_probabilities:
+            return False
         least, scores = 1 / (math.e + self.n_classes - 1), self.scores
-        is_within = scores.probability.min() > 0.97 * least and scores.confidence.max() < 1.03 * math.e * least
-        return bool(is_within) and not self.are_probabilities
+        return bool(scores.probability.min() > 0.97 * least and scores.confidence.max() < 1.03 * math.e * least)
 
     def settled(self) -> "CalibrationStats":
         """With all worked out now, so that it does not matter what becomes of the outputs."""
@@ -60,6 +63,11 @@ class CalibrationStats:
         """Besides its own."""
         origin = replace(self.origin, none_labels=list(dict.fromkeys([*self.origin.none_labels, *labels])))
         return replace(self, origin=origin, adapted=self.adapted and self.adapted.with_none_labels(labels))
+
+    def of_version(self, version: str | None, subject: str) -> "CalibrationStats":
+        """For outputs of this version of the model, which it takes on if it names none."""
+        self.origin.refuse_other_version(version, subject)
+        return replace(self, origin=replace(self.origin, version=version)) if version else self
 
     def require_evidence(self, rule: str) -> Evidence:
         if self.evidence is None:

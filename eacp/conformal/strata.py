@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from eacp.conformal.arrays import Floats, Ints, Mask
 from eacp.conformal.blocks import Block, Selector
 from eacp.conformal.classes import Name, as_name, spell
+from eacp.conformal.indexed import aligned
 from eacp.conformal.known import is_blank
 from eacp.errors import InputError, list_some
 
@@ -21,8 +22,9 @@ Rank = Callable[[int], int]
 NO_GROUP = "(blank)"
 
 
-def read_groups(groups: Any, n_rows: int) -> Groups:
+def read_groups(groups: Any, n_rows: int, index: Any = None) -> Groups:
     """As text, so that 3, 3.0 and '3' are one group."""
+    groups = aligned(groups, index, "groups")
     listed = [groups] if isinstance(groups, str) or not hasattr(groups, "__iter__") else list(groups)
     if len(listed) != n_rows or getattr(groups, "ndim", 1) > 1 or isinstance(groups, dict):
         raise InputError(f"groups must name one group for each of the {n_rows:,} rows, as a list or a single column.")

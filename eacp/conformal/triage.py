@@ -8,14 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from eacp.conformal.arrays import Floats, Ints, Mask
-from eacp.conformal.blocks import Block
-from eacp.conformal.certificate import Certificate, Survey
+from eacp.conformal.blocks import TIE_TOLERANCE, Block
+from eacp.conformal.certificate import Certificate, Survey, state_conditions
 from eacp.conformal.classes import NO_CLASS
 from eacp.conformal.error_bounds import error_band, longest_safe_run, safe_cut
-from eacp.conformal.known import Known
+from eacp.conformal.known import NO_ROWS, Known
 from eacp.conformal.mending import Kernel, mendings
 from eacp.conformal.outputs import Outputs
-from eacp.conformal.predicting import check_width, measure_shift, own_labels
+from eacp.conformal.predicting import check_outputs, find_lapse, measure_shift, own_labels
 from eacp.conformal.rules.certified import FEWEST_MENDING, MOST_MENDING, likeliest_mending, read_labelled
 from eacp.conformal.stats import CalibrationStats
 from eacp.errors import InputError, warn
@@ -23,7 +23,7 @@ from eacp.errors import InputError, warn
 # Of the labels, those that only mend. The others test, and then mend for the rows after them.
 MENDING_SHARE = 1 / 3
 STRETCHES = 8
-FEWEST_FOR_SIGNS, FALSE_SIGNS = 20, 0.01
+FEWEST_FOR_SIGNS = 20
 
 
 @dataclass(frozen=True)
@@ -86,27 +86,27 @@ def triage(
     context: Outputs | None = None,
 ) -> Triage:
     """``context`` holds the rows in which to look for a shift, if not only these."""
-    check_width(calibration, outputs)
+    check_outputs(calibration, outputs)
     known = own_labels(calibration, outputs) if known is None else known
     if known is not None:
         return _by_known(calibration, outputs, limit, known, seed)
-    if calibration.certificate:
-        _warn_if_moved(calibration.certificate, context or outputs)
+    context, scores, summary = context or outputs, calibration.scores, outputs.summary
+    lapse = find_lapse(calibration, context)
+    if calibration.certificate and not lapse:
         return _by_certificate(calibration, calibration.certificate, outputs, limit)
-
-    context = context or outputs
-    if context.n_rows >= FEWEST_FOR_SIGNS and measure_shift(calibration, context).has_signs:
-        warn("The outputs show shift, so the limit on errors may not hold. Label about 150 random rows, and give them.")
-    scores, summary = calibration.scores, outputs.summary
+    if lapse or (context.n_rows >= FEWEST_FOR_SIGNS and measure_shift(calibration, context).has_signs):
+        basis = f"{lapse or 'The outputs show shift.'} So nothing shows that the limit holds, and nothing is accepted."
+        warn(f"{basis} Label about 150 random rows of these, and give them.")
+        return Triage(np.zeros(outputs.n_rows, bool), summary.predicted, NO_ROWS, basis, is_guarantee=False)
     accepted, promise = _by_other_rows(calibration, scores.confidence, scores.rank > 1, summary.confidence, limit)
     basis = f"This rests on the calibration rows, and holds only if nothing has shifted: {promise}."
-    return Triage(accepted, summary.predicted, np.zeros(0, np.int64), basis, is_guarantee=False)
+    return Triage(accepted, summary.predicted, NO_ROWS, basis, is_guarantee=False)
 
 
 def _by_known(calibration: CalibrationStats, outputs: Outputs, limit: Limit, known: Known, seed: int) -> Triage:
     """Goes through the rows a stretch at a time, surest first. No label counts before its own row has been passed."""
-    survey, logs = read_labelled(calibration, outputs, known)
-    places = outputs.data_order()[known.rows]
+    survey, logs = read_labelled(calibration, outputs, known.rows)
+    places, skipped = outputs.data_order()[known.rows], outputs.data_order()[known.skipped]
     which = np.full(outputs.n_rows, -1)
     which[places] = np.arange(len(places))
     seen = np.random.default_rng(seed).permutation(len(places))[: _count_mending(len(places), outputs.n_classes)]
@@ -125,17 +125,16 @@ def _by_known(calibration: CalibrationStats, outputs: Outputs, limit: Limit, kno
         order, can_stop = np.append(order, stretch), np.append(can_stop, is_last_of_tie[:end])
         seen = np.append(seen, which[stretch][which[stretch] >= 0])[:MOST_MENDING]
 
-    is_labelled, is_wrong = which[order] >= 0, np.zeros(outputs.n_rows, bool)
-    is_wrong[places] = predicted[places] != known.labels
-    run = longest_safe_run(is_labelled, is_wrong[order], can_stop, limit.max_error, limit.confidence)
-    accepted = np.isin(np.arange(outputs.n_rows), order[:run])
-    if len(places) < outputs.n_rows and not np.delete(accepted, places).any():
-        _warn_of_nothing(int(is_labelled.sum()), outputs.n_rows - len(places), limit)
+    # A skipped row counts as an error, and goes to review.
+    is_drawn, is_wrong = which >= 0, np.zeros(outputs.n_rows, bool)
+    is_drawn[skipped], is_wrong[skipped], is_wrong[places] = True, True, predicted[places] != known.labels
+    run = longest_safe_run(is_drawn[order], is_wrong[order], can_stop, limit.max_error, limit.confidence)
+    accepted = np.isin(np.arange(outputs.n_rows), order[:run]) & ~is_drawn
+    if not is_drawn.all() and not accepted.any():
+        _warn_of_nothing(int(is_drawn[order].sum()), int((~is_drawn).sum()), limit)
     accepted[places], predicted[places] = True, known.labels
-    basis = (
-        f"A guarantee under any shift: {limit.promise('the other accepted predictions')}, provided that the "
-        f"{len(places):,} labelled rows were drawn at random."
-    )
+    conditions = state_conditions(len(places), for_later=False)
+    basis = f"A guarantee: {limit.promise('the other accepted predictions')}, {conditions}."
     return Triage(accepted, predicted, places, basis, is_guarantee=True)
 
 
@@ -143,20 +142,20 @@ def _by_certificate(calibration: CalibrationStats, certificate: Certificate, out
     logs, labels = certificate.log_probabilities, certificate.labels
     count = _count_mending(len(labels), outputs.n_classes)
     guess = _mended(calibration, certificate.survey, logs[:count], labels[:count])
-    tested, new = guess(logs[count:]), _guess_all(outputs, guess)
-    is_wrong = tested.predicted != labels[count:]
+    tested = guess(np.concatenate([logs[count:], certificate.skipped_log_probabilities]))
+    is_wrong = tested.predicted != np.append(labels[count:], np.full(len(certificate.skipped), NO_CLASS))
+    new = _guess_all(outputs, guess)
     accepted, promise = _by_other_rows(calibration, tested.sureness, is_wrong, new.sureness, limit)
-    basis = (
-        f"A guarantee for rows of the same distribution as the {len(labels):,} that were labelled, provided that "
-        f"those were drawn at random: {promise}."
-    )
-    return Triage(accepted, new.predicted, np.zeros(0, np.int64), basis, is_guarantee=True)
+    basis = f"A guarantee for later rows: {promise}, {state_conditions(len(labels), for_later=True)}."
+    return Triage(accepted, new.predicted, NO_ROWS, basis, is_guarantee=True)
 
 
 def _by_other_rows(
     calibration: CalibrationStats, labelled: Floats, is_wrong: Mask, new: Floats, limit: Limit
 ) -> tuple[Mask, str]:
     """By how sure labelled rows from the same distribution were. Of a few new rows, a share would say nothing."""
+    values, counts = np.unique(labelled.round(12), return_counts=True)
+    labelled, new = (_tied_to(values[counts > 1], each) for each in (labelled, new))
     if calibration.origin.none_labels or len(new) * limit.max_error < 2:
         cut = safe_cut(labelled, is_wrong, limit.max_error, limit.confidence)
         if cut == math.inf:
@@ -203,26 +202,10 @@ def surest_first(sureness: Floats) -> tuple[Ints, Mask]:
     return order, np.diff(sureness[order], append=-np.inf) != 0
 
 
-def _warn_if_moved(certificate: Certificate, outputs: Outputs) -> None:
-    """By the top classes, and how sure the model is of them. A certificate's rows are too few for a finer test."""
-    from scipy.stats import chi2_contingency, ks_2samp
-
-    logs, summary = certificate.log_probabilities, outputs.summary
-    if min(len(logs), outputs.n_rows) < FEWEST_FOR_SIGNS:
-        return
-    tops = np.array(
-        [np.bincount(each, minlength=outputs.n_classes) for each in (logs.argmax(axis=1), summary.predicted)]
-    )
-    # The test needs about five rows in each cell.
-    is_common = tops.sum(axis=0) * tops.sum(axis=1).min() >= 5 * tops.sum()
-    chances = [ks_2samp(np.exp(logs.max(axis=1)).round(9), summary.confidence.round(9), method="asymp").pvalue]
-    if is_common.sum() > 1 and tops[:, is_common].any(axis=1).all():
-        chances.append(chi2_contingency(tops[:, is_common]).pvalue)
-    if min(chances) < FALSE_SIGNS / 2:
-        warn(
-            "These outputs are unlike those that were certified, so the limit on errors may not hold. "
-            "Label about 150 random rows of these, and give them."
-        )
+def _tied_to(ties: Floats, sureness: Floats) -> Floats:
+    """With the values that float32 has moved off one of these put back on it. Others keep their finest differences."""
+    nearest = np.append(ties, np.inf)[np.searchsorted(ties, sureness - TIE_TOLERANCE)]
+    return np.where(nearest <= sureness + TIE_TOLERANCE, nearest, sureness)
 
 
 def _warn_of_nothing(testing: int, others: int, limit: Limit) -> None:

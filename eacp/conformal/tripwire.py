@@ -1,27 +1,78 @@
-"""Notice labels that have nothing to do with the outputs. Sets calibrated on them still look plausible."""
+"""Notice labels that have nothing to do with the outputs, or too much. Sets made with them still look plausible."""
 
 import math
 
 import numpy as np
 
-from eacp.conformal.arrays import Ints
+from eacp.conformal.arrays import Floats, Ints
+from eacp.conformal.blocks import Block, RowSummary
 from eacp.conformal.classes import NO_CLASS
-from eacp.errors import warn
+from eacp.conformal.evidence import Evidence
+from eacp.conformal.known import Known
+from eacp.errors import InputError, warn
 
 # A sound model is often near chance on fewer.
 FEWEST_ROWS_TO_WARN = 30
 UNEXPLAINED = "Likely causes: another class order than the model's, labels counted from 1, wrong preprocessing"
+# True labels agree with the model so well at most about this often.
+FALSE_SUSPICION = 1e-4
+# A close call has less than this share of the median margin, so that a model that is merely modest has none.
+CLOSE_SHARE = 0.25
+MOST_TIES = 16
 
 
-def warn_of_labels(predicted: Ints, labels: Ints, n_classes: int, *, if_unexplained: bool = True) -> None:
-    """Without ``if_unexplained``, only where a usual mistake explains it, as a shift can bring a model to chance."""
-    finding = np.count_nonzero(labels != NO_CLASS) >= FEWEST_ROWS_TO_WARN and suspect_labels(
-        predicted, labels, n_classes
-    )
-    if finding and if_unexplained:
-        warn(f"Check the calibration labels: {finding}. If they are right, pass allow_chance=True.")
-    elif finding and UNEXPLAINED not in finding:
+def check_calibration_labels(evidence: Evidence) -> None:
+    """Labels near chance only make large sets, and a weak model has them too. The other findings make wrong ones."""
+    if len(evidence.labels) < FEWEST_ROWS_TO_WARN or not (finding := suspect_calibration(evidence)):
+        return
+    message = f"Check the calibration labels: {finding}. If they are right, pass allow_chance=True."
+    # Labels of one class alone fit a usual mistake by luck.
+    if UNEXPLAINED not in finding and np.ptp(evidence.labels):
+        raise InputError(message)
+    warn(message)
+
+
+def warn_of_labels(predicted: Ints, labels: Ints, n_classes: int) -> None:
+    """Of test rows, only where a usual mistake explains it. A shift can bring a model to chance, or off by a class."""
+    if np.count_nonzero(labels != NO_CLASS) < FEWEST_ROWS_TO_WARN:
+        return
+    if (finding := suspect_labels(predicted, labels, n_classes)) and UNEXPLAINED not in finding:
         warn(f"Check the labels: {finding}.")
+
+
+def suspect_calibration(evidence: Evidence) -> str | None:
+    outputs, predicted, labels = evidence.outputs, evidence.glance.predicted, evidence.labels
+    # Another tool may have broken a tie for the top in another way.
+    if len(others := np.flatnonzero(predicted != labels)[:MOST_TIES]):
+        errors = outputs.take(others)
+        if (errors.probability_of(labels[others]) < errors.summary.confidence).any():
+            return suspect_labels(predicted, labels, outputs.n_classes)
+
+    def margins_of(block: Block) -> Floats:
+        second, first = np.partition(block.logits, -2, axis=1)[:, -2:].T
+        return np.asarray(first - second)
+
+    margins = np.concatenate([*outputs.map(margins_of)])
+    close = margins[(margins > 0) & (margins < CLOSE_SHARE * np.median(margins))]
+    if -np.logaddexp(0, -close).sum() > math.log(FALSE_SUSPICION):
+        return None
+    return (
+        f"all {len(labels):,} are the model's top class, even in {len(close):,} close calls, so they seem to be its "
+        "own predictions. Calibration needs the true classes, of rows that the model was not trained on"
+    )
+
+
+def refuse_predictions(accuracy: float, rows: RowSummary, known: Known) -> None:
+    """For a few new rows' labels. The accuracy at calibration and the model's doubt must both make them too good."""
+    labelled, labels, _ = known
+    if (rows.predicted[labelled] != labels).any():
+        return
+    if max(accuracy ** len(labels), rows.confidence[labelled].prod()) < FALSE_SUSPICION:
+        raise InputError(
+            f"All {len(labels):,} labels are the model's top class, though it is often unsure, and was right "
+            f"{accuracy:.0%} of the time at calibration. They seem to be its own predictions, which show nothing. "
+            "Label the rows without looking at the model."
+        )
 
 
 def suspect_labels(predicted: Ints, labels: Ints, n_classes: int) -> str | None:

@@ -8,7 +8,8 @@ from statistics import fmean, stdev
 import numpy as np
 
 from eacp.conformal.arrays import Ints
-from eacp.conformal.known import Known, draw_rows
+from eacp.conformal.drawing import draw_rows
+from eacp.conformal.known import Known
 from eacp.conformal.metrics import Z_95, wilson_interval
 from eacp.conformal.outputs import Outputs
 from eacp.conformal.rules import can_divide

@@ -10,11 +10,11 @@ from numpy.typing import NDArray
 
 from eacp.adaptation import FROZEN
 from eacp.conformal.arrays import to_numpy
-from eacp.conformal.blocks import SUM_TOLERANCE
 from eacp.conformal.classes import Name, as_name
 from eacp.conformal.frames import Frame, check_classes
 from eacp.conformal.origin import Origin
 from eacp.conformal.outputs import Outputs, as_outputs
+from eacp.conformal.scale import Wording, find_scale, sum_to
 from eacp.conformal.stats import CalibrationStats
 from eacp.errors import EacpError, InputError, explain
 from eacp.inference import NO_INPUTS, ONE_TEXT
@@ -54,6 +54,7 @@ class EstimatorEngine:
         self._original = self._model = model
         self._name = type(model).__name__
         self._probe: Answered | None = None
+        self._scores_each_class: bool | None = None
         self.class_names = self._read_classes()
         self.n_classes = len(self.class_names or ())
         self.options: dict[str, Any] = {}
@@ -144,22 +145,31 @@ class EstimatorEngine:
                 f"{self._name}.predict_proba gave the shape {np.shape(answer)}. It must give a row for each input and "
                 "a column for each class: for two classes, 1 − p and p."
             )
-        self._check_probabilities(values)
-        return Answered(data, self._in_class_order(values, frame.names), frame.names)
+        return Answered(data, self._in_class_order(self._as_shares(values, data), frame.names), frame.names)
 
-    def _check_probabilities(self, values: NDArray[Any]) -> None:
+    def _as_shares(self, values: NDArray[Any], data: Any) -> NDArray[Any]:
         if not (finite := np.isfinite(values).all(axis=1)).all():
             raise InputError(
                 f"{self._name}.predict_proba gave NaN or infinity for row {finite.argmin()}. Drop the row, or fill in "
                 "its missing values."
             )
-        totals = values.sum(axis=1, dtype=np.float64)
-        if (wrong := (np.abs(totals - 1) > SUM_TOLERANCE) | (values < 0).any(axis=1)).any():
-            row = int(wrong.argmax())
+        if not (is_sound := sum_to(1, values)).all() and not self._gives_one_class(data):
+            row = int(is_sound.argmin())
             raise InputError(
-                f"{self._name}.predict_proba gave no distribution for row {row}: it sums to {totals[row]:.3g}, and its "
-                f"least entry is {values[row].min():.3g}. Is the model multi-label? {ONE_TARGET}"
+                f"{self._name}.predict_proba gave no distribution for row {row}: it sums to {values[row].sum():.3g}, "
+                f"and its least entry is {values[row].min():.3g}. Is the model multi-label? {ONE_TARGET} "
+                "If each row has one true class, divide each by its sum."
             )
+        wording = Wording(f"The outputs of {self._name}.predict_proba", as_logits="give them to eacp.calibrate")
+        scale = find_scale(values, True, may_rescale=True, wording=wording)
+        return scale._replace(needs_rescaling=scale.needs_rescaling or bool(self._scores_each_class)).apply(values)
+
+    def _gives_one_class(self, data: Any) -> bool:
+        """Scores for each class against all the others look like a multi-label model's. Its predictions do not."""
+        if self._scores_each_class is None and callable(getattr(self._model, "predict", None)):
+            shape = np.shape(self._model.predict(data))
+            self._scores_each_class = shape[1:] in ((), (1,))
+        return bool(self._scores_each_class)
 
     def _in_class_order(self, values: NDArray[Any], columns: list[Name] | None) -> NDArray[Any]:
         if not (names := self.class_names):

@@ -9,7 +9,7 @@ import numpy as np
 
 from eacp.conformal.audit import TOLERATED_SHORTFALL, Audit, audit_counts
 from eacp.conformal.classes import NO_CLASS, Classes, whole_number
-from eacp.conformal.known import draw_rows
+from eacp.conformal.drawing import draw_rows
 from eacp.data.imagenet_classes import imagenet_classes
 from eacp.data.limits import MOST_CLASSES, check_limit
 from eacp.data.listing import IF_NONE

@@ -17,7 +17,7 @@ from eacp.conformal.rules import check_strata
 from eacp.conformal.rules.base import Rule
 from eacp.conformal.stats import CalibrationStats, calibrate_on
 from eacp.conformal.strata import Division, Stratified
-from eacp.conformal.tripwire import suspect_labels
+from eacp.conformal.tripwire import suspect_calibration
 from eacp.data.imagenet_classes import classes_named, imagenet_classes
 from eacp.errors import InputError
 from eacp.inference.cached import open_pass
@@ -58,9 +58,8 @@ def evidence_of(cached: CachedPass) -> Evidence:
 def calibrate_pass(cached: CachedPass, alphas: list[float], *, allow_chance: bool = False) -> None:
     """Refuse labels that look wrong, and have the calibrations ready."""
     evidence = evidence_of(cached)
-    outputs = evidence.outputs
     evidence.warn_of_rows()
-    if not allow_chance and (finding := suspect_labels(outputs.summary.predicted, evidence.labels, outputs.n_classes)):
+    if not allow_chance and (finding := suspect_calibration(evidence)):
         raise InputError(f"Calibrating {cached.plan}: {finding}.\nCorrect that, or add --allow-chance to go on anyway.")
     for alpha in alphas:
         calibrate_on(evidence, alpha)

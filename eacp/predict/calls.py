@@ -7,13 +7,16 @@ from typing import Any
 
 from eacp.adaptation import FROZEN
 from eacp.conformal.decisions import Decisions
-from eacp.conformal.indexed import by_position, index_of
-from eacp.conformal.known import read_known
+from eacp.conformal.frames import with_columns
+from eacp.conformal.indexed import aligned, index_of
 from eacp.conformal.outputs import Outputs
+from eacp.conformal.predicting import known_for, measure_shift
+from eacp.conformal.purpose import Purpose
 from eacp.conformal.rules.auto import AUTO
 from eacp.conformal.rules.base import RuleSettings
 from eacp.conformal.rules.certified import CERTIFIED
 from eacp.conformal.rules.split import SPLITCP
+from eacp.conformal.shift import Shift
 from eacp.conformal.triage import Limit
 from eacp.errors import InputError, warn
 from eacp.predict.engines import ModelEngine
@@ -43,7 +46,8 @@ class Calls:
     settings: RuleSettings
     engine: ModelEngine
     window_size: int
-    always_shuffles: bool
+    chosen: dict[str, Any]
+    """The arguments that made the settings."""
     policy: Policy | None = None
     is_prepared: bool = False
     turns: Turns = field(default_factory=Turns)
@@ -54,10 +58,29 @@ class Calls:
 
     def reset(self) -> None:
         self._window, self._small_calls = Window(0, 0), 0
+        self._shift: Shift | None = None
+        self._rows_since_shift = 0
         if self.policy:
             self.policy.said.clear()
 
-    def calibrated(self, groups: Any = None, **changes: Any) -> Policy:
+    def runs_alike(self, method: Method, protocol: str) -> bool:
+        """Whether its engine serves that method too."""
+        ours = (self.method.adapter, self.method.rule.uses_features, self.chosen["protocol"])
+        return ours == (method.adapter, method.rule.uses_features, protocol)
+
+    def take_over(self, other: "Calls") -> None:
+        """In place, as other threads wait for this one's turns."""
+        if other.engine.origin.fingerprint is None or other.method != self.method:
+            self.reset()  # the model may have been fitted again since the window was filled
+        self.method, self.settings, self.engine, self.chosen = other.method, other.settings, other.engine, other.chosen
+        self.policy, self.is_prepared = other.policy, other.is_prepared
+
+    def purpose(self) -> Purpose:
+        settings = {name: value for name, value in self.chosen.items() if name not in ("batch_size", "seed")}
+        sections = {"adaptation": self.engine.options["adaptation"]} if self.method.adapts else {}
+        return Purpose(self.method.name, settings, sections)
+
+    def calibrated(self, groups: Any = None, method: Method | None = None, **changes: Any) -> Policy:
         """For one call: by group if it has groups, and with those of its settings that are not None."""
         call = self.engine.calibrate_call
         if self.policy is None:
@@ -66,21 +89,21 @@ class Calls:
             raise InputError(f"{self.method.adapter} learns from the calibration inputs. Call {call} first.")
         chosen = {name: value for name, value in changes.items() if value is not None}
         chosen |= {} if groups is None else {"by_group": True}
-        return replace(self.policy, settings=replace(self.settings, **chosen))
+        return replace(self.policy, method=method or self.method, settings=replace(self.settings, **chosen))
 
     def predict(
         self, policy: Policy, data: Any, *, groups: Any = None, p_values: bool = False, limit: Limit | None = None
     ) -> Prediction:
         """Without labels."""
         with self.turns:
-            method, rows = policy.method, self.prepared(data)
+            method, rows, groups = policy.method, self.prepared(data), aligned(groups, index_of(data), "groups")
             if not self.window_size:
-                return policy.predict_whole(self.engine, rows, groups=groups, with_p_values=p_values, limit=limit)
+                return policy.predict_whole(self.engine, rows, groups=groups, with_frozen=p_values, limit=limit)
 
             fewest, window = fewest_rows(policy.calibration.alpha), self._window
             window.size, window.tops_up_below = max(self.window_size, fewest), fewest
             found = policy.predict(
-                self.engine, rows, window, lot=self._small_calls, with_p_values=p_values, limit=limit, groups=groups
+                self.engine, rows, window, lot=self._small_calls, with_frozen=p_values, limit=limit, groups=groups
             )
             is_first_small = found.is_small and not self._small_calls
             self._small_calls += found.is_small
@@ -89,6 +112,19 @@ class Calls:
         if is_first_small and method.rule.pools_rows and not found.is_judged:
             warn(f"{method.rule.name} needs {fewest} inputs to judge a shift. Until then, the sets are splitcp's.")
         return found
+
+    def report_shift(self, policy: Policy, found: Prediction) -> Shift | None:
+        """Small calls share one measurement until enough new rows have come, and one warning while the signs last."""
+        frozen, fewest = found.context or found.outputs.frozen_sample, fewest_rows(policy.calibration.alpha)
+        self._rows_since_shift += len(found.sets)
+        if frozen is None or frozen.n_rows < fewest:
+            return None
+        if self._rows_since_shift >= fewest:
+            is_said = found.is_small and self._shift and self._shift.has_signs
+            self._shift, self._rows_since_shift = measure_shift(policy.calibration, frozen), 0
+            if self._shift.has_signs and not (is_said or policy.method.rule.uses_known):
+                warn(f"{self._shift} Only labels can show whether these sets hold: audit a sample() of them.")
+        return self._shift
 
     def triage(self, data: Any, limit: Limit, known: Any, groups: Any) -> Decisions:
         with self.turns:
@@ -115,14 +151,13 @@ class Calls:
         self, policy: Policy, data: Any, known: Any, groups: Any, *, p_values: bool = False
     ) -> tuple[Outputs, Any]:
         """The outputs, and ``known`` by their rows."""
-        adapter, origin = self.method.adapter, policy.calibration.origin
+        adapter, groups = policy.method.adapter, aligned(groups, index_of(data), "groups")
         outputs = policy.run(self.engine, self.prepared(data), adapter, with_frozen=p_values, groups=groups)[adapter]
-        known = by_position(known, index_of(data, outputs.n_rows))
-        reading = (outputs.n_rows, outputs.n_classes, origin.class_names, origin.none_labels)
-        return outputs, None if known is None else read_known(known, *reading)
+        return outputs, known_for(policy.calibration, outputs, known, index_of(data, outputs.n_rows))
 
     def prepared(self, data: Any) -> Any:
-        rows = self.read(self.engine, data, "sets", shuffle=self.method.adapts or self.always_shuffles)
+        data = with_columns(data, self.policy.calibration.origin.inputs if self.policy else None)
+        rows = self.read(self.engine, data, "sets", shuffle=self.method.adapts or self.chosen["protocol"] == "authors")
         if not self.is_prepared:
             self.engine.prepare(rows, self.calibrated().calibration)
             self.is_prepared = True

@@ -3,10 +3,11 @@
 import sys
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple, Protocol, Self
+from typing import Any, Protocol, Self
 
 from eacp.conformal.classes import Classes, Name
 from eacp.conformal.origin import Origin
+from eacp.conformal.predicting import TWICE
 from eacp.conformal.rules.base import ProtocolName
 from eacp.conformal.stats import CalibrationStats
 from eacp.errors import InputError, beyond_core, list_some
@@ -54,28 +55,23 @@ class ModelEngine(Engine[Any], Protocol):
         """The module, and a few inputs on which to try it once it is rebuilt."""
 
 
-class Kind(NamedTuple):
-    default_method: str
-    make_engine: Callable[..., ModelEngine]
-
-
-def kind_of(model: Any) -> Kind:
+def engine_maker(model: Any) -> Callable[..., ModelEngine]:
     """A library that the caller has not imported cannot have made the model."""
     if isinstance(model, type):
         raise InputError(f"The model is the class {model.__name__}. Pass a fitted instance of it.")
     if (torch := sys.modules.get("torch")) and isinstance(model, torch.nn.Module):
-        return Kind("eacp2", _for_module)
+        return _for_module
     if (text := sys.modules.get("eacp.inference.live_text")) and isinstance(model, text.TextModel):
-        return Kind("auto", _for_text)
+        return _for_text
     if (pipelines := sys.modules.get("transformers.pipelines")) and isinstance(model, pipelines.Pipeline):
         if isinstance(model, pipelines.TextClassificationPipeline):
-            return Kind("auto", _for_text)
+            return _for_text
         remedy = "Give its probabilities to eacp.calibrate."
         if isinstance(model, pipelines.ImageClassificationPipeline):
             remedy = "Pass its .model, and as inputs the pixel_values that its .image_processor makes."
         raise InputError(f"Of pipelines, Predictor takes text-classification, not {type(model).__name__}. {remedy}")
     if callable(getattr(model, "predict_proba", None)):
-        return Kind("auto", _for_estimator)
+        return _for_estimator
     name = type(model).__name__
     if hasattr(model, "fit"):
         raise InputError(
@@ -109,7 +105,7 @@ def name_classes(engine: ModelEngine, given: list[Name] | None, subject: str) ->
 def fit_to_model(stats: CalibrationStats, engine: ModelEngine) -> CalibrationStats:
     """A calibration from elsewhere, with the model's class names if it has none."""
     if engine.gives_probabilities and stats.took_softmax_twice:
-        raise InputError("The calibration read this model's probabilities as logits. Calibrate again.")
+        raise InputError(TWICE)
     if not engine.class_names:
         return stats
     if stats.n_classes != (count := len(engine.class_names)):

@@ -2,20 +2,21 @@
 
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
 from eacp.adaptation import FROZEN
 from eacp.conformal.basis import Basis
-from eacp.conformal.calibration_file import read_calibration, to_json
+from eacp.conformal.calibration_file import to_json
 from eacp.conformal.known import Known
 from eacp.conformal.members import members_of
 from eacp.conformal.outputs import Outputs
-from eacp.conformal.predicting import Shift
-from eacp.conformal.rules.certified import CERTIFIED
+from eacp.conformal.predicting import measure_shift, plain_sets
 from eacp.conformal.sets import PredictionSets
+from eacp.conformal.shift import Shift
+from eacp.conformal.stats import CalibrationStats
 from eacp.conformal.triage import Triage
 from eacp.data.progress import Progress
 from eacp.data.selection import choose_rows
@@ -67,6 +68,11 @@ class Calibrated:
         settings = replace(self.settings.rule_settings(), confidence=self.confidence)
         return Policy(self.method, self.source.stats(self.alpha), settings)
 
+    def to_save(self) -> CalibrationStats:
+        """With what it was made for, so that nothing need be said again where it is used."""
+        stats = self.source.stats(self.alpha).of_version(self.settings.model_version, self.source.name)
+        return replace(stats, purpose=self.settings.purpose())
+
 
 class SetsTable(NamedTuple):
     table: pa.Table
@@ -77,22 +83,13 @@ class SetsTable(NamedTuple):
     """None on too few rows."""
     splitcp: pa.Array
     """The indices in plain splitcp's sets."""
+    entropy_quantile: float
     passes: list[CachedPass]
     basis: Basis
     saw_all_labels: bool
     """Its spent rows are in the data's order."""
     triage: Triage | None = None
     """In the data's order, if the settings have a limit on errors."""
-
-
-Settings = TypeVar("Settings", bound=PredictionSettings)
-
-
-def with_usual_method(settings: Settings, *, has_known: bool) -> Settings:
-    """Where none was named: certified, if there are labels for it."""
-    file = None if has_known else DataSource(settings.calibration).calibration_file()
-    can_certify = has_known or (file and read_calibration(file).certificate)
-    return settings.model_copy(update={"method": CERTIFIED.name}) if can_certify else settings
 
 
 def read_data(source: DataSource, settings: PredictionSettings) -> DataRef:
@@ -117,7 +114,7 @@ def read_calibration_source(settings: PredictionSettings) -> SavedCalibration | 
     if not (file := source.calibration_file()):
         return read_data(source, settings)
     saved = SavedCalibration.read(source.name, file, settings.none_labels)
-    saved.stats(settings.alpha)
+    saved.stats(settings.alpha).origin.refuse_other_version(settings.model_version, source.name)
     saved.check_method(parse_method(settings.method), settings, settings.batch_size)
     return saved
 
@@ -190,9 +187,11 @@ def predict_data(
 ) -> SetsTable:
     engine = replace(calibrated.engine, progress=progress)
     lot, limit = int(data.key[:8], 16), calibrated.settings.triage.limit()
-    found = calibrated.policy().predict(engine, data, window, lot=lot, with_shift=True, known=known, limit=limit)
-    if found.shift is None or found.frozen is None:
-        raise TypeError("the shift was asked for")
+    policy = calibrated.policy()
+    found = policy.predict(engine, data, window, lot=lot, with_frozen=True, known=known, limit=limit)
+    if found.context is None or found.frozen is None:
+        raise TypeError("the frozen outputs were asked for")
+    splitcp = plain_sets(policy.calibration, found.context)
     sizes = found.sets.sizes[found.outputs.data_order()]
     basis, order = found.sets._basis, found.outputs.data_order()
     columns = {"size": sizes, **_lists(found.sets, found.outputs), "p_value": found.sets.p_values[order]}
@@ -201,8 +200,9 @@ def predict_data(
     return SetsTable(
         pa.table({"id": data.listing().row_names(), **columns}),
         found.method,
-        found.shift if found.is_judged else None,
-        _lists(found.shift.splitcp, found.frozen)["indices"],
+        measure_shift(policy.calibration, found.context, splitcp) if found.is_judged else None,
+        _lists(splitcp._last(found.frozen.n_rows), found.frozen)["indices"],
+        splitcp.entropy_quantile,
         engine.computed,
         basis._replace(spent=np.flatnonzero(np.isin(order, basis.spent))),
         found.sets._doubt.saw_all_labels,

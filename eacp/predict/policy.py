@@ -14,7 +14,7 @@ from eacp.conformal.arrays import Ints, to_numpy
 from eacp.conformal.familiar import Confidences
 from eacp.conformal.known import Known
 from eacp.conformal.outputs import Outputs, as_outputs
-from eacp.conformal.predicting import Shift, certify_for_later, measure_shift, predict_sets
+from eacp.conformal.predicting import certify_for_later, predict_sets
 from eacp.conformal.rules import check_strata
 from eacp.conformal.rules.base import RuleSettings
 from eacp.conformal.rules.split import SPLITCP
@@ -22,6 +22,7 @@ from eacp.conformal.sets import PredictionSets
 from eacp.conformal.stats import CalibrationStats
 from eacp.conformal.strata import read_groups
 from eacp.conformal.triage import Limit, Triage, triage
+from eacp.conformal.tripwire import refuse_predictions
 from eacp.errors import InputError, saying_once, warn
 from eacp.inference import Engine
 from eacp.predict.harm import REMEDY, find_harm
@@ -63,8 +64,8 @@ class Prediction(NamedTuple):
     """The one that made the sets, which on too few rows is not the one asked for."""
     frozen: Outputs | None
     """The frozen model's, if it ran."""
-    shift: Shift | None
-    """If asked for. Its sets are in the order of ``frozen``."""
+    context: Outputs | None
+    """The same, after those of the window if they are few: the rows by which to judge a shift."""
     is_small: bool
     """Whether the call had too few rows of its own to adapt on or to judge a shift by."""
     is_judged: bool
@@ -106,11 +107,13 @@ class Policy:
                 f"{made_with}. Calibrate again with this method and its settings."
             )
 
-    def apply(self, outputs: Outputs, labels: Ints | None = None, known: Known | None = None) -> PredictionSets:
+    def apply(
+        self, outputs: Outputs, labels: Ints | None = None, known: Known | None = None, context: Outputs | None = None
+    ) -> PredictionSets:
         """For outputs that came through the method's adapter, taken as one shift however few they are."""
         if known is None and self.stats.certificate:
             self.method.refuse_later_rows()
-        sets = predict_sets(self.stats, outputs, self.method.rule, self.settings_for(outputs), labels, known)
+        sets = predict_sets(self.stats, outputs, self.method.rule, self.settings_for(outputs), labels, known, context)
         # Adapted rows are like no calibration's, as each depends on the others. So the frozen ones are compared.
         if outputs.frozen_confidence is not None:
             sets._confidences = Confidences(self.calibration.scores.confidence, outputs.frozen_confidence)
@@ -121,6 +124,7 @@ class Policy:
         if not self.method.rule.uses_known:
             raise InputError(f"{self.method.name} takes no known labels. Use the method certified.")
         self.method.refuse_later_rows()
+        refuse_predictions(self.calibration.scores.accuracy, outputs.summary_in_order(), known)
         return replace(self, calibration=certify_for_later(self.calibration, outputs, known, self.settings))
 
     def decide(
@@ -163,8 +167,7 @@ class Policy:
         window: Window | None = None,
         *,
         lot: int = 0,
-        with_shift: bool = False,
-        with_p_values: bool = False,
+        with_frozen: bool = False,
         known: Known | None = None,
         limit: Limit | None = None,
         groups: Any = None,
@@ -173,6 +176,7 @@ class Policy:
 
         Args:
             lot: Differs between small calls, or a rule that draws lots would draw the same one for every single row.
+            with_frozen: Whether to run the frozen model beside an adapter, for p-values and the signs of shift.
             known: Labels of a few rows, by their place in the data.
             limit: On the errors among accepted predictions, to decide which to accept.
             groups: Each row's, in the data's order, where the engine does not know them.
@@ -180,7 +184,7 @@ class Policy:
         method, fewest = self.method, fewest_rows(self.calibration.alpha)
         is_small = not engine.has_rows(data, fewest)
         adapter = FROZEN if is_small else method.adapter
-        with_frozen = with_shift or with_p_values or (limit is not None and known is None)
+        with_frozen = with_frozen or (limit is not None and known is None)
         found = self.run(engine, data, adapter, with_frozen=with_frozen, groups=groups)
         frozen = context = found.get(FROZEN)
         # Rows of another width are refused below, and must not get into the window first.
@@ -189,34 +193,34 @@ class Policy:
             context = window.extend(frozen)
 
         outputs = found[adapter]
+        if known is not None:
+            refuse_predictions(self.calibration.scores.accuracy, outputs.summary_in_order(), known)
         judged = context if context and adapter == FROZEN and method.rule.pools_rows is not False else outputs
         if is_small:
             # splitcp keeps its promise on one row.
             rule = SPLITCP if method.rule.pools_rows and judged.n_rows < fewest else method.rule
             settings = replace(self.settings, quantile_over="test_set", seed=self.settings.seed + lot)
             with self._sparing(outputs):
-                sets = predict_sets(self.calibration, judged, rule, settings, known=known)
+                sets = predict_sets(self.calibration, judged, rule, settings, known=known, context=context)
             name = method.name if rule is method.rule and not method.adapts else rule.name
         else:
-            sets, name = self.apply(judged, known=known), method.name
+            sets, name = self.apply(judged, known=known, context=context), method.name
 
-        shift = measure_shift(self.calibration, context) if with_shift and context else None
-        shift = shift and shift._replace(splitcp=shift.splitcp._last(outputs.n_rows))
         is_judged = (context or outputs).n_rows >= fewest
         with self._sparing(outputs):
             decided = self.decide(outputs, frozen, limit, known, context) if limit else None
-        return Prediction(sets._last(outputs.n_rows), outputs, name, frozen, shift, is_small, is_judged, decided)
+        return Prediction(sets._last(outputs.n_rows), outputs, name, frozen, context, is_small, is_judged, decided)
 
     def predict_whole(
-        self, engine: Engine[Data], data: Data, *, with_p_values: bool, limit: Limit | None, groups: Any
+        self, engine: Engine[Data], data: Data, *, with_frozen: bool, limit: Limit | None, groups: Any
     ) -> Prediction:
         """With the rows taken as one shift, however few they are."""
         adapter = self.method.adapter
-        found = self.run(engine, data, adapter, with_frozen=with_p_values or limit is not None, groups=groups)
+        found = self.run(engine, data, adapter, with_frozen=with_frozen or limit is not None, groups=groups)
         outputs, frozen = found[adapter], found.get(FROZEN)
         with self._sparing(outputs):
             sets, decided = self.apply(outputs), self.decide(outputs, frozen, limit) if limit else None
-        return Prediction(sets, outputs, self.method.name, frozen, None, False, True, decided)
+        return Prediction(sets, outputs, self.method.name, frozen, frozen, False, True, decided)
 
     def _sparing(self, outputs: Outputs) -> AbstractContextManager[None]:
         return saying_once(self.said if outputs.n_rows < fewest_rows(self.calibration.alpha) else None)

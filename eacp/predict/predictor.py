@@ -12,20 +12,22 @@ from eacp.conformal.calibration import Calibration
 from eacp.conformal.classes import as_name
 from eacp.conformal.decisions import Decisions
 from eacp.conformal.evidence import Evidence
-from eacp.conformal.frames import check_classes, check_labels
-from eacp.conformal.indexed import index_of, warn_of_other_order
+from eacp.conformal.frames import check_classes, check_labels, input_columns
+from eacp.conformal.indexed import aligned, index_of
 from eacp.conformal.known import check_none_labels
 from eacp.conformal.rules import check_strata, rule_settings
 from eacp.conformal.rules.base import ProtocolName
+from eacp.conformal.rules.usual import usual_method, usual_settings
 from eacp.conformal.sets import PredictionSets
-from eacp.conformal.stats import calibrate_on
+from eacp.conformal.stats import CalibrationStats, calibrate_on
 from eacp.conformal.triage import Limit
-from eacp.conformal.tripwire import warn_of_labels
+from eacp.conformal.tripwire import check_calibration_labels
 from eacp.errors import InputError, beyond_core, warn
+from eacp.inference.estimator import EstimatorEngine
 from eacp.plugins import load_plugins
 from eacp.predict.calls import Calls
-from eacp.predict.engines import fit_to_model, kind_of, name_classes
-from eacp.predict.method import parse_method
+from eacp.predict.engines import engine_maker, fit_to_model, name_classes
+from eacp.predict.method import Method, parse_method
 from eacp.predict.policy import USUAL_ALPHA, Policy, give_groups, refuse_unsavable
 
 if TYPE_CHECKING:
@@ -40,10 +42,10 @@ class Predictor:
     Args:
         model: A torch module that maps a batch to logits, a transformers text-classification pipeline, or a fitted
             classifier with ``predict_proba``.
-        method: A rule such as ``auto``, or for a network a method that adapts. By default ``eacp2`` for a torch
-            module, and ``auto`` for any other model.
+        method: A rule such as ``auto``, or for a network a method that adapts. By default ``certified``
+            if there are labels for it, else the one that an assigned calibration was made for, else ``auto``.
         alpha: The share of misses allowed. By default 0.1, or that of a calibration that is assigned.
-        probabilities: Whether the model returns probabilities. By default its outputs decide, with a warning.
+        probabilities: Whether the model returns probabilities. By default its outputs tell.
         device: ``auto``, ``cpu``, ``cuda``, ``cuda:1`` or ``mps``. By default, where the model is.
         precision: ``fp32`` runs the model as it is; ``bf16``, ``fp16`` and ``auto`` use autocast.
         batch_size: For tensors, data sets and texts. A loader keeps its own batches.
@@ -70,31 +72,41 @@ class Predictor:
         window: int = 256,
         **settings: Any,
     ) -> None:
-        kind = kind_of(model)
         load_plugins()
-        self._method = parse_method(kind.default_method if method is None else method)
-        if self._method.sees_labels:
-            raise InputError(f"'{method}' needs test labels, which a Predictor never sees. Use eacp.calibrate.")
         if not isinstance(window, int) or window < 0:
             raise InputError(f"window is {window!r}. Use a number of inputs, or 0 for no window.")
         if probabilities not in (None, True, False):
             raise InputError(f"probabilities is {probabilities!r}. Use True, False or None.")
+        if adaptation and method is None:
+            raise InputError("adaptation is for a method that adapts, and the default does not. Name one, as eacp2.")
         self._alpha, self._alpha_was_given = check_alpha(USUAL_ALPHA if alpha is None else alpha), alpha is not None
-        self._settings = rule_settings(protocol, batch_size=batch_size, seed=seed, **settings)
-        check_strata(self._method.rule, self._settings)
+        self._named, self._window = method, window
+        self._given = {name: as_name(value) for name, value in settings.items() if value is not None}
+        self._given |= {"batch_size": batch_size, "seed": seed} | (
+            {} if protocol == "default" else {"protocol": protocol}
+        )
         probabilities = None if probabilities is None else bool(probabilities)
-        running = {"device": device, "precision": precision, "adaptation": adaptation, "probabilities": probabilities}
-        engine = kind.make_engine(model, self._method, protocol, **running)
-        self._options: dict[str, Any] = {
-            "method": self._method.name,
-            "batch_size": batch_size,
-            "protocol": protocol,
-            "seed": seed,
-            "window": window,
-            **engine.options,
-            **{name: as_name(value) for name, value in settings.items() if value is not None},
-        }
-        self._calls = Calls(self._method, self._settings, engine, window, always_shuffles=protocol == "authors")
+        self._running = {"device": device, "precision": precision, "probabilities": probabilities}
+        self._adaptation = adaptation
+        self._calls = self._set_up(None, model)
+
+    def _set_up(self, stats: CalibrationStats | None, model: Any = None) -> Calls:
+        """For the method that was named, or else the one that this calibration calls for."""
+        old = self._calls if model is None else None
+        usual = usual_method(stats, can_adapt=not (old and isinstance(old.engine, EstimatorEngine)))
+        method = parse_method(usual if self._named is None else self._named)
+        if method.sees_labels:
+            raise InputError(f"'{method.name}' needs test labels, which a Predictor never sees. Use eacp.calibrate.")
+        chosen: dict[str, Any] = {"protocol": "default"} | usual_settings(stats, method.rule) | self._given
+        settings, protocol = rule_settings(**chosen), chosen["protocol"]
+        check_strata(method.rule, settings)
+        if old and (isinstance(old.engine, EstimatorEngine) or old.runs_alike(method, protocol)):
+            engine = old.engine.renewed()
+        else:
+            model = old.engine.parts_to_save()[0] if old else model
+            adaptation = self._adaptation or (stats and stats.purpose.sections.get("adaptation"))
+            engine = engine_maker(model)(model, method, protocol, adaptation=adaptation, **self._running)
+        return Calls(method, settings, engine, self._window, chosen)
 
     @property
     def calibration(self) -> Calibration | None:
@@ -105,15 +117,13 @@ class Predictor:
     def calibration(self, calibration: Calibration) -> None:
         if not isinstance(calibration, Calibration):
             raise InputError(f"That is a {type(calibration).__name__}. Assign eacp.load_calibration(path).")
-        stats, engine = calibration._stats, (calls := self._calls).engine.renewed()
-        stats.origin.refuse_other_model(engine.origin, "The calibration")
-        stats.require_alpha(self._alpha if self._alpha_was_given else None, "The calibration", "alpha")
-        policy = Policy(self._method, fit_to_model(stats, engine), self._settings)
-        policy.check(engine.describe_adapter(stats.n_classes), "this one", f"Call {engine.calibrate_call}.")
-        with calls.turns:
-            if engine.origin.fingerprint is None:  # the model may have been fitted again since the window was filled
-                self.reset()
-            calls.engine, calls.policy, calls.is_prepared = engine, policy, False
+        with self._calls.turns:
+            calls = self._set_up(stats := calibration._stats)
+            stats.origin.refuse_other_model((engine := calls.engine).origin, "The calibration")
+            stats.require_alpha(self._alpha if self._alpha_was_given else None, "The calibration", "alpha")
+            calls.policy = Policy(calls.method, fit_to_model(stats, engine), calls.settings)
+            calls.policy.check(engine.describe_adapter(stats.n_classes), "this one", f"Call {engine.calibrate_call}.")
+            self._calls.take_over(calls)
 
     def calibrate(
         self,
@@ -132,38 +142,40 @@ class Predictor:
         are in the order that ``predict`` describes.
         """
         names = None if classes is None else check_classes(classes)
-        none_labels, calls = check_none_labels(none_labels), self._calls
-        if groups is not None:
-            check_strata(self._method.rule, replace(self._settings, by_class=False, by_group=True))
+        none_labels, index = check_none_labels(none_labels), index_of(data)
+        labels, groups = aligned(labels, index, "labels"), aligned(groups, index, "groups")
         paired_with = "labels" if labels is not None else None if groups is None else "groups"
-        with calls.turns:
-            engine = calls.engine.renewed()
-            rows = calls.read(engine, data, paired_with, shuffle=self._method.adapts_on_calibration)
+        with self._calls.turns:
+            calls = self._set_up(None)
+            method, engine = calls.method, calls.engine
+            if groups is not None:
+                check_strata(method.rule, replace(calls.settings, by_class=False, by_group=True))
+            rows = calls.read(engine, data, paired_with, shuffle=method.adapts_on_calibration)
             if labels is None:
                 rows.require_labels()
             engine.prepare(rows, None)
             names = name_classes(engine, names, "classes")
-            if self._method.needs_fisher:
+            if method.needs_fisher:
                 engine.learn_fisher(rows)
 
-            found = engine.run(rows, self._method.calibration_adapters)
+            found = engine.run(rows, method.calibration_adapters)
             give_groups(found.values(), groups)
             frozen = found.pop(FROZEN)
-            frozen.origin = replace(frozen.origin, class_names=names)
-            warn_of_other_order(index_of(data, frozen.n_rows), labels)
+            frozen.origin = replace(frozen.origin, class_names=names, inputs=input_columns(data))
             labels = check_labels(
                 rows.labels() if labels is None else labels, frozen.n_rows, frozen.n_classes, names, none_labels
             )
             evidence = Evidence.of(frozen, labels)
             evidence.warn_of_rows()
+            if not allow_chance:
+                check_calibration_labels(evidence)
             stats = calibrate_on(evidence, self._alpha, *(Evidence.of(each, labels) for each in found.values()))
             stats = stats.with_none_labels(none_labels).settled()
             # Its own predict then reads the model's outputs as they come.
-            stats = replace(stats, are_probabilities=engine.gives_probabilities)
-            calls.engine, calls.policy, calls.is_prepared = engine, Policy(self._method, stats, self._settings), True
+            stats = replace(stats, are_probabilities=engine.gives_probabilities, purpose=calls.purpose())
+            calls.policy, calls.is_prepared = Policy(method, stats, calls.settings), True
+            self._calls.take_over(calls)
             self.reset()
-        if not allow_chance:
-            warn_of_labels(evidence.outputs.summary.predicted, evidence.labels, frozen.n_classes)
         return self
 
     def predict(
@@ -185,14 +197,18 @@ class Predictor:
         A call with at least 2/α inputs is one shift: it adapts from fresh weights, and the rule looks at its inputs
         alone. A smaller call runs the frozen model, and the rule looks at the window of latest inputs.
 
+        It warns where the outputs show signs of shift, which ``sets.shift`` holds.
+
         ``known``, ``confidence``, ``by_class``, ``groups`` and ``non_empty`` are as in ``Calibration.predict``, and
         override the Predictor's own for this call. A method that adapts has ``sets.p_values`` only with
         ``p_values=True``, as they take a pass through the frozen model too.
         """
         with (calls := self._calls).turns:
-            policy = calls.calibrated(groups, confidence=confidence, by_class=by_class, non_empty=non_empty)
+            chosen = {"confidence": confidence, "by_class": by_class, "non_empty": non_empty}
+            policy = calls.calibrated(groups, self._method(has_known=known is not None), **chosen)
             if known is None and confidence is None:
-                sets = calls.predict(policy, data, groups=groups, p_values=p_values).sets
+                found = calls.predict(policy, data, groups=groups, p_values=p_values)
+                sets, sets.shift = found.sets, calls.report_shift(policy, found)
             else:
                 outputs, few = calls.run_labelled(policy, data, known, groups, p_values=p_values)
                 sets = policy.apply(outputs, known=few)
@@ -201,10 +217,15 @@ class Predictor:
     def certify(self, data: Any, known: Any, *, confidence: float | None = None, groups: Any = None) -> "Predictor":
         """Let the method ``certified`` serve later inputs like these with no further labels, also once it is saved."""
         with (calls := self._calls).turns:
-            policy = calls.calibrated(confidence=confidence)
+            policy = calls.calibrated(method=self._method(has_known=True), confidence=confidence)
             outputs, few = calls.run_labelled(policy, data, {} if known is None else known, groups)
-            calls.policy = replace(policy.certified(outputs, few), settings=self._settings, said=set())
+            calls.policy = replace(policy.certified(outputs, few), settings=calls.settings, said=set())
+            calls.method = policy.method
         return self
+
+    def _method(self, *, has_known: bool) -> Method:
+        is_settled = self._named is not None or not has_known
+        return self._calls.method if is_settled else parse_method(usual_method(None, has_known=True))
 
     def triage(
         self, data: Any, max_error: float = 0.1, confidence: float = 0.9, *, known: Any = None, groups: Any = None
@@ -234,8 +255,9 @@ class Predictor:
         from eacp.predict.saved_predictor import Saved, write_predictor
 
         policy = self._calls.calibrated()
-        refuse_unsavable(self._method, self._settings, as_file=False)
-        options = self._options | ({"probabilities": engine.gives_probabilities} if self._calls.is_prepared else {})
+        refuse_unsavable(policy.method, policy.settings, as_file=False)
+        options = {"method": policy.method.name, "window": self._window, **engine.options, **self._calls.chosen}
+        options |= {"probabilities": engine.gives_probabilities} if self._calls.is_prepared else {}
         write_predictor(Path(folder), Saved(model, options, policy.calibration, engine.fisher), architecture, trial)
 
 

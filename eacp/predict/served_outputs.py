@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from eacp.conformal.arrays import Floats, Mask, is_tensor, to_numpy
-from eacp.conformal.blocks import SUM_TOLERANCE
+from eacp.conformal.arrays import Floats, is_tensor, to_numpy
 from eacp.conformal.calibration_file import read_calibration, write_calibration
 from eacp.conformal.classes import TOKEN, Classes, as_name, group, spell
 from eacp.conformal.outputs import Outputs
 from eacp.conformal.rules import rule_settings
+from eacp.conformal.scale import resemble_probabilities, sum_to
 from eacp.conformal.strata import Groups
 from eacp.errors import InputError
 from eacp.plugins import load_plugins
@@ -28,8 +28,6 @@ DESCRIPTION_FILE, CALIBRATION_FILE = "outputs-model.json", "calibration.json"
 WINDOW = 256
 # The name of a column of lists, beside other columns.
 OF_OUTPUTS = re.compile("prob|logit|score|output|softmax|smx", re.IGNORECASE)
-# A softmax in float32, or rounded to four places, comes this near to 1. Logits hardly ever do.
-EXACT_SUM = 2e-4
 
 
 def save_outputs_model(
@@ -107,13 +105,13 @@ class ServedOutputs:
         }
         if are_probabilities:
             fault = "This row is no distribution. Send probabilities, which are at least 0 and sum to 1, not logits."
-            checks[fault] = ~_sums_to(1, values, SUM_TOLERANCE)
+            checks[fault] = ~sum_to(1, values)
         else:
             fault = (
                 "This row looks like probabilities, but logits were calibrated. Send the logits, or the probabilities' "
                 "logarithms. If these are logits, subtract the largest from each, which changes no set."
             )
-            checks[fault] = _look_like_probabilities(values, np.isfinite(most))
+            checks[fault] = resemble_probabilities(values)
         failed, wording = np.column_stack([*checks.values()]), [*checks]
         return values, [wording[row.argmax()] if row.any() else None for row in failed]
 
@@ -160,18 +158,6 @@ def _as_number(cell: Any) -> float:
     with suppress(TypeError, ValueError, OverflowError):
         return float(cell)
     return np.nan
-
-
-def _sums_to(total: float, values: Floats, tolerance: float) -> Mask:
-    with np.errstate(invalid="ignore", over="ignore"):
-        found: Mask = (values.min(axis=1) >= 0) & (np.abs(values.sum(axis=1) / total - 1) <= tolerance)
-    return found
-
-
-def _look_like_probabilities(values: Floats, is_sound: Mask) -> Mask:
-    """A few logits come near a sum of 1 by chance, so a rough sum counts only if most of the rows have one."""
-    exactly, roughly = (_sums_to(1, values, gap) | _sums_to(100, values, gap) for gap in (EXACT_SUM, SUM_TOLERANCE))
-    return roughly if 2 * roughly.sum() > is_sound.sum() else exactly
 
 
 def _read_description(folder: Path) -> tuple[str, dict[str, Any], int, list[str], Extras]:

@@ -1,17 +1,22 @@
 """The settings of a method, which experiments, files of sets and monitors share, and those of a prediction."""
 
+from copy import deepcopy
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
 
 from eacp.adaptation.settings import AdapterSettings
 from eacp.conformal.arrays import check_alpha
+from eacp.conformal.calibration_file import read_calibration
 from eacp.conformal.known import check_none_labels
+from eacp.conformal.purpose import Purpose
 from eacp.conformal.rules import RULES, rule_settings
 from eacp.conformal.rules.base import ProtocolName, QuantileOver, RuleSettings
+from eacp.conformal.rules.usual import usual_method, usual_settings
 from eacp.conformal.triage import Limit
 from eacp.data.names import expand, parse_data
-from eacp.data.schemas import Name, Schema
+from eacp.data.schemas import Name, Schema, validate
+from eacp.data.sources import DataSource
 from eacp.data.tables.columns import TableSettings
 from eacp.errors import InputError, check_choice
 from eacp.plugins import load_plugins
@@ -63,7 +68,7 @@ class MethodSettings(Schema):
     protocol: ProtocolName = Field("default", description="'authors' follows the authors' code, not their text.")
     seed: int = Field(0, ge=0, description="Chooses the order of the test images, and all else that is random.")
     skip_unreadable: bool = Field(False, description="Leave out and list the images that cannot be read.")
-    allow_chance: bool = Field(False, description="Go on even if the accuracy at calibration is near chance.")
+    allow_chance: bool = Field(False, description="Go on even if the calibration labels look wrong.")
     none_labels: Annotated[list[str], BeforeValidator(check_none_labels)] = Field(
         [], description="Labels that mean 'none of these'. Coverage is over the other rows."
     )
@@ -111,7 +116,14 @@ class MethodSettings(Schema):
 class _Subject(Schema):
     model: Name | None = Field(None, description="Such as timm:resnet18.a1_in1k; see 'eacp ls models'.")
     calibration: OneDataName = Field(description="Labelled data without shift, or a file from 'eacp calibrate'.")
-    method: MethodName = Field("auto", description="See 'eacp ls methods'.")
+    method: MethodName = Field(
+        "",
+        description="Empty: certified if there are labels for it, else what the calibration was made for, else auto.",
+        json_schema_extra=lambda field: field.__delitem__("default"),  # or the form would send it
+    )
+    model_version: Name | None = Field(
+        None, description="Your name for the model behind saved outputs. A calibration for another is refused."
+    )
     alpha: Alpha | None = Field(
         None, description="The share of misses allowed. Empty: the saved calibration's, or 0.1."
     )
@@ -123,6 +135,33 @@ class PredictionSettings(MethodSettings, _Subject):
 
     @model_validator(mode="after")
     def _refuse_labelled_rules(self) -> Self:
-        if parse_method(self.method).sees_labels:
+        if self.method and parse_method(self.method).sees_labels:
             raise InputError(f"'{self.method}' needs test labels. Use it in 'eacp run', or choose another method.")
         return self
+
+    def purpose(self) -> Purpose:
+        sections = self.model_dump(mode="json", include={"triage", "batch_size"}, exclude_defaults=True)
+        if self.by_group and self.tables.group_column:
+            sections["tables"] = {"group_column": self.tables.group_column}
+        if parse_method(self.method).adapts:
+            sections["adaptation"] = self.adaptation.model_dump(mode="json", exclude_defaults=True)
+        protocol = self.model_dump(include={"protocol"}, exclude_defaults=True)
+        return Purpose(self.method, self.rule_changes() | protocol, sections)
+
+    def as_calibrated(self, *, has_known: bool = False, from_form: bool = False) -> Self:
+        """With the method, and the settings that are not given, as a saved calibration was made for them.
+
+        Args:
+            from_form: A form sends every default, which then says nothing.
+        """
+        file = DataSource(self.calibration).calibration_file()
+        stats = read_calibration(file) if file else None
+        method = parse_method(self.method or usual_method(stats, has_known=has_known, can_adapt=bool(self.model)))
+        values: dict[str, Any] = {"method": method.name} | deepcopy(stats.purpose.sections if stats else {})
+        sections = {name: section for section in ("ecp", "raps", "rc") for name in dict(getattr(self, section))}
+        for name, value in usual_settings(stats, method.rule).items():
+            is_own = name in type(self).model_fields
+            (values if is_own else values.setdefault(sections.get(name, "rule_options"), {}))[name] = value
+        for name, value in self.model_dump(exclude_unset=True, exclude_defaults=from_form).items():
+            values[name] = values.get(name, {}) | value if isinstance(value, dict) else value
+        return validate(type(self), values)

@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from eacp.conformal.classes import Classes, group, whole_number
-from eacp.conformal.known import Known, draw_rows
+from eacp.conformal.drawing import draw_rows
+from eacp.conformal.known import Known
 from eacp.data.listing import IF_NONE
 from eacp.data.tables.writing import FORMULA
 from eacp.data.textfiles import as_seen

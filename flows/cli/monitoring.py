@@ -22,6 +22,7 @@ def monitor(
     folder: Annotated[str, Argument(metavar="FOLDER", help="Where images, or tables of outputs or texts, arrive.")],
     calibration: options.CalibrationData,
     model: options.Model = None,
+    model_version: options.ModelVersion = None,
     method: options.Method = None,
     alpha: options.Alpha = None,
     by_class: options.ByClass = False,
@@ -80,7 +81,9 @@ def monitor(
             from flows.at_hand import check_monitor_at_hand
 
             check_monitor_at_hand(settings)
-            parameters = {"settings": settings.anchored().model_dump(mode="json", exclude_defaults=True)}
+            # Only what was typed, so that each run follows the calibration as it then is.
+            typed = options.typed_settings(MonitorSettings, context.params)
+            parameters = {"settings": typed.anchored().model_dump(mode="json", exclude_defaults=True)}
             add_schedule("monitor", schedule_name or settings.path.name, parameters, parse_timing(cron, timezone))
             return
         if timezone or schedule_name:

@@ -60,7 +60,7 @@ NoneLabels = Annotated[
 ]
 OutputsKind = Annotated[str | None, _option("KIND", "What saved outputs hold: logits or probabilities.")]
 SkipUnreadable = Annotated[bool, Option("--skip-unreadable", help="Leave out and list images that cannot be read.")]
-AllowChance = Annotated[bool, Option("--allow-chance", help="Go on even if calibration accuracy is near chance.")]
+AllowChance = Annotated[bool, Option("--allow-chance", help="Go on even if the calibration labels look wrong.")]
 DryRun = Annotated[bool, Option("--dry-run", help="Show what would be downloaded and run, and what is cached.")]
 Blend = Annotated[
     float | None, _option("W", "In batch norm, the weight of a batch's statistics. [default: 1; guard: 0.25]")
@@ -71,7 +71,12 @@ Sets = Annotated[
     _option("KEY=VALUE", "Any setting of a method, as in raps.penalty=0.1 or randomise=false. Repeatable.", "--set"),
 ]
 Model = Annotated[str | None, _option("M", "See 'eacp ls models'. Saved outputs need none.")]
-Method = Annotated[str | None, _option("NAME", "See 'eacp ls methods'. [default: auto, or certified if it can be]")]
+Method = Annotated[
+    str | None, _option("NAME", "See 'eacp ls methods'. [default: certified if it can be, the calibration's, or auto]")
+]
+ModelVersion = Annotated[
+    str | None, _option("TEXT", "Your name for the model behind saved outputs. A calibration for another is refused.")
+]
 Known = Annotated[Path | None, _option("FILE", "A sheet from 'eacp audit --sample', filled in, to certify the sets.")]
 Confidence = Annotated[float | None, _option("C", "Make the guarantee hold for this very draw of labels, as in 0.95.")]
 Alpha = Annotated[str | None, _option("A", "The share of misses allowed. [default: the saved calibration's, or 0.1]")]
@@ -85,18 +90,21 @@ Settings = TypeVar("Settings", bound="PredictionSettings")
 
 
 def settings_from(schema: type[Settings], flags: dict[str, Any]) -> Settings:
+    settings = typed_settings(schema, flags).as_calibrated(has_known=bool(flags.get("known")))
+    if "confidence" in settings.triage.model_fields_set and settings.triage.max_error is None:
+        raise InputError("--error-confidence is the confidence of --max-error. Give that too, or leave it out.")
+    return settings
+
+
+def typed_settings(schema: type[Settings], flags: dict[str, Any]) -> Settings:
     from eacp.data.schemas import given, validate
     from eacp.models.hardware import keep_freed_memory
     from eacp.plugins import add_files
-    from eacp.predict.job import with_usual_method
 
     keep_freed_memory()
     add_files(map(Path, flags["plugin"] or ()))
     values = {name: flags[name] for name in schema.model_fields if name in flags}
-    settings = validate(schema, given(values | method_settings(flags)))
-    if "confidence" in settings.triage.model_fields_set and settings.triage.max_error is None:
-        raise InputError("--error-confidence is the confidence of --max-error. Give that too, or leave it out.")
-    return settings if flags["method"] is not None else with_usual_method(settings, has_known=bool(flags.get("known")))
+    return validate(schema, given(values | method_settings(flags)))
 
 
 def method_settings(flags: dict[str, Any]) -> dict[str, Any]:

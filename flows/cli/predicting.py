@@ -6,10 +6,10 @@ from typing import Annotated
 
 from typer import Argument, Context, Option
 
-from eacp.errors import InputError, shell_words, warn
+from eacp.errors import InputError, shell_words
 from flows.cli import options
 from flows.cli.command import Verbose, output, reporting
-from flows.describing import SWITCHES, describe_calibration, flags_to_repeat, next_step
+from flows.describing import describe_calibration, next_step
 from tasks.console import progress_bar
 
 
@@ -19,6 +19,7 @@ def predict(
     out: Annotated[Path, Option(metavar="FILE", help="Where the sets go: .csv, .parquet or .jsonl.")],
     calibration: options.CalibrationData,
     model: options.Model = None,
+    model_version: options.ModelVersion = None,
     method: options.Method = None,
     alpha: options.Alpha = None,
     known: options.Known = None,
@@ -62,6 +63,7 @@ def calibrate(
     calibration: Annotated[str, Argument(metavar="DATA", help="Labelled data without shift.")],
     out: Annotated[Path | None, Option(metavar="FILE", help="The file to write, for --calibration.")] = None,
     model: options.Model = None,
+    model_version: options.ModelVersion = None,
     method: options.Method = None,
     alpha: options.Alpha = None,
     log_model: Annotated[str | None, Option(metavar="NAME", help="Register it in MLflow, with any --model.")] = None,
@@ -117,8 +119,6 @@ def calibrate(
         new = None if certify is None else as_unlabelled(certify, settings)
         check_out(out, settings, known, new)
         refuse_unsavable(chosen, settings.rule_settings(), as_file=out is not None)
-        if (unsaved := settings.rule_changes().keys() - SWITCHES.keys()) and not log_model:
-            warn(f"A calibration file holds no rule's settings. Give {min(unsaved)} where you use it.")
         test, sheet = read_new(new, settings, known) if new else (None, None)
         tests = [test] if test else []
         calibrated = calibrate_model(
@@ -126,12 +126,11 @@ def calibrate(
         )
         if test and sheet:
             calibrated = certify_data(calibrated, test, sheet.known(calibrated.model.classes()), progress_bar)
-        whole = calibrated.policy().calibration
+        whole = calibrated.to_save()
         output.print("\n".join(describe_calibration(calibrated)), soft_wrap=True)
         if out:
             write_calibration(out, whole)
-            flags = shell_words(["--calibration", out, *flags_to_repeat(settings)])
-            output.print(f"Use it with: {flags}", soft_wrap=True)
+            output.print(f"Use it with: {shell_words(['--calibration', out])}", soft_wrap=True)
         if log_model:
             from tasks.environment import configure
 

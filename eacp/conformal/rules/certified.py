@@ -9,6 +9,9 @@ By class or by group, only the labelled rows of the same one are counted. They t
 
 That is a promise about the mean over draws. One about this very draw needs scores that do not depend on the labels that
 rank them, so there some of the labels mend, and the others rank. Very many labels are divided likewise, for speed.
+
+A row that was drawn and got no label scores below all others, and a new row that would get none counts as a miss. That
+treats all alike too, so it costs one rank for each, and holds however the person chose what to skip.
 """
 
 import hashlib
@@ -23,6 +26,7 @@ from eacp.conformal.classes import NO_CLASS
 from eacp.conformal.known import Known
 from eacp.conformal.mending import Kernel, Mending, Trial, mendings, take_survey
 from eacp.conformal.outputs import Outputs
+from eacp.conformal.reference import Reference
 from eacp.conformal.rules.base import Rule, RuleSettings, strata_for
 from eacp.conformal.stats import CalibrationStats
 from eacp.conformal.strata import Strata, Stratified
@@ -31,8 +35,8 @@ from eacp.errors import InputError, warn
 # A new row costs the square of the labels that mend.
 MOST_SPENT_TWICE, MOST_MENDING = 600, 400
 FEWEST_MENDING = 12
-# Equal scores that were reached by different sums count as tied, and a tie is inside.
-TIE_TOLERANCE = 1e-9
+# A tie is inside. A temperature widens what float32 has made of one.
+TIE_TOLERANCE = 1e-5
 # Keeps one hopeless row from deciding between the mendings.
 LEAST_LIKELIHOOD = 1e-6
 
@@ -40,8 +44,8 @@ LEAST_LIKELIHOOD = 1e-6
 def certify(
     calibration: CalibrationStats, outputs: Outputs, known: Known, settings: RuleSettings, *, for_later: bool = False
 ) -> Certificate:
-    others = outputs.n_rows - len(known.rows)
-    survey, logs = read_labelled(calibration, outputs, known, for_later=for_later)
+    others = outputs.n_rows - len(known.rows) - len(known.skipped)
+    survey, logs = read_labelled(calibration, outputs, np.append(known.rows, known.skipped), for_later=for_later)
     # Those that belong to a class are a random sample of all that do.
     has_class = known.labels != NO_CLASS
     order = np.flatnonzero(has_class)[np.random.default_rng(settings.seed).permutation(np.count_nonzero(has_class))]
@@ -55,6 +59,9 @@ def certify(
         known.rows[order],
         digest_of(outputs),
         none_rows,
+        known.skipped,
+        logs[len(known.rows) :],
+        Reference.of(outputs) if for_later else None,
         groups=None if outputs.groups is None else outputs.groups[outputs.data_order()[known.rows[order]]],
     )
     if calibration.origin.none_labels or len(none_rows):
@@ -64,21 +71,21 @@ def certify(
             f" at a confidence of {settings.confidence:g}" if settings.confidence else ""
         )
         scope = " that belong to a class" * bool(len(none_rows))
-        warn(
-            f"{len(order):,} labels{scope} are too few for {asked}, so every set holds every class. "
-            f"Label at least {certificate.labels_for_rank(1, calibration.alpha):,} rows{scope}."
-        )
+        remedy = f"Label at least {certificate.labels_for_rank(1, calibration.alpha):,} rows{scope}."
+        if len(known.skipped):
+            asked, remedy = f"{asked} with {len(known.skipped):,} rows skipped", "Label those."
+        warn(f"{len(order):,} labels{scope} are too few for {asked}, so every set holds every class. {remedy}")
     return certificate
 
 
 def read_labelled(
-    calibration: CalibrationStats, outputs: Outputs, known: Known, *, for_later: bool = False
+    calibration: CalibrationStats, outputs: Outputs, rows: Ints, *, for_later: bool = False
 ) -> tuple[Survey, Floats]:
-    """The survey, and the labelled rows' log-probabilities.
+    """The survey, and the log-probabilities of the rows that were drawn, which are given in the data's order.
 
     Those rows must stand to the survey as the rows of the promise do: all inside it, or all outside.
     """
-    places = outputs.data_order()[known.rows]
+    places = outputs.data_order()[rows]
     logs = np.zeros((len(places), outputs.n_classes))
     if len(places):
         logs[np.argsort(places)] = np.concatenate(

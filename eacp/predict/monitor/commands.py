@@ -13,7 +13,18 @@ from eacp.predict.settings import PredictionSettings
 
 LABELS = 50
 # These have flags of their own. All else goes by --set.
-FLAGS = {"model", "calibration", "method", "alpha", "batch_size", "protocol", "seed", "device", "precision"}
+FLAGS = {
+    "model",
+    "model_version",
+    "calibration",
+    "method",
+    "alpha",
+    "batch_size",
+    "protocol",
+    "seed",
+    "device",
+    "precision",
+}
 SWITCHES = {"skip_unreadable", "allow_chance", "by_class", "by_group", "non_empty"}
 TRIAGE_FLAGS = {"max_error": "--max-error", "confidence": "--error-confidence"}
 

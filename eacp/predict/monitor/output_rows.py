@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from scipy.special import softmax
 
-from eacp.conformal.blocks import SUM_TOLERANCE
+from eacp.conformal.scale import SUM_TOLERANCE
 from eacp.data.saved import SavedSet
 from eacp.data.saved.arrays import ARRAY_SUFFIXES, read_arrays
 from eacp.data.saved.layout import find_layout, sums_to_one

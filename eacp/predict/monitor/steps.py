@@ -89,7 +89,7 @@ def take_step(
     if decided:
         metrics[ACCEPTED] = decided.accepted_share
     if shift := prediction.shift:
-        metrics |= {ESTIMATE: shift.estimated_coverage, "entropy_quantile": shift.splitcp.entropy_quantile}
+        metrics |= {ESTIMATE: shift.estimated_coverage, "entropy_quantile": prediction.entropy_quantile}
         if shift.is_unfamiliar is not None:
             metrics[UNFAMILIAR] = float(shift.is_unfamiliar)
     step = Step(max(ledger.numbers(), default=-1) + 1, time.time(), metrics)
