@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from eacp.plugins import register_adapter, register_dataset, register_rule
     from eacp.predict.predictor import Predictor, load_predictor
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Audit",

@@ -12,6 +12,7 @@ import numpy as np
 from eacp.conformal.arrays import Floats
 from eacp.conformal.outputs import Outputs
 from eacp.conformal.profile import Profile
+from eacp.conformal.ties import retie
 
 # The one fitted constant: the weights apply in full once the confidences are this far from calibration's.
 FULL_DISTANCE = 1 / 6
@@ -23,7 +24,7 @@ def class_weights(
     profile: Profile, outputs: Outputs, full_distance: float = FULL_DISTANCE, *, if_surer: bool = True
 ) -> Floats | None:
     """None where the model is as confident as it was; without ``if_surer``, also where it is more so."""
-    distance = _distance(profile.scores.confidence, outputs.summary.confidence, either_way=if_surer)
+    distance = _distance(*retie(profile.scores.confidence, outputs.summary.confidence), either_way=if_surer)
     strength = min(1, distance / full_distance)
     if not strength:
         return None

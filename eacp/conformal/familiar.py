@@ -12,8 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from eacp.conformal.arrays import Floats
-from eacp.conformal.blocks import TIE_TOLERANCE, Block
+from eacp.conformal.blocks import Block
 from eacp.conformal.outputs import BLOCK_ENTRIES, Outputs
+from eacp.conformal.ties import LAST_BITS, retie
 
 FALSE_ALARM_RATE = 0.001
 # Many rows would make the slightest change significant.
@@ -58,7 +59,8 @@ class Confidences(NamedTuple):
 
     def p_values(self) -> Floats:
         """Each row's rank among the calibration's and itself, least sure first, as a share. Ties count as below."""
-        no_surer = np.searchsorted(np.sort(self.at_calibration), self.now * (1 + TIE_TOLERANCE), side="right")
+        before, now = retie(self.at_calibration, self.now)
+        no_surer = np.searchsorted(np.sort(before), now + LAST_BITS, side="right")
         return (1 + no_surer) / (len(self.at_calibration) + 1)
 
 

@@ -7,12 +7,11 @@ import numpy as np
 from eacp.conformal.arrays import Floats, Ints
 from eacp.conformal.familiar import FALSE_ALARM_RATE, Familiar, familiar_of
 from eacp.conformal.outputs import Outputs
+from eacp.conformal.ties import retie
 
 MOST_ROWS, FEWEST_ROWS = 1000, 20
 # Many rows would make the slightest change significant. This share of them must have moved.
 LEAST_MOVED = 0.1
-# Coarser than float32, so that a tie stays one.
-DIGITS = 5
 
 
 class Reference(NamedTuple):
@@ -45,7 +44,7 @@ class Reference(NamedTuple):
             before, now = tops / tops.sum(axis=1, keepdims=True)
             if np.abs(before - now).sum() / 2 >= LEAST_MOVED and chi2_contingency(tops).pvalue < FALSE_ALARM_RATE:
                 return "the model now favours other classes"
-        sureness = ks_2samp(self.confidence.round(DIGITS), summary.confidence.round(DIGITS), method="asymp")
+        sureness = ks_2samp(*retie(self.confidence, summary.confidence), method="asymp")
         if sureness.statistic >= LEAST_MOVED and sureness.pvalue < FALSE_ALARM_RATE:
             return f"the model is now {'less' if sureness.statistic_sign < 0 else 'more'} sure of itself"
         return "they lie where those did not" if self.familiar and self.familiar.is_left_by(outputs) else None

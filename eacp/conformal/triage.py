@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from eacp.conformal.arrays import Floats, Ints, Mask
-from eacp.conformal.blocks import TIE_TOLERANCE, Block
+from eacp.conformal.blocks import Block
 from eacp.conformal.certificate import Certificate, Survey, state_conditions
 from eacp.conformal.classes import NO_CLASS
 from eacp.conformal.error_bounds import error_band, longest_safe_run, safe_cut
@@ -18,6 +18,7 @@ from eacp.conformal.outputs import Outputs
 from eacp.conformal.predicting import check_outputs, find_lapse, measure_shift, own_labels
 from eacp.conformal.rules.certified import FEWEST_MENDING, MOST_MENDING, likeliest_mending, read_labelled
 from eacp.conformal.stats import CalibrationStats
+from eacp.conformal.ties import retie
 from eacp.errors import InputError, warn
 
 # Of the labels, those that only mend. The others test, and then mend for the rows after them.
@@ -154,8 +155,7 @@ def _by_other_rows(
     calibration: CalibrationStats, labelled: Floats, is_wrong: Mask, new: Floats, limit: Limit
 ) -> tuple[Mask, str]:
     """By how sure labelled rows from the same distribution were. Of a few new rows, a share would say nothing."""
-    values, counts = np.unique(labelled.round(12), return_counts=True)
-    labelled, new = (_tied_to(values[counts > 1], each) for each in (labelled, new))
+    labelled, new = retie(labelled, new)
     if calibration.origin.none_labels or len(new) * limit.max_error < 2:
         cut = safe_cut(labelled, is_wrong, limit.max_error, limit.confidence)
         if cut == math.inf:
@@ -200,12 +200,6 @@ def surest_first(sureness: Floats) -> tuple[Ints, Mask]:
     sureness = sureness.round(12)
     order = np.argsort(-sureness, kind="stable")
     return order, np.diff(sureness[order], append=-np.inf) != 0
-
-
-def _tied_to(ties: Floats, sureness: Floats) -> Floats:
-    """With the values that float32 has moved off one of these put back on it. Others keep their finest differences."""
-    nearest = np.append(ties, np.inf)[np.searchsorted(ties, sureness - TIE_TOLERANCE)]
-    return np.where(nearest <= sureness + TIE_TOLERANCE, nearest, sureness)
 
 
 def _warn_of_nothing(testing: int, others: int, limit: Limit) -> None:

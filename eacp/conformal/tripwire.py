@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from eacp.conformal.arrays import Floats, Ints
-from eacp.conformal.blocks import Block, RowSummary
+from eacp.conformal.blocks import Block, RowSummary, pick
 from eacp.conformal.classes import NO_CLASS
 from eacp.conformal.evidence import Evidence
 from eacp.conformal.known import Known
@@ -44,8 +44,8 @@ def suspect_calibration(evidence: Evidence) -> str | None:
     outputs, predicted, labels = evidence.outputs, evidence.glance.predicted, evidence.labels
     # Another tool may have broken a tie for the top in another way.
     if len(others := np.flatnonzero(predicted != labels)[:MOST_TIES]):
-        errors = outputs.take(others)
-        if (errors.probability_of(labels[others]) < errors.summary.confidence).any():
+        values = np.concatenate([*outputs.take(others).read_chunks()])
+        if (pick(values, labels[others]) < values.max(axis=1)).any():
             return suspect_labels(predicted, labels, outputs.n_classes)
 
     def margins_of(block: Block) -> Floats:

@@ -76,7 +76,8 @@ class Calls:
         self.policy, self.is_prepared = other.policy, other.is_prepared
 
     def purpose(self) -> Purpose:
-        settings = {name: value for name, value in self.chosen.items() if name not in ("batch_size", "seed")}
+        of_one_call = ("batch_size", "seed", "confidence", "online_score")
+        settings = {name: value for name, value in self.chosen.items() if name not in of_one_call}
         sections = {"adaptation": self.engine.options["adaptation"]} if self.method.adapts else {}
         return Purpose(self.method.name, settings, sections)
 

@@ -158,6 +158,8 @@ class PredictionSettings(MethodSettings, _Subject):
         stats = read_calibration(file) if file else None
         method = parse_method(self.method or usual_method(stats, has_known=has_known, can_adapt=bool(self.model)))
         values: dict[str, Any] = {"method": method.name} | deepcopy(stats.purpose.sections if stats else {})
+        if stats and stats.origin.precision == "fp32":  # which every machine has
+            values["precision"] = "fp32"
         sections = {name: section for section in ("ecp", "raps", "rc") for name in dict(getattr(self, section))}
         for name, value in usual_settings(stats, method.rule).items():
             is_own = name in type(self).model_fields

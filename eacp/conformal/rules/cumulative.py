@@ -14,12 +14,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from eacp.conformal.arrays import Floats, Ints, Mask
-from eacp.conformal.blocks import TIE_TOLERANCE, Block, pick
+from eacp.conformal.blocks import Block, pick
 from eacp.conformal.outputs import Outputs
 from eacp.conformal.quantile import conformal_threshold
 from eacp.conformal.ranking import largest, likeliest
 from eacp.conformal.rules.base import Rule, RuleSettings, draw_lots
 from eacp.conformal.stats import CalibrationStats
+from eacp.conformal.ties import past_ties
 
 # Most sets end within so many classes, and then the others need no sorting.
 HEAD = 64
@@ -48,12 +49,12 @@ class TopClasses:
         np.cumsum(falling[:, :-1], axis=1, out=scores[:, 1:])
         scores += uniforms[:, None] * falling
         penalties = 0 if self.rank_penalties is None else self.rank_penalties[: falling.shape[1]]
-        sizes = np.count_nonzero(scores <= self.bound + TIE_TOLERANCE - penalties, axis=1)
+        sizes = np.count_nonzero(scores <= self.bound - penalties, axis=1)
         return sizes, pick(values, sizes - 1)
 
 
 def trust_the_model(calibration: CalibrationStats, outputs: Outputs, settings: RuleSettings) -> TopClasses:
-    return TopClasses(1 - calibration.alpha)
+    return TopClasses(past_ties(1 - calibration.alpha, calibration.scores.mass_above))
 
 
 def calibrate_bound(calibration: CalibrationStats, outputs: Outputs, settings: RuleSettings) -> TopClasses:
@@ -64,7 +65,7 @@ def calibrate_bound(calibration: CalibrationStats, outputs: Outputs, settings: R
     share, lots = draw_lots(calibration, outputs, settings.seed) if settings.randomise else (1, None)
     true = scores.mass_above + share * scores.probability + penalties(scores.rank)
     return TopClasses(
-        -conformal_threshold(-true, calibration.alpha, if_too_few=-np.inf),
+        past_ties(-conformal_threshold(-true, calibration.alpha, if_too_few=-np.inf), true),
         lots,
         penalties(np.arange(1.0, outputs.n_classes + 1)),
     )

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from eacp.conformal.arrays import Floats, Ints
-from eacp.conformal.blocks import Block, Threshold, places_of
+from eacp.conformal.blocks import TIE_TOLERANCE, Block, Threshold, places_of
 from eacp.conformal.outputs import Outputs
 from eacp.conformal.rules.base import Rule, RuleSettings
 from eacp.conformal.stats import CalibrationStats
@@ -48,6 +48,8 @@ def threshold_holding(level: float, outputs: Outputs, class_weights: Floats | No
     # Without weights, the classes below the first of these hold too little to be needed, and they are most.
     for least in (max(0.0, 1 - level) / outputs.n_classes, 0.0):
         held = np.cumsum(sum(outputs.map(partial(histogram, least))))
+        if not least and held[-1] < wanted <= held[-1] * (1 + TIE_TOLERANCE):  # all there is, but for float32
+            wanted = held[-1] * (1 - ROUNDING)
         crossing = int(np.searchsorted(held, wanted))
         if not least or (crossing < BINS and _floor_of(crossing) >= least):
             break

@@ -10,13 +10,15 @@ from eacp.conformal.outputs import Outputs
 from eacp.conformal.quantile import has_enough
 from eacp.conformal.rules.base import Rule, RuleSettings
 from eacp.conformal.stats import CalibrationStats
+from eacp.conformal.ties import retie
 
 
 def shift_level(calibration: CalibrationStats, outputs: Outputs, settings: RuleSettings) -> Threshold:
     scores, n = calibration.scores, calibration.n
     if not has_enough(n, calibration.alpha):
         return Threshold(0.0)
-    below = int(np.count_nonzero(scores.confidence < np.quantile(outputs.summary.confidence, calibration.alpha)))
+    before, now = retie(scores.confidence, outputs.summary.confidence)
+    below = int(np.count_nonzero(before < np.quantile(now, calibration.alpha)))
     place = min(max(1, below * (n + 1) // n), n) - 1
     return Threshold(float(np.partition(scores.probability, place)[place]))
 

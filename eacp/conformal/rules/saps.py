@@ -6,12 +6,13 @@ With U uniform for each row, the likeliest class scores U·p₁, and the class o
 import numpy as np
 
 from eacp.conformal.arrays import Floats, Mask
-from eacp.conformal.blocks import TIE_TOLERANCE, Block, Selector
+from eacp.conformal.blocks import Block, Selector
 from eacp.conformal.outputs import Outputs
 from eacp.conformal.quantile import conformal_threshold
 from eacp.conformal.ranking import likeliest
 from eacp.conformal.rules.base import Option, Rule, RuleSettings, draw_lots
 from eacp.conformal.stats import CalibrationStats
+from eacp.conformal.ties import past_ties
 
 WEIGHT = Option("saps_weight", 0.2)
 
@@ -24,7 +25,7 @@ def calibrate_bound(calibration: CalibrationStats, outputs: Outputs, settings: R
     if settings.randomise:
         old_lots, lots = draw_lots(calibration, outputs, settings.seed)
     true = score(calibration.scores.rank, calibration.scores.confidence, old_lots)
-    bound = -conformal_threshold(-true, calibration.alpha, if_too_few=-np.inf) + TIE_TOLERANCE
+    bound = past_ties(-conformal_threshold(-true, calibration.alpha, if_too_few=-np.inf), true)
     ranks, tops = np.arange(1.0, outputs.n_classes + 1), outputs.summary.confidence
     # The others score above the bound, whatever the row.
     ranks = ranks[(ranks - 3) * settings[WEIGHT] <= bound]

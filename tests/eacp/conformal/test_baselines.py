@@ -47,7 +47,9 @@ def test_short_and_long_sets_among_many_tied_classes_follow_the_definition(seed,
     order = np.argsort(-logits, axis=1, kind="stable")
     falling = np.take_along_axis(softmax(logits, axis=1), order, axis=1)
     wanted = np.take_along_axis(falling.cumsum(axis=1) - falling <= 1 - alpha, order.argsort(axis=1), axis=1)
-    assert np.array_equal(eacp.calibrate(logits, order[:, 0], alpha).predict(logits, "naive").mask, wanted)
+    assert np.array_equal(
+        eacp.calibrate(logits, order[:, 0], alpha, allow_chance=True).predict(logits, "naive").mask, wanted
+    )
 
 
 def test_aps_covers_sure_and_unsure_rows_alike_even_one_at_a_time():

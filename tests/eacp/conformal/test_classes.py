@@ -139,10 +139,11 @@ def test_numbers_beside_logits_are_refused_until_the_classes_are_listed(labels, 
     assert np.array_equal(eacp.calibrate(frame, labels, classes=ANIMALS).predict(NEW, "splitcp").mask, WANTED)
 
 
-def test_a_class_without_rows_stays_a_class():
+def test_a_column_of_logits_that_no_label_names_must_be_listed_as_a_class():
     kept = NAMED != "dog"
-    with pytest.warns(eacp.EacpWarning, match="no row has the label 'dog'"):
-        assert eacp.calibrate(FRAME[kept], NAMED[kept]).classes == ANIMALS
+    with pytest.raises(eacp.InputError, match=r"no row has the label 'dog'.*classes="):
+        eacp.calibrate(FRAME[kept], NAMED[kept])
+    assert eacp.calibrate(FRAME[kept], NAMED[kept], classes=ANIMALS).classes == ANIMALS
 
 
 @pytest.mark.parametrize(

@@ -79,7 +79,7 @@ def test_it_cannot_tell_from_too_few_rows_or_a_file_without_landmarks(tmp_path):
     )
     older = eacp.load_calibration(path)
     assert older.is_unfamiliar(9 * logits) is None
-    assert "cannot tell" in measure_shift(older._stats, as_outputs(9 * logits, False)).describe()
+    assert "cannot tell" in str(measure_shift(older._stats, as_outputs(9 * logits, False)))
 
 
 @pytest.mark.parametrize(
@@ -101,7 +101,7 @@ def test_the_words_follow_both_signs():
     calibration = eacp.calibrate(*draw(rng, 1000, 10))
 
     def words(logits):
-        return measure_shift(calibration._stats, as_outputs(logits, False)).describe()
+        return str(measure_shift(calibration._stats, as_outputs(logits, False)))
 
     clean = draw(rng, 500, 10)[0]
     assert "no sign of shift in the model's outputs" in words(clean)

@@ -9,7 +9,7 @@ from scipy.special import entr, softmax
 
 import eacp
 from eacp.conformal.arrays import Allowance
-from eacp.conformal.blocks import ROUGH_ERROR, Block, RowSummary
+from eacp.conformal.blocks import ROUGH_ERROR, TIE_TOLERANCE, Block, RowSummary
 
 
 def draw(seed, n=400, n_classes=60, spread=3):
@@ -31,13 +31,16 @@ def test_rows_within_rounding_of_the_threshold_get_the_sets_of_float64(seed, as_
     row = softmax(row) if as_probabilities else row
     given, test, labels = jitter(row, 499, seed), jitter(row, 2000, seed + 100), np.full(499, np.argsort(row)[-5])
 
+    # To the edge of what counts as a tie.
+    test[:, labels[0]] -= np.float32(TIE_TOLERANCE) * (test[:, labels[0]] if as_probabilities else 1)
+
     def exact(values):
         return values.astype(np.float64) if as_probabilities else softmax(values.astype(np.float64), axis=1)
 
     calibration = eacp.calibrate(given, labels, 0.5, probabilities=as_probabilities, allow_chance=True)
     threshold = np.sort(exact(given)[:, labels[0]])[249]
     assert calibration.threshold == pytest.approx(threshold, rel=1e-14, abs=0)
-    expected = exact(test) >= threshold * (1 - 1e-13)
+    expected = exact(test) >= threshold * (1 - TIE_TOLERANCE)
     assert 0.2 < expected[:, labels[0]].mean() < 0.8
     assert np.array_equal(calibration.predict(test, "splitcp").mask, expected)
 

@@ -105,7 +105,7 @@ def test_known_labels_mend_the_predictions_of_a_model_that_swaps_classes():
     assert not is_broken(decisions, names, known, 0.1)
     assert all(decisions.accepted[row] and decisions.prediction[row] == name for row, name in known.items())
     assert decisions.is_guarantee
-    assert "under any shift" in decisions.basis
+    assert "whatever the shift" in decisions.basis
     assert str(decisions).startswith(f"Of 350 unlabelled rows, {(~decisions.accepted).sum()} need review")
     assert decisions.sets.guarantee
 
@@ -126,10 +126,12 @@ def test_without_labels_the_limit_holds_if_nothing_has_shifted_and_says_so():
     assert (decisions.prediction == logits[new].argmax(axis=1)).all()
 
 
-def test_without_labels_a_shift_is_warned_of():
+def test_without_labels_nothing_is_accepted_where_a_shift_shows():
     calibration = eacp.calibrate(*task(500, strength=2.5))
-    with pytest.warns(eacp.EacpWarning, match="the limit on errors may not hold"):
-        calibration.triage(task(300, seed=1, strength=0.7)[0])
+    with pytest.warns(eacp.EacpWarning, match="The outputs show shift"):
+        decisions = calibration.triage(task(300, seed=1, strength=0.7)[0])
+    assert not decisions.accepted.any()
+    assert not decisions.is_guarantee
 
 
 def test_single_rows_share_one_cut():

@@ -2,6 +2,7 @@ import re
 
 import numpy as np
 import pytest
+from scipy.special import softmax
 
 import eacp
 from eacp.conformal.tripwire import suspect_labels
@@ -60,9 +61,9 @@ def outputs_and_labels(n_classes=100):
         (lambda labels: 99 - labels, "another class order"),
     ],
 )
-def test_calibrating_in_python_warns_of_wrong_labels_and_only_of_those(renumber, cause):
+def test_calibrating_in_python_refuses_a_usual_mistake_and_warns_of_chance(renumber, cause):
     logits, labels = outputs_and_labels()
-    with pytest.warns(eacp.EacpWarning, match=f"{cause}.*allow_chance=True"):
+    with pytest.raises(eacp.EacpWarning if "order" in cause else eacp.InputError, match=f"{cause}.*allow_chance=True"):
         eacp.calibrate(logits, renumber(labels))
     eacp.calibrate(logits, renumber(labels), allow_chance=True)
     eacp.calibrate(logits, labels)
@@ -74,3 +75,44 @@ def test_test_labels_draw_a_warning_where_a_usual_mistake_explains_them():
     with pytest.warns(eacp.EacpWarning, match="count from 1"):
         sets.coverage(np.minimum(labels + 1, 99))
     assert sets.coverage(99 - labels) < 0.05  # as a harsh shift could make it
+
+
+def noisy(n, n_classes=3, lift=1.3, seed=0):
+    rng = np.random.default_rng(seed)
+    labels = rng.integers(n_classes, size=n)
+    return rng.normal(size=(n, n_classes)) + lift * np.eye(n_classes)[labels], labels
+
+
+@pytest.mark.parametrize("n_classes", [2, 3, 50])
+@pytest.mark.parametrize("temperature", [0.2, 1, 20])
+def test_the_models_own_predictions_do_not_calibrate(n_classes, temperature):
+    logits = noisy(400, n_classes)[0] / temperature
+    with pytest.raises(eacp.InputError, match="its own predictions"):
+        eacp.calibrate(logits, logits.argmax(axis=1))
+
+
+def test_predictions_are_caught_though_another_tool_broke_the_ties():
+    votes = np.random.default_rng(0).multinomial(30, softmax(noisy(400)[0], axis=1)) / 30
+    with pytest.raises(eacp.InputError, match="its own predictions"):
+        eacp.calibrate(votes, 2 - votes[:, ::-1].argmax(axis=1))
+
+
+@pytest.mark.parametrize("temperature", [1, 100])
+def test_a_model_that_is_always_right_calibrates_however_modest_it_is(temperature):
+    logits, labels = noisy(2000, lift=9)
+    assert (logits.argmax(axis=1) == labels).all()
+    assert eacp.calibrate(logits / temperature, labels).n == 2000
+
+
+def test_the_models_own_predictions_neither_certify_nor_audit():
+    calibration, (logits, _) = eacp.calibrate(*noisy(400)), noisy(400, seed=1)
+    sets = calibration.predict(logits)
+    known = {row: logits[row].argmax() for row in sets.sample(50)}
+    for use in (calibration.predict, calibration.certify, calibration.triage, lambda _, known: sets.audit(known)):
+        with pytest.raises(eacp.InputError, match="its own predictions"):
+            use(logits, known=known)
+
+
+def test_true_labels_of_easier_rows_certify_though_the_model_gets_them_all():
+    logits, labels = noisy(400, lift=9, seed=1)
+    assert eacp.calibrate(*noisy(400)).predict(logits, known=dict(enumerate(labels[:50]))).guarantee
