@@ -23,6 +23,9 @@ from eacp.predict.engines import ModelEngine
 from eacp.predict.method import Method
 from eacp.predict.policy import Policy, Prediction, Window, fewest_rows
 
+# With fewer rows, luck alone often gives a sign of shift.
+FEWEST_TO_WARN = 64
+
 
 class Turns:
     """A lock that does not keep its owner from being copied or pickled."""
@@ -59,7 +62,7 @@ class Calls:
     def reset(self) -> None:
         self._window, self._small_calls = Window(0, 0), 0
         self._shift: Shift | None = None
-        self._rows_since_shift = 0
+        self._rows_since_shift, self._is_shift_said = 0, False
         if self.policy:
             self.policy.said.clear()
 
@@ -121,9 +124,11 @@ class Calls:
         if frozen is None or frozen.n_rows < fewest:
             return None
         if self._rows_since_shift >= fewest:
-            is_said = found.is_small and self._shift and self._shift.has_signs
             self._shift, self._rows_since_shift = measure_shift(policy.calibration, frozen), 0
-            if self._shift.has_signs and not (is_said or policy.method.rule.uses_known):
+            was_said = self._is_shift_said and found.is_small
+            self._is_shift_said = self._shift.has_signs and frozen.n_rows >= FEWEST_TO_WARN
+            # A certificate was made for a shift, and says itself when the rows leave it.
+            if self._is_shift_said and not (was_said or policy.method.rule.uses_known):
                 warn(f"{self._shift} Only labels can show whether these sets hold: audit a sample() of them.")
         return self._shift
 

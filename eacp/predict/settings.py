@@ -117,7 +117,7 @@ class _Subject(Schema):
     model: Name | None = Field(None, description="Such as timm:resnet18.a1_in1k; see 'eacp ls models'.")
     calibration: OneDataName = Field(description="Labelled data without shift, or a file from 'eacp calibrate'.")
     method: MethodName = Field(
-        "",
+        "auto",
         description="Empty: certified if there are labels for it, else what the calibration was made for, else auto.",
         json_schema_extra=lambda field: field.__delitem__("default"),  # or the form would send it
     )
@@ -135,7 +135,7 @@ class PredictionSettings(MethodSettings, _Subject):
 
     @model_validator(mode="after")
     def _refuse_labelled_rules(self) -> Self:
-        if self.method and parse_method(self.method).sees_labels:
+        if parse_method(self.method).sees_labels:
             raise InputError(f"'{self.method}' needs test labels. Use it in 'eacp run', or choose another method.")
         return self
 
@@ -156,7 +156,8 @@ class PredictionSettings(MethodSettings, _Subject):
         """
         file = DataSource(self.calibration).calibration_file()
         stats = read_calibration(file) if file else None
-        method = parse_method(self.method or usual_method(stats, has_known=has_known, can_adapt=bool(self.model)))
+        usual = usual_method(stats, has_known=has_known, can_adapt=bool(self.model))
+        method = parse_method(self.method if "method" in self.model_fields_set else usual)
         values: dict[str, Any] = {"method": method.name} | deepcopy(stats.purpose.sections if stats else {})
         if stats and stats.origin.precision == "fp32":  # which every machine has
             values["precision"] = "fp32"

@@ -83,7 +83,8 @@ def monitor(
             check_monitor_at_hand(settings)
             # Only what was typed, so that each run follows the calibration as it then is.
             typed = options.typed_settings(MonitorSettings, context.params)
-            parameters = {"settings": typed.anchored().model_dump(mode="json", exclude_defaults=True)}
+            given = typed.anchored().model_dump(mode="json", exclude_defaults=True)
+            parameters = {"settings": given | typed.model_dump(include={"method"}, exclude_unset=True)}
             add_schedule("monitor", schedule_name or settings.path.name, parameters, parse_timing(cron, timezone))
             return
         if timezone or schedule_name:

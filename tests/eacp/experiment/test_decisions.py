@@ -9,6 +9,7 @@ from rich.console import Console
 from scipy.special import softmax
 
 import eacp
+from eacp.conformal.drawing import draw_rows
 from eacp.conformal.rules.base import RuleSettings
 from eacp.conformal.triage import Limit
 from eacp.data.sources import DataSource
@@ -74,21 +75,29 @@ def test_no_cut_falls_among_rows_that_are_equally_sure(run, order):
     assert [line.get_linestyle() for line in panel_of(findings).lines] == ["-", "--", "--"]
 
 
-@pytest.mark.filterwarnings("ignore:.*the limit on errors may not hold")
+def test_triage_without_labels_accepts_nothing_of_a_shift_that_shows(run):
+    findings = run(["splitcp"], limit=Limit(0.1, 0.8))
+    assert findings.results[0].row()["accepted_share"] == 0
+    assert all("(shifted)" in text for text in (printed(findings), render_page(findings)))
+
+
 def test_triage_without_labels_is_what_a_caller_gets(run):
-    findings = run(["splitcp", "auto"], limit=Limit(0.1, 0.8))
-    decisions = eacp.calibrate(*CLEAN).triage(NEW[0], max_error=0.1, confidence=0.8)
-    error = np.mean((decisions.prediction != NEW[1])[decisions.accepted])
+    """The outputs are as at calibration, but a fifth of the labels have changed."""
+    logits, labels = draw(2, 300, lift=3)
+    labels[:60] = (labels[:60] + 1) % 4
+    findings = run(["splitcp", "auto"], new=(logits, labels), limit=Limit(0.1, 0.8))
+    decisions = eacp.calibrate(*CLEAN).triage(logits, max_error=0.1, confidence=0.8)
+    error = np.mean((decisions.prediction != labels)[decisions.accepted])
     assert error > 0.1
     for row in (result.row() for result in findings.results):
         assert (row["accepted_share"], row["accepted_error"]) == pytest.approx((decisions.accepted.mean(), error))
         assert (row["max_error"], row["error_confidence"], row["over_limit_share"]) == (0.1, 0.8, None)
     for text in (printed(findings), render_page(findings)):
-        assert all(said in text for said in (f"{error:.3f} (over)", "only if nothing has shifted", "(shifted)"))
+        assert all(said in text for said in (f"{error:.3f} (over)", "only if nothing has shifted"))
     _, point, limit = panel_of(findings).lines
     assert (*point.get_xydata()[0], limit.get_ydata()[0]) == pytest.approx((decisions.accepted.mean(), error, 0.1))
 
-    unlabelled = run(["splitcp"], new=NEW[:1], limit=Limit(0.1, 0.8))
+    unlabelled = run(["splitcp"], new=(logits,), limit=Limit(0.1, 0.8))
     row = unlabelled.results[0].row()
     assert (row["accepted_share"], row["accepted_error"]) == (decisions.accepted.mean(), None)
     assert "unknown" in printed(unlabelled)
@@ -99,7 +108,7 @@ def test_triage_with_a_budget_is_measured_on_the_other_rows_of_each_draw(run):
     assert [row["budget"] for row in findings.studies["triage"]] == [0, 30, 60]
     calibration, counts = eacp.calibrate(*CLEAN), []
     for seed in range(6):
-        known = {row: NEW[1][row] for row in calibration.predict(NEW[0]).sample(60, seed)}
+        known = {row: NEW[1][row] for row in draw_rows(300, 60, seed)}
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Nothing can be accepted")
             decisions = calibration.triage(NEW[0], max_error=0.2, confidence=0.3, known=known)
@@ -147,8 +156,7 @@ def test_draws_halves_and_studies_warn_of_no_shortage(run):
     plain = [row["mean_size"] for row in findings.studies["temperature"] if row["temperature"] == 1]
     assert plain == pytest.approx([each.metrics["mean_size"] for each in findings.results if not each.cell.budget])
 
-    sets = eacp.calibrate(*CLEAN).predict(NEW[0])
-    counts = np.array([np.bincount(NEW[1][sets.sample(30, seed)], minlength=4) for seed in range(20)])
+    counts = np.array([np.bincount(NEW[1][draw_rows(300, 30, seed)], minlength=4) for seed in range(20)])
     assert findings.results[2].metrics["n_without_own_threshold"] == pytest.approx((counts < 9).sum(axis=1).mean())
     assert printed(findings).count("too few labels") == 1
 

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import eacp
+from eacp.conformal.drawing import draw_rows
 from eacp.conformal.rules.base import RuleSettings
 from eacp.data.sources import DataSource
 from eacp.data.tables.columns import TableSettings
@@ -44,7 +45,7 @@ def test_each_class_and_group_has_the_figures_of_its_own_rows(method, choices, r
     calibration = eacp.calibrate(*rows(200, 0)[:2], none_labels=-1)
     masks, counted = [], np.tile(labels >= 0, (choices.get("draws", 1), 1))
     for seed in range(len(counted)):
-        drawn = calibration.predict(logits).sample(50, seed) if method == "certified" else []
+        drawn = draw_rows(200, 50, seed) if method == "certified" else []
         masks.append(calibration.predict(logits, method, known={row: labels[row] for row in drawn} or None).mask)
         counted[seed, drawn] = False
     covered, sizes = np.array(masks)[:, range(200), labels], np.sum(masks, axis=2)

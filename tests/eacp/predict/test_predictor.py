@@ -54,11 +54,11 @@ def test_the_callers_model_and_inputs_are_unchanged(make_network, images, labels
 @pytest.mark.parametrize("predict", ["after_step", "before_step", "after_pass"])
 def test_each_call_adapts_from_fresh_weights_even_without_gradients(make_network, images, labels, predict):
     settings = {"learning_rate": 0.05, "predict": predict}
-    predictor = eacp.Predictor(make_network(), adaptation=settings).calibrate(images, labels)
+    predictor = eacp.Predictor(make_network(), "eacp2", adaptation=settings).calibrate(images, labels)
     first = predictor.predict(images)
     with torch.inference_mode():
         assert predictor.predict(images.clone()).entropy_quantile == first.entropy_quantile
-    still = eacp.Predictor(make_network(), adaptation={"learning_rate": 0}).calibrate(images, labels)
+    still = eacp.Predictor(make_network(), "eacp2", adaptation={"learning_rate": 0}).calibrate(images, labels)
     assert still.predict(images).entropy_quantile != first.entropy_quantile
 
 
@@ -97,7 +97,9 @@ def test_misuse_is_explained(make_network, images, labels):
     with pytest.raises(eacp.InputError, match=r"shape \(3, 24, 48\).*torch.stack"):
         predictor.predict(list(images))
     with pytest.raises(eacp.InputError, match="no batch, layer or group norm"):
-        eacp.Predictor(nn.Linear(3, 3))
+        eacp.Predictor(nn.Linear(3, 3), "eacp2")
+    with pytest.raises(eacp.InputError, match="the default does not"):
+        eacp.Predictor(make_network(), adaptation={"learning_rate": 0.1})
     with pytest.raises(eacp.InputError, match="needs test labels"):
         eacp.Predictor(make_network(), "oracle")
     with pytest.raises(eacp.InputError, match="row of logits"):
@@ -112,7 +114,7 @@ def test_single_inputs_are_judged_with_the_window_before_them():
     predictor = eacp.Predictor(nn.Identity(), "ecp2", window=32).calibrate(logits[:500], labels[:500])
     with pytest.warns(eacp.EacpWarning, match="needs 20 inputs") as caught:
         masks = [predictor.predict(logits[row : row + 1]).mask for row in range(500, 700)]
-    assert len(caught) == 1
+    assert len(caught) == 1  # a window of 32 is too short to warn of shift
     for row, mask in enumerate(masks, 500):
         recent = probabilities[max(500, row - 31) : row + 1]
         scale = np.quantile(entropy(recent, axis=1), 0.9) ** 2 if len(recent) >= 20 else 1
@@ -129,7 +131,9 @@ def test_single_inputs_are_judged_with_the_window_before_them():
 
 def test_single_inputs_draw_their_own_lots():
     logits = np.random.default_rng(0).normal(size=(200, 5))
-    predictor = eacp.Predictor(nn.Identity(), "aps", alpha=0.5).calibrate(logits, logits.argmax(axis=1))
+    predictor = eacp.Predictor(nn.Identity(), "aps", alpha=0.5).calibrate(
+        logits, logits.argmax(axis=1), allow_chance=True
+    )
     assert {predictor.predict(logits[:1]).mean_size for _ in range(30)} == {0, 1}
 
 

@@ -131,6 +131,7 @@ def test_a_stream_hears_of_a_pooled_class_once(window):
     predictor = eacp.Predictor(Given(), "splitcp", by_class=True, window=window).calibrate(OLD[rows], LABELS[rows])
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
+        warnings.filterwarnings("ignore", "Shift")
         for row in range(30):
             predictor.predict(NEW[[row]])
         assert ["too few labels" in str(each.message) for each in caught] == [True]

@@ -163,7 +163,7 @@ def test_names_may_replace_a_plain_count_but_not_contradict_the_model(model):
         eacp.Predictor(LogisticRegression().fit(X, Y + 1)).calibrate(X, Y + 1, classes=NAMES)
     with pytest.raises(eacp.InputError, match="3 classes, not 2"):
         eacp.Predictor(LogisticRegression().fit(X, Y > 0)).calibration = counted.calibration
-    with pytest.raises(eacp.InputError, match="probabilities as logits"):
+    with pytest.raises(eacp.InputError, match="read them as logits"):
         counted.calibration = eacp.calibrate(model.predict_proba(X), Y, probabilities=False)
 
 
@@ -255,9 +255,9 @@ def test_rows_go_by_the_inputs_index_or_by_position(model, index):
 def test_keys_that_could_be_either_are_never_read_silently(model):
     predictor = eacp.Predictor(model, "certified").calibrate(X[HELD], NAMES[Y[HELD]])
     inputs, labels = (pd.DataFrame(X[NEW], INDEXES["shuffled"]), pd.Series(NAMES[Y[NEW]], INDEXES["shuffled"]))
-    for known, reading in [(labels.iloc[:30], "the index"), (dict(enumerate(labels.iloc[:30])), "positions")]:
-        with pytest.warns(eacp.EacpWarning, match=f"read as {reading}"):
-            assert names_of(predictor.predict(inputs, known=known))[:30] == [[label] for label in labels.iloc[:30]]
+    for known in (labels.iloc[:30], dict(enumerate(labels.iloc[:30]))):
+        with pytest.raises(eacp.InputError, match="could be positions or the inputs' index"):
+            predictor.predict(inputs, known=known)
     for index, keys, problem in [
         (range(1, 201), range(30), "row 0, which the inputs' index lacks"),
         (np.arange(200) // 2, range(30), "row 0, which the inputs' index has more than once"),
@@ -316,21 +316,70 @@ def test_texts_for_a_bare_network_are_sent_to_a_pipeline():
         eacp.Predictor(torch.nn.Linear(3, 3), "auto").calibrate(TEXTS[HELD], Y[HELD])
 
 
-def test_labels_in_another_order_than_the_index_get_a_warning():
+def test_a_series_goes_with_a_table_by_index_or_is_refused():
     table, labels = TABLE.set_axis(TABLE.index + 1), pd.Series(Y, TABLE.index + 1)
     model = LogisticRegression().fit(table[FIT], Y[FIT])
     held, its_labels = table[HELD].sample(frac=1, random_state=0), labels[HELD]
     outputs = pd.DataFrame(model.predict_proba(held), held.index)
     sets = eacp.Predictor(model).calibrate(held, its_labels.loc[held.index]).predict(held)
+    in_order = its_labels.loc[held.index]
     for takes_labels in (
-        lambda given: eacp.Predictor(model).calibrate(held, given),
-        lambda given: eacp.calibrate(outputs, given, probabilities=True),
+        lambda given: eacp.Predictor(model).calibrate(held, given).calibration.threshold,
+        lambda given: eacp.calibrate(outputs, given).threshold,
+        lambda given: sets.coverage_table(in_order, groups=given),
         sets.coverage,
     ):
-        with pytest.warns(eacp.EacpWarning, match="index in another order"):
-            takes_labels(its_labels)
-        takes_labels(its_labels.loc[held.index])
-        takes_labels(its_labels.loc[held.index].reset_index(drop=True))
+        wanted = takes_labels(in_order.to_numpy())
+        for given in (its_labels, labels, in_order, in_order.reset_index(drop=True)):
+            assert takes_labels(given) == wanted
+        with pytest.raises(eacp.InputError, match="another index"):
+            takes_labels(its_labels.set_axis(its_labels.index + 5))
+    # New outputs are numbered in order, whether or not their rows were shuffled.
+    with pytest.raises(eacp.InputError, match="another index"):
+        eacp.calibrate(outputs.reset_index(drop=True), in_order.set_axis(in_order.index - 201))
+
+
+class ByPosition:
+    """As LightGBM reads a table."""
+
+    def __init__(self, model):
+        self.model, self.classes_ = model, model.classes_
+
+    def predict_proba(self, table):
+        return self.model.predict_proba(np.asarray(table))
+
+
+@pytest.mark.parametrize("kind", [pd.DataFrame, lambda table: pl.DataFrame(table.to_dict("list"))])
+def test_features_go_by_the_names_that_they_had_at_calibration(model, kind, tmp_path):
+    first = eacp.Predictor(ByPosition(model)).calibrate(kind(TABLE[HELD]), NAMES[Y[HELD]])
+    first.calibration.save(tmp_path / "saved.json")
+    (later := eacp.Predictor(ByPosition(model), "splitcp")).calibration = eacp.load_calibration(tmp_path / "saved.json")
+    for table in (TABLE[NEW][["c", "a", "b"]], TABLE[NEW].assign(id=7)[["id", "b", "a", "c"]]):
+        assert names_of(later.predict(kind(table))) == split_sets(model, X[HELD], NAMES[Y[HELD]], X[NEW])
+    with pytest.raises(eacp.InputError, match="columns b, c, d, but at calibration they had a, b, c"):
+        later.predict(kind(TABLE[NEW].set_axis(["b", "c", "d"], axis=1)))
+
+
+class OneAgainstAll:
+    """As LightGBM's multiclassova, whose rows do not sum to 1."""
+
+    classes_ = np.arange(3)
+
+    def __init__(self):
+        self.models = [LogisticRegression().fit(X[FIT], Y[FIT] == each) for each in self.classes_]
+
+    def predict_proba(self, rows):
+        return np.column_stack([model.predict_proba(rows)[:, 1] for model in self.models])
+
+    def predict(self, rows):
+        return self.predict_proba(rows).argmax(axis=1)
+
+
+def test_one_against_all_gives_the_sets_of_its_scaled_scores():
+    predictor = eacp.Predictor(OneAgainstAll(), "splitcp").calibrate(X[HELD], Y[HELD])
+    wanted = split_sets(OneVsRestClassifier(LogisticRegression()).fit(X[FIT], Y[FIT]), X[HELD], Y[HELD], X[NEW])
+    assert names_of(predictor.predict(X[NEW])) == wanted
+    assert [predictor.predict(X[NEW][[row]]).names(0) for row in range(200)] == wanted
 
 
 @pytest.mark.parametrize("has_ids", [False, True])

@@ -27,7 +27,7 @@ def test_p_values_compare_the_frozen_model_with_itself(world, method, count, win
     model, inputs, labels = world
     predictor = eacp.Predictor(model, method, window=window)
     with pytest.warns(UserWarning, match="Left out 50 of the 200"):
-        predictor.calibrate(inputs, labels, none_labels=[-1])
+        predictor.calibrate(inputs, labels, none_labels=[-1], allow_chance=True)
     new = 2 * torch.randn(count, 4) + 1
     with torch.no_grad():
         before, now = (model(each).double().softmax(1).amax(1).numpy() for each in (inputs[labels >= 0], new))
