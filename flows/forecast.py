@@ -8,7 +8,7 @@ from typing import NamedTuple
 from eacp.data.download.archive import Archive
 from eacp.data.inputs import InputSet
 from eacp.data.saved import SavedSet
-from eacp.data.selection import choose_rows, narrow
+from eacp.data.selection import choose_rows, keep_apart, narrow
 from eacp.data.sources import DataSource
 from eacp.data.streams import StreamSource
 from eacp.errors import NeedsAccountError
@@ -44,17 +44,27 @@ class Forecast:
             self.n_results += (
                 len(group.model_names) * len(group.shift_names) * len(group.request(group.methods).cells("", ""))
             )
-            listings = {source.name: self._look_at(source, group) for source in group.sources}
+            listings: dict[str, InputSet | SavedSet | None] = {}
+            for source in group.sources:  # the calibration comes first
+                listings[source.name] = self._look_at(source, group, listings.get(group.calibration))
             self._add_passes(group, listings)
 
-    def _look_at(self, source: DataSource | StreamSource, experiment: Experiment) -> InputSet | SavedSet | None:
+    def _look_at(
+        self, source: DataSource | StreamSource, experiment: Experiment, calibration: InputSet | SavedSet | None
+    ) -> InputSet | SavedSet | None:
         if [piece for piece in source.pieces if not self._is_here(piece)]:
             return None
         listing = source.read(experiment.tables)
-        count = len(narrow(listing, experiment.limit, experiment.seed))
-        state = f"{count:,} {listing.noun}s, {'with' if listing.labels else 'without'} labels"
+        rows, shared = narrow(listing, experiment.limit, experiment.seed), 0
+        if source.name == experiment.calibration and source.name in experiment.shift_names:
+            keep_apart(rows, rows, experiment.protocol)
+        if calibration:
+            rows, shared = keep_apart(rows, narrow(calibration, experiment.limit, experiment.seed), experiment.protocol)
+        state = f"{len(rows):,} {listing.noun}s, {'with' if listing.labels else 'without'} labels"
         if listing.labels and listing.labelled_by_folder and not all(piece.parsed.part for piece in source.pieces):
             state += f" if folders such as '{listing.labels[0]}' are the model's classes"
+        if shared:
+            state += f"; {shared:,} {'of them' if experiment.protocol == 'authors' else 'more'} are calibration data"
         owner = f"{experiment.models[0]}: " if experiment.models and not experiment.networks else ""
         self.data[owner + source.name] = state
         return listing
@@ -76,7 +86,10 @@ class Forecast:
             """Reads every image the first time, so only where the answer may be yes."""
             if name not in pinned and (listing := listings.get(name)):
                 choices = {"skip_unreadable": experiment.skip_unreadable, "mask_classes": experiment.mask_classes}
-                pinned[name] = DataRef.of(choose_rows(listing, experiment.limit, experiment.seed, **choices))
+                rows = choose_rows(listing, experiment.limit, experiment.seed, **choices)
+                if name != experiment.calibration and (clean := pin(experiment.calibration)):
+                    rows, _ = keep_apart(rows, clean.listing(), experiment.protocol)
+                pinned[name] = DataRef.of(rows)
             return pinned.get(name)
 
         recipes = [overview.description.recipe for overview in survey() if overview.description]

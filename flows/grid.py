@@ -19,12 +19,14 @@ from eacp.inference.references import DataRef, ModelRef
 from eacp.inference.sampling import sample_rows
 from eacp.models.hardware import announce
 from eacp.predict.calibrations import CalibrationPasses, SavedCalibration
+from eacp.report.answer import answers_as_markdown
 from eacp.report.decisions import decision_markdown
 from eacp.report.tables.results import main_tables
 from flows.at_hand import naming_model, refuse_undividable
 from flows.download import download_missing
 from flows.experiment import Experiment
 from flows.outcome import IncompleteRunError, Outcome, failed_results, refuse_unknowable_floor
+from flows.predict_words import predict_words
 from flows.preflight import preflight, refuse_unobtainable
 from tasks.compute import adapt, cache_logits, calibrate, evaluate_methods
 from tasks.dashboard import Meter, as_code, flow_run_address, show_link, show_markdown
@@ -48,6 +50,8 @@ class Inputs:
     failures: dict[str, str]
     """Why a model or shift could not be downloaded, by its name."""
     saved_calibration: SavedCalibration | None
+    overlaps: dict[str, int]
+    """How many calibration rows a shift had."""
 
 
 def gather_inputs(experiment: Experiment) -> Inputs:
@@ -85,9 +89,10 @@ def gather_inputs(experiment: Experiment) -> Inputs:
 
     choices = (experiment.limit, experiment.seed, experiment.skip_unreadable, experiment.mask_classes)
     data = {name: fingerprint(listed, *choices) for name, listed in data.items()}
-    if not saved:
-        check_overlap(data[experiment.calibration], [data[name] for name in shifts])
-    return Inputs(models, data, failures, saved)
+    tests = [data[name] for name in shifts]
+    overlaps = {} if saved else check_overlap(data[experiment.calibration], tests, experiment.protocol)
+    data |= {name: rest for name, (rest, _) in overlaps.items()}
+    return Inputs(models, data, failures, saved, {name: count for name, (_, count) in overlaps.items()})
 
 
 @dataclass
@@ -130,7 +135,7 @@ class ModelWork:
                 self._calibrations[FROZEN], self._calibrations.get(adapter)
             )
             request = experiment.request(methods, experiment.examples if self._is_illustrated(shift) else 0)
-            request = replace(request, match=self.matches.get(shift))
+            request = replace(request, match=self.matches.get(shift), n_overlap=self.inputs.overlaps.get(shift, 0))
             try:
                 cached = self._frozen_pass(shift) if adapter == FROZEN else self._cache(self._plan(shift, adapter))
                 is_compared = may_hurt(adapter) or (request.limit and adapter != FROZEN)
@@ -180,13 +185,13 @@ class ModelWork:
 
 
 def run_grid(experiment: Experiment) -> Outcome:
-    asked, experiment = experiment.device, preflight(experiment, here=not ray_address())
+    asked, experiment = experiment, preflight(experiment, here=not ray_address())
     refuse_unobtainable(experiment)
     with open_workers(experiment.device, experiment.precision, experiment.workers) as workers:
         if workers.hardware:
             experiment = experiment.model_copy(update=asdict(workers.hardware))
         elif any(group.networks for group in experiment.groups):
-            announce(experiment.hardware, asked)
+            announce(experiment.hardware, asked.device)
         groups = [(group, gather_inputs(group)) for group in experiment.groups]
         matches = _row_matches(groups)
         models = [
@@ -199,12 +204,12 @@ def run_grid(experiment: Experiment) -> Outcome:
         with parent_run(experiment.name, experiment.title, *about) as parent, open_outbox(parent) as outbox:
             show_link("mlflow", "This run, in MLflow", run_address(parent.experiment_id, parent.run_id))
             show_link("compare", "All results, in MLflow", results_address(parent.experiment_id))
-            outcome = Outcome(experiment, parent.experiment_id, parent.run_id)
+            outcome = Outcome(experiment, parent.experiment_id, parent.run_id, predict_words=predict_words(asked))
             outcome.parts += _run_passes(experiment, models, workers, outbox)
 
             findings, skipped = outcome.findings, {each.name: each.inputs().skipped for each in data if each.n_skipped}
             outcome.logging_error = outbox.finish(findings, skipped, failed=bool(outcome.problems()))
-            tables = main_tables(findings.results) + decision_markdown(findings)
+            tables = answers_as_markdown(findings.results) + main_tables(findings.results) + decision_markdown(findings)
             show_markdown("results", f"Results of {as_code(experiment.title)}", tables)
             report = run_address(parent.experiment_id, f"{parent.run_id}/artifacts/{REPORT_FILE}")
             show_link("report", "The report, in MLflow", report)

@@ -10,7 +10,7 @@ from eacp.conformal.arrays import Mask
 from eacp.conformal.breakdown import Breakdown, is_beyond_luck
 from eacp.errors import EacpError, InputError, list_some
 from eacp.experiment.cells import blank_result
-from eacp.experiment.results import Cell, Findings, Result
+from eacp.experiment.results import PREDICT_WITH, Cell, Findings, Result
 from eacp.inference.fit import label_indices
 from eacp.inference.references import DataRef, ModelRef
 from eacp.predict.method import parse_method
@@ -29,6 +29,8 @@ class Outcome:
     mlflow_run_id: str
     parts: list[Findings] = field(default_factory=list)
     logging_error: str | None = None
+    predict_words: dict[tuple[str, str], list[str]] = field(default_factory=dict)
+    """By model and shift."""
 
     @property
     def results(self) -> list[Result]:
@@ -42,7 +44,12 @@ class Outcome:
         request = experiment.request(experiment.methods)
         order = {cell: place for place, cell in enumerate(cell for pair in pairs for cell in request.cells(*pair))}
         joined = Findings.join(experiment.title, self.parts)
-        return replace(joined, results=sorted(joined.results, key=lambda result: order.get(result.cell, len(order))))
+        results = sorted(joined.results, key=lambda result: order.get(result.cell, len(order)))
+        return replace(joined, results=[*map(self._with_words, results)])
+
+    def _with_words(self, result: Result) -> Result:
+        words = self.predict_words.get((result.cell.model, result.cell.shift))
+        return replace(result, settings=result.settings | {PREDICT_WITH: words})
 
     def problems(self) -> list[str]:
         """A line for each cause of failure, naming the cells that it cost."""

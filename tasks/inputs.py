@@ -8,11 +8,12 @@ from prefect.cache_policies import NO_CACHE
 
 from eacp.data.download.archive import Archive
 from eacp.data.download.fetching import check_space, fetch
-from eacp.data.selection import choose_rows, warn_of_leaks
+from eacp.data.imageset import ImageSet
+from eacp.data.selection import choose_rows, keep_apart
 from eacp.data.sources import DataSource
 from eacp.data.streams import StreamSource
 from eacp.data.tables.columns import TableSettings
-from eacp.errors import DownloadError
+from eacp.errors import DownloadError, warn
 from eacp.inference.fit import check_fit
 from eacp.inference.references import DataRef, ModelRef
 from tasks.dashboard import download_bar
@@ -63,5 +64,13 @@ def fingerprint(data: DataRef, limit: int | None, seed: int, skip_unreadable: bo
 
 
 @task(task_run_name="check overlap with {calibration.name}", cache_policy=NO_CACHE)
-def check_overlap(calibration: DataRef, shifts: list[DataRef]) -> None:
-    warn_of_leaks(calibration.listing(), (shift.listing() for shift in shifts))
+def check_overlap(calibration: DataRef, shifts: list[DataRef], protocol: str) -> dict[str, tuple[DataRef, int]]:
+    """For each shift that has calibration rows: what is left of it, and how many they are."""
+    clean, found = calibration.listing(), {}
+    if isinstance(clean, ImageSet) and clean.calibration_caution:
+        warn(f"The images of {clean.name} {clean.calibration_caution}.")
+    for shift in shifts:
+        rest, count = keep_apart(shift.listing(), clean, protocol)
+        if count:
+            found[shift.name] = DataRef.of(rest), count
+    return found

@@ -1,6 +1,5 @@
 """Choose the rows that a run uses (a half, a sample, the readable ones), and pin their content."""
 
-from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 from typing import TypeVar
@@ -9,10 +8,10 @@ from eacp.data.images.decoding import REMEDY
 from eacp.data.images.survey import survey_readable
 from eacp.data.imageset import ImageSet
 from eacp.data.inputs import InputSet
-from eacp.data.listing import VALIDATION_NAME, Listing, refuse_faults
+from eacp.data.listing import Listing, refuse_faults
 from eacp.data.names import parse_data
+from eacp.data.overlap import find_copies, without_calibration
 from eacp.data.saved import SavedSet
-from eacp.data.textset import TextSet
 from eacp.errors import InputError, list_some, name_obstacle, warn
 from eacp.store.files import open_plain
 
@@ -46,27 +45,12 @@ def choose_rows(
     return drop_unreadable(listing) if skip_unreadable else listing.with_digests()
 
 
-def warn_of_leaks(calibration: Listing, shifts: Iterable[Listing]) -> None:
-    """Say what would make the calibration look better than it is."""
-    if isinstance(calibration, ImageSet) and calibration.calibration_caution:
-        warn(f"The images of {calibration.name} {calibration.calibration_caution}.")
-    seen = {*calibration.digests, *filter(VALIDATION_NAME.fullmatch, calibration.origins())}
-    shared = {
-        shift.name: (
-            sum(not seen.isdisjoint(row) for row in zip(shift.digests, shift.origins(), strict=True)),
-            len(shift),
-        )
-        for shift in shifts
-    }
-    if leaking := [name for name, (count, _) in shared.items() if count]:
-        count, size = shared[leaking[0]]
-        others = f" (and {len(leaking) - 1} more shifts overlap too)" if len(leaking) > 1 else ""
-        chance = "Short texts may repeat by chance, which does no harm. " * isinstance(calibration, TextSet)
-        warn(
-            f"{count:,} of the {size:,} examples in {leaking[0]} are calibration {calibration.noun}s, or copies of "
-            f"them{others}. {chance}To keep them apart, use the two halves: "
-            "--calibration DATA#calibration --shift DATA#test"
-        )
+def keep_apart(shift: AnyListing, calibration: Listing, protocol: str) -> tuple[AnyListing, int]:
+    """The shift without the calibration's rows, and how many those are. The authors' code keeps them."""
+    if protocol == "authors":
+        return shift, len(find_copies(shift, calibration, refuse_unclear=False))
+    rest = without_calibration(shift, calibration)
+    return rest, len(shift) - len(rest)
 
 
 def drop_unreadable(images: ImageSet) -> ImageSet:

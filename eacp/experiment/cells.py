@@ -8,14 +8,15 @@ import numpy as np
 
 from eacp.adaptation import may_hurt
 from eacp.conformal.classes import NO_CLASS
-from eacp.conformal.metrics import window_ends, window_means
+from eacp.conformal.metrics import wilson_interval, window_ends, window_means
 from eacp.conformal.sets import PredictionSets
 from eacp.conformal.stats import CalibrationStats
 from eacp.conformal.tripwire import suspect_labels
 from eacp.data.imageset import ImageSet
 from eacp.data.listing import Listing
+from eacp.data.overlap import are_shared
 from eacp.data.saved import SavedSet
-from eacp.errors import explain, warn
+from eacp.errors import InputError, explain, warn
 from eacp.experiment.accepting import error_curve, measure_triage
 from eacp.experiment.budgets import affordable_rows, labels_study, measure_draws
 from eacp.experiment.examples import illustrate
@@ -59,6 +60,10 @@ def evaluate_pass(
     counts |= {"n": len(listing), "n_skipped": len(listing.skipped) if isinstance(listing, ImageSet) else 0}
     counts |= {} if cached.n_cut is None else {"n_cut": cached.n_cut}
     first = calibrations.stats(request.alphas[0])
+    n_overlap = request.n_overlap
+    if not isinstance(calibrations, CalibrationPasses):
+        n_overlap = _overlap(open_pass(frozen) if frozen else test, first, plan)
+    counts |= {"n_overlap": n_overlap} if n_overlap else {}
     if frozen and may_hurt(plan.adapter) and (harm := _harm_to(test, plan, frozen, first)):
         counts |= harm.as_metrics()
 
@@ -134,6 +139,19 @@ def blank_result(cell: Cell, listing: Listing | None) -> Result:
     return result
 
 
+def _overlap(test: Opened, saved: CalibrationStats, plan: Pass) -> int:
+    """A saved calibration knows its rows only by their top probability, which shows copies but cannot pick them out."""
+    ours, theirs = (each.round(12).tolist() for each in (test.outputs.summary.confidence, saved.scores.confidence))
+    if not are_shared(ours, theirs, is_fine=False):
+        return 0
+    if plan.protocol != "authors":
+        raise InputError(
+            f"{plan.data.name} holds rows that the saved calibration was made from. Test on other rows, or name the "
+            "calibration data in place of the file, so that they can be left out."
+        )
+    return int(np.isin(ours, theirs).sum())
+
+
 def _harm_to(test: Opened, plan: Pass, frozen: CachedPass, calibration: CalibrationStats) -> Harm | None:
     outputs = open_pass(frozen).outputs
     if frozen.plan.data != plan.data:
@@ -186,6 +204,12 @@ def _measure(result: Result, sets: PredictionSets, test: Opened, names: list[str
         metrics.pop("estimated_coverage", None)
     elif labels is not None:
         low, high = sets.coverage_interval(labels)
+        if isinstance(test.listing, ImageSet) and test.listing.stream:
+            # A stream shows its images again and again, and they are no new evidence. This is Kish's effective size.
+            shown = np.array(test.listing.origins())[test.outputs.places][labels != NO_CLASS]
+            showings = np.unique(shown, return_counts=True)[1]
+            worth = showings.sum() ** 2 / (showings**2).sum()
+            low, high = map(float, wilson_interval(sets.coverage(labels) * worth, worth))
         metrics |= {
             "coverage": sets.coverage(labels),
             "coverage_low": low,

@@ -16,6 +16,7 @@ METRICS = (
     "n",
     "n_skipped",
     "n_cut",
+    "n_overlap",
     "coverage",
     "coverage_low",
     "coverage_high",
@@ -47,6 +48,8 @@ METRICS = (
     "worst_group_coverage",
     "group_coverage_gap",
 )
+PREDICT_WITH = "predict_with"
+"""Among a result's settings: the words that give 'eacp predict' its data, calibration, model and options."""
 KINDS = {"class": "classes", "group": "groups"}
 """What coverage is broken down by, with its plural."""
 

@@ -57,6 +57,8 @@ class Request:
     match: RowMatch | None = None
     """How to tell which rows are another model's too, if there is another."""
     limit: Limit | None = None
+    n_overlap: int = 0
+    """How many calibration rows were found among the test rows."""
 
     def cells(self, model: str, shift: str) -> list[Cell]:
         return [

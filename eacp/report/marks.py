@@ -1,14 +1,24 @@
 """What a reader must know of a figure before trusting it, and the sign that says so."""
 
 from collections.abc import Iterable
-from enum import Enum
+from enum import Enum, StrEnum
 
+from eacp.conformal.audit import TOLERATED_SHORTFALL
 from eacp.experiment.results import Result
+from eacp.report.grouping import having
 from eacp.report.published import Published
+
+
+class Standing(StrEnum):
+    REACHED = "reached"
+    TOO_FEW_ROWS = "too few rows"
+    FALLS_SHORT = "falls short"
+    NOT_MEASURED = "not measured"
 
 
 class Mark(Enum):
     SHORT = "!", "below the target, by more than the interval"
+    TOO_FEW_ROWS = "?", "too few rows to tell whether it reaches the target"
     LET_DOWN = "‡", "short: below the target by more than luck explains, allowing for how many were looked at"
     ESTIMATED = "~", "estimated, as there are no labels"
     SEES_LABELS = "*", "sees the test labels"
@@ -56,14 +66,39 @@ def why_unmeasured(result: Result) -> str:
     return "too few rows" if lacks_rows(result) else "needs labels"
 
 
-def shortfall(result: Result) -> float:
-    """How far the top of the coverage's interval lies below the target; negative above it."""
-    return 1 - result.cell.alpha - result.metrics.get("coverage_high", result.metrics.get("coverage", 1))
+def floor_of(alpha: float) -> float:
+    """As in an audit, but that a small α may not be missed many times over."""
+    return round(1 - alpha - min(TOLERATED_SHORTFALL, alpha), 10)
+
+
+def least_coverage(result: Result) -> float:
+    return result.metrics.get("coverage_low", 0)
+
+
+def standing_of(*results: Result) -> Standing:
+    """The one meaning of "reached", by the intervals that the tables show. Of several results, it is the worst's.
+
+    A rule that is exactly right measures below the target half of the time, and a few rows hide a large miss. So the
+    interval must extend to the target, and must also rule out a coverage well below it.
+    """
+    measured = having("coverage", results)
+    tops = (each.metrics.get("coverage_high", each.metrics["coverage"]) + each.cell.alpha for each in measured)
+    if any(top < 1 - 1e-9 for top in tops):  # the margin absorbs the rounding in 1 − α
+        return Standing.FALLS_SHORT
+    if not measured or len(measured) < len(results):
+        return Standing.NOT_MEASURED
+    is_shown = all(least_coverage(each) >= floor_of(each.cell.alpha) for each in measured)
+    return Standing.REACHED if is_shown else Standing.TOO_FEW_ROWS
 
 
 def falls_short(*results: Result) -> bool:
-    """On average, if there are several. The margin absorbs the rounding in 1 − α."""
-    return sum(map(shortfall, results)) > 1e-9
+    return standing_of(*results) is Standing.FALLS_SHORT
+
+
+def coverage_marks(*results: Result) -> tuple[Mark, ...]:
+    """A measured coverage without a mark has reached the target."""
+    marks = {Standing.FALLS_SHORT: (Mark.SHORT,), Standing.TOO_FEW_ROWS: (Mark.TOO_FEW_ROWS,)}
+    return marks.get(standing_of(*having("coverage", results)), ())
 
 
 def is_estimated(result: Result) -> bool:

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from eacp.experiment.results import Findings, shorten
-from eacp.report.advice import advise
+from eacp.report.answer import answers
+from eacp.report.caveats import caveats, harms
 from eacp.report.decisions import option_lines, shortage_lines, shortage_tables, triage_tables
 from eacp.report.figures import studies as study_charts
 from eacp.report.figures.accepting import error_charts
@@ -15,12 +16,11 @@ from eacp.report.figures.canvas import Chart
 from eacp.report.figures.severity import severity_charts, stream_charts
 from eacp.report.figures.tradeoff import architecture_charts, oracle_charts, tradeoff_charts
 from eacp.report.grouping import by_model, grouped, is_stream
-from eacp.report.headline import caveats, harms, headline
 from eacp.report.marks import Mark, target_text
 from eacp.report.palette import style_of
-from eacp.report.shipping import QUESTION, answers, choice_tables
 from eacp.report.tables import results as tables
 from eacp.report.tables import studies as study_tables
+from eacp.report.tables.candidates import candidate_tables
 from eacp.report.tables.classes import class_tables
 from eacp.report.tables.table import Table
 from eacp.report.uneven import Scrutiny, empty_lines
@@ -47,15 +47,14 @@ class Section:
 def sections_of(findings: Findings) -> list[Section]:
     """Those that have something to show. The page and the exported files both follow this."""
     sections = (Section(title, list(tables), list(charts)) for title, tables, charts in _all_sections(findings))
-    answered = {QUESTION} if any(answers(findings.results)) else set()
-    return [section for section in sections if section.tables or section.charts or section.title in answered]
+    return [section for section in sections if section.tables or section.charts]
 
 
 def _all_sections(findings: Findings) -> Iterator[tuple[str, Iterable[Table], Iterable[Chart]]]:
     streams = [result for result in findings.results if is_stream(result)]
     shifts = [result for result in findings.results if not is_stream(result)]
     compared = tables.against_oracle(findings.results)
-    yield QUESTION, choice_tables(findings.results), ()
+    yield "Which model should ship?", candidate_tables(findings.results), ()
     yield "Summary", tables.summary_tables(findings.results), ()
     yield "Shifts", tables.shift_tables(shifts), ()
     yield "Streams", tables.stream_tables(streams), stream_charts(streams)
@@ -87,6 +86,7 @@ def render_page(findings: Findings, sections: list[Section] | None = None) -> st
     )
     environment.filters |= {"shorten": shorten, "png": _png, "width": _width, "target": target_text}
     environment.filters["colour"] = lambda method: style_of(method).colour
+    uneven = (f"A method covers some class or group too little. {each}" for each in Scrutiny(results).remedies())
     counts = {
         "model": len(by_model(results)),
         "shift": len({result.cell.shift for result in results}),
@@ -95,11 +95,8 @@ def render_page(findings: Findings, sections: list[Section] | None = None) -> st
     return environment.get_template("page.html").render(
         title=findings.title,
         extent=" · ".join(f"{count:,} {noun}{'s' * (count != 1)}" for noun, count in counts.items()),
-        advice=list(dict.fromkeys(advise(results))),
-        headline=headline(results),
-        question=QUESTION,
-        answers=list(answers(results)),
-        warnings=[*harms(results), *Scrutiny(results).remedies(), *empty_lines(results)],
+        answers=answers(results),
+        warnings=[*harms(results), *uneven, *empty_lines(results)],
         options=option_lines(results),
         shortages=shortage_lines(results),
         caveats=caveats(results),

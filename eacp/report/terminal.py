@@ -2,24 +2,26 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 from rich import box
-from rich.console import RenderableType
+from rich.console import Console, RenderableType
 from rich.table import Column
 from rich.table import Table as Grid
 from rich.text import Text
 
 from eacp.errors import printable
 from eacp.experiment.results import Findings, Result, short_names
+from eacp.report.answer import answers
+from eacp.report.caveats import harms
 from eacp.report.decisions import option_lines, shortage_lines, triage_tables
 from eacp.report.grouping import distinct, grouped, having, is_stream
-from eacp.report.headline import harms
 from eacp.report.marks import (
     AUROC_NOTE,
     NONE_NOTE,
     Mark,
     budget_note,
-    falls_short,
+    coverage_marks,
     is_estimated,
     lacks_classes,
     published_note,
@@ -28,7 +30,6 @@ from eacp.report.marks import (
     why_unmeasured,
 )
 from eacp.report.published import Published, published_for
-from eacp.report.shipping import QUESTION, answers
 from eacp.report.tables.studies import made_on_the_fly, scaling_tables, temperature_tables, uncertainty_tables
 from eacp.report.tables.table import Table
 from eacp.report.uneven import Scrutiny, empty_lines
@@ -56,10 +57,18 @@ def terminal_tables(results: list[Result], width: int) -> Iterator[RenderableTyp
             yield Text("\n" + printable("\n".join(lines)), style="yellow")
 
 
-def terminal_answers(results: list[Result]) -> Iterator[RenderableType]:
-    for number, answer in enumerate(answers(results)):
-        yield Text("\n" + QUESTION, style="bold") if number == 0 else Text()
-        yield from (Text(printable(text)) for text in answer if text)
+def print_answers(results: list[Result], console: Console) -> None:
+    for answer in answers(results):
+        show = partial(console.print, width=min(console.width, 100))
+        show(Text("\n" + answer.headline, style="bold"))
+        if answer.is_detail:
+            continue
+        if text := f"{answer.grounds} {answer.weakness}".strip():
+            show(Text(text))
+        if step := answer.next_step:
+            show(Text("\n" + step.text))
+            for command in step.commands:
+                console.print(Text("  " + command), soft_wrap=True)  # so that it can be pasted
 
 
 def terminal_studies(findings: Findings, width: int) -> Iterator[RenderableType]:
@@ -89,7 +98,7 @@ def _notes(results: list[Result]) -> Iterator[str]:
     published = [(result, each) for result in results if (each := published_for(result))]
     budgets = [result.cell.budget for result in results]
     notes = {
-        Mark.SHORT.note: any(map(falls_short, results)),
+        **{mark.note: any(mark in coverage_marks(result) for result in results) for mark in Mark},
         Mark.ESTIMATED.note: any(map(is_estimated, results)),
         Mark.SEES_LABELS.note: any(result.sees_labels for result in results),
         Mark.ON_THE_FLY.note: any(result.on_the_fly for result in results),
@@ -191,8 +200,9 @@ def _figures(result: Result) -> Line:
         return line | {"coverage": Text("no class " if lacks_classes(result) else "unknown ", style="dim")}
     if "coverage_low" in metrics:
         line["95% interval"] = Text(f"{metrics['coverage_low']:.3f}-{metrics['coverage_high']:.3f}", style="dim")
-    mark, style = (Mark.SHORT.sign, "red") if falls_short(result) else (" ", "")
-    return line | {"coverage": Text(figure("coverage", ".3f") + mark, style=style)}
+    marks = coverage_marks(result)
+    sign = "".join(mark.sign for mark in marks) or " "
+    return line | {"coverage": Text(figure("coverage", ".3f") + sign, style="red" * (Mark.SHORT in marks))}
 
 
 def _published(published: Published) -> Line:

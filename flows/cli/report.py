@@ -32,7 +32,7 @@ def report(
         findings = _find(run)
         from eacp.report.export import file_names, write_files
         from eacp.report.page import render_page
-        from eacp.report.terminal import terminal_answers
+        from eacp.report.terminal import print_answers
 
         if export and export.is_dir():
             for name in file_names(findings):
@@ -47,8 +47,7 @@ def report(
                     f"--export: cannot write to {export} ({error.strerror}). Name another folder."
                 ) from error
             output.print(f"Tables and figures: {export.absolute()}", soft_wrap=True)
-        for part in terminal_answers(findings.results):
-            output.print(part, width=min(output.width, 100))
+        print_answers(findings.results, output)
 
 
 def _find(run: str | None) -> "Findings":

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Context, Option
 
-from eacp.errors import EacpError, warn
+from eacp.errors import EacpError, InputError, warn
 from eacp.store.files import write_atomically
 from eacp.store.places import home
 from flows.cli import options
@@ -108,7 +108,7 @@ def run(
         from flows.experiment_file import load_experiments
 
         add_files(plugin or [])
-        _warn_of_calibrations(calibration or [])
+        _refuse_several_calibrations(calibration or [])
         files: list[Path] = []
         experiments = load_experiments(file, flags | options.method_settings(context.params), files)
         _check_json(json_file, experiments, files)
@@ -139,11 +139,11 @@ def demo(json_file: options.JsonFile = None, verbose: Verbose = False) -> None:
         output.print(f"The report has every figure:\n{page.absolute()}", soft_wrap=True)
 
 
-def _warn_of_calibrations(named: list[str]) -> None:
+def _refuse_several_calibrations(named: list[str]) -> None:
     from flows.named_models import IN_FOLDERS
 
     if len(set(named)) > 1:
-        warn(f"Only the last --calibration counts, {named[-1]}, for every shift. Several models? {IN_FOLDERS}")
+        raise InputError(f"A run takes one --calibration, for all its shifts. Several models? {IN_FOLDERS}")
 
 
 def _check_json(json_file: Path | None, experiments: list["Experiment"], files: list[Path]) -> None:
@@ -197,14 +197,13 @@ def _evaluate(
 
 
 def _present(outcome: "Outcome") -> None:
-    from eacp.report.terminal import terminal_answers, terminal_studies, terminal_tables
+    from eacp.report.terminal import print_answers, terminal_studies, terminal_tables
     from tasks.tracking.ui import how_to_open, results_address
 
     findings = outcome.findings
     for part in (*terminal_tables(findings.results, output.width), *terminal_studies(findings, output.width)):
         output.print(part)
-    for part in terminal_answers(findings.results):
-        output.print(part, width=min(output.width, 100))
+    print_answers(findings.results, output)
     for note in outcome.notes():
         warn(note)
     output.print("\nRead the report, with its figures:", style="bold")

@@ -9,6 +9,7 @@ from mlflow.entities import Run
 
 from eacp.errors import InputError
 from eacp.experiment.results import Findings
+from eacp.report.answer import answers_as_markdown
 from eacp.report.figures.tradeoff import COVERAGE_AGAINST_SIZE
 from eacp.report.page import render_page, sections_of
 from eacp.report.tables.table import to_csv
@@ -32,9 +33,10 @@ def log_summary(parent: ParentRun, findings: Findings, skipped: dict[str, list[s
     pictures = [chart.png for section in sections for chart in section.charts if chart.name == COVERAGE_AGAINST_SIZE]
     with explaining_failures(), tempfile.TemporaryDirectory() as folder:
         client.log_text(parent.run_id, page, REPORT_FILE)
-        if address := file_address(parent.run_id, REPORT_FILE, relative=True):
-            links = [f"[The full report]({address})", *link_back(parent.flow_run).values()]
-            client.set_tag(parent.run_id, NOTE_TAG, "\n\n".join(links))
+        address = file_address(parent.run_id, REPORT_FILE, relative=True)
+        links = [f"[The full report]({address})"] * bool(address) + [*link_back(parent.flow_run).values()]
+        # The links come first, as MLflow cuts a long tag.
+        client.set_tag(parent.run_id, NOTE_TAG, "\n\n".join([*links, answers_as_markdown(findings.results)]))
         for picture in pictures:
             (file := Path(folder, "coverage_against_size.png")).write_bytes(picture)
             client.log_artifact(parent.run_id, str(file))

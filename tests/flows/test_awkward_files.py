@@ -193,7 +193,10 @@ def test_what_is_no_file_is_named_for_what_it_is(refusal, request, monkeypatch, 
 
 def test_an_experiment_may_come_through_a_pipe(quick_eacp, tmp_path):
     reading, writing = os.pipe()
-    os.write(writing, f"calibration: {tmp_path}/clean.csv\nshifts: {tmp_path}/clean.csv\nmethods: naive".encode())
+    os.write(
+        writing,
+        f"calibration: {tmp_path}/clean.csv\nshifts: {tmp_path}/clean.csv\nmethods: naive\nprotocol: authors".encode(),
+    )
     os.close(writing)
     assert "1 results" in quick_eacp("run", f"/dev/fd/{reading}", "--dry-run").stdout
     os.close(reading)
@@ -236,7 +239,7 @@ def test_a_huge_value_is_not_echoed(refusal, key, value):
 def test_ordinary_anchors_and_shared_includes_work(quick_eacp):
     Path("a.yaml").write_text(
         "<<: {<<: {alphas: 0.3}, alphas: [0.1, 0.2]}\ncalibration: &data clean.csv\nshifts: [*data]\n"
-        "methods: &methods [naive, splitcp, ecp2]\nmin_coverage_methods: *methods"
+        "protocol: authors\nmethods: &methods [naive, splitcp, ecp2]\nmin_coverage_methods: *methods"
     )
     Path("all.yaml").write_text("include: [a.yaml, ./a.yaml]")
     assert "12 results" in quick_eacp("run", "all.yaml", "--dry-run").stdout

@@ -56,5 +56,6 @@ def labels_of(folder):
 def test_budgets_are_checked_before_the_work(flags, status, says, quick_eacp, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     np.savez("a.npz", logits=[[-1.0, 2.0]], labels=[1])
-    run = quick_eacp("run", "--calibration", "a.npz", *flags.split(), "--dry-run")
+    np.savez("clean.npz", logits=[[-1.0, 3.0]], labels=[1])
+    run = quick_eacp("run", "--calibration", "clean.npz", *flags.split(), "--dry-run")
     assert (run.exit_code, says in run.output) == (status, True), run.output

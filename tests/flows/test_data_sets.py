@@ -93,6 +93,7 @@ def test_the_imagenet_family(workplace, mirror, mlflow_runs, home):
     run = mirror.eacp(
         *("run", "--model", "timm:test_resnet@net.pt", "--calibration", "imagenet", "--method", "ecp2"),
         *(
+            "--protocol=authors",  # which keeps these photos, though they calibrate too
             "--json",
             "rows.json",
             "--name",
@@ -105,7 +106,7 @@ def test_the_imagenet_family(workplace, mirror, mlflow_runs, home):
     )
     assert [(row["corruption"], row["on_the_fly"]) for row in rows()[-2:]] == [("fog", False), ("contrast", True)]
     assert "not the published ImageNet-C files" in run.stdout
-    assert "are calibration images" in run.stderr
+    assert "The authors' protocol keeps them" in " ".join(run.stdout.split())
     assert sorted(mirror.asked) == sorted([*(path.name for path in mirror.folder.iterdir()), "digital.tar"])
 
     # The one archive that the mirror lacks costs only its own cell.

@@ -18,6 +18,8 @@ def files(tmp_path, monkeypatch):
     np.savez("bare.npz", logits=logits, labels=labels)
     np.savez("sites.npz", logits=logits, labels=labels, site=np.arange(200) % 2)
     eacp.calibrate(logits, labels).save("saved.json")
+    logits, labels = draw(1)
+    np.savez("night.npz", logits=logits, labels=labels, site=np.arange(200) % 2)
 
 
 GROUPS = "--by-group --group-column site"
@@ -45,7 +47,7 @@ GROUPS = "--by-group --group-column site"
     ],
 )
 def test_the_options_are_checked_before_the_work(calibration, flags, status, says, files, quick_eacp):
-    run = quick_eacp("run", "--calibration", calibration, "--shift", "sites.npz", *flags.split(), "--dry-run")
+    run = quick_eacp("run", "--calibration", calibration, "--shift", "night.npz", *flags.split(), "--dry-run")
     assert (run.exit_code, says in " ".join(run.output.split())) == (status, True), run.output
 
 

@@ -1,6 +1,7 @@
 """Several models' saved outputs in one experiment, however they are spelled."""
 
 import json
+import re
 import shlex
 from pathlib import Path
 
@@ -26,8 +27,8 @@ def study(tmp_path, monkeypatch):
     """Each model's files have their own number of rows, which shows whose were read."""
     for name, rows in ROWS.items():
         (folder := tmp_path / "study" / "out" / name).mkdir(parents=True)
-        for file in ("clean", "night"):
-            np.savez(folder / file, logits=np.eye(3)[np.arange(rows) % 3] * 4 - 1, labels=np.arange(rows) % 3)
+        for file, lead in (("clean", 4), ("night", 3)):
+            np.savez(folder / file, logits=np.eye(3)[np.arange(rows) % 3] * lead - 1, labels=np.arange(rows) % 3)
     monkeypatch.chdir(tmp_path / "study")
 
 
@@ -185,8 +186,16 @@ def test_a_run_and_its_report_say_which_should_ship(workplace, quick_eacp, share
         cells
     )
 
-    answer = " ".join(quick_eacp("report").stdout.partition("Which model should ship?")[2].split())
-    assert answer.startswith("Ship sharp with")
-    assert "paired on the same rows by position" in answer
-    assert answer in " ".join(run.stdout.split())
-    assert "Ship sharp with" in Path("report.html").read_text()
+    headline, *_, command = (answer := quick_eacp("report").stdout.partition("\n\n")[2]).splitlines()
+    method = re.match(r"Use (\w+) on sharp: it reached", headline)[1]
+    assert "Those sets are larger" in " ".join(answer.split())
+    assert answer in run.stdout
+    assert headline in Path("report.html").read_text()
+    assert headline in mlflow_runs("two")[0].data.tags["mlflow.note.content"]
+
+    pasted = quick_eacp(*shlex.split(command)[1:])
+    assert f"by {method}," in pasted.stdout, pasted.stderr
+    (row,) = (
+        each for each in json.loads(Path("rows").read_text()) if (each["model"], each["method"]) == ("sharp", method)
+    )
+    assert pd.read_csv("sets.csv")["size"].mean() == pytest.approx(row["mean_size"])

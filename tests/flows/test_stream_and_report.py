@@ -35,7 +35,7 @@ def test_a_stream_logs_step_metrics_and_its_report_can_be_had_again(
     assert adapted.data.metrics["worst_class_coverage"] == min(logged["by_class"].values())
     assert adapted.data.tags["worst_class"] == row["worst_class"]
     # Each image came three times or more, which is no more evidence than once.
-    for each in row["classes"]:
+    for each in (row, *row["classes"]):
         low, high = binomtest(round(each["coverage"] * each["n"]), each["n"]).proportion_ci(method="wilson")
         assert each["coverage_high"] - each["coverage_low"] > 1.2 * (high - low)
     with closing(sqlite3.connect(prefect_home / "prefect" / "prefect.db")) as database:

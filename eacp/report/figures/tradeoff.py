@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from eacp.experiment.results import Result, short_names, shorten
 from eacp.report.figures import canvas
 from eacp.report.grouping import by_case, by_method, by_model, grouped, having, mean_of, source_of
-from eacp.report.marks import falls_short
+from eacp.report.marks import Standing, standing_of
 
 COVERAGE_AGAINST_SIZE = "coverage-against-size"
 MOST_PANELS = 12
@@ -20,7 +20,7 @@ NEAR = 0.07
 
 def tradeoff_charts(results: list[Result]) -> Iterator[canvas.Chart]:
     if measured := having("coverage", results):
-        title = "Coverage against set size: the best method is on the target line, and furthest left"
+        title = "Coverage against set size: on the target line, further left is better"
         yield canvas.Chart(COVERAGE_AGAINST_SIZE, title, partial(_tradeoff, measured))
 
 
@@ -28,7 +28,7 @@ def oracle_charts(compared: list[Result]) -> Iterator[canvas.Chart]:
     """None for a single case, of which the table says it all."""
     others = [result for result in having("oracle_size", compared) if result.cell.method != "oracle"]
     if len(by_case(others)) > 1:
-        title = "Set size against the oracle's: a hollow marker missed the target, so its small sets are no gain"
+        title = "Set size against the oracle's: only a full marker reached the target, so that small sets are a gain"
         yield canvas.Chart("size-against-oracle", title, partial(_against_oracle, others))
 
 
@@ -72,14 +72,16 @@ def _plot_method(panel: Axes, method: str, points: list[Result]) -> None:
 def _against_oracle(results: list[Result]) -> Figure:
     """A panel for each method, as the points of one would hide another's."""
     methods = by_method(results)
-    hollow = {"marker": "o", "color": "#444444", "markerfacecolor": "none", "linestyle": ""}
-    legend = [("as large as the oracle's", canvas.TARGET_LINE), ("below the target", hollow)]
+    fills = {Standing.REACHED: "full", Standing.TOO_FEW_ROWS: "left", Standing.FALLS_SHORT: "none"}
+    key = {"marker": "o", "color": "#444444", "linestyle": ""}
+    legend = [("as large as the oracle's", canvas.TARGET_LINE)]
+    legend += [(standing.value, key | {"fillstyle": fill}) for standing, fill in fills.items()]
     figure, axes = canvas.panels(len(methods), legend, canvas.notes_on(results), columns=5, size=(2.2, 2.2))
     ends = [extreme(result.metrics["oracle_size"] for result in results) for extreme in (min, max)]
     for panel, (method, of_method) in zip(axes, methods.items(), strict=True):
-        for short, points in grouped(of_method, falls_short).items():
+        for standing, points in grouped(of_method, standing_of).items():
             look = canvas.point_look(method)
-            look |= {"markeredgewidth": 0.8, "fillstyle": "none" if short else "full"}
+            look |= {"markeredgewidth": 0.8, "fillstyle": fills.get(standing, "none")}
             look |= {"markersize": 3, "alpha": 0.6} if len(of_method) > 40 else {}
             panel.plot(*([each.metrics[name] for each in points] for name in ("oracle_size", "mean_size")), **look)
         panel.plot([0.8 * ends[0], 1.25 * ends[1]], [0.8 * ends[0], 1.25 * ends[1]], **canvas.TARGET_LINE)

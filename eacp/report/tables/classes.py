@@ -6,7 +6,7 @@ from dataclasses import replace
 from eacp.conformal.breakdown import RISK
 from eacp.experiment.results import KINDS, Result, shorten
 from eacp.report.grouping import distinct
-from eacp.report.marks import Mark, budget_note, falls_short, target_text
+from eacp.report.marks import Mark, budget_note, coverage_marks, falls_short, target_text
 from eacp.report.tables.table import Entry, Table, headings, method_entry, shift_entry
 from eacp.report.uneven import Scrutiny, tidy
 
@@ -47,7 +47,7 @@ def _overview(results: list[Result], kind: str, scrutiny: Scrutiny) -> Table:
         rows.append(
             [key for key, show in zip(keys, shown, strict=True) if show]
             + [Entry(worst.n, ",d"), Entry(worst.coverage, marks=(Mark.LET_DOWN,) * worst.is_short)]
-            + [Entry(result.metrics["coverage"], marks=(Mark.SHORT,) * falls_short(result)), Entry(table.gap)]
+            + [Entry(result.metrics["coverage"], marks=coverage_marks(result)), Entry(table.gap)]
             + [Entry(count, ",d") for count in (len(table), scrutiny.count_short(result, kind), len(table) - judged)]
         )
     naming = headings("target", "model", "shift", "method", f"worst {kind}")

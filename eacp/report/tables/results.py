@@ -5,16 +5,18 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from eacp.errors import list_some
-from eacp.experiment.results import Result, shorten
+from eacp.experiment.results import PREDICT_WITH, Result, shorten
 from eacp.report.grouping import by_case, by_method, by_model, distinct, grouped, having, is_stream, mean_of, source_of
 from eacp.report.marks import (
     AUROC_NOTE,
     NONE_NOTE,
     Mark,
-    falls_short,
+    Standing,
+    coverage_marks,
     is_estimated,
     published_note,
     spread_note,
+    standing_of,
     target_text,
     why_unmeasured,
 )
@@ -23,6 +25,7 @@ from eacp.report.tables.table import Entry, Table, as_markdown, headings, method
 
 MOST_CASES_IN_ONE_TABLE = 24
 MOST_CASES_AGAINST_THE_ORACLE = 4
+MEAN_NOTE = "A mean coverage has the mark of its worst case"
 PUBLISHED_NOTE = "paper's: published in the paper, in the table named; not a result of this run"
 
 
@@ -57,11 +60,11 @@ def summary_tables(results: list[Result]) -> Iterator[Table]:
     rows = []
     for alpha, of_alpha in grouped(results, lambda result: result.cell.alpha).items():
         for method, of_method in by_method(of_alpha).items():
-            for group in grouped(of_method, is_estimated).values():
+            for group in grouped(of_method, _basis).values():
                 keys = [Entry(target_text(alpha)), method_entry(method, group[0].sees_labels)]
                 rows.append([*keys, *_summarise(group)])
     header = headings("target", "method", "cases", "target reached", "mean coverage", "worst coverage", "mean set size")
-    yield Table("summary", "Each method over all models and shifts", header, rows, keys=2)
+    yield Table("summary", "Each method over all models and shifts", header, rows, keys=2, remarks=[MEAN_NOTE])
 
 
 def shift_tables(results: list[Result]) -> Iterator[Table]:
@@ -126,12 +129,16 @@ def oracle_tables(compared: list[Result]) -> Iterator[Table]:
 
 def settings_tables(results: list[Result]) -> Iterator[Table]:
     rows = []
-    for name in sorted({name for result in results for name in result.settings}):
+    for name in sorted({name for result in results for name in result.settings} - {PREDICT_WITH}):
         values = (result.settings[name] for result in results if name in result.settings)
         texts = distinct(f"{value:g}" if isinstance(value, float) else str(value) for value in values)
         rows.append(headings(name, list_some(texts, 8)))
     if rows:
         yield Table("settings", "The values used", headings("setting", "values"), rows, keys=2, is_detail=True)
+
+
+def _basis(result: Result) -> tuple[bool, bool]:
+    return is_estimated(result), bool(result.error) or "coverage" in result.metrics
 
 
 def _summarise(results: list[Result]) -> list[Entry]:
@@ -142,7 +149,7 @@ def _summarise(results: list[Result]) -> list[Entry]:
     worst = sorted(sound, key=lambda each: each.metrics.get("coverage", each.metrics.get("estimated_coverage", 1)))
     return [
         Entry(len(sound) or None, "d", marks=marks if sound else (), errors=errors),
-        Entry(sum(not falls_short(result) for result in measured) if measured else None, "d"),
+        Entry(sum(standing_of(result) is Standing.REACHED for result in measured) if measured else None, "d"),
         _entry_of(sound, COVERAGE),
         _entry_of(worst[:1], COVERAGE),
         _entry_of(sound, SIZE),
@@ -172,6 +179,7 @@ def _matrix(
     for (alpha, model, shift), group in groups.items():
         keys = [*headings(target_text(alpha), model), shift_entry(shift, any(each.on_the_fly for each in group))]
         cells = by_method(group)
+        notes += [MEAN_NOTE] * (len(group) > len(cells))
         for row in _rows([cells.get(method, []) for method in methods], quantities):
             rows.append([key for key, show in zip(keys, shown, strict=True) if show] + row)
             notes += [PUBLISHED_NOTE] * row[0].is_published
@@ -189,7 +197,7 @@ def _entry_of(results: list[Result], quantity: Quantity) -> Entry:
     marks: tuple[Mark, ...] = ()
     if quantity.metric == "coverage":
         if value is not None:
-            marks = (Mark.SHORT,) * falls_short(*having("coverage", results))
+            marks = coverage_marks(*results)
         elif (value := mean_of("estimated_coverage", results)) is not None:
             marks = (Mark.ESTIMATED,)
         elif results and not errors:

@@ -149,11 +149,12 @@ def as_csv(table: Table) -> str:
 
 def as_markdown(table: Table) -> str:
     def line(texts: Iterable[str]) -> str:
-        return "| " + " | ".join(map(_markdown, texts)) + " |"
+        return "| " + " | ".join(map(markdown_text, texts)) + " |"
 
     rule = "|" + ":--|" * table.keys + "--:|" * (len(table.header) - table.keys)
-    lines = [f"### {_markdown(table.title)}", "", line(map(table.text, table.header)), rule, *map(line, table.body())]
-    return "\n".join([*lines, "", *(f"- {_markdown(note)}" for note in table.notes())]).rstrip() + "\n"
+    lines = [f"### {markdown_text(table.title)}", "", line(map(table.text, table.header)), rule]
+    lines += map(line, table.body())
+    return "\n".join([*lines, "", *(f"- {markdown_text(note)}" for note in table.notes())]).rstrip() + "\n"
 
 
 def as_latex(table: Table) -> str:
@@ -189,7 +190,7 @@ def _csv(lines: Iterable[Iterable[Any]]) -> str:
     )
 
 
-def _markdown(text: str) -> str:
+def markdown_text(text: str) -> str:
     return re.sub(r"[\\`*_\[\]<>|&~$#]", r"\\\g<0>", " ".join(text.split()))
 
 

@@ -1,5 +1,4 @@
 import hashlib
-import warnings
 
 import pandas as pd
 import pytest
@@ -10,7 +9,7 @@ from eacp import EacpWarning, InputError
 from eacp.data.imagenet_classes import imagenet_classes
 from eacp.data.listing import class_indices
 from eacp.data.names import expand, parse_data
-from eacp.data.selection import choose_rows, warn_of_leaks
+from eacp.data.selection import choose_rows, keep_apart
 from eacp.data.sources import DataSource
 from eacp.data.tables.columns import TableSettings
 
@@ -109,7 +108,7 @@ def test_an_incomplete_copy_is_pointed_out(shelf, photos):
         read("imagenet-v2")
 
 
-def test_shared_images_are_pointed_out_and_halves_keep_them_apart(shelf, tmp_path):
+def test_shared_images_are_left_out_and_halves_keep_them_apart(shelf, tmp_path):
     stand_ins.kaggle(shelf / "imagenet", stand_ins.validation_photos(tmp_path / "clean", [1] * 40))
     stand_ins.wordnet_folders(
         shelf / "imagenet-c/fog/1", stand_ins.validation_photos(tmp_path / "foggy", [1] * 40, seed=1)
@@ -121,10 +120,9 @@ def test_shared_images_are_pointed_out_and_halves_keep_them_apart(shelf, tmp_pat
     calibration, test = chosen("imagenet#calibration"), chosen("imagenet-c/fog/1#test")
     assert len(calibration) + len(test) == 40
     assert 10 < len(test) < 30
-    with pytest.warns(EacpWarning, match=f"{len(calibration)} of the 40 examples in imagenet-c/fog/1 are calibration"):
-        warn_of_leaks(calibration, [chosen("imagenet-c/fog/1")])
-    with warnings.catch_warnings(action="error"):
-        warn_of_leaks(calibration, [test])
+    rest, count = keep_apart(chosen("imagenet-c/fog/1"), calibration, "default")
+    assert (rest.ids, count) == (test.ids, len(calibration))
+    assert keep_apart(test, calibration, "default") == (test, 0)
 
 
 @pytest.mark.parametrize(

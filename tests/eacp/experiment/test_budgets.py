@@ -7,7 +7,7 @@ from eacp.conformal.rules.base import RuleSettings
 from eacp.experiment.cells import evaluate_pass
 from eacp.experiment.studies import Request
 from eacp.predict.calibrations import CalibrationPasses
-from eacp.report.headline import headline
+from eacp.report.answer import answers
 from eacp.report.page import sections_of
 from eacp.report.tables.table import as_csv, as_markdown
 from eacp.report.terminal import terminal_tables
@@ -99,8 +99,7 @@ def test_budgets_make_a_study_beside_auto_and_the_oracle(run, simulate):
         for said in ("certified[20]", "certified[60]", "uses n random test labels", "draws of the", "halves"):
             assert said in text
         assert "sees the test labels" not in text
-    assert headline(findings.results).startswith("splitcp ")
-    assert " test labels) reached the target" in headline(findings.results)
+    assert " test labels" in " ".join(answers(findings.results)[0][:2])
 
 
 def test_a_budget_that_leaves_no_row_is_not_measured(run, simulate):

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.special import softmax
-from scipy.stats import beta, ttest_rel
+from scipy.stats import ttest_rel
 
 import eacp
 from eacp.data.sources import DataSource
@@ -18,9 +18,9 @@ from eacp.experiment.studies import Request
 from eacp.inference.plan import CachedPass, Pass
 from eacp.inference.references import DataRef, ModelRef
 from eacp.predict.calibrations import CalibrationPasses
-from eacp.report.choice import contests
+from eacp.report.answer import answers
 from eacp.report.page import render_page
-from eacp.report.shipping import answers
+from eacp.report.verdict import gap_between, verdicts
 
 
 def outputs(rows, seed, blurs, scale=3):
@@ -54,11 +54,11 @@ def measure(tmp_path):
 
 
 def said(results):
-    return " ".join(" ".join(answer) for answer in answers(results))
+    return " ".join(" ".join(answer[:3]) for answer in answers(results))
 
 
 def interval_in(text):
-    return [*map(float, re.search(r"95% interval (\S+) to (\S+),", text).groups())]
+    return [*map(float, re.search(r"difference: (\S+) to (\S+),", text).groups())]
 
 
 @pytest.fixture
@@ -74,7 +74,7 @@ def test_the_interval_is_the_paired_one_and_survives_storing(measure, two):
         for (clean, labels), (test, _) in zip(*two, strict=True)
     ]
     low, high = ttest_rel(sizes[1], sizes[0]).confidence_interval()
-    assert said(results).startswith("Ship sharp with splitcp: of the models that reach")
+    assert said(results).startswith("Use splitcp on sharp: it reached")
     assert interval_in(said(results)) == pytest.approx([low, high], abs=(high - low) / 5)
     assert said(Findings.from_json(Findings("run", results).to_json(), "").results) == said(results)
 
@@ -86,31 +86,21 @@ def test_rows_are_matched_by_id_and_checked_by_labels(measure, two):
     def against(*test, shift="night"):
         return said(sharp + measure("dull", two[0][1], test, shift=shift))
 
-    assert "paired on the same rows by id" in against(logits, labels, ids)
+    assert "Those sets are larger" in against(logits, labels, ids)
     assert against(logits[order], labels[order], ids[order]) == against(logits, labels, ids)
-    assert against(logits, labels, ids, shift="dark").startswith("Ship sharp")
-    for test, cause in (
-        ((logits[order], labels[order], ids), "their labels differ"),
-        ((logits[1:], labels[1:], ids[1:]), "their ids or counts differ"),
-    ):
-        text = against(*test)
-        assert cause in text
-        assert not re.search("Ship|paired on", text)
-        low, high = map(float, re.search(r"(\S+) to (\S+) \(95%, unpaired", text).groups())
-        paired = interval_in(against(logits, labels, ids))
-        assert low < paired[0] < paired[1] < high
-    assert "no other model ran on the same shifts" in against(logits[1:], labels[1:], ids[1:], shift="dark")
+    assert against(logits, labels, ids, shift="dark") == against(logits, labels, ids)
+    for test in ((logits[order], labels[order], ids), (logits[1:], labels[1:], ids[1:])):
+        assert "may be luck, as their rows could not be paired" in against(*test)
+    apart = answers(sharp + measure("dull", two[0][1], (logits[1:], labels[1:], ids[1:]), shift="dark"))
+    assert [each.headline.partition(":")[0] for each in apart] == ["Use splitcp on sharp", "Use splitcp on dull"]
 
 
-def test_a_budget_is_answered_apart_and_a_yardstick_never_ships(measure, two):
-    methods = ["oracle", "certified", "topk"]
+def test_a_budget_is_paired_too_and_a_yardstick_never_ships(measure, two):
+    methods = ["oracle", "certified"]
     results = [*measure("sharp", two[0][0], two[1][0], methods), *measure("dull", two[0][1], two[1][1], methods)]
-    free, spending = answers(results)
-    assert "with topk" in free.grounds
-    assert "Left out for seeing all the test labels: oracle." in free.grounds
-    assert spending.verdict.startswith("With 50 test labels spent on each shift, ship sharp with certified[50]")
-    assert "with oracle" not in said(results)
-    assert "cannot ship" in said([result for result in results if result.sees_labels])
+    assert said(results).startswith("Use certified with 50 test labels on sharp")
+    assert "Those sets are larger" in said(results)
+    assert "oracle" not in said(results)
 
 
 @pytest.mark.slow
@@ -123,15 +113,16 @@ def test_the_interval_holds_the_true_difference_19_times_in_20(measure, method):
     for seed in range(2, 202):
         test, new = outputs(300, seed, (0, 0.7), scale=1.8)
         results = [measure(f"m{at}", (clean[at], old), (test[at], new), [method])[0] for at in (0, 1)]
-        (contest,) = contests(results + [replace(each, cell=replace(each.cell, shift="again")) for each in results])
-        low, high = contest.interval(*contest.candidates[::-1])
-        held.append(low <= dull - sharp <= high)
+        (verdict,) = verdicts(results + [replace(each, cell=replace(each.cell, shift="again")) for each in results])
+        gap = gap_between(*sorted(verdict.candidates, key=lambda each: each.cell.model, reverse=True), 0.05)
+        held.append(gap.low <= dull - sharp <= gap.high)
     assert 0.91 <= np.mean(held) <= 0.99
 
 
 def made_up(model, coverage=0.92, size=2.0, *, n=2000, shift="night", alpha=0.1, errors=(0.01, -0.01) * 24, **more):
     margin = 1.96 * (coverage * (1 - coverage) / n) ** 0.5
-    metrics = {"n": n, "coverage": coverage, "coverage_high": coverage + margin, "mean_size": size}
+    metrics = {"n": n, "coverage": coverage, "mean_size": size}
+    metrics |= {"coverage_low": coverage - margin, "coverage_high": coverage + margin}
     traits = {"metrics": metrics, "pairing": Pairing("id", "a", "b", list(errors))} | more
     return Result(Cell(model, shift, "auto", alpha), **traits)
 
@@ -141,8 +132,7 @@ def test_the_intervals_of_many_equal_models_hold_together():
     rng, wrong = np.random.default_rng(0), []
     for _ in range(300):
         results = [made_up(str(at), size=5 + rng.normal() / 10, errors=rng.normal(size=48) / 10) for at in range(6)]
-        (contest,) = contests(results)
-        wrong.append(any(contest.interval(each, contest.reaching[0])[0] > 0 for each in contest.reaching[1:]))
+        wrong.append(any(each.gap.low > 0 for each in verdicts(results)[0].rivals))
     assert 0.01 < np.mean(wrong) < 0.07
 
 
@@ -154,49 +144,36 @@ OTHER = {"errors": (0.01, 0.01, -0.01, -0.01) * 12}
 @pytest.mark.parametrize(
     ("results", "verdict", "grounds"),
     [
-        ([made_up("a"), made_up("b", size=2.01, **OTHER)], "The data cannot tell a and b apart", "-0.02 to 0.04"),
-        ([made_up("a", 0.88, 1), made_up("b")], "Ship b with auto: no other", "88.0%, on night"),
-        ([made_up("a", 0.89, 1), made_up("b")], "Ship a", "below the target, but within sampling noise"),
-        ([made_up("a", 0.8), made_up("b", 0.7)], "No model reaches", "a with auto comes closest"),
-        ([made_up("a", 0.86, 1, n=60), made_up("b", 0.99, n=600)], "Ship b", "Smaller sets come from a"),
-        ([made_up("a", 0.9, n=60), made_up("b", 0.9, n=60)], "It cannot be said yet", "too few labelled rows"),
-        ([made_up(m, 0.98, n=200, alpha=0.01) for m in "ab"], "It cannot be said yet", "too few labelled rows"),
-        ([made_up("a", **BLIND), made_up("b", **BLIND)], "Without labels it cannot be said", "Label a random"),
-        (
-            [made_up("a", size=1), made_up("a", 0.8, 1, shift="fog"), made_up("b"), made_up("b", shift="fog")],
-            "Ship b",
-            "80.0%, on fog",
-        ),
+        ([made_up("a"), made_up("b", size=2.01, **OTHER)], "Use auto on a", "cannot tell the two apart (95% interval"),
+        ([made_up("a", 0.88, 1), made_up("b")], "Use auto on b", "No other choice reached"),
+        ([made_up("a", 0.8), made_up("b", 0.7)], "No method is shown", "The nearest is auto on a"),
+        ([made_up("a", 0.86, 1, n=60), made_up("b", 0.99, n=600)], "Use auto on b", "auto on a are smaller, but"),
+        ([made_up("a", 0.9, n=60), made_up("b", 0.9, n=60)], "Too few rows to tell", "as low as 82.4%"),
         (
             [made_up("a", size=1), made_up("a", shift="fog", **FAILED), made_up("b"), made_up("b", shift="fog")],
-            "Ship b",
-            "and so left out: a with auto",
+            "Use auto on b",
+            "Not measured on every shift: auto on a",
         ),
         (
             [made_up("a", size=1), made_up("b"), *(made_up(m, shift="fog", **BLIND) for m in "ab")],
-            "Ship a with auto: of the models that reach the target of 90% on every shift with labels",
+            "Use auto on a",
             "This says nothing of fog",
         ),
-        ([made_up("a", **FAILED), made_up("b", **FAILED)], "It cannot be said", "Not measured"),
-        ([made_up("a", size=1, pairing=None), made_up("b", pairing=None)], "It cannot be said: these results", "1.00"),
+        ([made_up("a", size=1, pairing=None), made_up("b", pairing=None)], "Use auto on a", "may be luck"),
     ],
 )
 def test_the_answer_claims_no_more_than_was_shown(results, verdict, grounds):
     (answer,) = answers(results)
-    assert answer.verdict.startswith(verdict), answer
+    assert answer.headline.startswith(verdict), answer
     assert grounds in answer.grounds
-    assert answer.verdict in render_page(Findings("run", results))
 
 
-def test_the_bound_on_coverage_allows_for_picking_among_the_candidates():
-    (answer,) = answers([made_up(name, 0.9, size, n=1000) for size, name in enumerate("abcde", 1)])
-    assert f"at least {np.floor(1000 * beta.ppf(0.01, 900, 101)) / 10}%" in answer.grounds
-
-
-def test_each_alpha_has_its_answer_and_one_model_has_none():
-    results = [made_up("a", size=1), made_up("b"), made_up("a", alpha=0.05), made_up("b", 0.96, alpha=0.05)]
-    assert [answer.verdict[:6] for answer in answers(results)] == ["Ship a", "Ship b"]
-    assert not said(results[::2])
+def test_each_alpha_has_its_answer_and_the_usual_one_comes_first():
+    results = [made_up("a", alpha=0.05), made_up("b", 0.96, alpha=0.05), made_up("a", size=1), made_up("b")]
+    assert [answer.headline for answer in answers(results)] == [
+        "Use auto on a: it reached the target of 90%.",
+        "Use auto on b: it reached the target of 95%.",
+    ]
     assert "should ship" not in render_page(Findings("run", results[::2]))
 
 

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import pytest
 from PIL import Image
+from scipy.stats import binomtest
 
 from eacp.experiment.results import Cell, Example, ExampleSet, Findings, Result
 
@@ -32,6 +33,20 @@ def result():
         metrics |= {"mean_size": size, "accuracy": 0.5} | (more or {})
         traits = {"sees_labels": method in ("oracle", "dtaci"), "metrics": metrics} | traits
         return Result(Cell(model, shift, method, alpha), **traits)
+
+    return make
+
+
+@pytest.fixture(scope="session")
+def counted():
+    """Makes a result from its hits, with SciPy's Wilson interval."""
+
+    def make(method, hits, n, size=3.0, *, model="net", shift="night", alpha=0.1, budget=0, **traits):
+        low, high = binomtest(hits, n).proportion_ci(method="wilson")
+        metrics = {"n": n, "coverage": hits / n, "coverage_low": low, "coverage_high": high, "mean_size": size}
+        return Result(
+            Cell(model, shift, method, alpha, budget), sees_labels=method == "oracle", metrics=metrics, **traits
+        )
 
     return make
 

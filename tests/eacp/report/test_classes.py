@@ -1,7 +1,6 @@
 import csv
 import io
 import json
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -11,9 +10,9 @@ from rich.console import Console
 from eacp import InputError
 from eacp.conformal.breakdown import Breakdown
 from eacp.experiment.results import Findings
-from eacp.report.headline import caveats, headline
+from eacp.report.answer import answers
+from eacp.report.caveats import caveats
 from eacp.report.page import render_page
-from eacp.report.shipping import answers
 from eacp.report.tables.classes import class_tables
 from eacp.report.tables.table import as_csv, as_latex
 from eacp.report.terminal import terminal_tables
@@ -42,15 +41,15 @@ def printed(results):
     return console.file.getvalue()
 
 
-def test_every_method_that_the_headline_praises_has_its_short_class_named(measured):
-    certified = measured("certified", UNEVEN)
-    certified = replace(certified, cell=replace(certified.cell, budget=50))
-    assert f"Yet auto covers {FOX}" in headline([measured("auto", UNEVEN)])
-    assert f"Yet auto covers {FOX}" in headline([measured("auto", UNEVEN), measured("splitcp", EVEN, 0.5)])
-    assert f"Yet splitcp covers {FOX}" in headline([measured("auto", EVEN), measured("splitcp", UNEVEN, size=9)])
-    assert f"Yet ecp2 covers {FOX}" in headline([measured("auto", EVEN, 0.99), measured("ecp2", UNEVEN, 0.87, 2)])
-    assert "Yet certified[50] covers class 'fox' in 0.0% of" in headline([measured("auto", EVEN), certified])
-    assert "covers" not in headline([measured("auto", EVEN)]) + printed([measured("auto", EVEN)])
+def weakness(results):
+    return answers(results)[0].weakness
+
+
+def test_the_advised_method_has_its_short_class_named(measured):
+    results = [measured("auto", UNEVEN, model="new"), measured("auto", EVEN, 0.5, model="old")]
+    assert answers(results)[0].headline.startswith("Use auto on new")
+    assert weakness(results).startswith(f"It covers {FOX}:")
+    assert "covers" not in weakness([measured("auto", EVEN)]) + printed([measured("auto", EVEN)])
 
 
 def test_a_group_is_named_and_so_is_a_class_behind_a_good_mean_though_another_is_worse(measured):
@@ -58,7 +57,7 @@ def test_a_group_is_named_and_so_is_a_class_behind_a_good_mean_though_another_is
         measured("auto", UNEVEN, 0.5),
         measured("auto", {"owl": (60, 100)}, shift="fog", groups={"north": (70, 100)}),
     ]
-    for text in (headline(results), printed(results)):
+    for text in (weakness(results), printed(results)):
         assert f"{FOX}, class 'owl' in 60 of its 100 rows on fog and group 'north' in 70 of its 100 rows" in text
     assert "--by-class" in printed(results)
     assert "--by-group" in render_page(Findings("run", results))
@@ -67,8 +66,8 @@ def test_a_group_is_named_and_so_is_a_class_behind_a_good_mean_though_another_is
 def test_luck_is_allowed_for_over_the_whole_run(measured):
     """0 of 3 has a chance of 0.001, which is 5% over 50."""
     others = [measured("auto", {"cat": (3, 3)}, shift=str(number)) for number in range(50)]
-    assert "'fox'" in headline([measured("auto", {"fox": (0, 3)}), *others[:49]])
-    assert "'fox'" not in headline([measured("auto", {"fox": (0, 3)}), *others])
+    assert "'fox'" in weakness([measured("auto", {"fox": (0, 3)}), *others[:49]])
+    assert "'fox'" not in weakness([measured("auto", {"fox": (0, 3)}), *others])
     assert "Most classes have too few rows to be found short." in caveats([others[0], *others])
 
 
@@ -79,13 +78,7 @@ def test_a_grid_that_is_on_target_seldom_has_a_class_named(measured):
         [measured("auto", {k: (h, 100) for k, h in enumerate(each)}, shift=str(at)) for at, each in enumerate(run)]
         for run in hits
     )
-    assert 0.01 < np.mean(["covers" in headline(results) for results in runs]) <= 0.05
-
-
-def test_the_model_to_ship_comes_with_its_short_class(measured):
-    (answer,) = answers([measured("auto", UNEVEN, model="new"), measured("auto", EVEN, 0.5, model="old")])
-    assert answer.verdict.startswith("Ship new")
-    assert answer.grounds.startswith(f"But new with auto covers {FOX}:")
+    assert 0.01 < np.mean(["covers" in weakness(results) for results in runs]) <= 0.05
 
 
 def test_names_stay_text_and_the_worst_comes_first(measured):

@@ -110,7 +110,7 @@ def test_without_labels_coverage_is_marked_as_an_estimate_and_not_drawn(result):
 
 def test_a_run_in_which_all_failed_says_why(result):
     text = Page(render_page(Findings("run", [result(metrics={}, error="out of memory")]))).text
-    assert "Nothing was measured: every result failed." in text
+    assert "Nothing can be said of the target of 90%: every result failed." in text
     assert "failed [1]: out of memory" in text
 
 

@@ -35,7 +35,7 @@ def test_the_summary_keeps_estimates_and_failures_out_of_its_means(result):
         result("ecp2", shift="d", metrics={"mean_size": 9.0, "estimated_coverage": 0.5}),
     ]
     assert tables(results)["summary"].body() == [
-        ["0.90", "ecp2", "2, some failed [1]", "1", "0.910", "0.860!", "3.00"],
+        ["0.90", "ecp2", "2, some failed [1]", "1", "0.910!", "0.860!", "3.00"],
         ["", "ecp2", "1", "", "~0.500", "~0.500", "9.00"],
     ]
 
