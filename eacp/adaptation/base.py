@@ -13,6 +13,7 @@ from torch import Tensor
 from eacp.adaptation.registry import check_inputs
 from eacp.adaptation.settings import AdapterSettings
 from eacp.errors import InputError, blaming
+from eacp.models.logits import are_probabilities, find_logits, logits_of
 from eacp.models.network import Forward, Network, whole_batches
 from eacp.store.states import State
 
@@ -59,9 +60,11 @@ class Custom(Adapter):
         self._calls = 0
         self._subject, self._file = f"The adapter '{name}'", inspect.getfile(function)
         with self._seeded(), blaming(self._subject, self._file):
-            network.forward = function(network.model)
-        if not callable(network.forward):
+            self._forward = function(network.model)
+        if not callable(self._forward):
             raise InputError(f"{self._subject} must return a function from a batch of inputs to its logits.")
+        self._gives_probabilities: bool | None = None
+        network.forward = self._logits
 
     @torch.enable_grad()
     def step(self, inputs: Tensor) -> tuple[Forward, bool]:
@@ -71,6 +74,13 @@ class Custom(Adapter):
 
     def restore(self, state: State) -> None:
         raise TypeError("a plug-in's pass starts from its first batch")
+
+    def _logits(self, inputs: Tensor) -> Any:
+        """An average over several views of an input is usually one of probabilities."""
+        found = find_logits(output := self._forward(inputs), len(inputs))
+        if self._gives_probabilities is None:
+            self._gives_probabilities = are_probabilities(found, expected=False)
+        return logits_of(found) if self._gives_probabilities else output
 
     @contextmanager
     def _seeded(self) -> Iterator[None]:

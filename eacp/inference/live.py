@@ -32,10 +32,11 @@ from eacp.conformal.arrays import Ints
 from eacp.conformal.classes import Name
 from eacp.conformal.origin import Origin
 from eacp.conformal.outputs import Outputs, as_outputs
+from eacp.conformal.predicting import TWICE
 from eacp.conformal.rules.base import ProtocolName
 from eacp.conformal.stats import CalibrationStats
 from eacp.data.schemas import validate
-from eacp.errors import EacpError, InputError, explain, warn
+from eacp.errors import EacpError, InputError, explain
 from eacp.inference.batches import Numbered, PairedWith, Rows, first_rows, read_batches, refuse_bad_input
 from eacp.inference.sampling import RunningSample
 from eacp.models.copying import copy_model, own_layers, refusing_original
@@ -126,7 +127,13 @@ class LiveEngine:
             check_inputs(self._adapter, rows.ahead(1)[0][0].shape)
         is_settled = calibration is not None and calibration.origin.fingerprint is not None
         outputs = self._try_out(rows.ahead(TRIAL_ROWS), is_settled=is_settled)
-        self.gives_probabilities = _read_as_probabilities(self._declared, outputs, calibration)
+        # A row or two of logits can lie between 0 and 1 by chance.
+        expects_logits = calibration is not None and not calibration.are_probabilities and len(outputs) < TRIAL_ROWS
+        self.gives_probabilities = are_probabilities(
+            outputs, self._declared, expected=False if expects_logits else None
+        )
+        if self.gives_probabilities and calibration is not None and calibration.took_softmax_twice:
+            raise InputError(TWICE)
         self.n_classes = outputs.shape[1]
         settings = with_calibrated_rate(self._adapter, self._named, calibration) if calibration else self._named
         self._settings = with_model_rate(self._adapter, settings, is_transformer=is_transformer(self.frozen.model))
@@ -289,19 +296,3 @@ def _explaining_misfit(inputs: Tensor) -> Iterator[None]:
 
 def _on_cpu(forward: Forward) -> Forward:
     return Forward(forward.logits.cpu(), forward.features.cpu())
-
-
-def _read_as_probabilities(declared: bool | None, outputs: Tensor, calibration: CalibrationStats | None) -> bool:
-    if declared is not None or not are_probabilities(outputs):
-        return bool(declared)
-    if calibration is not None and calibration.took_softmax_twice:
-        warn(
-            "The model's outputs look like probabilities, but the calibration read them as logits, which makes poor "
-            "sets. Pass probabilities=True to Predictor, and calibrate again."
-        )
-        return False
-    warn(
-        "The model's outputs look like probabilities, and are read as such. To say so, pass probabilities=True to "
-        "Predictor, or probabilities=False if they are logits."
-    )
-    return True

@@ -6,11 +6,17 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from eacp.conformal.blocks import look_like_probabilities
+from eacp.conformal.scale import Wording, find_scale
 from eacp.errors import InputError, list_some
 from eacp.models.heads import ONE_OUTPUT
 
 REMEDY = "It must return a row of logits for each: alone, first in a tuple, or under the name 'logits'."
+WORDING = Wording(
+    "The model's outputs",
+    places=lambda _: "some rows",
+    as_logits="pass probabilities=False to Predictor",
+    rescaled="have the model return its logits, from before any sigmoid",
+)
 
 
 def find_logits(output: Any, n_rows: int) -> Tensor:
@@ -58,19 +64,16 @@ def refuse_unclear_tuple(model: nn.Module, output: Any, inputs: Tensor) -> None:
             )
 
 
-def are_probabilities(outputs: Tensor) -> bool:
-    """Rows that hold NaN say nothing either way."""
-    sound = outputs[~outputs.isnan().any(dim=1)].detach().float().cpu()
-    return len(sound) > 0 and look_like_probabilities(sound.numpy())
+def are_probabilities(outputs: Tensor, declared: bool | None = None, *, expected: bool | None = None) -> bool:
+    values = outputs.detach().float().cpu().numpy()
+    return find_scale(values, declared, expected=expected, wording=WORDING).are_probabilities
 
 
 def logits_of(probabilities: Tensor) -> Tensor:
     probabilities = probabilities.float()
-    if not are_probabilities(probabilities) and not probabilities.isnan().any():
-        raise InputError(
-            "The model's outputs are not all probabilities, which are at least 0 and sum to 1 in each row. "
-            "If they are logits, pass probabilities=False to Predictor."
-        )
+    # A multi-label head's first rows may happen to sum to 1.
+    wording = WORDING._replace(places=lambda _: "some rows, like a multi-label head's sigmoids")
+    find_scale(probabilities.detach().cpu().numpy(), declared=True, wording=wording)
     # Clamped, so that a probability of 0 has a gradient of 0 and not NaN.
     logs = probabilities.clamp(min=torch.finfo(torch.float32).tiny).log()
     return logs.masked_fill(probabilities == 0, -torch.inf)

@@ -69,3 +69,13 @@ def test_an_adapter_may_train_and_draw_lots_yet_repeats_and_spares_the_caller(ma
     torch.manual_seed(123)
     assert adapted.predict(inputs).entropy_quantile == first.entropy_quantile != frozen.predict(inputs).entropy_quantile
     torch.testing.assert_close(model.state_dict(), before, atol=0, rtol=0)
+
+
+def test_an_adapter_may_return_probabilities(make_network):
+    eacp.register_adapter("mine")(lambda model: lambda inputs: model(inputs).softmax(1))
+    model, inputs = make_network(), torch.rand(40, 3, 24, 48, generator=torch.Generator().manual_seed(0))
+    adapted, frozen = (
+        eacp.Predictor(model, method).calibrate(inputs, torch.arange(40) % 10, allow_chance=True).predict(inputs)
+        for method in ("mine+ecp2", "ecp2")
+    )
+    assert adapted.entropy_quantile == pytest.approx(frozen.entropy_quantile, rel=1e-4)

@@ -284,8 +284,7 @@ def test_outputs_that_could_be_misread_are_refused(pack, message):
 def test_probabilities_give_the_sets_of_their_logits(method, factories, tmp_path):
     model, wanted = nn.Sequential(*network(), nn.Softmax(1)), calibrated(network(), method)
     assert_same_sets(calibrated(model, method, probabilities=True), wanted)
-    with pytest.warns(eacp.EacpWarning, match="are read as such"):
-        predictor = calibrated(model, method)
+    predictor = calibrated(model, method)
     predictor.save(tmp_path / "saved", factories.with_softmax)
     for each in (predictor, eacp.load_predictor(tmp_path / "saved")):
         assert_same_sets(each, wanted)
@@ -302,12 +301,12 @@ def test_a_probability_of_zero_does_not_stop_learning():
     assert tent.entropy_quantile != pytest.approx(calibrated(steep, "bn").predict(SHIFTED).entropy_quantile, rel=0.05)
 
 
-def test_outputs_are_read_as_their_calibration_read_them():
+def test_probabilities_and_logits_are_not_taken_for_each_other():
     model = nn.Sequential(*network(), nn.Softmax(1))
     twice = calibrated(model, "ecp2", probabilities=False)
     (undecided := eacp.Predictor(model, "ecp2")).calibration = twice.calibration
-    with pytest.warns(eacp.EacpWarning, match="calibrate again"):
-        assert_same_sets(undecided, twice)
+    with pytest.raises(eacp.InputError, match="probabilities as logits"):
+        undecided.predict(SHIFTED)
     with pytest.raises(eacp.InputError, match="probabilities as logits"):
         eacp.Predictor(model, "ecp2", probabilities=True).calibration = twice.calibration
     with pytest.raises(eacp.InputError, match="probabilities=False"):
@@ -321,3 +320,25 @@ def test_a_calibration_must_be_for_the_alpha_that_was_asked_for():
     for options in ({}, {"alpha": 0.2}):
         (predictor := eacp.Predictor(network(), "eacp2", adaptation=SETTINGS, **options)).calibration = calibration
         assert_same_sets(predictor, calibrated(network(), alpha=0.2))
+
+
+def test_percentages_give_the_sets_of_their_logits():
+    model = Returning(lambda logits, *_: 100 * logits.softmax(1))
+    assert_same_sets(calibrated(model), calibrated(network()))
+
+
+def test_sigmoids_are_refused_as_multi_label():
+    model = nn.Sequential(*network(), nn.Sigmoid())
+    with pytest.raises(eacp.InputError, match=r"multi-label.*before any sigmoid"):
+        calibrated(model, "splitcp")
+    # With one label in each of the first rows, they pass for probabilities at first.
+    inputs = 20 * torch.eye(10)[LABELS] - 10
+    inputs[100] = 10
+    with pytest.raises(eacp.InputError, match="multi-label"):
+        eacp.Predictor(nn.Sigmoid(), "splitcp").calibrate(inputs, LABELS)
+
+
+def test_a_first_row_of_small_logits_is_no_sigmoid():
+    (predictor := eacp.Predictor(nn.Flatten(), "naive")).calibration = eacp.calibrate(INPUTS, LABELS)
+    # The softmax of (0.9, 0, …, 0) is 0.21 and nine times 0.087, so 0.9 takes nine classes.
+    assert predictor.predict(0.9 * torch.eye(10)[:1]).sizes.tolist() == [9]
