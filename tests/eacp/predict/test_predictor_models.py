@@ -305,9 +305,9 @@ def test_probabilities_and_logits_are_not_taken_for_each_other():
     model = nn.Sequential(*network(), nn.Softmax(1))
     twice = calibrated(model, "ecp2", probabilities=False)
     (undecided := eacp.Predictor(model, "ecp2")).calibration = twice.calibration
-    with pytest.raises(eacp.InputError, match="probabilities as logits"):
+    with pytest.raises(eacp.InputError, match="read them as logits"):
         undecided.predict(SHIFTED)
-    with pytest.raises(eacp.InputError, match="probabilities as logits"):
+    with pytest.raises(eacp.InputError, match="read them as logits"):
         eacp.Predictor(model, "ecp2", probabilities=True).calibration = twice.calibration
     with pytest.raises(eacp.InputError, match="probabilities=False"):
         calibrated(network(), probabilities=True)

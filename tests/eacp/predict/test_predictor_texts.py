@@ -54,7 +54,7 @@ def test_cut_texts_are_counted_and_the_limit_is_saved(indices, labels, tmp_path)
 
 
 @pytest.mark.filterwarnings("ignore:.*(learned from only|fell back)")
-@pytest.mark.parametrize("method", [None, "tent+auto", "eata", "guard+auto"])
+@pytest.mark.parametrize("method", ["auto", "tent+auto", "eata", "guard+auto"])
 def test_a_saved_one_gives_the_same_sets_and_the_pipeline_is_unchanged(labels, method, tmp_path):
     pipeline = make_pipeline()
     predictor = eacp.Predictor(pipeline, method, batch_size=20, adaptation={"learning_rate": 0.05})
