@@ -28,8 +28,8 @@ class Origin:
     def refuse_other_version(self, version: str | None, subject: str) -> None:
         if self.version and version and self.version != version:
             raise InputError(
-                f"{subject} was made for version '{self.version}' of the model, but these outputs are from "
-                f"'{version}'. Use that version, or calibrate this one."
+                f"{subject} was made for version '{self.version}' of the model, not '{version}'. "
+                "Use that version, or calibrate this one."
             )
 
     def refuse_other_model(self, other: "Origin", subject: str) -> None:

@@ -15,6 +15,7 @@ from eacp.conformal.evidence import Evidence
 from eacp.conformal.frames import check_classes, check_labels, input_columns
 from eacp.conformal.indexed import aligned, index_of
 from eacp.conformal.known import check_none_labels
+from eacp.conformal.origin import check_version
 from eacp.conformal.rules import check_strata, rule_settings
 from eacp.conformal.rules.base import ProtocolName
 from eacp.conformal.rules.usual import usual_method, usual_settings
@@ -46,6 +47,7 @@ class Predictor:
             if there are labels for it, else the one that an assigned calibration was made for, else ``auto``.
         alpha: The share of misses allowed. By default 0.1, or that of a calibration that is assigned.
         probabilities: Whether the model returns probabilities. By default its outputs tell.
+        model_version: Your name for the model. Its calibration keeps that, and one that names another is refused.
         device: ``auto``, ``cpu``, ``cuda``, ``cuda:1`` or ``mps``. By default, where the model is.
         precision: ``fp32`` runs the model as it is; ``bf16``, ``fp16`` and ``auto`` use autocast.
         batch_size: For tensors, data sets and texts. A loader keeps its own batches.
@@ -63,6 +65,7 @@ class Predictor:
         alpha: float | None = None,
         *,
         probabilities: bool | None = None,
+        model_version: Any = None,
         device: "str | torch.device | None" = None,
         precision: str = "fp32",
         batch_size: int = 64,
@@ -80,11 +83,10 @@ class Predictor:
         if adaptation and method is None:
             raise InputError("adaptation is for a method that adapts, and the default does not. Name one, as eacp2.")
         self._alpha, self._alpha_was_given = check_alpha(USUAL_ALPHA if alpha is None else alpha), alpha is not None
-        self._named, self._window = method, window
+        self._named, self._window, self._version = method, window, check_version(model_version)
         self._given = {name: as_name(value) for name, value in settings.items() if value is not None}
-        self._given |= {"batch_size": batch_size, "seed": seed} | (
-            {} if protocol == "default" else {"protocol": protocol}
-        )
+        self._given |= {"batch_size": batch_size, "seed": seed}
+        self._given |= {} if protocol == "default" else {"protocol": protocol}
         probabilities = None if probabilities is None else bool(probabilities)
         self._running = {"device": device, "precision": precision, "probabilities": probabilities}
         self._adaptation = adaptation
@@ -120,6 +122,7 @@ class Predictor:
         with self._calls.turns:
             calls = self._set_up(stats := calibration._stats)
             stats.origin.refuse_other_model((engine := calls.engine).origin, "The calibration")
+            stats.origin.refuse_other_version(self._version, "The calibration")
             stats.require_alpha(self._alpha if self._alpha_was_given else None, "The calibration", "alpha")
             calls.policy = Policy(calls.method, fit_to_model(stats, engine), calls.settings)
             calls.policy.check(engine.describe_adapter(stats.n_classes), "this one", f"Call {engine.calibrate_call}.")
@@ -161,7 +164,7 @@ class Predictor:
             found = engine.run(rows, method.calibration_adapters)
             give_groups(found.values(), groups)
             frozen = found.pop(FROZEN)
-            frozen.origin = replace(frozen.origin, class_names=names, inputs=input_columns(data))
+            frozen.origin = replace(frozen.origin, class_names=names, inputs=input_columns(data), version=self._version)
             labels = check_labels(
                 rows.labels() if labels is None else labels, frozen.n_rows, frozen.n_classes, names, none_labels
             )

@@ -140,7 +140,7 @@ def test_another_version_of_the_model_is_refused(tmp_path):
     calibration, known = eacp.load_calibration(tmp_path / "saved.json"), dict(enumerate(labels[:50]))
     assert len(calibration.predict(outputs, model_version="3")) == 300
     for use in (calibration.predict, calibration.triage, calibration.certify):
-        with pytest.raises(eacp.InputError, match="version '3' of the model, but these outputs are from '4'"):
+        with pytest.raises(eacp.InputError, match="version '3' of the model, not '4'"):
             use(outputs, known=known, model_version=4)
     with pytest.raises(eacp.InputError, match="version 'b'"):
         CALIBRATION.certify(outputs, known, model_version="b").predict(outputs, model_version="c")

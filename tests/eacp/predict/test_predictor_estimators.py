@@ -394,3 +394,10 @@ def test_a_sheet_shows_the_texts_that_were_saved_beside_the_outputs(quick_eacp, 
     assert quick_eacp("audit", sets, "--sample", 20, "--out", sheet).exit_code == 0
     shown = pd.read_csv(sheet, dtype=str)
     assert shown["text"].tolist() == [TEXTS[NEW][ids.index(name)] for name in shown["id"]]
+
+
+def test_a_calibration_for_another_version_of_the_model_is_refused(model):
+    calibration = eacp.Predictor(model, model_version="may").calibrate(X[HELD], NAMES[Y[HELD]]).calibration
+    eacp.Predictor(model, model_version="may").calibration = calibration
+    with pytest.raises(eacp.InputError, match="version 'may' of the model, not 'june'"):
+        eacp.Predictor(model, model_version="june").calibration = calibration
