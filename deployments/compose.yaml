@@ -14,7 +14,6 @@ services:
       PREFECT_SERVER_API_AUTH_STRING: admin:${ADMIN_PASSWORD:?at least 12 characters}
       PREFECT_API_AUTH_STRING: admin:${ADMIN_PASSWORD:?}
       MLFLOW_AUTH_ADMIN_PASSWORD: ${ADMIN_PASSWORD:?}
-      MLFLOW_FLASK_SERVER_SECRET_KEY: ${SECRET_KEY:?any long random text}
     volumes:
       - home:/home/eacp
       - ${EACP_IMAGES:?the folder of your images and experiment files}:/data:ro

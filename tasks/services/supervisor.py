@@ -18,11 +18,12 @@ import httpx
 from filelock import FileLock
 from prefect.settings import get_current_settings
 
-from eacp.errors import EacpError, InputError, require_package
+from eacp.errors import EacpError, InputError
 from eacp.store.files import writing
 from eacp.store.places import cache_folder, home
 from tasks.console import without_secrets
 from tasks.orchestration import bypass_proxy, check_server
+from tasks.services.passwords import PREFECT_PASSWORD, check_mlflow_password, mlflow_sign_in, require_passwords
 from tasks.services.status import LOOPBACK, Status
 from tasks.services.tether import APART
 from tasks.tracking.location import is_server, tracking_uri
@@ -34,7 +35,6 @@ logger = logging.getLogger("eacp.tasks")
 START_SECONDS = 300
 # A process that stops this often, this soon, is not cured by starting it again.
 MOST_RESTARTS, WITHIN_SECONDS = 3, 120
-PREFECT_PASSWORD, MLFLOW_SECRET = "PREFECT_SERVER_API_AUTH_STRING", "MLFLOW_FLASK_SERVER_SECRET_KEY"
 
 
 @dataclass
@@ -138,7 +138,11 @@ class Listener:
             raise InputError(f"--host: '{self.host}' is no address. Use one of this machine's, or 0.0.0.0.") from error
 
     def _address(self, host: str) -> str:
-        return f"http://{f'[{host}]' if ':' in host else host}:{self.port}"
+        return f"http://{_bracketed(host)}:{self.port}"
+
+
+def _bracketed(host: str) -> str:
+    return f"[{host}]" if ":" in host else host
 
 
 def supervise(prefect: Listener, mlflow: Listener, runner_script: Path, on_ready: Callable[[Status], None]) -> None:
@@ -183,6 +187,8 @@ def supervise(prefect: Listener, mlflow: Listener, runner_script: Path, on_ready
         start(_runner_service(runner_script, status))
         for service in services:
             service.wait_until_ready()
+        if own_mlflow:
+            check_mlflow_password(mlflow.inside)
         on_ready(status)
         while True:
             time.sleep(0.5)
@@ -193,14 +199,12 @@ def supervise(prefect: Listener, mlflow: Listener, runner_script: Path, on_ready
 def check_listeners(prefect: Listener | None, mlflow: Listener | None) -> None:
     if prefect and prefect == mlflow:
         raise InputError(f"Both servers were given port {prefect.port}. Give each its own.")
-    for listener, name, secret in ((prefect, "Prefect", PREFECT_PASSWORD), (mlflow, "MLflow", MLFLOW_SECRET)):
+    if (ours := prefect or mlflow) and not ours.is_loopback:
+        require_passwords(ours.host, prefect=bool(prefect), mlflow=bool(mlflow))
+        logger.warning("Other machines can connect, and nothing is encrypted. Put a TLS proxy or a VPN in front.")
+    for listener, flag in ((prefect, "--prefect-port"), (mlflow, "--mlflow-port")):
         if listener:
-            listener.check_free(f"--{name.lower()}-port")
-            if not listener.is_loopback:
-                logger.warning(
-                    f"{name} listens beyond this machine, on {listener.host}, without encryption"
-                    + ("." if os.environ.get(secret) else f" or password. Set {secret}; see docs/servers.md.")
-                )
+            listener.check_free(flag)
 
 
 def _prefect_service(listener: Listener) -> Service:
@@ -231,12 +235,17 @@ def _mlflow_service(listener: Listener, store: str) -> Service:
         addresses = (listener.outside, listener.inside, f"http://localhost:{listener.port}")
         defaults["MLFLOW_SERVER_ALLOWED_HOSTS"] = ",".join(address.removeprefix("http://") for address in addresses)
         defaults["MLFLOW_SERVER_CORS_ALLOWED_ORIGINS"] = ",".join(addresses)
-    arguments = ["-m", "mlflow", "server", "--workers", "1", "--host", listener.host, "--port", str(listener.port)]
-    arguments += ["--uvicorn-opts", "--log-level warning"]
-    if os.environ.get(MLFLOW_SECRET):
-        require_package("flask-wtf")
+    # MLflow's Assistant runs shell commands for whoever seems to be on loopback, as all do behind a proxy. It has no
+    # switch, but MLflow serves it only under uvicorn.
+    if sys.platform == "win32":
+        server = ["--host", listener.host, "--waitress-opts", f"--threads=8 --max-request-body-size={2**40}"]
+    else:
+        options = "--threads 8 --timeout 0 --graceful-timeout 3 --no-control-socket --log-level warning"
+        server = ["--host", _bracketed(listener.host), "--workers", "1", "--gunicorn-opts", options]
+    arguments = ["-m", "mlflow", "server", "--port", str(listener.port), *server]
+    if sign_in := mlflow_sign_in():
         arguments += ["--app-name", "basic-auth"]
-    environment = _unless_set(defaults) | {"MLFLOW_BACKEND_STORE_URI": store}
+    environment = _unless_set(defaults) | sign_in | {"MLFLOW_BACKEND_STORE_URI": store}
     return Service("MLflow server", arguments, environment, partial(_answers, listener, "health"), home())
 
 
