@@ -1,8 +1,11 @@
 """Bring a pass's cache entry up to date, running the network only for what is missing."""
 
+import logging
 from contextlib import closing, nullcontext
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple, cast
+
+import numpy as np
 
 from eacp.adaptation import ADAPTERS
 from eacp.conformal.classes import NO_CLASS
@@ -16,7 +19,7 @@ from eacp.inference.reuse import EarlierRows
 from eacp.models.hardware import Hardware
 from eacp.models.memory import freeing_memory
 from eacp.models.preprocessing import Tokenising
-from eacp.store.entry import Description, Entry
+from eacp.store.entry import EXACT, Description, Entry
 from eacp.store.files import LEFTOVER_PATTERN, remove
 from eacp.store.index import key_of, recall, remember
 from eacp.store.shards import Matrix, Rows, Shard, read_matrix, read_shard, write_shard
@@ -24,6 +27,11 @@ from eacp.store.states import read_state, write_state
 
 if TYPE_CHECKING:
     from eacp.inference.runner import Runner
+
+logger = logging.getLogger(__name__)
+
+# As a share of the largest logit. Two fp32 runs differ by less, and TF32 is further off.
+FP32_ROUNDING = 2e-5
 
 
 class Leg(NamedTuple):
@@ -83,6 +91,11 @@ def cache_pass(plan: Pass, hardware: Hardware, progress: Progress = no_progress)
     earlier = EarlierRows(recipe) if plan.is_frozen and listing.is_known_by_digests else None
     with entry.lock():
         is_new = entry.description() is None
+        if plan.precision == "fp32":
+            if entry.folder.exists() and not (entry.is_known_exact() or _reproduces(plan, hardware, layout, progress)):
+                logger.info("%s: the cached outputs may be in TF32, so they are made again", plan)
+                remove(entry.folder)
+            recipe = recipe | EXACT
         entry.describe(Description(plan.model.name, listing.name, plan.adapter, len(rows), classes.count, size, recipe))
         for leftover in entry.folder.glob(LEFTOVER_PATTERN):
             remove(leftover)
@@ -100,6 +113,27 @@ def cache_pass(plan: Pass, hardware: Hardware, progress: Progress = no_progress)
         if earlier:
             earlier.join(entry, layout.digests(0))
     return CachedPass(plan, entry.key, len(shards), counts, computed, is_new, _report_cuts(plan, listing))
+
+
+def _reproduces(plan: Pass, hardware: Hardware, layout: _Layout, progress: Progress) -> bool:
+    """Whether the start of each sound shard comes out the same in exact fp32. No entry says what device made it."""
+    entry, settings = layout.entry, {} if plan.is_frozen else plan.heeded_settings(layout.listing)
+    legs = _legs(settings, len(layout.shards))[: None if plan.is_frozen or ADAPTERS[plan.adapter].can_resume else 1]
+    trials = {number: leg for number, leg in enumerate(legs) if leg.write and layout.check(leg.shard) is not None}
+    if not trials:
+        return False
+    stretches = [layout.shards[leg.shard][: plan.batch_size] for leg in trials.values()]
+    with _start(plan, hardware, layout.listing, stretches, None, progress) as runner:
+        for (number, leg), rows in zip(trials.items(), stretches, strict=True):
+            if runner.adapter and number:
+                if (state := read_state(entry.state_path(number - 1))) is None:
+                    return False
+                runner.adapter.restore(state)
+            exact, _ = runner.run(rows, lambda _: None, learn=leg.learn)
+            stored, largest = entry.matrix("logits", leg.shard)[: len(rows)], abs(exact[np.isfinite(exact)]).max()
+            if not np.allclose(stored, exact, rtol=0, atol=FP32_ROUNDING * largest):
+                return False
+    return True
 
 
 def _report_cuts(plan: Pass, listing: InputSet) -> int | None:

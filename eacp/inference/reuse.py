@@ -19,6 +19,7 @@ class EarlierRows:
 
     def __init__(self, recipe: dict[str, Any]) -> None:
         self._family = key_of(["entries", recipe | {"images": None}])
+        self._is_fp32 = recipe["precision"] == "fp32"
         self._places: dict[str, tuple[Place, int]] = {}
 
     def join(self, entry: Entry, digests: list[str]) -> None:
@@ -30,7 +31,8 @@ class EarlierRows:
     def find(self, digests: set[str], besides: Entry) -> set[str]:
         """Those that other entries hold."""
         for key, sample in reversed(self._members().items()):
-            if key != besides.key and any(each in digests and each not in self._places for each in sample):
+            is_wanted = key != besides.key and any(each in digests and each not in self._places for each in sample)
+            if is_wanted and (not self._is_fp32 or Entry(key).is_known_exact()):
                 for path in Entry(key).folder.glob("part-*.parquet"):
                     held = shard.rows.image_digests if (shard := read_shard(path)) else []
                     self._places |= {digest: (path, row) for row, digest in enumerate(held) if digest in digests}

@@ -22,7 +22,8 @@ from eacp.models.cards import ModelCard
 from eacp.models.hardware import Hardware, take_over
 from eacp.models.network import Network
 from eacp.models.speedups import reduce_matrices, sped_up
-from eacp.store.index import index_folder
+from eacp.store.entry import EXACT
+from eacp.store.index import index_folder, key_of
 from eacp.store.shards import Matrix
 from eacp.store.states import State, read_state, write_state
 
@@ -93,7 +94,7 @@ class Runner:
 
 def find_fisher(plan: Pass, clean: InputSet, hardware: Hardware, progress: Progress) -> State:
     """Worked out once for a model and its clean data."""
-    path = index_folder(shared=True) / f"{plan.fisher_key(clean)}.safetensors"
+    path = index_folder(shared=True) / f"{key_of([plan.fisher_key(clean), EXACT])}.safetensors"
     if (fisher := read_state(path)) is None:
         take_over(hardware)
         card, rows = plan.model.card(), plan.fisher_rows(clean)

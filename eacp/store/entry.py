@@ -15,6 +15,9 @@ from eacp.store.files import holding, remove, write_atomically
 from eacp.store.places import Place, cache_folder, local_folder
 from eacp.store.shards import FORMAT_VERSION, Matrix, read_matrix
 
+# Joins a recipe once the key is made. An early eacp stored what a GPU had rounded to TF32 under the key of fp32.
+EXACT = {"tf32": False}
+
 
 class NewerFormatError(CacheError):
     """The entry must be left alone."""
@@ -29,7 +32,7 @@ class Description:
     n_classes: int
     shard_rows: int
     recipe: dict[str, Any]
-    """All that determines the logits. The entry's key is its digest."""
+    """All that determines the logits. The entry's key is its digest, without EXACT."""
 
     @property
     def n_shards(self) -> int:
@@ -89,6 +92,10 @@ class Entry:
         else:
             text = json.dumps({"version": FORMAT_VERSION, **asdict(description)}, indent=2)
             write_atomically(self.description_path, text.encode())
+
+    def is_known_exact(self) -> bool:
+        description = self.description()
+        return description is not None and EXACT.items() <= description.recipe.items()
 
     def commit(self, names: str, counts: dict[str, int]) -> None:
         """On S3, write the manifest, which must come last. It vouches for the shards, so no run need fetch them whole.
