@@ -14,6 +14,7 @@ from pathlib import Path
 
 from eacp.errors import EacpError, InputError, name_obstacle
 from eacp.store.places import ObjectPath, Place
+from eacp.store.privacy import keep_private
 
 logger = logging.getLogger(__name__)
 
@@ -33,10 +34,12 @@ def open_plain(path: Path) -> BufferedReader:
 
 @contextmanager
 def writing(folder: Path) -> Iterator[None]:
-    """Make the folder, and explain a failure to write in it."""
+    """Make the folder, keep what is ours private, and explain a failure to write in it."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
+        keep_private(folder)
         yield
+        keep_private(folder)
     except OSError as error:
         if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
             raise EacpError(f"The disk that holds {folder} is full. {MAKE_ROOM}: finished work is kept.") from error

@@ -11,13 +11,18 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from eacp.errors import CacheError, InputError, name_obstacle
 from eacp.store.files import open_plain, write_atomically
 from eacp.store.places import Place, cache_folder, local_folder
+from eacp.store.spool import Spool
 
 INDEX_VERSION = 2
 # A file can change twice within one tick of its clock, so a time stamp this fresh proves nothing.
 SETTLING_NANOSECONDS = 2 * 10**9
+# This process's copies of what it has handed on or been handed. Pruning cannot take them, and they end with it.
+_held = Spool()
 
 
 def key_of(value: Any) -> str:
@@ -45,24 +50,32 @@ def remember(key: str, value: Any, *, shared: bool = False) -> None:
 
 
 def deposit(value: Any) -> str:
-    """Store a value under its own key, which a task can hand on in its place."""
+    """Store a value under its own key, which a task can hand on in its place, even to another machine."""
     key = key_of(value)
-    if recall(key) is None:
-        remember(key, value)
-    if cache_folder() != local_folder() and recall(key, shared=True) is None:
+    if recall(key, shared=True) is None:
         remember(key, value, shared=True)
+    else:
+        with suppress(OSError):  # another user's file, in a shared cache
+            (index_folder(shared=True) / f"{key}.json").touch()  # so that pruning by age spares it
+    _hold(key, value)
     return key
 
 
 def withdraw(key: str) -> Any:
-    if (value := recall(key)) is None:
-        if (value := recall(key, shared=True)) is None:
-            raise CacheError(
-                f"{index_folder(shared=True)} was cleared during this run, or is not shared with this machine. "
-                "Run again: finished work is kept."
-            )
-        remember(key, value)
+    if key in _held:
+        return json.loads(_held[key].tobytes())
+    if (value := recall(key, shared=True)) is None:
+        raise CacheError(
+            f"{index_folder(shared=True)} was cleared during this run, or is not shared with this machine. "
+            "Run again: finished work is kept."
+        )
+    _hold(key, value)
     return value
+
+
+def _hold(key: str, value: Any) -> None:
+    if key not in _held and _held.reserve(len(encoded := json.dumps(value).encode())):
+        _held.add(key, np.frombuffer(encoded, np.uint8))
 
 
 def stamp_of(path: Path) -> list[int]:

@@ -17,8 +17,8 @@ from eacp.store.shards import read_shard
 from eacp.store.states import read_state
 
 Status = Literal["complete", "unfinished", "damaged", "newer format"]
-# No run is likely to need an index file, or still be writing one, after this long.
-INDEX_SECONDS = 30 * 86400
+# No run is likely to want an index file again after this long.
+INDEX_DAYS = 30
 
 
 @dataclass(frozen=True)
@@ -64,9 +64,18 @@ def prune(unwanted: Callable[[Overview], bool], *, dry_run: bool = False) -> Ite
             else:
                 paths = [*damaged_files(overview), *entry.folder.glob(LEFTOVER_PATTERN)]
             yield from (_remove(path, dry_run) for path in paths)
-    for path in (path for folder in {index_folder(), index_folder(shared=True)} for path in folder.glob("*")):
-        if path.stat().st_mtime < time.time() - INDEX_SECONDS:
-            yield _remove(path, dry_run)
+
+
+def prune_index(days: float, *, dry_run: bool = False) -> Iterator[Removal]:
+    """Remove the index files that are so old. They hold the users' texts, labels and file names."""
+    for folder in {index_folder(), index_folder(shared=True)}:
+        cutoff, size = time.time() - days * 86400, 0
+        for path in folder.glob("*"):
+            with suppress(FileNotFoundError):  # a run has just renamed it
+                if not days or path.stat().st_mtime < cutoff:
+                    size += _remove(path, dry_run).size
+        if size:
+            yield Removal(folder, size)
 
 
 def _overview(entry: Entry) -> Overview:

@@ -1,6 +1,7 @@
 """``eacp cache``."""
 
 import time
+from itertools import chain
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -70,7 +71,7 @@ def prune(
         float | None, Option(metavar="DAYS", min=0, help="Also remove entries unused for so long.")
     ] = None,
     unfinished: Annotated[bool, Option("--unfinished", help="Also remove entries that a run could resume.")] = False,
-    everything: Annotated[bool, Option("--all", help="Remove every entry.")] = False,
+    everything: Annotated[bool, Option("--all", help="Remove every entry, and all copies of your data.")] = False,
     dry_run: Annotated[bool, Option("--dry-run", help="Only show what would be removed.")] = False,
     verbose: Verbose = False,
 ) -> None:
@@ -90,8 +91,12 @@ def prune(
             is_old = older_than is not None and overview.last_used < time.time() - older_than * 86400
             return everything or is_old or overview.entry in chosen or (unfinished and overview.status == "unfinished")
 
+        # The index holds the entries' texts and labels, so it keeps nothing that may belong to one that goes.
+        days = upkeep.INDEX_DAYS if older_than is None else min(older_than, upkeep.INDEX_DAYS)
+        if everything or chosen or (unfinished and any(each.status == "unfinished" for each in upkeep.survey())):
+            days = 0
         freed = 0
-        for removal in upkeep.prune(unwanted, dry_run=dry_run):
+        for removal in chain(upkeep.prune(unwanted, dry_run=dry_run), upkeep.prune_index(days, dry_run=dry_run)):
             freed += removal.size
             output.print(f"{'would remove' if dry_run else 'removed'}: {removal.path}", soft_wrap=True)
         output.print(f"{'Would free' if dry_run else 'Freed'} {decimal(freed)}.")

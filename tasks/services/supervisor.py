@@ -21,6 +21,7 @@ from prefect.settings import get_current_settings
 from eacp.errors import EacpError, InputError
 from eacp.store.files import writing
 from eacp.store.places import cache_folder, home
+from eacp.store.privacy import keep_private
 from tasks.console import without_secrets
 from tasks.orchestration import bypass_proxy, check_server
 from tasks.services.passwords import PREFECT_PASSWORD, check_mlflow_password, mlflow_sign_in, require_passwords
@@ -189,6 +190,7 @@ def supervise(prefect: Listener, mlflow: Listener, runner_script: Path, on_ready
             service.wait_until_ready()
         if own_mlflow:
             check_mlflow_password(mlflow.inside)
+        keep_private(home())  # MLflow's server has made its own files by now
         on_ready(status)
         while True:
             time.sleep(0.5)

@@ -45,9 +45,12 @@ def find_experiment(client: MlflowClient, name: str) -> str:
     """The id of the MLflow experiment with this name, which is made if need be."""
     if is_databricks(uri := tracking_uri()):
         name = absolute_name(uri, name)
-    if client.get_experiment_by_name(name) is None:
+    artifacts = None
+    if is_database():
         # Without a server to keep them, artifacts would go to ./mlruns, wherever that is.
-        artifacts = (home() / "mlartifacts").as_uri() if is_database() else None
+        with writing(folder := home() / "mlartifacts"):
+            artifacts = folder.as_uri()
+    if client.get_experiment_by_name(name) is None:
         try:
             # The tag tells the UI that these are runs with metrics, not traces.
             client.create_experiment(name, artifacts, {"mlflow.experimentKind": "custom_model_development"})

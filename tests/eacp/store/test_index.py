@@ -22,9 +22,16 @@ def test_a_file_written_twice_in_an_instant_is_not_mistaken(tmp_path):
 
 
 def test_a_damaged_index_file_counts_as_absent():
-    key = index.deposit({"labels": [1, 2]})
+    index.remember(key := index.key_of(value := {"labels": [1, 2]}), value)  # as another process deposits it
     path = index.index_folder() / f"{key}.json"
     path.write_text(path.read_text().replace("[1, 2]", "[1, 3]"))
     with pytest.raises(EacpError, match="Run again"):
         index.withdraw(key)
-    assert index.withdraw(index.deposit({"labels": [1, 2]})) == {"labels": [1, 2]}
+    index.deposit(value)
+    assert index.recall(key) == value
+
+
+def test_a_run_keeps_what_it_has_deposited_when_the_index_is_pruned(quick_eacp):
+    key = index.deposit({"texts": ["mine"]})
+    assert quick_eacp("cache", "prune", "--all").exit_code == 0
+    assert (index.recall(key), index.withdraw(key)) == (None, {"texts": ["mine"]})
