@@ -41,10 +41,18 @@ def is_sqlite() -> bool:
     return tracking_uri().startswith("sqlite")
 
 
+def is_folder(uri: str) -> bool:
+    """One letter before a colon is a drive."""
+    return not (is_databricks(uri) or re.match(r"(?!file:)[A-Za-z][\w+.-]+:", uri))
+
+
+def is_local() -> bool:
+    return is_sqlite() or is_folder(tracking_uri())
+
+
 def is_server() -> bool:
-    """As against a database or a folder, which 'mlflow ui' can show. One letter before a colon is a drive."""
-    uri = tracking_uri()
-    return is_databricks(uri) or bool(not is_database() and re.match(r"(?!file:)[A-Za-z][\w+.-]+:", uri))
+    """As against a database or a folder, which 'mlflow ui' can show."""
+    return not (is_database() or is_folder(tracking_uri()))
 
 
 def store_to_type() -> str:

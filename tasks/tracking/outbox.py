@@ -2,10 +2,11 @@
 
 import json
 import logging
+import os
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +18,7 @@ from eacp.errors import EacpError, explain
 from eacp.experiment.results import Findings
 from eacp.store.files import remove, write_atomically
 from tasks.tracking.audit import deliver_late_audits
-from tasks.tracking.location import TrackingError
+from tasks.tracking.location import TrackingError, is_folder, is_local
 from tasks.tracking.runs import Described, ParentRun, end_abandoned_runs, log_results
 from tasks.tracking.store import connect, explaining_failures, unlogged_folder
 from tasks.tracking.summary import log_summary
@@ -26,6 +27,7 @@ logger = logging.getLogger("eacp.tasks")
 
 FORMAT_VERSION = 1
 SECONDS_BETWEEN_TRIES = 60
+SHARE_VARIABLE = "EACP_SHARE_EXAMPLES"
 
 
 class Outbox:
@@ -101,6 +103,9 @@ def _deliver(path: Path, *, is_late: bool) -> None:
         raise TrackingError(f"{path} was made by a newer eacp (format {letter['version']}). Upgrade eacp.")
     parent, findings = ParentRun(**letter["parent"]), Findings.from_json(letter["findings"], str(path))
     if "status" in letter:
+        if findings.examples and not _may_show_examples(parent):
+            findings = replace(findings, examples=[])
+            logger.info("This MLflow is remote, so the report shows no examples. %s=1 sends them.", SHARE_VARIABLE)
         log_summary(parent, findings, letter["skipped"])
         if is_late:
             with explaining_failures():
@@ -108,6 +113,14 @@ def _deliver(path: Path, *, is_late: bool) -> None:
     else:
         log_results(findings.title, parent, findings.results, letter["params"], letter["inputs"])
     path.unlink()
+
+
+def _may_show_examples(parent: ParentRun) -> bool:
+    """They are the user's pictures and texts. A server on loopback may be a tunnel to another machine."""
+    if os.environ.get(SHARE_VARIABLE, "").lower() in ("1", "true"):
+        return True
+    with explaining_failures():
+        return is_local() and is_folder(connect().get_run(parent.run_id).info.artifact_uri)
 
 
 @contextmanager

@@ -8,7 +8,7 @@ from urllib.parse import urlsplit
 from tasks.console import command_for, without_secrets
 from tasks.services.status import LOOPBACK, MLFLOW_PORT, Status, is_up
 from tasks.tracking.databricks import is_databricks, workspace_address
-from tasks.tracking.location import is_database, is_server, is_sqlite, store_to_type, tracking_uri
+from tasks.tracking.location import is_local, is_server, store_to_type, tracking_uri
 
 RESULTS_VIEW, NOTE_TAG = "eacp-results", "mlflow.note.content"
 
@@ -69,7 +69,7 @@ def link_back(flow_run: str | None) -> dict[str, str]:
     if not flow_run:
         return {}
     note = f"[The flow run, in Prefect]({flow_run})"
-    if _is_loopback(flow_run) and (is_server() or (is_database() and not is_sqlite())):
+    if _is_loopback(flow_run) and not is_local():
         note = f"The flow run `{flow_run.rpartition('/')[2]}`, in Prefect on `{socket.gethostname()}`"
     return {NOTE_TAG: note}
 

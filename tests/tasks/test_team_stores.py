@@ -23,11 +23,12 @@ from mlflow.store.tracking.dbmodels.initial_models import Base
 from sqlalchemy import create_engine
 
 from eacp import EacpError
-from eacp.experiment.results import Cell, Result
+from eacp.experiment.results import Cell, Findings, Result
 from processes import free_port, running
 from tasks import doctor
+from tasks.tracking.outbox import SHARE_VARIABLE, deliver_late
 from tasks.tracking.runs import LOCK_TAG, OWNER_TAG, end_abandoned_runs, log_results, parent_run
-from tasks.tracking.store import connect, explaining_failures
+from tasks.tracking.store import connect, explaining_failures, unlogged_folder
 from tasks.tracking.summary import REPORT_FILE, REPORT_TAG, _find_run
 from tasks.tracking.ui import how_to_open, results_address
 
@@ -126,6 +127,26 @@ def test_logging_again_to_a_server_makes_no_duplicate_and_no_link_to_loopback(se
     for note in (run.data.tags["mlflow.note.content"] for run in runs):
         assert "0123" in note
         assert "127.0.0.1" not in note
+
+
+@pytest.mark.parametrize(("is_remote", "asked", "shown"), [(True, "", False), (True, "1", True), (False, "", True)])
+def test_examples_reach_a_remote_store_only_when_asked(request, used_home, home, monkeypatch, is_remote, asked, shown):
+    (stored,) = used_home.glob("mlartifacts/*/artifacts/results.json")
+    thumbnail = Findings.from_json(stored.read_text(), "").examples[0].jpeg
+    monkeypatch.setenv(SHARE_VARIABLE, asked)
+    if is_remote:
+        request.getfixturevalue("server")
+    else:
+        home.mkdir()
+        shutil.copy(used_home / "mlflow.db", home)
+    with parent_run("examples", "parent", {}, {}) as parent:
+        letter = {"version": 1, "parent": vars(parent), "findings": stored.read_text(), "skipped": {}}
+        (folder := unlogged_folder() / parent.run_id).mkdir(parents=True)
+        (folder / "000000.json").write_text(json.dumps(letter | {"status": "FINISHED"}))
+    deliver_late()
+    sent = {path.name: path.read_bytes() for path in Path(connect().download_artifacts(parent.run_id, "")).iterdir()}
+    holders = {name for name, content in sent.items() if thumbnail.encode() in content}
+    assert (REPORT_FILE in sent, holders) == (True, {REPORT_FILE, "results.json"} if shown else set())
 
 
 def test_a_servers_refusal_keeps_its_remedy(server):
