@@ -14,6 +14,7 @@ services:
       PREFECT_SERVER_API_AUTH_STRING: admin:${ADMIN_PASSWORD:?at least 12 characters}
       PREFECT_API_AUTH_STRING: admin:${ADMIN_PASSWORD:?}
       MLFLOW_AUTH_ADMIN_PASSWORD: ${ADMIN_PASSWORD:?}
+      EACP_SHARE_EXAMPLES: ${EACP_SHARE_EXAMPLES:-}
     volumes:
       - home:/home/eacp
       - ${EACP_IMAGES:?the folder of your images and experiment files}:/data:ro

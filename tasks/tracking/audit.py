@@ -81,7 +81,7 @@ def _send(path: Path) -> None:
     with explaining_failures():
         client = connect()
         if not letter["run_id"]:
-            experiment_id = find_experiment(client, letter["experiment"])
+            experiment_id = find_experiment(client, letter["experiment"], stores_files=False)
             run = client.create_run(experiment_id, letter["time"], letter["tags"], letter["run_name"])
             # So that an outage from here on leads to no second run.
             letter["run_id"] = run.info.run_id

@@ -1,9 +1,12 @@
 """MLflow's store: connecting to it, and its failures, put plainly and without secrets."""
 
+import os
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from urllib.parse import urlsplit
+from urllib.request import url2pathname
 
 import mlflow
 from filelock import FileLock
@@ -22,6 +25,7 @@ from tasks.tracking.location import (
     TrackingError,
     embedded_database,
     is_database,
+    is_server,
     is_sqlite,
     sqlite_uri,
     store_to_type,
@@ -41,7 +45,7 @@ def connect() -> MlflowClient:
     return MlflowClient(tracking_uri())
 
 
-def find_experiment(client: MlflowClient, name: str) -> str:
+def find_experiment(client: MlflowClient, name: str, *, stores_files: bool = True) -> str:
     """The id of the MLflow experiment with this name, which is made if need be."""
     if is_databricks(uri := tracking_uri()):
         name = absolute_name(uri, name)
@@ -60,7 +64,19 @@ def find_experiment(client: MlflowClient, name: str) -> str:
     experiment = client.get_experiment_by_name(name)
     if experiment is None or experiment.lifecycle_stage == LifecycleStage.DELETED:
         raise InputError(f"The MLflow experiment '{name}' was deleted. Restore it, or choose another --name.")
+    if stores_files and is_server() and _is_in_another_home(experiment.artifact_location):
+        raise InputError(
+            f"The MLflow experiment '{name}' keeps its files on the server's own disk, which is out of reach from "
+            "here. Choose another --name, or rename that experiment in MLflow."
+        )
     return str(experiment.experiment_id)
+
+
+def _is_in_another_home(artifacts: str) -> bool:
+    """MLflow's client would make that folder on this machine, where the server never looks."""
+    parts = urlsplit(artifacts)
+    is_ours = parts.scheme == "file" and parts.path.endswith("/mlartifacts")
+    return is_ours and not os.access(url2pathname(parts.path), os.W_OK)
 
 
 @contextmanager

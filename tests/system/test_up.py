@@ -354,7 +354,6 @@ def test_it_stops_whole_and_starts_again_with_passwords_and_no_duplicates(up):
     up.auth = ("admin", "long-enough-password")
     up.start(
         PREFECT_SERVER_API_AUTH_STRING=":".join(up.auth),
-        MLFLOW_FLASK_SERVER_SECRET_KEY="key",
         MLFLOW_AUTH_ADMIN_PASSWORD=up.auth[1],
     )
     assert sorted(up.deployments()) == sorted(before)

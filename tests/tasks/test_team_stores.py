@@ -149,6 +149,13 @@ def test_examples_reach_a_remote_store_only_when_asked(request, used_home, home,
     assert (REPORT_FILE in sent, holders) == (True, {REPORT_FILE, "results.json"} if shown else set())
 
 
+def test_a_teammates_files_do_not_go_where_the_server_never_looks(server, tmp_path):
+    server.create_experiment("the server's own", (folder := tmp_path / "its home" / "mlartifacts").as_uri())
+    with pytest.raises(EacpError, match="Choose another --name"), parent_run("the server's own", "parent", {}, {}):
+        pass
+    assert not folder.exists()
+
+
 def test_a_servers_refusal_keeps_its_remedy(server):
     with pytest.raises(EacpError, match="Ask for the role Writer"), parent_run("closed", "parent", {}, {}):
         pass
