@@ -55,14 +55,14 @@ def test_the_weights_may_lie_under_any_key(calibrate_with, make_network, fair_ph
     assert load_calibration(tmp_path / "c").threshold == pytest.approx(fair_photos[1], rel=1e-3)
 
 
-def test_a_checkpoint_that_leaves_doubt_says_so(calibrate_with, make_network):
+def test_a_checkpoint_that_leaves_doubt_is_refused(calibrate_with, make_network):
     ours = make_network()
     run = calibrate_with({"state_dict": under("student.", ours) | under("teacher.", build("narrow", 10))})
     assert (run.exit_code, "'student.', 'teacher.'" in run.stderr) == (2, True), run.stderr
     run = calibrate_with({"state_dict": under("net.", ours) | {"net.14.weight": torch.ones(3, 10)}})
     assert (run.exit_code, "14.weight has no place" in run.stderr) == (2, True), run.stderr
     run = calibrate_with({"state_dict": under("backbone.", ours) | {"head.weight": torch.ones(3, 10)}})
-    assert "used without head.weight" in run.stderr
+    assert (run.exit_code, "holds head.weight beside the network" in run.stderr) == (2, True), run.stderr
 
 
 def test_a_logged_eata_model_gives_the_commands_sets(workplace, quick_eacp, model_name, fair_photos, home):

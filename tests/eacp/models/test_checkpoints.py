@@ -94,13 +94,6 @@ def test_a_model_file_gives_classes_and_preprocessing(tmp_path, model_name):
         make_card(parse_model(str(tmp_path / "net.yaml")))
 
 
-def test_layers_beside_the_network_are_not_left_out(tmp_path, make_network):
-    weights = prefixed(make_network().state_dict(), "backbone.") | {"head.weight": torch.ones(3, 10)}
-    torch.save(weights, tmp_path / "best.pt")
-    with pytest.raises(InputError, match=r"holds head\.weight beside the network under 'backbone\.'"):
-        make_card(parse_model(f"demo:narrow@{tmp_path / 'best.pt'}"))
-
-
 def test_a_list_of_classes_that_can_be_read_in_two_ways_is_refused(tmp_path, model_name):
     def names_from(classes, lines=()):
         if lines:
