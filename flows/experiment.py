@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal, Self, TypeVar
 
 from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
 
-from eacp.adaptation import FROZEN
+from eacp.adaptation import FROZEN, with_calibrated_rate
 from eacp.conformal.rules import can_divide
 from eacp.conformal.rules.base import OnlineScore, RuleSettings
 from eacp.data.names import expand, parse_data
@@ -279,7 +279,9 @@ class Experiment(MethodSettings, _Grid):
     def plan(self, model: ModelRef, data: DataRef, adapter: str, clean: DataRef | None) -> Pass:
         batch_size = self.batch_size or data.batch_size or DEFAULT_BATCH_SIZE
         as_given = self.order == "given" or (self.stream is not None and data != clean)
-        chosen = (batch_size, None if as_given else self.seed, self.adaptation, self.protocol)
+        saved = self.saved_calibration() if clean is None and adapter != FROZEN else None
+        adaptation = with_calibrated_rate(adapter, self.adaptation, saved.stats()) if saved else self.adaptation
+        chosen = (batch_size, None if as_given else self.seed, adaptation, self.protocol)
         adapters = self.calibration_adapters() if data == clean else self.methods_by_adapter()
         plan = CachedEngine(model, self.hardware, *chosen, clean).plan(data, adapter)
         return replace(plan, shares_pictures=len(adapters) > 1)

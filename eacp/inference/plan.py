@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from eacp.adaptation import ADAPTERS, FROZEN, describe_adapter, heeded_settings, resolve_settings
+from eacp.adaptation import ADAPTERS, FROZEN, describe_adapter, heeded_settings, resolve_settings, with_model_rate
 from eacp.adaptation.settings import AdapterSettings
 from eacp.conformal.origin import Origin
 from eacp.conformal.rules.base import ProtocolName
@@ -39,6 +39,11 @@ class Pass:
     """The data without shift from which the adapter takes its Fisher information, if it needs that."""
     shares_pictures: bool = False
     """Whether another pass over the same images comes just before or after."""
+
+    def __post_init__(self) -> None:
+        if self.adapter in ADAPTERS and self.model.card_key:
+            settings = with_model_rate(self.adapter, self.settings, is_transformer=self.model.card().is_transformer)
+            object.__setattr__(self, "settings", settings)
 
     def __str__(self) -> str:
         if self.data.is_saved:

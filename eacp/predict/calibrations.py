@@ -7,7 +7,7 @@ from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple
 
-from eacp.adaptation import describe_adapter
+from eacp.adaptation import describe_adapter, with_calibrated_rate
 from eacp.conformal.calibration_file import from_json, read_calibration, to_json
 from eacp.conformal.certificate import Certificate
 from eacp.conformal.classes import Classes
@@ -112,7 +112,8 @@ class SavedCalibration:
         if method.needs_fisher:
             raise InputError(f"{method.name} needs more of the calibration data than {self.name} holds. {REMEDY}")
         stats = self.stats()
-        adapter = describe_adapter(method.adapter, settings.adaptation, stats.n_classes, settings.protocol, batch_size)
+        adaptation = with_calibrated_rate(method.adapter, settings.adaptation, stats)
+        adapter = describe_adapter(method.adapter, adaptation, stats.n_classes, settings.protocol, batch_size)
         Policy(method, stats, settings.rule_settings()).check(adapter, self.name, REMEDY)
 
     def check_model(self, model: ModelRef, precision: str) -> None:

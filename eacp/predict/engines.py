@@ -13,6 +13,7 @@ from eacp.conformal.stats import CalibrationStats
 from eacp.errors import InputError, beyond_core, list_some
 from eacp.inference import Engine
 from eacp.inference.estimator import EstimatorEngine
+from eacp.models.heads import refuse_other_pipeline
 from eacp.predict.method import Method
 
 # What a model without layers or a device has to be given.
@@ -66,6 +67,7 @@ def engine_maker(model: Any) -> Callable[..., ModelEngine]:
     if (pipelines := sys.modules.get("transformers.pipelines")) and isinstance(model, pipelines.Pipeline):
         if isinstance(model, pipelines.TextClassificationPipeline):
             return _for_text
+        refuse_other_pipeline(model)
         remedy = "Give its probabilities to eacp.calibrate."
         if isinstance(model, pipelines.ImageClassificationPipeline):
             remedy = "Pass its .model, and as inputs the pixel_values that its .image_processor makes."

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from eacp.adaptation import FROZEN
+from eacp.adaptation import FROZEN, with_calibrated_rate
 from eacp.conformal.basis import Basis
 from eacp.conformal.calibration_file import to_json
 from eacp.conformal.known import Known
@@ -164,7 +164,10 @@ def calibrate_model(
     if settings.model:
         announce(hardware, settings.device)
 
-    chosen = (settings.batch_size, settings.seed, settings.adaptation, settings.protocol)
+    adaptation = settings.adaptation
+    if isinstance(source, SavedCalibration):
+        adaptation = with_calibrated_rate(method.adapter, adaptation, source.stats())
+    chosen = (settings.batch_size, settings.seed, adaptation, settings.protocol)
     engine = CachedEngine(model, hardware, *chosen, clean)
     if isinstance(source, SavedCalibration):
         return Calibrated(settings, engine, source, source.stats().alpha, confidence)

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import nn
 
+from eacp.adaptation.settings import USUAL_LEARNING_RATE
 from eacp.conformal.calibration_file import read_calibration, write_calibration
 from eacp.conformal.stats import CalibrationStats
 from eacp.errors import InputError, warn
@@ -76,6 +77,11 @@ def read_predictor(folder: Path) -> Saved:
     if version > FORMAT_VERSION:
         raise InputError(f"{folder} was saved by a newer eacp (format {version}). Upgrade eacp to read it.")
     calibration = read_calibration(folder / CALIBRATION_FILE)
+    if str(options.get("method")).partition("+")[0].strip() == "guard":
+        if calibration.adapted:  # which has the rate
+            options["adaptation"].pop("learning_rate", None)
+        elif options["adaptation"].get("learning_rate") is None:  # any but the usual one is saved
+            options["adaptation"]["learning_rate"] = USUAL_LEARNING_RATE
     model: nn.Module | TextModel = unpack_model(recipe, calibration.n_classes, folder)
     if lacks_transform_input(model, recipe):
         _guess_transform_input(model, calibration, folder)

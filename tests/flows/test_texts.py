@@ -322,3 +322,19 @@ def test_the_page_runs_from_calibration_through_an_alert_to_an_audit(workplace, 
     assert f"{hits / 50:.2f}" in audited.stdout, audited.output
     assert "Guarantee" in certified.stdout, certified.output
     print(alert.output, audited.output, certified.output)
+
+
+@pytest.mark.parametrize(("named", "rate"), [([], 0.001), (["--set", "adaptation.learning_rate=0.00025"], 0.00025)])
+def test_guard_runs_at_a_transformers_rate_or_at_its_calibrations(quick_eacp, home, named, rate):
+    write_texts(Path("new.csv"), make_texts(30, seed=1))
+    guard = (*MODEL, "--method", "guard+auto")
+    for command in (
+        ("calibrate", "clean.csv", *guard, *named, "--allow-chance", "--out", "made.json"),
+        ("predict", "new.csv", *guard, "--calibration", "made.json", "--out", "sets.csv"),
+        ("run", "--shift", "new.csv", *guard, "--calibration", "made.json", "--dry-run"),
+    ):
+        run = quick_eacp(*command)
+        assert run.exit_code == 0, run.stderr
+    assert "guard on new.csv: cached" in run.stdout
+    recipes = [json.loads(file.read_text())["recipe"] for file in home.rglob("_entry.json")]
+    assert [recipe["adapter"]["learning_rate"] for recipe in recipes if "adapter" in recipe] == [rate, rate]

@@ -1,3 +1,5 @@
+import json
+
 import pytest
 import torch
 from torch import nn
@@ -127,3 +129,16 @@ def test_a_calibration_keeps_its_rate_unless_another_is_named(rates):
     assert rates == [0.00025, 0.00025, 0.001]
     with pytest.raises(eacp.InputError, match=r"learning_rate 0\.00025, not 0\.001"):
         predictor(learning_rate=0.001).calibration = calibration
+
+
+@pytest.mark.parametrize("method", ["guard+ecp2", "guard+auto"])
+def test_a_saved_predictor_keeps_its_rate(method, rates, tmp_path):
+    for name, rate in (("new", None), ("released", 0.00025)):
+        predictor = eacp.Predictor(transformer(), method, adaptation={"learning_rate": rate})
+        predictor.calibrate(LOGITS, LOGITS.argmax(1)).save(tmp_path / name, transformer)
+    description = json.loads((file := tmp_path / "released" / "predictor.json").read_text())
+    description["options"]["adaptation"] = {}  # as a release wrote it
+    file.write_text(json.dumps(description))
+    for name in ("new", "released"):
+        eacp.load_predictor(tmp_path / name).predict(LOGITS)
+    assert rates[-2:] == [0.001, 0.00025]

@@ -77,3 +77,9 @@ def test_a_backbones_config_says_nothing_of_a_new_head():
     backbone = tiny_vit(problem_type="multi_label_classification").vit
     model = nn.Sequential(Wrapper(backbone, lambda output: output.last_hidden_state[:, 0]), nn.Linear(12, 5))
     assert eacp.Predictor(model, "splitcp").calibrate(INPUTS, LABELS, allow_chance=True).calibration.n_classes == 5
+
+
+def test_an_image_pipeline_with_a_sigmoid_is_not_told_to_pass_its_model():
+    options = {"image_processor": transformers.ViTImageProcessor(), "function_to_apply": "sigmoid"}
+    with pytest.raises(eacp.InputError, match="is multi-label"):
+        eacp.Predictor(transformers.pipeline("image-classification", tiny_vit(), **options))

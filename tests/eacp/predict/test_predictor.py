@@ -180,7 +180,7 @@ def transformer():
 
 @pytest.mark.parametrize("build", [lambda: timm.create_model("test_resnet", num_classes=10), transformer, nn.Flatten])
 def test_usual_models_need_no_architecture(build, images, labels, tmp_path):
-    predictor = eacp.Predictor(build(), "aps").calibrate(images, labels)
+    predictor = eacp.Predictor(build(), "aps", probabilities=False).calibrate(images, labels)
     predictor.save(tmp_path / "saved")
     assert np.array_equal(eacp.load_predictor(tmp_path / "saved").predict(images).mask, predictor.predict(images).mask)
 
