@@ -8,19 +8,19 @@ from typing import Annotated
 
 from pydantic import BeforeValidator, Field
 
-from eacp.conformal.calibration_file import is_calibration_file, write_calibration
+from eacp.conformal.calibration_file import write_calibration
 from eacp.conformal.known import check_none_labels
 from eacp.data.schemas import Name, Schema
 from eacp.errors import EacpError, InputError
 from eacp.predict.job import certify_data
 from eacp.predict.method import parse_method
-from eacp.predict.sets_reading import read_sets
 from eacp.predict.settings import Alpha, PredictionSettings
 from flows.auditing import Auditing
 from flows.describing import USUAL_SAMPLE, describe_calibration, next_step, sample_size
 from flows.form import Form
 from flows.next_steps import offer_audit, offer_certifying
-from flows.predicting import as_unlabelled, check_out, make_sets
+from flows.overwriting import refuse_losing_labels
+from flows.predicting import CALIBRATION, as_unlabelled, check_out, make_sets
 from tasks.dashboard import progress_bar, show_text
 
 logger = logging.getLogger("eacp.flows")
@@ -63,9 +63,9 @@ class AuditSettings(Schema):
 @checked_flow("{settings.data}")
 def predict(settings: Annotated[PredictSettings, Form()]) -> Path:
     """Write a set of classes for each unlabelled row."""
-    made = make_sets(settings, settings.data, out := _place_for_sets(settings.out), None, None, progress_bar)
+    made = make_sets(settings, settings.data, out := Path(settings.out).expanduser(), None, None, progress_bar)
     _say("sets", made.lines)
-    if next_step(made.prediction, out):
+    if next_step(made.prediction, out, made.batch):
         offer_audit("Next: audit these sets", {"sets": str(out), "sample": sample_size(made.prediction)})
     return out
 
@@ -75,56 +75,47 @@ def audit(settings: Annotated[AuditSettings, Form()]) -> str | None:
     """Do the sets hold? A first run draws rows to label. Once they are labelled, the same run gives the verdict."""
     file = Path(settings.sets).expanduser()
     auditing = Auditing.of(file, settings.classes, settings.none_labels, settings.seed)
-    # A schedule writes other sets under the same name, which last week's labels must not judge.
-    mark = f"-{auditing.sets.record.digest[:6]}" if auditing.sets.record else ""
-    sheet = Path(settings.sheet).expanduser() if settings.sheet else file.with_name(f"{file.stem}{mark}-to-label.csv")
-    again = settings.model_dump(mode="json", exclude_defaults=True)
+    sheet = Path(settings.sheet).expanduser() if settings.sheet else auditing.sheet_beside()
+    # With the sheet, in case a schedule writes other sets under the same name meanwhile.
+    again = settings.model_dump(mode="json", exclude_defaults=True) | {"sheet": str(sheet)}
     filled = auditing.read(sheet) if sheet.is_file() else None
     wanted = min(settings.sample, len(auditing.sets.ids) - len(auditing.sets.known_rows))
     has_labels = filled and any(filled.entry(row).label for row in filled.entries)
-    if not (filled and has_labels) or (len(filled.entries) < wanted and sheet.suffix.lower() == ".csv"):
+    is_short = filled and filled.can_grow and len(filled.entries) < wanted and sheet.suffix.lower() == ".csv"
+    if is_short or not has_labels:
         images = Path(settings.images).expanduser() if settings.images else None
         _say("sheet", auditing.draw(settings.sample, sheet.absolute(), None, images).lines)
         offer_audit("Next, once the sheet is labelled: get the verdict", again)
         return None
     finding = auditing.judge(sheet, settings.alpha, settings.level)
-    _say("verdict", [str(finding)])
+    _say("verdict", [str(finding.audit)])
     auditing.log(finding, settings.name, sheet)
     if larger := auditing.larger_sample(finding, sheet):
         offer_audit("Next: draw more rows to label", again | {"sample": larger})
     if not auditing.sets.known_rows:
         offer_certifying(file, sheet)
     if finding.audit.verdict == "fails":
-        raise EacpError(f"{finding} The same labels restore the guarantee: run certify.")
+        raise EacpError(f"{finding.audit} The same labels restore the guarantee: run certify.")
     return finding.audit.verdict
 
 
 @checked_flow("{settings.data}")
 def certify(settings: Annotated[CertifySettings, Form()]) -> Path:
-    """Write sets with a guarantee under any shift, from the labels of a few rows that an audit drew."""
-    out, known = _place_for_sets(settings.out), Path(settings.known).expanduser()
+    """Write sets with a guarantee for these rows, from the labels of a few rows that an audit drew."""
+    out, known = Path(settings.out).expanduser(), Path(settings.known).expanduser()
     if kept := Path(settings.keep_as).expanduser() if settings.keep_as else None:
         parse_method(settings.method).refuse_later_rows()
-        if kept.suffix.lower() != ".json" or (kept.exists() and not is_calibration_file(kept)):
-            raise InputError(f"Keep as: {kept} would be lost, or is no .json. Name a new file, such as certified.json.")
-        check_out(kept, settings, known, as_unlabelled(settings.data, settings))
+        if kept.suffix.lower() != ".json":
+            raise InputError(f"Keep as: {kept} is no .json. Name a file such as certified.json.")
+        check_out("Keep as", kept, CALIBRATION, settings, known, as_unlabelled(settings.data, settings))
     made = make_sets(settings, settings.data, out, known, settings.confidence, progress_bar)
     _say("sets", made.lines)
     if kept and made.known:
         certified = certify_data(made.calibrated, made.data, made.known, progress_bar)
-        write_calibration(kept, certified.to_save())
+        refuse_losing_labels("Keep as", kept, whole := certified.to_save())
+        write_calibration(kept, whole)
         _say("calibration", [f"Wrote {kept}.", *describe_calibration(certified)])
     return out
-
-
-def _place_for_sets(name: str) -> Path:
-    """Anyone who reaches the dashboard can name it, so it replaces nothing but earlier sets."""
-    if (path := Path(name).expanduser()).is_file():
-        try:
-            read_sets(path)
-        except InputError as error:
-            raise InputError(f"--out: {path} holds no sets, and would be lost. Name another file.") from error
-    return path
 
 
 def _say(key: str, lines: list[str]) -> None:

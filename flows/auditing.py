@@ -1,22 +1,27 @@
 """An audit of a file of sets, for the command and the flow: draw a sheet to label, judge by it, and log the verdict."""
 
 import logging
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
 from eacp.conformal.classes import Classes
 from eacp.data.tables.names import has_image_suffix
 from eacp.errors import InputError, explain, printable, shell_words, warn
-from eacp.predict.auditing import Finding, draw, find_classes, judge
+from eacp.predict.auditing import Finding, draw, find_classes, how_to_draw, judge, refuse_calibration_data
 from eacp.predict.sets_reading import StoredSets, read_sets
 from eacp.predict.sets_record import record_beside
-from eacp.predict.sheet import write_sheet
-from eacp.predict.sheet_page import MOST_PICTURES, refuse_foreign_page, write_page
-from eacp.predict.sheet_rows import Sheet, how_to_label
+from eacp.predict.sheet import read_sheet, write_sheet
+from eacp.predict.sheet_draw import identifies
+from eacp.predict.sheet_names import TAG_DIGITS, tagged, unused_sheet
+from eacp.predict.sheet_page import MOST_PICTURES, is_page_for, write_page
+from eacp.predict.sheet_rows import OtherRowsError, Sheet, how_to_label
 from eacp.predict.sheet_texts import find_texts, with_text
+from eacp.store.index import key_of
 from flows.describing import command
-from flows.overwriting import check_output
+from flows.overwriting import Kind, check_output
 from tasks.console import without_secrets
 from tasks.environment import configure
 from tasks.tracking.location import tracking_uri
@@ -40,10 +45,29 @@ class Auditing:
     @staticmethod
     def of(file: Path, classes: str | None, none_labels: list[str], seed: int | None) -> "Auditing":
         sets, inputs = read_sets(file), [file, record_beside(file), *([Path(classes)] if classes else [])]
+        refuse_calibration_data(sets)
         return Auditing(sets, find_classes(sets, classes), none_labels, seed, inputs)
 
     def read(self, sheet: Path) -> Sheet:
-        return Sheet.read(sheet, self.sets.ids, self.sets.path)
+        sets = self.sets
+        try:
+            return Sheet.read(sheet, sets.ids, sets.path, sets.batch, self.seed, sets.known_rows)
+        except OtherRowsError as error:
+            kept = tagged(sets.path, error.draw.batch)
+            raise InputError(
+                f"{sheet} was drawn from other rows than those of {sets.path}, and is left as it is. "
+                + f"Its own sets are in {kept}. " * kept.is_file()
+                + f"For these, draw a new sheet: {how_to_draw(sets)}"
+            ) from error
+
+    def sheet_beside(self) -> Path:
+        """One for each batch, and another for sets that its labels made."""
+        sets = self.sets
+        if not identifies(sets.batch):
+            tag = f"-{sets.record.digest[:TAG_DIGITS]}" if sets.record else ""
+            return sets.path.with_name(f"{sets.path.stem}{tag}-to-label.csv")
+        named = tagged(sets.path, key_of([sets.batch, sets.known_rows]) if sets.known_rows else sets.batch)
+        return named.with_name(f"{named.stem}-to-label.csv")
 
     def draw(self, count: int, out: Path, known: Path | None, images: Path | None) -> Written:
         sets, inputs = self.sets, [*self.inputs, *filter(None, [known])]
@@ -51,30 +75,25 @@ class Auditing:
             raise InputError(f"--out: the sheet is written as CSV, so end {out} in .csv.")
         all_nones = sets.none_labels(self.none_labels)
         classes = self.classes and self.classes.with_none_labels(all_nones)
-        check_output("--out", out, files=inputs)
-        earlier = [self.read(known)] if known else []
-        if out.exists() and out.stat().st_size:
-            try:
-                earlier.insert(0, self.read(out))
-            except InputError as error:
-                cause = str(error).partition(". ")[0]
-                raise InputError(f"--out: {cause}. It is left as it is. Name another file.") from error
+        check_output("--out", out, Kind("a sheet", _is_sheet), files=inputs)
+        earlier = [
+            self.read(sheet) for sheet in (out if out.is_file() and out.stat().st_size else None, known) if sheet
+        ]
         drawn, page = draw(sets, count, self.seed, earlier), out.with_suffix(".html")
         files = _find_images(sets, drawn.rows, images, classes)
         if files:
-            check_output("--out", page, files=[*inputs, *files])
-            refuse_foreign_page(page)
+            check_output("--out", page, Kind("the page for these rows", partial(is_page_for, drawn.draw)))
 
         entries, table = drawn.entries, sets.record.text_table if sets.record else None
-        if table:
-            check_output("--out", out, files=[sets.path.resolve().parent / way for way in table.ways])
-            if texts := find_texts(table, sets.path, sets.ids):
-                entries = [with_text(entry, texts[row]) for entry, row in zip(entries, drawn.rows, strict=True)]
+        if table and (texts := find_texts(table, sets.path, sets.ids)):
+            entries = [with_text(entry, texts[row]) for entry, row in zip(entries, drawn.rows, strict=True)]
         write_sheet(out, entries)
+        for folder in (sets.path.parent, out.parent):
+            drawn.draw.log(folder, len(sets.ids))
         total, done = len(drawn.rows), sum(bool(entry.label) for entry in drawn.entries)
         lines = [
             f"Wrote {total:,} rows to {out}, "
-            + ("which is all there are" if total < count else f"drawn at random with seed {drawn.seed}")
+            + ("which is all there are" if total < count else f"drawn at random with seed {drawn.draw.seed}")
             + (f". It keeps the {done:,} labels so far." if done else ".")
         ]
         if all_nones:
@@ -82,23 +101,27 @@ class Auditing:
                 f"For a row that belongs to no class, the label is '{printable(all_nones[0])}', or 'none of these'."
             )
         if files and classes:
-            write_page(page, out.name, drawn.entries, files, classes)
+            write_page(page, out.name, drawn.draw, drawn.entries, files, classes)
             lines.append(f"Label them in {page}, which saves that sheet, or fill in its column label.")
         else:
             lines.append(f"Fill in its column label, with {how_to_label(classes)}.")
-        flags = ["--seed", drawn.seed] * bool(drawn.seed) + ["--alpha", "A"] * (sets.record is None) + self._flags
+        flags = ["--alpha", "A"] * (sets.record is None) + self._flags
         return Written(lines, command("audit", sets.path, "--known", out, *flags))
 
     def judge(self, known: Path, alpha: float | None, level: float | None) -> Finding:
-        return judge(self.sets, self.read(known), self.classes, alpha, level, self.seed, self.none_labels)
+        return judge(self.sets, self.read(known), self.classes, alpha, level, self.none_labels)
 
     def larger_sample(self, finding: Finding, known: Path) -> int | None:
         """The one that would probably decide, if the sheet is too short for that."""
         audit = finding.audit
-        if audit.verdict != "undecided" or not finding.is_drawn:
+        if audit.verdict != "undecided" or not (sheet := self.read(known)).can_grow:
             return None
-        wanted = audit.n + audit.n_none + audit.more_labels
-        return wanted if wanted > len(self.read(known).entries) else None
+        # Skipped rows come first, and drawing again brings back any that were deleted.
+        wanted = audit.n + audit.n_none + (audit.n_skipped or audit.more_labels)
+        with suppress(InputError):  # as for two samples in one sheet
+            if (wanted := len(draw(self.sets, wanted, None, [sheet]).rows)) > len(sheet.entries):
+                return wanted
+        return None
 
     def advise(self, finding: Finding, known: Path) -> str | None:
         again = f"Run 'eacp predict' again with: {printable(shell_words(['--known', known, *self._flags]))}"
@@ -106,7 +129,7 @@ class Auditing:
             return f"The same labels restore the guarantee. {again}"
         if not (wanted := self.larger_sample(finding, known)):
             return None
-        places = ["--out", known] if known.suffix.lower() == ".csv" else ["--known", known, "--out", "more.csv"]
+        places = ["--out", known] if known.suffix.lower() == ".csv" else ["--known", known, "--out", unused_sheet()]
         flags = ["--sample", wanted, *places, *["--seed", self.seed] * bool(self.seed), *self._flags]
         more = command("audit", self.sets.path, *flags)
         certifying = "" if self.sets.known_rows else f"You can certify new sets without a verdict. {again}\n"
@@ -121,6 +144,13 @@ class Auditing:
     @property
     def _flags(self) -> list[str]:
         return [f"--none-label={label}" for label in self.none_labels]
+
+
+def _is_sheet(path: Path) -> bool:
+    """Whether it is of these rows is asked once it is read."""
+    with suppress(InputError):
+        return bool(read_sheet(path))
+    return False
 
 
 def _find_images(sets: StoredSets, rows: list[int], given: Path | None, classes: Classes | None) -> list[Path]:

@@ -90,7 +90,9 @@ def sample_size(prediction: "SetsTable") -> int:
     return min(len(prediction.table), SAMPLE_FOR_DECISIONS if prediction.triage else USUAL_SAMPLE)
 
 
-def next_step(prediction: "SetsTable", out: Path) -> list[str]:
+def next_step(prediction: "SetsTable", out: Path, batch: str) -> list[str]:
+    from eacp.predict.sheet_names import unused_sheet
+
     basis, shift, triage = prediction.basis, prediction.shift, prediction.triage
     if len(basis.spent) or prediction.saw_all_labels:
         return []
@@ -98,7 +100,7 @@ def next_step(prediction: "SetsTable", out: Path) -> list[str]:
     is_said = shift and not shift.has_signs and not (basis.guarantee or basis.withheld)
     why = "" if is_said else "Only labels can show whether these sets hold. "
     aim = "To check, and then to run this again with --known for a guarantee" if triage else "To check"
-    return [f"{why}{aim}:", command("audit", out, "--sample", sample_size(prediction), "--out", "to-label.csv")]
+    return [f"{why}{aim}:", command("audit", out, "--sample", sample_size(prediction), "--out", unused_sheet(batch))]
 
 
 def describe_calibration(calibrated: "Calibrated") -> list[str]:

@@ -1,5 +1,6 @@
 """Links that lead through the dashboard from an alert to certified sets, each to a form that is filled in."""
 
+import uuid
 from datetime import date
 from pathlib import Path
 from typing import Any
@@ -16,7 +17,8 @@ def offer_steps_after_alert(settings: MonitorSettings, data: str) -> None:
         mode="json", include={*PredictionSettings.model_fields}, exclude_defaults=True
     )
     # So that it replaces neither another monitor's sets nor an earlier alert's.
-    further = {"data": data, "method": settings.method, "out": f"{settings.path.name}-{date.today()}-{SETS}"}
+    out = f"{settings.path.name}-{date.today()}-{uuid.uuid4().hex[:6]}-{SETS}"
+    further = {"data": data, "method": settings.method, "out": out}
     show_form("next", "Next: make the sets to audit", "predict", {"settings": chosen | further})
 
 

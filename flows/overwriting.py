@@ -1,36 +1,65 @@
-"""No output may overwrite an input. Every command that writes a user's file asks here first."""
+"""No command replaces a file that it did not make for the same purpose. Each that writes a user's file asks here."""
 
+import json
 import os
-import sys
-from collections.abc import Iterable, Iterator
+import re
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
-from eacp.errors import InputError, find_obstacle
-from eacp.store.places import home
+from eacp.errors import EacpError, InputError, find_obstacle
 
 if TYPE_CHECKING:
+    from eacp.conformal.stats import CalibrationStats
     from eacp.data.sources import DataSource
     from eacp.data.tables.columns import TableSettings
 
 Data = tuple["DataSource", "TableSettings"]
-# How the files start that these commands write.
-OUR_STARTS = (b"[", b"{", b"id,size,", b"PAR1")
+START_BYTES = 4096
+
+
+class Kind(NamedTuple):
+    name: str
+    fits: Callable[[Path], bool]
+
+
+def _starting(pattern: bytes) -> Callable[[Path], bool]:
+    def fits(path: Path) -> bool:
+        with path.open("rb") as file:
+            return bool(re.match(pattern, file.read(START_BYTES), re.DOTALL))
+
+    return fits
+
+
+def _is_exported(path: Path) -> bool:
+    """Tables and figures bear no sign, but they come with the table of all results."""
+    return _starting(rb"model,shift,method,alpha,[\w,]*,sees_labels,")(path.with_name("results.csv"))
+
+
+RECORD = Kind("a record of sets", _starting(rb'\{"format_version": \d+, "digest": '))
+# For the commands that have one output for each flag, and name no kind.
+KIND_OF_FLAG = {
+    "--json": Kind("a run's results", _starting(rb'\[\s*(\]\s*$|\{\s*"model": .*?"shift": .*?"sees_labels": )')),
+    "--export": Kind("an export", _is_exported),
+    "--out": Kind("a report", _starting(r"\s*<!doctype html>.* · eacp</title>".encode())),
+}
 
 
 def check_output(
     flag: str,
     path: Path | None,
+    kind: Kind | None = None,
     *,
     files: Iterable[Path] = (),
     data: Iterable[Data] = (),
     models: Iterable[str] = (),
     may_be_stream: bool = False,
 ) -> None:
-    """Refuse a place that cannot be written to, or that is one of the inputs under any name.
+    """Refuse a place that cannot be written to, or holds an input, or anything but an earlier output of this kind.
 
     Args:
+        models: Not looked at, as no file of a model passes for an output.
         may_be_stream: Whether a pipe or a device will do, as the file is written in place and not swapped in.
     """
     if path is None:
@@ -41,58 +70,58 @@ def check_output(
         raise InputError(f"{flag}: cannot write {path}. Name a file in a folder that exists and can be written to.")
     if not path.is_file():
         return
-    target, thorough = path.stat(), not _is_like_an_output(path)
-    for file in _inputs(files, data, models, thorough):
-        try:
-            is_same = os.path.samestat(target, file.stat())
-        except (OSError, ValueError):  # whatever reads that input will say so
-            continue
-        if is_same:
+    for file in (*files, *(file for source, _ in data for file in source.files())):
+        if _is_same(path, file):
             alias = "" if file.absolute() == path.absolute() else f" ({file})"
             raise InputError(
                 f"{flag}: {path} is one of this command's inputs{alias}, and would be lost. Name another file."
             )
+    kind = kind or KIND_OF_FLAG[flag]
+    with suppress(OSError):
+        if not path.stat().st_size or kind.fits(path):
+            return
+    raise InputError(f"{flag}: {path} is not {kind.name} as eacp writes it, and would be lost. Name another place.")
 
 
-def _is_like_an_output(path: Path) -> bool:
-    """Such a file is no image and no weights, so running a command again need not list millions of those."""
-    from eacp.data.images import SUFFIXES
-
-    if path.resolve().suffix.lower() in SUFFIXES or not os.access(path, os.R_OK):
+def _is_same(one: Path, other: Path) -> bool:
+    try:
+        return one.samefile(other)
+    except (OSError, ValueError):  # whatever reads that input will say so
         return False
-    with path.open("rb") as file:
-        start = file.read(8)
-    return not start or (start.startswith(OUR_STARTS) and b"\0" not in start)
 
 
-def _inputs(files: Iterable[Path], data: Iterable[Data], models: Iterable[str], thorough: bool) -> Iterator[Path]:
-    yield from files
-    yield home() / "mlflow.db"
-    if (store := os.environ.get("MLFLOW_TRACKING_URI", "")).startswith("sqlite:///"):
-        yield Path(store.removeprefix("sqlite:///"))
-    # The plug-ins, with all that they import.
-    for module in list(sys.modules.values()):
-        if isinstance(file := getattr(module, "__dict__", {}).get("__file__"), str):
-            yield Path(file)
-    for name in models:
-        yield from _model_files(name, thorough)
-    for source, settings in data:
-        yield from source.files()
-        if thorough:
-            yield from source.image_files(settings)
+def refuse_losing_labels(flag: str, path: Path, new: "CalibrationStats") -> None:
+    """A certified calibration gives way only to one that has the labels of the same rows."""
+    try:
+        old = json.loads(path.read_bytes())["certificate"]
+        digest, rows = old["digest"], {*old["rows"], *old.get("none_rows", ())}
+    except (OSError, ValueError, KeyError, TypeError):  # there is none, or it is damaged
+        return
+    if not (new.certificate and new.certificate.digest == digest and rows <= {*new.certificate.known().rows.tolist()}):
+        raise InputError(
+            f"{flag}: {path} is certified by {len(rows):,} labels, which would be lost. Name another file."
+        )
 
 
-def _model_files(name: str, thorough: bool) -> Iterator[Path]:
-    from eacp.models.cards import card_at_hand
-    from eacp.models.names import parse_model
-    from eacp.models.sources import find_source
+def keep_audited_sets(path: Path, batch: str) -> Path | None:
+    """Move aside the sets of other rows, if a sheet may need them for its verdict. Returns their new place."""
+    from eacp.predict.sets_file import record_path
+    from eacp.predict.sets_reading import read_record
+    from eacp.predict.sheet_draw import logged
+    from eacp.predict.sheet_names import numbered, tagged
 
-    spec = parse_model(name)
-    yield from spec.described_in
-    if spec.checkpoint:
-        yield spec.checkpoint
-    elif spec.source == "hf" and Path(spec.architecture).is_absolute():
-        yield from find_source("hf").fetch(spec.architecture)
-    elif thorough:
-        with suppress(InputError):
-            yield from map(Path, card.files if (card := card_at_hand(spec)) else ())
+    record = None
+    with suppress(InputError):
+        record = read_record(path) if path.is_file() and path.stat().st_size else None
+    # Of a record in format 1 it is unknown whether a sheet was drawn.
+    audited = {None, *(draw.batch for _, draw in logged(path.parent))}
+    if record is None or record.batch == batch or record.batch not in audited:
+        return None
+    kept = next(each for each in numbered(tagged(path, record.batch or record.digest)) if not os.path.lexists(each))
+    try:
+        path.rename(kept)
+        if (beside := record_path(path)) and (moved := record_path(kept)):
+            beside.rename(moved)
+    except OSError as error:
+        raise EacpError(f"Cannot move {path} to {kept}: {error.strerror}. Name another file for --out.") from error
+    return kept

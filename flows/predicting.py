@@ -4,6 +4,7 @@ import os
 from pathlib import Path
 from typing import NamedTuple
 
+from eacp.conformal.calibration_file import is_calibration_file
 from eacp.conformal.known import Known
 from eacp.data.progress import Progress
 from eacp.data.sources import DataSource
@@ -11,10 +12,14 @@ from eacp.data.tables.columns import NO_COLUMN
 from eacp.inference.references import DataRef
 from eacp.predict.job import Calibrated, SetsTable, calibrate_model, predict_data, read_data, record_of
 from eacp.predict.sets_file import check_suffix, record_path, write_sets
+from eacp.predict.sets_reading import holds_only_sets
 from eacp.predict.settings import PredictionSettings
+from eacp.predict.sheet_draw import identify
 from eacp.predict.sheet_rows import Sheet
 from flows.describing import describe_prediction
-from flows.overwriting import Data, check_output
+from flows.overwriting import RECORD, Data, Kind, check_output, keep_audited_sets
+
+SETS, CALIBRATION = Kind("a file of sets", holds_only_sets), Kind("a calibration", is_calibration_file)
 
 
 class Made(NamedTuple):
@@ -23,6 +28,7 @@ class Made(NamedTuple):
     calibrated: Calibrated
     data: DataRef
     known: Known | None
+    batch: str
 
 
 def make_sets(
@@ -30,16 +36,23 @@ def make_sets(
 ) -> Made:
     check_suffix(out)
     new = as_unlabelled(data, settings)
-    check_out(out, settings, known, new)
+    check_out("--out", out, SETS, settings, known, new)
     # Only what is there can be lost, and this name may be too long to ask about in another way.
     if (beside := record_path(out)) and os.path.isfile(beside):  # noqa: PTH113
-        check_out(beside, settings, known, new)
+        check_out("--out", beside, RECORD, settings, known, new)
     test, sheet = read_new(new, settings, known)
     calibrated = calibrate_model(settings, [test], progress, has_known=bool(sheet), confidence=confidence)
     labels = sheet.known(calibrated.model.classes()) if sheet else None
     prediction = predict_data(calibrated, test, progress, known=labels)
-    write_sets(out, prediction.table, record_of(prediction, calibrated, test, out))
-    return Made(prediction, describe_prediction(prediction, calibrated, out), calibrated, test, labels)
+    batch = sheet.batch if sheet else identify(test.listing())
+    record, lines = (
+        record_of(prediction, calibrated, test, batch, out),
+        describe_prediction(prediction, calibrated, out),
+    )
+    if kept := keep_audited_sets(out, batch):
+        lines.insert(1, f"The earlier sets are now in {kept}, to go with their sheet.")
+    write_sets(out, prediction.table, record)
+    return Made(prediction, lines, calibrated, test, labels, batch)
 
 
 def as_unlabelled(name: str, settings: PredictionSettings) -> Data:
@@ -50,12 +63,16 @@ def as_unlabelled(name: str, settings: PredictionSettings) -> Data:
 
 def read_new(new: Data, settings: PredictionSettings, known: Path | None) -> tuple[DataRef, Sheet | None]:
     data = read_data(new[0], settings.model_copy(update={"tables": new[1]}))
-    sheet = Sheet.read(known, data.listing().row_names(), data.name) if known else None
-    if sheet:
-        sheet.require_labels()
+    if not known:
+        return data, None
+    listing = data.listing()
+    sheet = Sheet.read(known, listing.row_names(), data.name, identify(listing))
+    sheet.require_labels()
     return data, sheet
 
 
-def check_out(out: Path | None, settings: PredictionSettings, known: Path | None, new: Data | None) -> None:
+def check_out(
+    flag: str, out: Path | None, kind: Kind, settings: PredictionSettings, known: Path | None, new: Data | None
+) -> None:
     data = [*filter(None, [new]), (DataSource(settings.calibration), settings.tables)]
-    check_output("--out", out, files=filter(None, [known]), data=data, models=filter(None, [settings.model]))
+    check_output(flag, out, kind, files=filter(None, [known]), data=data)

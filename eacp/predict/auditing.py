@@ -1,7 +1,6 @@
 """The two halves of ``eacp audit``: draw rows of a file of sets into a sheet, and judge the sets by its labels."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -9,7 +8,6 @@ import numpy as np
 
 from eacp.conformal.audit import TOLERATED_SHORTFALL, Audit, audit_counts
 from eacp.conformal.classes import NO_CLASS, Classes, whole_number
-from eacp.conformal.drawing import draw_rows
 from eacp.data.imagenet_classes import imagenet_classes
 from eacp.data.limits import MOST_CLASSES, check_limit
 from eacp.data.listing import IF_NONE
@@ -18,7 +16,9 @@ from eacp.errors import InputError, list_some, shell_words, warn
 from eacp.predict.sets_reading import StoredSets
 from eacp.predict.sets_record import MOST_BYTES
 from eacp.predict.sheet import Entry
-from eacp.predict.sheet_rows import Labels, Sheet, blank_entries, how_to_label
+from eacp.predict.sheet_draw import COLUMN, Draw, reach
+from eacp.predict.sheet_names import unused_sheet
+from eacp.predict.sheet_rows import Labels, Sheet, blank_entries
 
 # Honest labels are taken for those that made the sets at most this often.
 FALSE_SUSPICION = 1e-4
@@ -27,7 +27,7 @@ FALSE_SUSPICION = 1e-4
 class Drawn(NamedTuple):
     rows: list[int]
     entries: list[Entry]
-    seed: int
+    draw: Draw
 
 
 class Finding(NamedTuple):
@@ -36,14 +36,6 @@ class Finding(NamedTuple):
     n_blank: int
     n_unknown: int
     is_drawn: bool
-    in_doubt: int
-    """The rows without a usable label, if the sets would hold but for them."""
-
-    def __str__(self) -> str:
-        if not self.in_doubt:
-            return str(self.audit)
-        measured = str(replace(self.audit, verdict="holds")).removeprefix("The sets hold. ")
-        return f"Undecided. {measured} But it may not, if the {self.in_doubt:,} rows left out are misses. Label them."
 
 
 def find_classes(sets: StoredSets, given: str | None) -> Classes | None:
@@ -73,25 +65,25 @@ def find_classes(sets: StoredSets, given: str | None) -> Classes | None:
 
 def draw(sets: StoredSets, count: int, seed: int | None, earlier: list[Sheet]) -> Drawn:
     """With all that the earlier sheets hold, so it may be larger than asked."""
-    _refuse_calibration_data(sets)
-    n_rows, spent = len(sets.ids), sets.known_rows
-    started = [
-        sheet for sheet in earlier if any(sheet.entry(row).label or sheet.entry(row).notes for row in sheet.entries)
-    ]
-    if seed is None:
-        seed = next((sheet.find_draw(None, spent)[0] for sheet in earlier), 0)
-    draw_rows(1, count, seed)  # which refuses a count or seed that is none
-    rows = draw_rows(n_rows, max([count, *(len(sheet.entries) for sheet in started)]), seed, spent).tolist()
-    if not rows:
+    if count < 1:
+        raise InputError(f"The number of rows to draw is {count}. Use a whole number, 1 or more.")
+    n_rows, spent, batch = len(sets.ids), sets.known_rows, sets.batch
+    remedy = f"It is left as it is. Draw a new sheet: {how_to_draw(sets, count, seed)}"
+    if foreign_sheets := [sheet.path for sheet in earlier if not sheet.can_grow]:
+        raise InputError(f"{foreign_sheets[0]} is not known to be a sample of the rows of {sets.path}. {remedy}")
+    started = [sheet for sheet in earlier if any(map(_has_work, map(sheet.entry, sheet.entries)))]
+    own = next((sheet.draw for sheet in [*started, *earlier] if sheet.draw and seed in (None, sheet.draw.seed)), None)
+    chosen = own or Draw.fresh(batch, seed or 0, n_rows, spent)
+    order = chosen.order(n_rows, spent)
+    # Rows that were deleted come back.
+    reaches = [reach(order, list(sheet.entries)) for sheet in started if sheet.draw and sheet.draw[:2] == chosen[:2]]
+    if not (rows := order[: max([count, *reaches])].tolist()):
         raise InputError(f"The labels of all rows of {sets.path} helped to make the sets, so none is left to draw.")
     entries = dict(zip(rows, blank_entries(sets.ids, rows), strict=True))
     for sheet in started:
         if foreign := sheet.entries.keys() - entries.keys():
-            cause = "whose labels made these sets" if foreign & set(spent) else f"outside this sample of seed {seed}"
-            raise InputError(
-                f"{sheet.path} has {len(foreign):,} rows {cause}, and its labels would be lost. Name another file for "
-                "--out" + ("." if foreign & set(spent) else ", or give the --seed that it was drawn with.")
-            )
+            cause = "whose labels made these sets" if foreign & set(spent) else f"that seed {chosen.seed} does not draw"
+            raise InputError(f"{sheet.path} has {len(foreign):,} rows {cause}, whose labels would be lost. {remedy}")
         for row, lines in sheet.entries.items():
             labels = {each.label for each in (entries[row], *lines)} - {""}
             if len(labels) > 1:
@@ -102,7 +94,21 @@ def draw(sets: StoredSets, count: int, seed: int | None, earlier: list[Sheet]) -
             entries[row] = entries[row]._replace(
                 label=next(iter(labels), ""), notes=entries[row].notes or sheet.entry(row).notes
             )
-    return Drawn(rows, list(entries.values()), seed)
+    marked = [entry._replace(notes=(*_own_notes(entry), (COLUMN, str(chosen)))) for entry in entries.values()]
+    return Drawn(rows, marked, chosen)
+
+
+def _own_notes(entry: Entry) -> list[tuple[str, str]]:
+    return [(name, cell) for name, cell in entry.notes if name != COLUMN and not Draw.parse(cell)]
+
+
+def _has_work(entry: Entry) -> bool:
+    return bool(entry.label or _own_notes(entry))
+
+
+def how_to_draw(sets: StoredSets, count: int = 50, seed: int | None = None) -> str:
+    flags = ["--sample", count, *["--seed", seed] * bool(seed), "--out", unused_sheet()]
+    return shell_words(["eacp", "audit", sets.path, *flags])
 
 
 def judge(
@@ -111,47 +117,31 @@ def judge(
     classes: Classes | None,
     alpha: float | None,
     level: float | None,
-    seed: int | None,
     none_labels: Sequence[str] = (),
 ) -> Finding:
     alpha = _find_alpha(sets, alpha, level)
-    _refuse_calibration_data(sets)
     sheet.require_labels()
     is_whole, classes = classes is not None, classes or _classes_seen(sets)
     classes = classes.with_none_labels(sets.none_labels(none_labels))
     labels, spent = sheet.labels(classes), sets.known_rows
     _refuse_spent(sets, sheet, labels)
-    if labels.unknown:
-        unknown = sheet.describe_unknown(labels, classes)
-        if not is_whole:
-            raise InputError(
-                f"{unknown.replace('no class of the model', 'in no set')} That is a miss or a mistake, and only a list "
-                f"of all classes can tell which. Correct it, or add --classes. {IF_NONE}"
-            )
-        sheet.refuse_indices(labels, classes)
-        if not labels.found:
-            raise InputError(f"{unknown} Use the model's {how_to_label(classes)}. {IF_NONE}")
-        warn(
-            f"{unknown} Such rows are left out, which weakens the verdict: a class that the model lacks is a miss. "
-            + IF_NONE
+    if labels.unknown and not is_whole:
+        unknown = sheet.describe_unknown(labels, classes).replace("no class of the model", "in no set")
+        raise InputError(
+            f"{unknown} That is a miss or a mistake, and only a list of all classes can tell which. Correct it, or "
+            f"add --classes. {IF_NONE}"
         )
-    is_drawn, skipped = sheet.question(labels, seed, spent, "verdict")
+    known = sheet.known(classes)
     if not sets.record:
         warn(f"{sets.why_no_record()}. The verdict stands only if none of these labels helped to make the sets.")
 
-    in_scope = {row: label for row, label in labels.found.items() if label != NO_CLASS}
-    hits, n_rows = sum(label in sets[row] for row, label in in_scope.items()), len(sets.ids) - len(spent)
-    n_none = len(labels.found) - len(in_scope) if classes.none_labels else None
+    rows, found, skipped = known.in_scope()
+    hits = sum(label in sets[row] for row, label in zip(rows.tolist(), found.tolist(), strict=True))
+    n_none = len(known.rows) - len(rows) if classes.none_labels else None
     # With a level, α only chooses the interval's prior, and any prior is valid.
     prior = alpha or 1 - (level or 0) - TOLERATED_SHORTFALL
-    audit, in_doubt = audit_counts(hits, len(in_scope), n_rows, prior, level, n_none), 0
-    left_out = len({*skipped, *labels.unknown} - {*spent})
-    if (
-        audit.verdict == "holds"
-        and audit_counts(hits, audit.n + left_out, n_rows, prior, level, n_none).verdict != "holds"
-    ):
-        audit, in_doubt = replace(audit, verdict="undecided", more_labels=left_out), left_out
-    return Finding(audit, alpha, len(labels.blank), len(labels.unknown), is_drawn, in_doubt)
+    audit = audit_counts(hits, len(rows), len(sets.ids) - len(spent), prior, level, n_none, len(skipped))
+    return Finding(audit, alpha, len(labels.blank), len(labels.unknown), sheet.draw is not None)
 
 
 def _find_alpha(sets: StoredSets, alpha: float | None, level: float | None) -> float | None:
@@ -178,7 +168,7 @@ def _classes_seen(sets: StoredSets) -> Classes:
     return Classes(count, [seen.get(index, str(-(10**8) - index) if are_numbers else "\0") for index in range(count)])
 
 
-def _refuse_calibration_data(sets: StoredSets) -> None:
+def refuse_calibration_data(sets: StoredSets) -> None:
     if sets.record and sets.record.saw_all_labels:
         raise InputError(
             f"The rows of {sets.path} are the calibration data. Their labels helped to make the sets, so they cannot "
@@ -187,11 +177,10 @@ def _refuse_calibration_data(sets: StoredSets) -> None:
 
 
 def _refuse_spent(sets: StoredSets, sheet: Sheet, labels: Labels) -> None:
-    remedy = f"Draw other rows: eacp audit {shell_words([sets.path])} --sample 50 --out ANOTHER.csv"
     if used := [row for row in sets.known_rows if row in labels.found or row in labels.unknown]:
         raise InputError(
             f"{len(used):,} of the labels in {sheet.path} helped to make these sets, so they cannot audit them. "
-            + remedy
+            f"Draw other rows: {how_to_draw(sets)}"
         )
     if sets.record:
         return

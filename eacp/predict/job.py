@@ -213,10 +213,11 @@ def predict_data(
     )
 
 
-def record_of(prediction: SetsTable, calibrated: Calibrated, data: DataRef, path: Path) -> SetsRecord:
+def record_of(prediction: SetsTable, calibrated: Calibrated, data: DataRef, batch: str, path: Path) -> SetsRecord:
     table, classes = prediction.table, calibrated.model.classes()
     return SetsRecord(
         digest=digest_sets(table["size"].to_numpy(), table["indices"].combine_chunks().flatten().to_numpy()),
+        batch=batch,
         method=prediction.method,
         alpha=calibrated.alpha,
         n_classes=classes.count,

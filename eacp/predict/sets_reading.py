@@ -4,6 +4,7 @@ import csv
 import json
 from array import array
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -19,8 +20,9 @@ from eacp.data.tables.formats import is_parquet, read_table
 from eacp.data.tables.names import key
 from eacp.data.textfiles import read_bytes, read_short_text, refuse_obstacle
 from eacp.errors import InputError, suggest_path
-from eacp.predict.sets_file import ROWS_AT_ONCE
+from eacp.predict.sets_file import DECISION, ROWS_AT_ONCE, SCHEMA
 from eacp.predict.sets_record import MOST_BYTES, PARQUET_KEY, SetsRecord, digest_sets, record_beside
+from eacp.predict.sheet_draw import NUMBER_DIGITS
 
 COLUMNS = ("id", "indices", "classes")
 # As every release has begun it.
@@ -43,6 +45,12 @@ class StoredSets:
     def __getitem__(self, row: int) -> list[int]:
         members: list[int] = self.indices[self.offsets[row] : self.offsets[row + 1]].tolist()
         return members
+
+    @property
+    def batch(self) -> str:
+        """If no record identifies the rows, the sets at least choose the draw."""
+        recorded = self.record and self.record.batch
+        return recorded or digest_sets(np.diff(self.offsets), self.indices)[:NUMBER_DIGITS]
 
     @property
     def known_rows(self) -> list[int]:
@@ -80,7 +88,7 @@ def read_sets(path: Path) -> StoredSets:
             check_rows(len(ids), path)
         if names and not 0 <= min(names) <= max(names) < MOST_CLASSES:
             raise ValueError("a class's index is out of range")
-        record = _read_record(path)
+        record = read_record(path)
     if not ids:
         raise InputError(f"{path} holds no sets. Name a file that 'eacp predict' wrote.")
 
@@ -92,6 +100,17 @@ def read_sets(path: Path) -> StoredSets:
         )
     offsets = np.concatenate([[0], np.cumsum(sizes)])
     return StoredSets(path, ids, offsets, np.asarray(indices), names, None if is_changed else record, is_changed)
+
+
+def holds_only_sets(path: Path) -> bool:
+    """Not if someone has added a column, as for labels."""
+    start = read_bytes(path, 100).removeprefix(b"\xef\xbb\xbf")
+    if not (is_parquet(path) or start.startswith((b'{"id"', OWN_HEADER))):
+        return False
+    with suppress(InputError), refusing_damage(path, "a file of sets"):
+        names = pq.read_schema(path).names if is_parquet(path) else next(_rows(path), {}).keys()
+        return {*COLUMNS} <= {*names} <= {*SCHEMA.names, *DECISION.names}
+    return False
 
 
 def _as_list(cell: Any) -> list[Any]:
@@ -126,7 +145,7 @@ def _rows(path: Path) -> Iterator[dict[str, Any]]:
         yield from ({key(name): row.cell(place) for place, name in enumerate(header)} for row in resaved.rows)
 
 
-def _read_record(path: Path) -> SetsRecord | None:
+def read_record(path: Path) -> SetsRecord | None:
     if is_parquet(path):
         content = (pq.read_schema(path).metadata or {}).get(PARQUET_KEY)
         return SetsRecord.decode(content, path) if content else None

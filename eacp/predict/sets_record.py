@@ -14,7 +14,8 @@ from eacp.conformal.classes import Classes
 from eacp.data.limits import MOST_CLASSES
 from eacp.errors import InputError
 
-FORMAT_VERSION = 1
+# Since 2, it has the batch.
+FORMAT_VERSION = 2
 PARQUET_KEY, SUFFIX = b"eacp", ".eacp.json"
 MOST_BYTES = 2**25
 
@@ -28,9 +29,11 @@ class TextTable(BaseModel):
 
 
 class SetsRecord(BaseModel):
-    format_version: Literal[1] = 1
+    format_version: Literal[1, 2] = 2
     digest: str
     """Of the sets, so that it is never taken for the record of others."""
+    batch: str | None = Field(None, pattern="^[0-9a-f]{16}$")
+    """Identifies the rows by their content, and binds a sheet to them."""
     method: str
     alpha: float = Field(gt=0, lt=1)
     n_classes: int = Field(ge=1, le=MOST_CLASSES)
@@ -67,7 +70,9 @@ class SetsRecord(BaseModel):
                 raise InputError(f"{subject} was written by a newer eacp, in format {version}. Upgrade eacp.") from None
         except (ValueError, RecursionError):
             pass
-        raise InputError(f"The record in {subject} is damaged. Write the sets again with 'eacp predict'.")
+        raise InputError(
+            f"The record in {subject} is damaged. Delete that file, and write the sets again with 'eacp predict'."
+        )
 
 
 def record_beside(sets: Path) -> Path:

@@ -3,6 +3,7 @@
 import base64
 import hashlib
 import io
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -14,20 +15,25 @@ from eacp.data.tables.writing import csv_line
 from eacp.data.textfiles import read_bytes
 from eacp.errors import EacpError, InputError, list_some, warn
 from eacp.predict.sheet import Entry, as_cells, classes_of, inert_cell
+from eacp.predict.sheet_draw import CELL, Draw
 
 START = '<!doctype html>\n<meta name="generator" content="eacp audit">'
 LONGEST_SIDE, JPEG_QUALITY = 720, 85
-MOST_PICTURES = 2000
+MOST_PICTURES, MOST_BYTES_TO_DRAW = 2000, 400
+# ImageNet's classes that have the very same name.
+MEANINGS = {"n02012849": "the bird", "n03126707": "the machine"}
 
 
-def refuse_foreign_page(path: Path) -> None:
-    if path.exists() and read_bytes(path, len(START)) not in (START.encode(), b""):
-        raise InputError(
-            f"The page for this sheet would replace {path}, which is not one. Name another file for --out."
-        )
+def is_page_for(draw: Draw, path: Path) -> bool:
+    """The page of other rows may be all that shows the labels that a browser has kept."""
+    start = read_bytes(path, MOST_BYTES_TO_DRAW).decode(errors="replace")
+    named = (Draw.parse(found[0]) for found in CELL.finditer(start))
+    return start.startswith(START) and all(each and each.batch == draw.batch for each in named)
 
 
-def write_page(path: Path, sheet_name: str, entries: list[Entry], files: list[Path], classes: Classes) -> None:
+def write_page(
+    path: Path, sheet_name: str, draw: Draw, entries: list[Entry], files: list[Path], classes: Classes
+) -> None:
     header, *lines = as_cells(entries)
     rows: list[dict[str, Any]] = []
     for entry, file, cells, could_be in zip(entries, files, lines, classes_of(entries, classes), strict=True):
@@ -46,20 +52,32 @@ def write_page(path: Path, sheet_name: str, entries: list[Entry], files: list[Pa
         )
     if missing := [row["id"] for row in rows if not row["picture"]]:
         warn(f"{path} lacks {len(missing):,} pictures that cannot be read: {list_some(missing, 3)}.")
+    sharing = Counter(name.casefold() for name in classes.short_names)
+    hints = [
+        _hint(classes, index) if sharing[name.casefold()] > 1 else "" for index, name in enumerate(classes.short_names)
+    ]
     choices = [
-        {"name": name, "cell": csv_line([inert_cell(_spell(classes, index))], "")}
+        {"name": name, "hint": hints[index], "cell": csv_line([inert_cell(_spell(classes, index))], "")}
         for index, name in enumerate(classes.names or classes.short_names)
     ]
     if classes.none_labels:
         cell = csv_line([inert_cell(classes.none_labels[0])], "")
-        choices.append({"name": NONE_OF_THESE, "cell": cell, "isNone": "yes"})
+        choices.append({"name": NONE_OF_THESE, "hint": "", "cell": cell, "isNone": "yes"})
     environment = Environment(loader=PackageLoader("eacp.predict"), autoescape=True, undefined=StrictUndefined)
     sheet = {"name": sheet_name, "header": csv_line(header, "\r\n"), "rows": rows, "classes": choices}
-    page = START + "\n" + environment.get_template("sheet.html").render(sheet=sheet)
+    page = START + "\n" + environment.get_template("sheet.html").render(sheet=sheet, draw=str(draw))
     try:
         path.write_bytes(page.encode(errors="replace"))
     except OSError as error:
         raise EacpError(f"Cannot write {path}: {error.strerror}. Name another file for --out.") from error
+
+
+def _hint(classes: Classes, index: int) -> str:
+    """For a class that shares its name. Lists of classes tend to keep like with like."""
+    if classes.wordnet_ids and classes.wordnet_ids[index] in MEANINGS:
+        return MEANINGS[classes.wordnet_ids[index]]
+    neighbours = [classes.short_names[each] for each in (index - 1, index + 1) if 0 <= each < classes.count]
+    return f"class {index}, next to {' and '.join(neighbours)}"
 
 
 def _shown(classes: Classes, index: int) -> str:

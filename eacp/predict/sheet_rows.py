@@ -10,13 +10,14 @@ from typing import NamedTuple
 import numpy as np
 
 from eacp.conformal.classes import Classes, group, whole_number
-from eacp.conformal.drawing import draw_rows
+from eacp.conformal.drawing import find_skipped
 from eacp.conformal.known import Known
 from eacp.data.listing import IF_NONE
 from eacp.data.tables.writing import FORMULA
 from eacp.data.textfiles import as_seen
 from eacp.errors import InputError, list_some, warn
 from eacp.predict.sheet import Entry, classes_of, id_key, read_sheet
+from eacp.predict.sheet_draw import RELEASED_BATCH, Draw, identifies, likely_draws, reach, starts_with
 
 # What a spreadsheet may save in another spelling: numbers with zeros in front or many digits, dates, times, truths.
 FRAGILE = re.compile(
@@ -24,8 +25,15 @@ FRAGILE = re.compile(
     r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}[\d\W]*)|['#].*|.*[\r\n\t].*",
     re.IGNORECASE | re.DOTALL,
 )
-# A sheet does not name its seed, so the usual ones are tried, each at the cost of shuffling all rows.
-MOST_SEEDS_TRIED, MOST_ROWS_SHUFFLED = 200, 20_000_000
+
+
+class OtherRowsError(InputError):
+    def __init__(self, path: Path, subject: object, draw: Draw) -> None:
+        super().__init__(
+            f"{path} was drawn from other rows than those of {subject}, even if their ids are the same. Give the data "
+            "as it was then, or make sets without --known and draw a new sheet from them."
+        )
+        self.draw = draw
 
 
 def blank_entries(ids: Sequence[str], rows: Iterable[int]) -> list[Entry]:
@@ -53,24 +61,37 @@ class Labels(NamedTuple):
     unknown: dict[int, list[int]]
     """With the classes that the label could be: none, or several."""
 
-    def known(self) -> Known:
-        rows = sorted(self.found)
-        return Known(np.array(rows, np.int64), np.array([self.found[row] for row in rows], np.int64))
-
 
 @dataclass(frozen=True)
 class Sheet:
     path: Path
     entries: dict[int, list[Entry]]
     """For each row of the data that it names, the lines that do."""
-    n_rows: int
+    subject: object
+    ids: Sequence[str]
+    batch: str
+    spent: Sequence[int]
+    draw: Draw | None
+    """None if a person chose its rows."""
 
     @staticmethod
-    def read(path: Path, ids: Sequence[str], subject: object) -> "Sheet":
+    def read(
+        path: Path, ids: Sequence[str], subject: object, batch: str, seed: int | None = None, spent: Sequence[int] = ()
+    ) -> "Sheet":
+        """Refuse one that was drawn from another batch.
+
+        Args:
+            seed: With which it may have been drawn, besides the usual ones.
+            spent: The rows whose labels made the sets, which are never drawn.
+        """
+        lines = read_sheet(path)
+        named = sorted({draw for entry in lines if (draw := draw_of(entry))})
+        if others := [draw for draw in named if draw.contradicts(batch)]:
+            raise OtherRowsError(path, subject, others[0])
         by_id = group([(id_key(name), row) for row, name in enumerate(ids)])
         entries: dict[int, list[Entry]] = {}
         strays: list[Entry] = []
-        for entry in read_sheet(path):
+        for entry in lines:
             row = whole_number(entry.row)
             if row is not None and row < len(ids) and _may_be(entry.id, ids[row]):
                 rows = [row]
@@ -89,7 +110,11 @@ class Sheet:
             )
         if strays:
             warn(f"{path} has lines with no label whose ids are not in {subject}: {_name(strays)}. They are left out.")
-        return Sheet(path, entries, len(ids))
+        likely, unspent = likely_draws(batch, len(ids), seed, path.parent), [row for row in entries if row not in spent]
+        found = (draw for n_rows, draw in likely if starts_with(draw.order(n_rows, spent), unspent))
+        if (draw := named[0] if named else next(found, None)) and draw.contradicts(batch):
+            raise OtherRowsError(path, subject, draw)
+        return Sheet(path, entries, subject, ids, batch, spent, draw)
 
     def entry(self, row: int) -> Entry:
         return max(self.entries[row], key=lambda entry: bool(entry.label))
@@ -110,10 +135,10 @@ class Sheet:
             {row: could_be for row, could_be in read.items() if len(could_be) != 1},
         )
 
-    def refuse_indices(self, labels: Labels, classes: Classes) -> None:
-        """Where the classes' names are numbers, most indices would pass for other classes' names."""
-        typed = (whole_number(self.entry(row).label) for row in self.entries if self.entry(row).label)
-        if labels.unknown and classes.are_numbers and all(each in range(classes.count) for each in typed):
+    def _refuse_indices(self, labels: Labels, classes: Classes) -> None:
+        """Where some numbers are no class, the others were probably meant for other classes than they pass for."""
+        typed = [whole_number(self.entry(row).label) for row in self.entries if self.entry(row).label]
+        if classes.are_numbers and all(each in range(classes.count) for each in typed):
             raise InputError(
                 f"{self.describe_unknown(labels, classes)} The labels seem to be indices, which would be read as "
                 f"other classes. Use the model's {how_to_label(classes)}. {IF_NONE}"
@@ -129,55 +154,72 @@ class Sheet:
         hint = classes.hint(entries[0].label, (self.entry(row).label for row in self.entries))
         return f"{self.path} has {_count(len(faults), 'unknown label')}: {list_some(faults, 3)}. {hint}".strip()
 
-    def find_draw(self, seed: int | None, without: Sequence[int]) -> tuple[int, list[int]]:
-        """The seed, and as many of its rows as the sheet has. If none is given and none fits, those of seed 0."""
-        most = min(MOST_SEEDS_TRIED, max(1, MOST_ROWS_SHUFFLED // self.n_rows))
-        count = max(1, len(self.entries))
-        # A few rows would fit some seed by chance.
-        seeds = [seed] if seed is not None else range(most if count >= 10 else 1)
-        best: tuple[int, list[int]] | None = None
-        for each in seeds:
-            drawn = draw_rows(self.n_rows, count, each, without).tolist()
-            shared = len(self.entries.keys() & drawn)
-            chance = count / max(1, self.n_rows - len(without))
-            if shared == count or (chance < 0.3 and count >= 20 and shared >= 0.8 * count):
-                return each, drawn
-            best = best or (each, drawn)
-        return best or (0, [])
-
-    def question(self, labels: Labels, seed: int | None, without: Sequence[int], claim: str) -> tuple[bool, list[int]]:
-        """Warn of what weakens the claim. Returns whether the rows are a drawn sample, and those that were skipped."""
-        seed, drawn = self.find_draw(seed, without)
-        answered = labels.found.keys() | labels.unknown.keys()
-        foreign = [row for row in self.entries if row in answered - set(drawn)]
-        if foreign:
-            warn(
-                f"{self.path} is not the drawn sample: the first {len(drawn):,} rows of seed {seed} lack "
-                f"{len(foreign):,} of its own ({_name([self.entry(row) for row in foreign])}). The {claim} stands only "
-                "if its rows were drawn at random, and none was taken out."
-            )
-        # Whoever stops part of the way down has labelled a smaller sample, which is as random.
-        unreached = set() if foreign else set(drawn[max(map(drawn.index, answered), default=-1) + 1 :])
-        skipped = [row for row in labels.blank if row not in unreached]
-        if labels.blank:
-            lines = list_some([str(self.entry(row).line) for row in labels.blank])
-            effect = (
-                f"If they were skipped for being hard, the rest are no random sample, and the {claim} is too kind."
-                if skipped
-                else "They are the last of the sample, so the rest are still a random one."
-            )
-            warn(f"{self.path} has {_count(len(labels.blank), 'blank label')}, in line {lines}. {effect}")
-        return not foreign, skipped
-
     def known(self, classes: Classes) -> Known:
-        """To make sets with, where leaving out a label that was not understood would spoil the guarantee."""
+        """A row that was drawn, and is blank, deleted or has a label that is no class, is skipped."""
         labels = self.labels(classes)
         if labels.unknown:
-            raise InputError(
-                f"{self.describe_unknown(labels, classes)} Use the model's {how_to_label(classes)}. {IF_NONE}"
+            self._refuse_indices(labels, classes)
+            unknown = self.describe_unknown(labels, classes)
+            typed = [whole_number(self.entry(row).label) for row in labels.unknown]
+            if not labels.found or (classes.count in typed and not classes.are_numbers):
+                raise InputError(f"{unknown} Use the model's {how_to_label(classes)}. {IF_NONE}")
+            warn(f"{unknown} Such rows count as skipped. {IF_NONE}")
+        if not self.draw:
+            warn(
+                f"{self.path} is not a sample that 'eacp audit' drew from {self.subject}. The result stands only if "
+                "its labels are of these very rows, which were drawn at random, and none was taken out."
             )
-        self.question(labels, None, (), "guarantee")
-        return labels.known()
+        elif not self.draw.is_of(self.batch):
+            warn(
+                f"Nothing shows whether {self.path} was drawn from the rows of {self.subject}, or from others with "
+                "the same ids. The result stands only if its labels are of these very rows."
+            )
+        if added := [row for row in self._added() if row not in labels.blank]:
+            lines = _name([self.entry(row) for row in added])
+            warn(f"{self.path} has rows that were not drawn: {lines}. They are left out, to keep the sample random.")
+        answered = [row for row in (*labels.found, *labels.unknown) if row not in added]
+        passed = sorted(self._passed_over(answered, labels.blank) - {*self.spent, *answered})
+        if passed:
+            names = list_some([f"'{self.ids[row][:80]}'" for row in passed], 3)
+            warn(
+                f"{self.path} has no label for {_count(len(passed), 'drawn row')}: {names}. Such rows may be the hard "
+                "ones, so each counts as a miss, or as an error. Label them for a better result."
+                + " 'eacp audit --sample' puts deleted rows back."
+                * (not self.entries.keys() >= {*passed})
+            )
+        rows = sorted(labels.found.keys() & answered)
+        skipped = sorted([*passed, *labels.unknown.keys() & answered])
+        return Known(*(np.array(each, np.int64) for each in (rows, [labels.found[row] for row in rows], skipped)))
+
+    def _added(self) -> list[int]:
+        """The rows that a person has put among drawn ones."""
+        marked = [row for row in self.entries if draw_of(self.entry(row))]
+        if not (self.draw and marked) or len(marked) == len(self.entries):
+            return []
+        order = self.draw.order(len(self.ids), self.spent)
+        return sorted(self.entries.keys() - {*marked, *order[: max(reach(order, marked), len(self.entries))].tolist()})
+
+    def _passed_over(self, answered: list[int], blank: list[int]) -> set[int]:
+        """Whoever stops part of the way down has labelled a smaller sample, which is as random."""
+        passed: set[int] = set()
+        for draw, rows in group([(draw_of(self.entry(row)) or self.draw, row) for row in answered]).items():
+            orders = [draw.order(len(self.ids), self.spent)] if draw else []
+            # Where the draw is certain, a gap needs no test against chance.
+            is_certain = draw and draw.is_of(self.batch)
+            gaps = orders[0][: reach(orders[0], rows)] if is_certain else find_skipped(rows, blank, orders)
+            passed.update(gaps.tolist())
+        return passed
+
+    @property
+    def can_grow(self) -> bool:
+        """Whether more rows may be drawn into it. A release's sheet can only go on with a release's sets."""
+        if not self.draw or self._added():
+            return False
+        return self.draw.is_of(self.batch) or (self.draw.batch == RELEASED_BATCH and not identifies(self.batch))
+
+
+def draw_of(entry: Entry) -> Draw | None:
+    return next(filter(None, (Draw.parse(cell) for _, cell in entry.notes)), None)
 
 
 def _may_be(typed: str, name: str) -> bool:

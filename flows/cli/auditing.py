@@ -50,7 +50,7 @@ def audit(
         elif known:
             finding = auditing.judge(known, None if alpha is None else check_alpha(alpha), level)
             fails = finding.audit.verdict == "fails"
-            output.print(str(finding), style="bold red" if fails else "bold", soft_wrap=True)
+            output.print(str(finding.audit), style="bold red" if fails else "bold", soft_wrap=True)
             if advice := auditing.advise(finding, known):
                 output.print(advice, soft_wrap=True)
             auditing.log(finding, name, known)

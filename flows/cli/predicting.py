@@ -55,7 +55,7 @@ def predict(
 
         settings = options.settings_from(PredictionSettings, context.params)
         made = make_sets(settings, data, out, known, confidence, progress_bar)
-        output.print("\n".join([*made.lines, *next_step(made.prediction, out)]), soft_wrap=True)
+        output.print("\n".join([*made.lines, *next_step(made.prediction, out, made.batch)]), soft_wrap=True)
 
 
 def calibrate(
@@ -103,7 +103,8 @@ def calibrate(
         from eacp.predict.method import parse_method
         from eacp.predict.policy import refuse_unsavable
         from eacp.predict.settings import PredictionSettings
-        from flows.predicting import as_unlabelled, check_out, read_new
+        from flows.overwriting import refuse_losing_labels
+        from flows.predicting import CALIBRATION, as_unlabelled, check_out, read_new
 
         settings = options.settings_from(PredictionSettings, context.params)
         if out is None and log_model is None:
@@ -117,7 +118,7 @@ def calibrate(
         if log_model and chosen.adapts and not settings.model:
             raise InputError(f"{chosen.name} adapts a network. Add its --model, or log a rule alone, such as auto.")
         new = None if certify is None else as_unlabelled(certify, settings)
-        check_out(out, settings, known, new)
+        check_out("--out", out, CALIBRATION, settings, known, new)
         refuse_unsavable(chosen, settings.rule_settings(), as_file=out is not None)
         test, sheet = read_new(new, settings, known) if new else (None, None)
         tests = [test] if test else []
@@ -127,6 +128,8 @@ def calibrate(
         if test and sheet:
             calibrated = certify_data(calibrated, test, sheet.known(calibrated.model.classes()), progress_bar)
         whole = calibrated.to_save()
+        if out:
+            refuse_losing_labels("--out", out, whole)
         output.print("\n".join(describe_calibration(calibrated)), soft_wrap=True)
         if out:
             write_calibration(out, whole)

@@ -37,11 +37,12 @@ def log_audit(finding: Finding, experiment: str, run_name: str, params: dict[str
             "coverage_high": audit.interval[1],
             "n_labels": audit.n,
             "more_labels": audit.more_labels,
+            "skipped_rows": audit.n_skipped,
             "blank_labels": finding.n_blank,
             "unknown_labels": finding.n_unknown,
         },
         "params": {name: value for name, value in params.items() if value is not None},
-        "tags": {"verdict": audit.verdict, "mlflow.source.name": "eacp", "mlflow.note.content": str(finding)},
+        "tags": {"verdict": audit.verdict, "mlflow.source.name": "eacp", "mlflow.note.content": str(audit)},
     }
     write_atomically(
         path := unlogged_folder() / f"audit-{now}-{uuid.uuid4().hex[:8]}.json", json.dumps(letter).encode()

@@ -5,7 +5,9 @@ import pandas as pd
 import pytest
 
 import eacp
+from eacp.predict.monitor.settings import MonitorSettings
 from flows.after_alert import audit, certify, predict
+from flows.next_steps import offer_steps_after_alert
 
 pytestmark = pytest.mark.usefixtures("shared_prefect")
 NEW = {"data": "new.csv", "calibration": "clean.csv"}
@@ -31,12 +33,12 @@ def test_the_flows_give_what_the_commands_give(quick_eacp):
     assert len(pd.read_csv("sheet.csv")) == 60
     assert audit({"sets": "sets.csv", "sheet": "sheet.csv", "level": 0.5}) == "holds"
     certify(NEW | {"known": "sheet.csv", "out": "certified.csv", "keep_as": "kept.json"})
-    predict({"data": "noisy.csv", "calibration": "kept.json", "out": "later.csv"})
+    predict({"data": "smeared.csv", "calibration": "kept.json", "out": "later.csv"})
 
     for name, flags in {
         "sets.csv": "new.csv --calibration clean.csv",
         "certified.csv": "new.csv --calibration clean.csv --known sheet.csv",
-        "later.csv": "noisy.csv --calibration kept.json --method certified",
+        "later.csv": "smeared.csv --calibration kept.json --method certified",
     }.items():
         assert quick_eacp("predict", *flags.split(), "--out", "by-command.csv").exit_code == 0
         assert Path(name).read_text() == Path("by-command.csv").read_text()
@@ -49,6 +51,21 @@ def test_labels_of_earlier_sets_do_not_judge_those_that_took_their_name():
     predict(NEW | {"data": "noisy.csv", "out": "sets.csv"})  # whose ids are the same
     assert audit({"sets": "sets.csv"}) is None
     assert len(list(Path().glob("sets-*-to-label.csv"))) == 2
+    (kept,) = Path().glob("sets-??????.csv")
+    assert audit({"sets": str(kept), "level": 0.5}) == "holds"
+    earlier = f"{kept.stem}-to-label.csv"
+    with pytest.raises(eacp.InputError, match=f"other rows.* Its own sets are in {kept}"):
+        audit({"sets": "sets.csv", "sheet": earlier})
+    with pytest.raises(eacp.InputError, match="other rows"):
+        certify(NEW | {"data": "noisy.csv", "known": earlier, "out": "certified.csv"})
+
+
+def test_two_alerts_on_one_day_name_other_sets(monkeypatch):
+    offered = []
+    monkeypatch.setattr("flows.next_steps.show_form", lambda *form: offered.append(form[-1]["settings"]["out"]))
+    for data in ("new.csv", "noisy.csv"):
+        offer_steps_after_alert(MonitorSettings(folder=".", calibration="clean.csv", method="auto"), data)
+    assert len(set(offered)) == 2
 
 
 def test_no_form_overwrites_a_file_that_is_not_its_own():

@@ -102,7 +102,7 @@ def members(path):
 def test_the_rows_and_the_verdict_are_those_of_python(run, drawn, world, out):
     sets = world.calibration.predict(world.new, "splitcp")
     assert drawn(out=out, flags="--seed 42") == (rows := sets.sample(50, seed=42))
-    assert list(read()[0]) == ["id", "label"]
+    assert list(read()[0]) == ["id", "label", "drawn_from"]
     said = run(f"audit {out} --known sheet.csv", 1)
     assert str(sets.audit(world.known(rows))) in said
     assert f"coverage is {np.mean([world.truth[row] in sets[row] for row in rows]):.2f}" in said
@@ -217,12 +217,15 @@ def test_what_weakens_the_claim_is_said(run, drawn):
         return run("audit sets.csv --known sheet.csv", status)
 
     blank = [line | {"label": ""} for line in sheet]
-    assert "line 2. If they were skipped" in said(blank[:1] + sheet[1:])
-    assert "still a random one" in said(sheet[:40] + blank[40:])
+    assert f"no label for 1 drawn row: '{sheet[0]['id']}'" in said(blank[:1] + sheet[1:])
+    assert "warning" not in said(sheet[:40] + blank[40:])
     assert re.search(
-        "'naivee' in line 2 is no class.* on 49 labels", said([sheet[0] | {"label": "naivee"}, *sheet[1:]])
+        "'naivee' in line 2 is no class.* on 49 labels.* the 1 drawn",
+        said([sheet[0] | {"label": "naivee"}, *sheet[1:]]),
     )
-    assert "not the drawn sample" in said(sheet[5:])
+    assert "no label for 5 drawn rows" in said(sheet[5:])
+    picked = next(f"case-{row}" for row in range(ROWS) if f"case-{row}" not in [line["id"] for line in sheet])
+    assert re.search("were not drawn.* on 50 labels", said([*sheet, {"id": picked, "label": "none"}]))
     assert "on 50 labels" in said(sheet + sheet[:3])
     assert "different labels" in said([*sheet, sheet[0] | {"label": "never seen"}], 2)
     assert "'elsewhere' in line 52" in said([*sheet, {"id": "elsewhere", "label": "none"}], 2)
@@ -268,15 +271,16 @@ def test_a_record_counts_only_for_its_own_sets_and_version(run, drawn):
     run("audit sets.csv --known sheet.csv", 1)
     write("sets.csv", sets[::-1])
     assert "has changed" in run("audit sets.csv --known sheet.csv", 2)
-    for text, cause in (('{"format_version": 2}', "newer eacp"), ("[", "damaged")):
+    for text, cause in (('{"format_version": 3}', "newer eacp"), ("[", "damaged")):
         Path("sets.csv.eacp.json").write_text(text)
         assert cause in run("audit sets.csv --known sheet.csv", 2)
 
 
+@pytest.mark.parametrize("version", [1, 2])
 @pytest.mark.parametrize("name", ["sets.csv", "sets.parquet"])
-def test_a_record_of_version_1_opens(run, name):
+def test_a_record_of_each_version_opens(run, name, version):
     """Its rows 0 to 9 were labelled."""
-    shutil.copytree(RELEASED / "sets-1", "old")
+    shutil.copytree(RELEASED / f"sets-{version}", "old")
     run(f"audit old/{name} --sample 99 --out sheet.csv")
     assert sorted(int(line["id"]) for line in read()) == list(range(10, 30))
     write("sheet.csv", [line | {"label": "dog"} for line in read()])
@@ -338,7 +342,7 @@ def test_a_certified_calibration_needs_no_flag(run, drawn, world):
         ("calibrate clean.csv --known sheet.csv --out x", "Give both"),
         ("calibrate clean.csv --method certified --out x", "needs the labels"),
         ("audit sets.csv --sample 5 --out sets.csv", "inputs"),
-        ("audit sets.csv --sample 5 --out new.csv", "left as it is"),
+        ("audit sets.csv --sample 5 --out new.csv", "would be lost"),
         ("audit sets.csv --sample 5 --out same.xlsx", "as CSV"),
         ("audit sets.csv --sample 0 --out x.csv", "1 or more"),
         ("audit sets.csv --sample 5", "Draw rows with"),

@@ -12,8 +12,14 @@ import numpy as np
 import pytest
 from PIL import Image
 
+from eacp.data.imagenet_classes import imagenet_classes
+from eacp.predict.sheet import Entry
+from eacp.predict.sheet_draw import Draw
+from eacp.predict.sheet_page import write_page
+
 SCRIPT = "</script><img src=x onerror=document.title='run'>"
 NAMES = ["=cat", 'say "dog", twice', "naïve", SCRIPT, "crane", "crane", "{{ g }}", "horse", "sea horse", "j"]
+CRANES = [f"crane (class 4, next to {SCRIPT} and crane)", "crane (class 5, next to crane and {{ g }})"]
 PREDICT = ["predict", "new", "--model=net.yaml", "--precision=fp32", "--calibration=fair"]
 
 
@@ -49,7 +55,7 @@ def test_a_person_labels_by_keys_across_a_reload_and_a_larger_sample(run, browse
     page.on("pageerror", lambda error: troubles.append(error))
     page.on("request", lambda request: request.url.endswith("sheet.html") or troubles.append(request.url))
     page.goto(Path("sheet.html").absolute().as_uri())
-    assert page.get_by_role("option").all_text_contents() == NAMES
+    assert page.get_by_role("option").all_text_contents() == [*NAMES[:4], *CRANES, *NAMES[6:]]
 
     def save():
         with page.expect_download() as download:
@@ -77,7 +83,7 @@ def test_a_person_labels_by_keys_across_a_reload_and_a_larger_sample(run, browse
     page.get_by_role("option", name="twice").click()
     Path("sheet.csv").write_bytes(save())
     labels = ["'=cat", "naïve", SCRIPT, "5", NAMES[1]] + [""] * 35
-    assert read("sheet.csv") == [{"id": name, "label": label} for name, label in zip(ids, labels, strict=True)]
+    assert [(line["id"], line["label"]) for line in read("sheet.csv")] == list(zip(ids, labels, strict=True))
     assert (troubles, page.title()) == ([], "Label sheet.csv")
 
     run(*PREDICT, "--known=sheet.csv", "--out=certified.csv")
@@ -96,6 +102,65 @@ def test_a_first_name_comes_before_another_classs_synonym(run, browser, model_na
     for typed in ("cray", "fish"):
         page.keyboard.type(typed)
         assert page.get_by_role("option").all_text_contents() == [names[1], names[0]]
+
+
+@pytest.fixture
+def imagenet_page(browser):
+    files = sorted(Path("new").iterdir())[:5]
+    entries = [Entry(file.name) for file in files]
+    write_page(Path("sheet.html"), "sheet.csv", Draw("0" * 16), entries, files, imagenet_classes())
+    page = browser.new_page()
+    page.goto(Path("sheet.html").absolute().as_uri())
+    return page
+
+
+@pytest.mark.slow
+def test_a_double_click_or_a_held_key_labels_one_picture(imagenet_page):
+    page = imagenet_page
+    page.get_by_role("option").first.dblclick(delay=150)
+    assert page.get_by_role("status").text_content() == "1 of 5 labelled"
+    page.keyboard.type("tench")
+    for key in ("Enter", "1"):
+        for _ in range(3):
+            page.keyboard.down(key)
+        page.keyboard.up(key)
+    assert page.get_by_role("status").text_content() == "3 of 5 labelled"
+
+
+@pytest.mark.slow
+def test_the_best_match_is_first_and_the_cranes_are_told_apart(imagenet_page):
+    page = imagenet_page
+    best = {"cat": "tiger cat", "tige": "tiger,", "bear": "ice bear", "Cardigan": "cardigan", "crane bird": "crane"}
+    for typed, name in best.items():
+        page.get_by_role("textbox").fill(typed)
+        assert page.get_by_role("option").first.text_content().startswith(name)
+    for meaning in ("bird", "machine"):
+        page.get_by_role("textbox").fill("crane")
+        assert page.get_by_role("option").all_text_contents()[:2] == ["crane (the bird)", "crane (the machine)"]
+        page.get_by_role("textbox").fill(f"crane {meaning}")
+        page.keyboard.press("Enter")
+    with page.expect_download() as download:
+        page.keyboard.press("Control+s")
+    assert [imagenet_classes().matches(line["label"]) for line in read(download.value.path())[:2]] == [[134], [517]]
+
+
+def test_a_sheet_goes_with_its_pictures_wherever_they_lie_and_whatever_the_model(run, make_photos, model_name):
+    run(*PREDICT, "--out=sets.csv")
+    run("audit", "sets.csv", "--sample=20", "--out=sheet.csv")
+    lines = Path("sheet.csv").read_text().replace(",,", ",horse,")
+    Path("sheet.csv").write_text(lines)
+    shutil.move("new", "moved")
+    other_model = ["--model", model_name, "--precision=fp32", "--calibration=fair"]
+    run("predict", "moved", *other_model, "--out=other.csv")
+    assert "keeps the 20 labels" in run("audit", "other.csv", "--sample=21", "--out=sheet.csv")
+
+    make_photos(Path("new").absolute(), 40, seed=3, labelled=False)
+    assert "other rows" in run(*PREDICT, "--known=sheet.csv", "--out=certified.csv", statuses=[2])
+    page = Path("sheet.html").read_bytes()
+    Path("sheet.csv").rename("put-away.csv")
+    run(*PREDICT, "--out=sets.csv")
+    run("audit", "sets.csv", "--sample=20", "--out=sheet.csv", statuses=[2])
+    assert Path("sheet.html").read_bytes() == page
 
 
 def test_the_page_is_the_same_whatever_was_predicted(run):

@@ -1,4 +1,4 @@
-"""No output may overwrite an input, under any of its names."""
+"""No output may replace an input, under any of its names, or any file but an earlier output of its kind."""
 
 import csv
 import json
@@ -7,6 +7,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+
+from eacp.experiment.results import Findings, rows_as_json
+from flows.overwriting import check_output
 
 FLAGS = "--model net.yaml --plugin plugin.py"
 COMMANDS = {
@@ -68,6 +71,39 @@ def test_a_report_leaves_its_results_alone(quick_eacp):
         assert (run.exit_code, "would be lost" in run.stderr) == (2, True)
     assert Path("results.csv").read_bytes() == RESULTS.read_bytes()
     assert not Path("report.html").exists()
+
+
+@pytest.mark.parametrize(
+    ("command", "name"),
+    [
+        ("calibrate saved.txt --out", "mine.json"),
+        ("predict saved.txt --calibration saved.txt --out", "mine.csv"),
+        ("predict saved.txt --calibration saved.txt --out", "mine.jsonl"),
+        ("predict saved.txt --calibration saved.txt --out", "mine.parquet"),
+        ("predict saved.txt --calibration saved.txt --out=mine.csv", "mine.csv.eacp.json"),
+        ("run --calibration saved.txt --shift saved.txt --dry-run --json", "mine.json"),
+        ("report run.json --out", "mine.html"),
+        ("report run.json --export=.", "results.csv"),
+    ],
+)
+@pytest.mark.parametrize("content", ["id,label\n0,a\n", '{"id": 0, "label": "a"}', '[{"id": 0}]', "<!doctype html>"])
+def test_a_file_of_the_users_is_never_replaced(quick_eacp, command, name, content):
+    logits = np.random.default_rng(0).normal(size=(50, 3))
+    np.savetxt("saved.txt", np.c_[logits, logits.argmax(1)], header="a b c label")
+    shutil.copy(RESULTS, "run.json")
+    Path(name).write_text(content)
+    run = quick_eacp(*command.split(), *[name] * ("=" not in command))
+    assert (run.exit_code, "would be lost" in run.stderr, Path(name).read_text()) == (2, True, content)
+
+
+def test_a_report_and_a_runs_rows_are_replaced(quick_eacp):
+    stored = json.loads(RESULTS.read_text())
+    Path("run.json").write_text(json.dumps(stored | {"results": stored["results"][:1], "examples": [], "studies": {}}))
+    for _ in range(2):
+        assert quick_eacp("report", "run.json", "--export", "tables").exit_code == 0
+    for results in ([], Findings.from_json(RESULTS.read_text(), "run").results):
+        Path("rows.json").write_text(rows_as_json(results))
+        check_output("--json", Path("rows.json"))
 
 
 def test_no_spreadsheet_runs_a_name_in_an_export(quick_eacp):

@@ -1,7 +1,6 @@
 """The commands that follow an alert, ready to paste: audit the sets, then certify them."""
 
 import os
-from itertools import count
 from pathlib import Path
 
 from eacp.errors import shell_words
@@ -10,6 +9,7 @@ from eacp.predict.method import parse_method
 from eacp.predict.monitor.settings import MonitorSettings
 from eacp.predict.monitor.table_files import SETS, SHEET
 from eacp.predict.settings import PredictionSettings
+from eacp.predict.sheet_names import is_unused, numbered
 
 LABELS = 50
 # These have flags of their own. All else goes by --set.
@@ -53,9 +53,12 @@ def explain_commands(commands: list[str], noun: str) -> str:
 
 def _unused_names() -> tuple[str, str]:
     """An earlier alert's sheet is of other rows, and its sets must stay as they are to go with it."""
-    endings = (f"-{number}.csv" if number > 1 else ".csv" for number in count(1))
-    names = ((SETS.replace(".csv", ending), SHEET.replace(".csv", ending)) for ending in endings)
-    return next((sets, sheet) for sets, sheet in names if not Path(sheet).exists())
+    names = zip(numbered(Path(SETS)), numbered(Path(SHEET)), strict=False)
+    return next(
+        (sets.name, sheet.name)
+        for sets, sheet in names
+        if is_unused(sheet) and not sets.exists() and not Path(f"certified-{sets}").exists()
+    )
 
 
 def _flags(settings: MonitorSettings) -> list[str]:
