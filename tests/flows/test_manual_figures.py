@@ -56,9 +56,9 @@ def test_what_they_cover_of_the_gases_until_the_sensors_age_further(true_figures
     assert true_figures(clean, new, truth, 60) == pytest.approx(table_columns(2, 3), abs=0.005)
 
     quick_eacp("calibrate", clean, "--certify", new, "--known=sheet.csv", "--out=certified.json")
-    quick_eacp("predict", later, "--calibration=certified.json", "--out=later.csv")
-    sizes = pd.read_csv("later.csv")["size"]
-    assert f"{(sizes == 0).sum()} of {len(sizes)} sets empty" in CERTIFY
+    assert "No guarantee" in quick_eacp("predict", later, "--calibration=certified.json", "--out=later.csv").stdout
+    sets = zip(np.load(later)["labels"], pd.read_csv("later.csv")["indices"].map(json.loads), strict=True)
+    assert f"widened sets cover {np.mean([label in each for label, each in sets]):.2f} there" in CERTIFY
 
 
 def test_the_forest_has_the_same_sets_in_python_and_on_the_command_line(quick_eacp):
