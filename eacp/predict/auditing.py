@@ -7,7 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from eacp.conformal.audit import TOLERATED_SHORTFALL, Audit, audit_counts
+from eacp.conformal.blocks import RowSummary
 from eacp.conformal.classes import NO_CLASS, Classes, whole_number
+from eacp.conformal.known import Known
+from eacp.conformal.tripwire import refuse_predictions
 from eacp.data.imagenet_classes import imagenet_classes
 from eacp.data.limits import MOST_CLASSES, check_limit
 from eacp.data.listing import IF_NONE
@@ -136,6 +139,7 @@ def judge(
         warn(f"{sets.why_no_record()}. The verdict stands only if none of these labels helped to make the sets.")
 
     rows, found, skipped = known.in_scope()
+    _refuse_predictions(sets, known)
     hits = sum(label in sets[row] for row, label in zip(rows.tolist(), found.tolist(), strict=True))
     n_none = len(known.rows) - len(rows) if classes.none_labels else None
     # With a level, α only chooses the interval's prior, and any prior is valid.
@@ -174,6 +178,18 @@ def refuse_calibration_data(sets: StoredSets) -> None:
             f"The rows of {sets.path} are the calibration data. Their labels helped to make the sets, so they cannot "
             "audit them. Audit sets for other data."
         )
+
+
+def _refuse_predictions(sets: StoredSets, known: Known) -> None:
+    """A set starts with its likeliest class. An empty one does not show it, and is taken to hide a mistake."""
+    pairs = zip(known.rows.tolist(), known.labels.tolist(), strict=True)
+    shown = {row: label for row, label in pairs if sets[row]}
+    if not (sets.record and shown and all(sets[row][0] == label for row, label in shown.items())):
+        return
+    if min(1, sets.record.accuracy * len(known.rows) / len(shown)) ** len(shown) < FALSE_SUSPICION:
+        labels, confidence = np.array([*shown.values()]), np.array(sets.top_probabilities(shown))
+        tops = RowSummary(entropy=np.zeros(len(labels)), confidence=confidence, predicted=labels)
+        refuse_predictions(sets.record.accuracy, tops, Known(np.arange(len(labels)), labels))
 
 
 def _refuse_spent(sets: StoredSets, sheet: Sheet, labels: Labels) -> None:

@@ -220,6 +220,7 @@ def record_of(prediction: SetsTable, calibrated: Calibrated, data: DataRef, batc
         batch=batch,
         method=prediction.method,
         alpha=calibrated.alpha,
+        accuracy=calibrated.source.stats(calibrated.alpha).scores.accuracy,
         n_classes=classes.count,
         class_names=classes.names,
         wordnet_ids=classes.wordnet_ids,

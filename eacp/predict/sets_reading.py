@@ -3,7 +3,7 @@
 import csv
 import json
 from array import array
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -55,6 +55,12 @@ class StoredSets:
     @property
     def known_rows(self) -> list[int]:
         return self.record.known_rows if self.record else []
+
+    def top_probabilities(self, rows: Collection[int]) -> list[float]:
+        """Of the first class in each of these sets, in the file's order. Few ask, so the file is read again."""
+        with refusing_damage(self.path, "a file of sets"):
+            lines = (line for row, line in enumerate(_rows(self.path, ["probabilities"])) if row in rows)
+            return [float(_as_list(line.get("probabilities", [1]))[0]) for line in lines]
 
     def none_labels(self, given: Sequence[str]) -> list[str]:
         return [*(self.record.none_labels if self.record else ()), *given]
@@ -120,13 +126,13 @@ def _as_list(cell: Any) -> list[Any]:
     return members
 
 
-def _rows(path: Path) -> Iterator[dict[str, Any]]:
+def _rows(path: Path, wanted: Sequence[str] = COLUMNS) -> Iterator[dict[str, Any]]:
     """Our own files are streamed, as full sets of a thousand classes take gigabytes as text."""
     start = read_bytes(path, 100).removeprefix(b"\xef\xbb\xbf")
     if is_parquet(path):
         with pq.ParquetFile(path) as table:
             check_rows(table.metadata.num_rows, path)
-            columns = [name for name in COLUMNS if name in table.schema_arrow.names] or None
+            columns = [name for name in wanted if name in table.schema_arrow.names] or None
             for batch in table.iter_batches(ROWS_AT_ONCE, columns=columns):
                 yield from batch.to_pylist()
     elif start.startswith(b'{"'):

@@ -14,7 +14,7 @@ from eacp.conformal.classes import Classes
 from eacp.data.limits import MOST_CLASSES
 from eacp.errors import InputError
 
-# Since 2, it has the batch.
+# Since 2, it has the batch and the accuracy.
 FORMAT_VERSION = 2
 PARQUET_KEY, SUFFIX = b"eacp", ".eacp.json"
 MOST_BYTES = 2**25
@@ -36,6 +36,8 @@ class SetsRecord(BaseModel):
     """Identifies the rows by their content, and binds a sheet to them."""
     method: str
     alpha: float = Field(gt=0, lt=1)
+    accuracy: float = Field(1, ge=0, le=1)
+    """The model's at calibration."""
     n_classes: int = Field(ge=1, le=MOST_CLASSES)
     class_names: list[str] | None = None
     wordnet_ids: list[str] | None = None

@@ -30,7 +30,7 @@ def identify(listing: InputSet | SavedSet) -> str:
     """The same for the same rows in any file or folder. Saved outputs get the draw that they have in Python."""
     if isinstance(listing, SavedSet):
         values = listing.values()
-        number = batch_of(Outputs(lambda: [values], *values.shape, listing.are_probabilities).summary)
+        number = batch_of(Outputs(lambda: [values], len(values), values.shape[1], listing.are_probabilities).summary)
         content = hashlib.sha256(np.ascontiguousarray(values, "<f4").data).hexdigest()
     else:
         content = key_of([listing.content(row) for row in range(len(listing))])

@@ -259,7 +259,10 @@ def test_a_sheet_shows_no_texts_of_a_table_that_has_changed_and_never_replaces_i
     assert quick_eacp("audit", "sets.parquet", "--sample", 2, "--out", "new.csv").exit_code == 2
     write_table("new.csv", {"id": ["a", "b"], "text": ["bad", "good"]})
     run = quick_eacp("audit", "sets.parquet", "--sample", 2, "--out", "sheet.csv")
-    assert ("has moved or changed" in words(run), list(read_rows("sheet.csv")[0])) == (True, ["id", "label"])
+    assert ("has moved or changed" in words(run), list(read_rows("sheet.csv")[0])) == (
+        True,
+        ["id", "label", "drawn_from"],
+    )
 
 
 @pytest.mark.slow

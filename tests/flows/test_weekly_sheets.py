@@ -230,3 +230,10 @@ def test_labels_that_count_from_1_are_refused(run, week):
     sheet.assign(label=truth[sheet["id"]] + 1).to_csv("to-label.csv", index=False)
     assert "count from 1" in run("audit sets.csv --known to-label.csv", 2)
     assert "count from 1" in run(f"{PREDICT} --known to-label.csv --out certified.csv", 2)
+
+
+@pytest.mark.parametrize("out", ["sets.csv", "sets.parquet", "sets.jsonl"])
+def test_the_models_own_predictions_audit_nothing(run, week, out):
+    week(1, out)
+    fill(save(1)[0].argmax(axis=1))
+    assert "its own predictions" in run(f"audit {out} --known to-label.csv", 2)
