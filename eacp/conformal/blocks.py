@@ -220,10 +220,6 @@ def pick(matrix: NDArray[Any], columns: Ints) -> NDArray[Any]:
     return matrix[np.arange(len(columns)), columns]
 
 
-def look_like_probabilities(values: Any) -> bool:
-    return bool(values[0, values[0].argmin()] >= 0 and sum_to(1, values).all())
-
-
 def _logarithms(probabilities: Floats) -> Floats:
     return np.log(probabilities, out=np.full_like(probabilities, LOG_ZERO), where=probabilities > 0)
 

@@ -71,7 +71,8 @@ def find_scale(
     Args:
         declared: Whether the user has said that they are probabilities, or that they are not.
         expected: The same by their name, or by the calibration. The values outweigh it.
-        may_rescale: Whether declared probabilities may have any sum, as those of one class against all the others do.
+        may_rescale: Whether declared probabilities may be logarithms, or have any sum, as those of one class against
+            all the others do.
     """
     if declared is False:
         return Scale(False, "you say so")
@@ -83,10 +84,14 @@ def find_scale(
     fitting = {total: sum_to(total, values, EXACT_SUM if is_doubtful else SUM_TOLERANCE) for total in (1, 100)}
     for total, fits in fitting.items():
         if fits.any() and fits[is_sound].all():
-            return Scale(True, f"every row sums to {total}", needs_rescaling=total != 1)
+            return Scale(
+                True, f"every row sums to {total}" + ", as percentages do" * (total != 1), needs_rescaling=total != 1
+            )
     if not is_sound.any():
         return Scale(bool(declared), "they hold NaN")
 
+    if may_rescale and values.max() <= 0 and sum_to(1, np.exp(values)).all():
+        return Scale(False, "they are logarithms of probabilities")
     is_positive = (values.min(axis=1) >= 0) & values.any(axis=1)
     if declared and may_rescale and is_positive[is_sound].all():
         return Scale(True, "you say so, and each row was scaled to sum to 1", needs_rescaling=True)
@@ -98,7 +103,7 @@ def find_scale(
             f"to {total} in {wording.places(faulty)}. Correct that, or if they are logits, {wording.as_logits}."
         )
     if expected is False or (values < 0).any() or (expected is None and (values > 1).any()):
-        return Scale(False, "the rows do not sum to 1")
+        return Scale(False, "some are negative" if (values < 0).any() else "the rows do not sum to 1")
     raise InputError(
         f"{wording.subject} are scores that do not sum to 1, as in {wording.places(np.flatnonzero(~fits)[:1])}. If a "
         "row can have several true classes, as with a multi-label model's sigmoids, sets are the wrong tool. If it has "

@@ -50,7 +50,7 @@ class Predictor:
         model_version: Your name for the model. Its calibration keeps that, and one that names another is refused.
         device: ``auto``, ``cpu``, ``cuda``, ``cuda:1`` or ``mps``. By default, where the model is.
         precision: ``fp32`` runs the model as it is; ``bf16``, ``fp16`` and ``auto`` use autocast.
-        batch_size: For tensors, data sets and texts. A loader keeps its own batches.
+        batch_size: For tensors, data sets and texts. A loader keeps its own size.
         protocol: ``"authors"`` takes the choices of the authors' code in place of the paper's text.
         adaptation: The keys of an experiment file's ``adaptation`` section.
         seed: Shuffles a tensor or data set before adapting, as class-sorted batches ruin batch statistics.

@@ -107,7 +107,7 @@ def test_a_saved_calibration_keeps_its_groups_and_says_how_to_use_them(run):
 )
 def test_a_certified_calibration_serves_later_rows_as_in_python(run, flags, options, promise):
     said = run(f"calibrate clean.npz --certify new.npz --known sheet.csv {flags} --max-error 0.2 --out saved.json")
-    assert f"later rows of the same distribution is at least 0.9 in {promise}" in said
+    assert f"later rows is at least 0.9 in {promise}" in said
     assert "taken on trust" in run(f"predict later.npz {said.partition('Use it with: ')[2]} --out sets.jsonl")
     certified = CALIBRATION.certify(NEW, KNOWN, **GROUPS)
     assert members() == list(certified.predict(LATER, "certified", **options))
@@ -125,14 +125,16 @@ def test_many_empty_sets_are_pointed_out(run):
 @pytest.mark.parametrize("out", ["sets.csv", "sets.parquet", "sets.jsonl"])
 @pytest.mark.parametrize("known", [None, KNOWN])
 def test_the_decisions_are_those_of_python_and_the_file_can_be_audited(run, out, known):
-    error = 0.1 if known else 0.015
-    wanted = CALIBRATION.triage(NEW, error, 0.8, known=known)
+    # Without labels, only rows that show no shift are accepted.
+    new, error = (NEW, 0.15) if known else (draw(3, 400, lift=3.5)[0], 0.015)
+    save("new.npz", new)
+    wanted = CALIBRATION.triage(new, error, 0.8, known=known)
     assert 0 < wanted.accepted_share < 1
-    assert wanted.accepted_share != CALIBRATION.triage(NEW, error, known=known).accepted_share
+    assert wanted.accepted_share != CALIBRATION.triage(new, error, known=known).accepted_share
     flags = f"--max-error {error} --error-confidence 0.8" + " --known sheet.csv" * bool(known)
     said = run(f"predict new.npz --calibration clean.npz {flags} --out {out}")
     assert str(wanted) in said
-    assert ("the limit on errors may not hold" in said) == ("--known for a guarantee" in said) == (not known)
+    assert ("only if nothing has shifted" in said) == ("--known for a guarantee" in said) == (not known)
     assert said.count("would cover an estimated") <= 1
 
     table = read(out)

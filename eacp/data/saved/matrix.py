@@ -87,7 +87,8 @@ def interpret(path: Path, matrix: Matrix, kind: str) -> tuple[NDArray[Any], bool
     wording = Wording(f"The outputs in {path}", places, "pass --outputs logits", "pass --outputs probabilities")
     declared = {"logits": False, "probabilities": True}.get(kind)
     scale = find_scale(values, declared, expected=expected, may_rescale=True, wording=wording)
-    return scale.apply(values), scale.are_probabilities, scale.reason
+    despite = f", despite the name '{matrix.name}'" if expected not in (None, scale.are_probabilities) else ""
+    return scale.apply(values), scale.are_probabilities, scale.reason + despite
 
 
 def _places(matrix: Matrix, rows: NDArray[Any]) -> str:

@@ -53,8 +53,8 @@ def test_npy(tmp_path):
         ("probs", PROBABILITIES * 100, "auto", True, PROBABILITIES, "percentages"),
         ("probs", np.log([[0.5, 0.5]]), "probabilities", False, np.log([[0.5, 0.5]]), "logarithms"),
         ("scores", SCORES, "probabilities", True, [[0.25, 0.25, 0.5], [0.6, 0.2, 0.2]], "scaled"),
-        ("smx", PROBABILITIES, "logits", False, PROBABILITIES, "--outputs"),
-        ("logits", [[0, -np.inf], [1, 2]], "auto", False, [[0, -np.inf], [1, 2]], "named 'logits'"),
+        ("smx", PROBABILITIES, "logits", False, PROBABILITIES, "you say so"),
+        ("logits", [[0, -np.inf], [1, 2]], "auto", False, [[0, -np.inf], [1, 2]], "negative"),
     ],
 )
 def test_probabilities_are_told_from_logits(tmp_path, name, values, outputs, are_probabilities, wanted, reason):
@@ -68,7 +68,7 @@ def test_probabilities_are_told_from_logits(tmp_path, name, values, outputs, are
     ("arrays", "message"),
     [
         ({"scores": SCORES}, "sigmoid.*--outputs"),
-        ({"smx": [[0.5, 0.5], [0.5, 0.5], [-1, 3]]}, "seems to hold probabilities.* row 2"),
+        ({"smx": [[0.5, 0.5], [0.5, 0.5], [-1, 3]]}, "seem to be probabilities.* row 2"),
         ({"logits": [[0, 1], [np.nan, 1]]}, "NaN.* row 1"),
         ({"logits": LOGITS.T, "labels": [2, 0]}, r"shape \(3, 2\) but 'labels'"),
         ({"logits": [0.5, 1.5], "labels": [1, 0]}, "single logit"),
