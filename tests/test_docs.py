@@ -79,15 +79,16 @@ COMMANDS = [
 
 @pytest.mark.parametrize("command", COMMANDS)
 def test_commands_are_accepted(command, tmp_path, home, quick_eacp, monkeypatch):
-    photos = stand_ins.validation_photos(tmp_path / "photos" / "night", [1] * 9)
+    photos = stand_ins.validation_photos(tmp_path / "originals", [1] * 9)
     for folder in (tmp_path / "photos" / "clean", home / "data" / "imagenet"):
         stand_ins.wordnet_folders(folder, photos)
     (tmp_path / "mine.py").write_text(blocks("python", "plugins.md")[0].values[0])
-    stand_ins.picture(tmp_path / "scans" / "first-1.png", seed=0)
-    for name in ("clean", "night"):
+    for folder in ("scans", "photos/night"):
+        stand_ins.picture(tmp_path / folder / "first-1.png", seed=0)
+    for name, lead in (("clean", 2.0), ("night", 1.0)):
         for folder in (tmp_path, tmp_path / "outputs" / "forest", tmp_path / "outputs" / "linear"):
             folder.mkdir(parents=True, exist_ok=True)
-            np.savez(folder / name, logits=[[-1.0, 2.0]], labels=[1], hospital=["north"])
+            np.savez(folder / name, logits=[[-1.0, lead]], labels=[1], hospital=["north"])
     monkeypatch.chdir(tmp_path)
     arguments = [*shlex.split(command), "--dry-run"]
     if "--plugin" in arguments:  # which would stay registered in this process

@@ -182,8 +182,8 @@ def _looks(listing: Listing) -> Callable[[int], NDArray[Any]]:
 
 
 def _standardised(numbers: NDArray[Any]) -> NDArray[Any]:
-    centred: NDArray[Any] = numbers.ravel() - numbers.mean()
-    return centred / (np.linalg.norm(centred) or 1)
+    centred = numbers.ravel() - numbers.mean()
+    return np.asarray(centred / (np.linalg.norm(centred) or 1))
 
 
 def _thumbnail(path: Path) -> NDArray[Any]:

@@ -83,7 +83,7 @@ def test_an_experiment_that_must_fail(refused, command, changes, message):
     [
         {"methods": ["splitcp", "oracle"]},
         {"methods": ["splitcp", "auto"], "min_coverage_methods": "splitcp"},
-        {"methods": "auto", "shifts": "clean"},
+        {"methods": "auto", "calibration": "clean#calibration", "shifts": "clean#test"},
     ],
 )
 def test_a_floor_that_can_be_checked_is_accepted(quick_eacp, changes):
