@@ -126,7 +126,7 @@ def test_many_empty_sets_are_pointed_out(run):
 @pytest.mark.parametrize("known", [None, KNOWN])
 def test_the_decisions_are_those_of_python_and_the_file_can_be_audited(run, out, known):
     # Without labels, only rows that show no shift are accepted.
-    new, error = (NEW, 0.15) if known else (draw(3, 400, lift=3.5)[0], 0.015)
+    new, error = (NEW, 0.25) if known else (draw(3, 400, lift=3.5)[0], 0.03)
     save("new.npz", new)
     wanted = CALIBRATION.triage(new, error, 0.8, known=known)
     assert 0 < wanted.accepted_share < 1
