@@ -246,7 +246,7 @@ def test_an_audits_sheet_shows_each_text_and_is_read_back(quick_eacp):
     for count in (10, 20):
         run = quick_eacp("audit", "sets.parquet", "--sample", count, "--out", "sheet.csv")
         rows = read_rows("sheet.csv")
-        assert (run.stderr, len(rows), list(rows[0])) == ("", count, ["id", "label", "text"])
+        assert (run.stderr, len(rows), list(rows[0])) == ("", count, ["id", "label", "text", "drawn_from"])
         assert all(row["text"] == f"'=good; see {row['id'][1:]}.jpg;' @film,' -1" for row in rows)
     Path("sheet.csv").write_text(Path("sheet.csv").read_text().replace(",,", ",positive,"))
     run, _ = predict(quick_eacp, "new.jsonl", "--text-column", "body", "--known", "sheet.csv", "--method", "certified")
