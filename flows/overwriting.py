@@ -53,13 +53,11 @@ def check_output(
     *,
     files: Iterable[Path] = (),
     data: Iterable[Data] = (),
-    models: Iterable[str] = (),
     may_be_stream: bool = False,
 ) -> None:
     """Refuse a place that cannot be written to, or holds an input, or anything but an earlier output of this kind.
 
     Args:
-        models: Not looked at, as no file of a model passes for an output.
         may_be_stream: Whether a pipe or a device will do, as the file is written in place and not swapped in.
     """
     if path is None:

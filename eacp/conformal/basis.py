@@ -13,10 +13,17 @@ class Basis(NamedTuple):
     alpha: float
     spent: Ints
     """The rows whose labels were known, and are their sets."""
+    skipped: Ints
+    """Those that were drawn with them and got no label, whose sets hold every class."""
     guarantee: str | None
     division: Division | None = None
     withheld: str | None = None
     """Why a certificate gave no guarantee."""
+
+    @property
+    def drawn(self) -> Ints:
+        """The rows that no audit may draw again."""
+        return np.append(self.spent, self.skipped)
 
 
 class Maker(NamedTuple):

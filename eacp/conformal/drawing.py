@@ -46,14 +46,23 @@ def usual_draws(n_rows: int, batch: int, seeds: Iterable[int] = (), without: Ite
     return (draw_rows(n_rows, n_rows, seed, without, batch) for seed in dict.fromkeys([*seeds, *usual]))
 
 
+def reach(order: Ints, rows: Collection[int]) -> int:
+    """How far down the draw the last of these rows lies."""
+    return int(np.flatnonzero(np.isin(order, list(rows))).max(initial=-1)) + 1
+
+
+def lie_at_start(order: Ints, rows: Collection[int]) -> bool:
+    """Whether the rows are the first of this draw, perhaps with gaps, and not so by chance."""
+    steps = np.arange(np.count_nonzero(np.isin(order, list(rows))))
+    return bool(np.log((reach(order, rows) - steps) / (len(order) - steps)).sum() < math.log(FALSE_MATCH))
+
+
 def find_skipped(answered: Collection[int], blank: Collection[int], draws: Iterable[Ints]) -> Ints:
     """The rows that were drawn and got no label, whether they were left blank or taken out. They may be the hard ones.
 
     Whoever stops part of the way down one of the ``draws`` has labelled a smaller sample, and skipped nothing after it.
     """
-    for order in draws if answered else ():
-        places = np.flatnonzero(np.isin(order, list(answered)))
-        reach, steps = int(places.max(initial=-1)) + 1, np.arange(len(places))
-        if len(places) and np.log((reach - steps) / (len(order) - steps)).sum() < math.log(FALSE_MATCH):
-            return np.setdiff1d(order[:reach], list(answered))
+    for order in draws:
+        if lie_at_start(order, answered):
+            return np.setdiff1d(order[: reach(order, answered)], list(answered))
     return np.array(sorted(blank), np.int64)

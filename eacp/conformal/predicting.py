@@ -95,6 +95,7 @@ def predict_sets(
     if division and (shortage := division.describe_shortage(calibration.origin.class_names)):
         warn(shortage, ShortageWarning)
     bits, spent = np.empty((outputs.n_rows, (outputs.n_classes + 7) // 8), np.uint8), NO_ROWS
+    skipped = NO_ROWS if known is None else outputs.data_order()[known.skipped]
 
     def fill(block: Block) -> None:
         bits[block.rows] = np.packbits(_finish(select, outputs, settings, block), axis=1)
@@ -103,7 +104,7 @@ def predict_sets(
     if known is not None:
         spent = outputs.data_order()[known.rows]
         bits[spent] = 0
-        bits[outputs.data_order()[known.skipped]] = np.packbits(outputs.restrict(np.ones(outputs.n_classes, bool)))
+        bits[skipped] = np.packbits(outputs.restrict(np.ones(outputs.n_classes, bool)))
         rows, classes, _ = known.in_scope()
         bits[outputs.data_order()[rows], classes // 8] = 128 >> classes % 8
     certificate = calibration.certificate if rule.uses_known and not withheld else None
@@ -122,7 +123,7 @@ def predict_sets(
         are_frozen=not outputs.origin.adapter,
     )
     maker = Maker((AUTO if withheld else rule).name, select if isinstance(select, Threshold) else Threshold(math.nan))
-    basis = Basis(calibration.alpha, spent, promise, division, withheld)
+    basis = Basis(calibration.alpha, spent, skipped, promise, division, withheld)
     return PredictionSets(bits, outputs.n_classes, doubt, basis, maker, calibration.origin.none_labels)
 
 

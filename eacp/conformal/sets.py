@@ -216,7 +216,7 @@ class PredictionSets:
 
         A larger sample with the same seed starts with the same rows.
         """
-        rows: list[int] = draw_rows(len(self), n, seed, self._basis.spent, batch_of(self._rows)).tolist()
+        rows: list[int] = draw_rows(len(self), n, seed, self._basis.drawn, batch_of(self._rows)).tolist()
         self._seeds.add(seed)
         return rows
 
@@ -232,7 +232,7 @@ class PredictionSets:
         alpha, spent, saw_all = self._basis.alpha, self._basis.spent, self._doubt.saw_all_labels
         origin = Origin(class_names=self._names, none_labels=list(self._none_labels))
         rows, labels, skipped = drawn = read_known(
-            known, self._rows, self._n_classes, origin, self._index, self._seeds, spent
+            known, self._rows, self._n_classes, origin, self._index, self._seeds, self._basis.drawn
         )
         if saw_all or (used := np.intersect1d(rows, spent)).size:
             which = "All these rows' labels" if saw_all else f"The labels of row {list_some([*map(str, used)])}"

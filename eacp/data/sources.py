@@ -116,14 +116,6 @@ class DataSource:
         published = [path / KAGGLE_TABLE, path / "metadata.csv"] if part or locate_validation(path) else []
         return [*filter(None, [find_manifest(path)]), *published, *parquet_files(path)]
 
-    def image_files(self, settings: TableSettings) -> list[Path]:
-        """The images that are here already."""
-        is_absent = self.parsed.part and not find_copy(self.parsed.part, self.location)
-        source = self.in_run(settings, has_model=True)
-        if is_absent or self.calibration_file() or source.holds_texts() or source.is_saved():
-            return []
-        return self.list_images(settings).paths()
-
     def refuse_without_model(self) -> NoReturn:
         cause = why_no_outputs(table, has_texts=self.holds_texts()) if (table := self._table()) else None
         raise InputError(cause or f"{self.name} holds images, so it needs a model. Add --model; see 'eacp ls models'.")

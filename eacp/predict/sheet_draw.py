@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from eacp.conformal.arrays import Ints
-from eacp.conformal.drawing import MOST_ROWS_SHUFFLED, USUAL_SEEDS, batch_of, draw_rows, find_skipped
+from eacp.conformal.drawing import MOST_ROWS_SHUFFLED, USUAL_SEEDS, batch_of, draw_rows, lie_at_start, reach
 from eacp.conformal.outputs import Outputs
 from eacp.data.inputs import InputSet
 from eacp.data.saved import SavedSet
@@ -94,14 +94,8 @@ def likely_draws(batch: str, n_rows: int, seed: int | None, folder: Path) -> Ite
         yield from ((n_rows, Draw(batch, each)), (n_rows, Draw(RELEASED_BATCH, each)))
 
 
-def reach(order: Ints, rows: Sequence[int]) -> int:
-    """How far down the draw the last of these rows lies."""
-    return int(np.flatnonzero(np.isin(order, rows)).max(initial=-1)) + 1
-
-
 def starts_with(order: Ints, rows: Sequence[int]) -> bool:
     """Whether the rows are the first of this draw, perhaps with gaps, and not so by chance."""
     if len(rows) >= FEWEST_IN_ORDER and order[: len(rows)].tolist() == rows:
         return True
-    # It gives the blank rows back if it finds no draw.
-    return bool(np.isin(rows, order).all()) and -1 not in find_skipped(rows, [-1], [order])
+    return bool(np.isin(rows, order).all()) and lie_at_start(order, rows)

@@ -154,8 +154,7 @@ def _check_json(json_file: Path | None, experiments: list["Experiment"], files: 
         for source in (group.calibration_source, *group.test_sources)
         for piece in source.pieces
     )
-    models = (group.locate(name) for group in groups for name in group.networks)
-    check_output("--json", json_file, files=files, data=data, models=models, may_be_stream=True)
+    check_output("--json", json_file, files=files, data=data, may_be_stream=True)
 
 
 def _evaluate(

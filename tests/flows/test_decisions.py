@@ -126,7 +126,7 @@ def test_many_empty_sets_are_pointed_out(run):
 @pytest.mark.parametrize("known", [None, KNOWN])
 def test_the_decisions_are_those_of_python_and_the_file_can_be_audited(run, out, known):
     # Without labels, only rows that show no shift are accepted.
-    new, error = (NEW, 0.25) if known else (draw(3, 400, lift=3.5)[0], 0.03)
+    (new, truth), error = ((NEW, TRUTH), 0.25) if known else (draw(3, 400, lift=3.5), 0.03)
     save("new.npz", new)
     wanted = CALIBRATION.triage(new, error, 0.8, known=known)
     assert 0 < wanted.accepted_share < 1
@@ -145,7 +145,7 @@ def test_the_decisions_are_those_of_python_and_the_file_can_be_audited(run, out,
 
     run(f"audit {out} --sample 40 --out check.csv")
     rows = pd.read_csv("check.csv")["id"]
-    write_sheet(labels := {row: NAMES[TRUTH[row]] for row in rows})
+    write_sheet(labels := {row: NAMES[truth[row]] for row in rows})
     assert str(wanted.sets.audit(labels)) in run(f"audit {out} --known sheet.csv")
 
 

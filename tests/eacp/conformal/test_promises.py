@@ -52,6 +52,7 @@ def test_each_skipped_row_costs_one_rank(skipped, rank):
     assert certificate.rank(49 - skipped, 0.1) == rank
     sets = CALIBRATION.predict(outputs, known=known)
     assert sets.mask[:skipped].all()
+    assert sorted(sets.sample(300)) == list(range(49, 300))
     assert sets.mask[49:].all() == (rank == 0)
 
 
