@@ -57,8 +57,8 @@ def suspect_calibration(evidence: Evidence) -> str | None:
     if -np.logaddexp(0, -close).sum() > math.log(FALSE_SUSPICION):
         return None
     return (
-        f"all {len(labels):,} are the model's top class, even in {len(close):,} close calls, so they seem to be its "
-        "own predictions. Calibration needs the true classes, of rows that the model was not trained on"
+        f"all {len(labels):,} labels are the model's top class, even in {len(close):,} close calls, so they seem to be "
+        "its own predictions. Calibration needs the true classes, of rows that the model was not trained on"
     )
 
 

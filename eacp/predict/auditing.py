@@ -19,7 +19,7 @@ from eacp.errors import InputError, list_some, shell_words, warn
 from eacp.predict.sets_reading import StoredSets
 from eacp.predict.sets_record import MOST_BYTES
 from eacp.predict.sheet import Entry
-from eacp.predict.sheet_draw import COLUMN, Draw, reach
+from eacp.predict.sheet_draw import COLUMN, Draw
 from eacp.predict.sheet_names import unused_sheet
 from eacp.predict.sheet_rows import Labels, Sheet, blank_entries
 

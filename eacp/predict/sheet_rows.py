@@ -10,14 +10,14 @@ from typing import NamedTuple
 import numpy as np
 
 from eacp.conformal.classes import Classes, group, whole_number
-from eacp.conformal.drawing import find_skipped
+from eacp.conformal.drawing import find_skipped, reach
 from eacp.conformal.known import Known
 from eacp.data.listing import IF_NONE
 from eacp.data.tables.writing import FORMULA
 from eacp.data.textfiles import as_seen
 from eacp.errors import InputError, list_some, warn
 from eacp.predict.sheet import Entry, classes_of, id_key, read_sheet
-from eacp.predict.sheet_draw import RELEASED_BATCH, Draw, identifies, likely_draws, reach, starts_with
+from eacp.predict.sheet_draw import RELEASED_BATCH, Draw, identifies, likely_draws, starts_with
 
 # What a spreadsheet may save in another spelling: numbers with zeros in front or many digits, dates, times, truths.
 FRAGILE = re.compile(
