@@ -10,7 +10,7 @@ import pandas as pd
 from scipy.special import softmax
 
 import eacp
-from eacp.conformal.drawing import draw_rows
+from eacp.conformal.few_labels.drawing import draw_rows
 from eacp.conformal.quantile import order_statistic
 from few_labels import ALPHA, FEWEST_OTHER_ROWS, MOST_ROWS, Shift, gather
 

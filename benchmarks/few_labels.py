@@ -13,7 +13,7 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.pipeline import make_pipeline
 
 import eacp
-from eacp.conformal.drawing import draw_rows
+from eacp.conformal.few_labels.drawing import draw_rows
 from eacp.conformal.quantile import conformal_threshold
 from panels import Labelled, from_files
 

@@ -8,7 +8,7 @@ import numpy as np
 
 import eacp
 import panels
-from eacp.inference.cached import open_pass
+from eacp.inference.cached.engine import open_pass
 from eacp.predict.harm import find_harm
 
 CORRUPTIONS = ("gaussian_noise", "impulse_noise", "contrast", "brightness", "fog", "pixelate")

@@ -7,7 +7,7 @@ import numpy as np
 
 import eacp
 import panels
-from eacp.conformal.alarm import alarms, first_alarm
+from eacp.conformal.few_labels.alarm import alarms, first_alarm
 from eacp.conformal.outputs import as_outputs
 from eacp.conformal.predicting import CLEAR_SHORTFALL, measure_shift
 

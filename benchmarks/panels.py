@@ -15,10 +15,10 @@ from eacp.data.selection import choose_rows
 from eacp.data.sources import DataSource
 from eacp.data.tables.columns import TableSettings
 from eacp.experiment.demo import Pictures, jitter, mnist_digits, optical_digits, pair_up, train
-from eacp.inference.cached import open_pass
-from eacp.inference.caching import cache_pass
-from eacp.inference.plan import CachedPass, Pass
-from eacp.inference.references import DataRef, ModelRef
+from eacp.inference.cached.engine import open_pass
+from eacp.inference.cached.filling import cache_pass
+from eacp.inference.cached.passes import CachedPass, Pass
+from eacp.inference.cached.references import DataRef, ModelRef
 from eacp.models.hardware import choose_hardware
 
 RESNET, VIT = "timm:resnet18.a1_in1k", "hf:google/vit-base-patch16-224"

@@ -7,10 +7,10 @@ import importlib
 from typing import TYPE_CHECKING, Any, NoReturn
 
 from eacp import errors
-from eacp.conformal.audit import Audit
 from eacp.conformal.calibration import Calibration, calibrate, load_calibration
-from eacp.conformal.decisions import Decisions
-from eacp.conformal.sets import PredictionSets
+from eacp.conformal.few_labels.audit import Audit
+from eacp.conformal.few_labels.decisions import Decisions
+from eacp.conformal.sets.prediction_sets import PredictionSets
 from eacp.errors import EacpError, EacpWarning, InputError
 
 if TYPE_CHECKING:
@@ -49,7 +49,7 @@ _DEFERRED = {
 def _load_pyfunc(folder: str) -> Any:
     """What MLflow calls for a model logged with ``loader_module="eacp"``. Logged models rely on this name."""
     with errors.beyond_core("A logged model"):
-        serving = importlib.import_module("eacp.predict.serving")
+        serving = importlib.import_module("eacp.serving.pyfunc")
     return serving.ServedPredictor(folder)
 
 

@@ -9,10 +9,10 @@ from typing import Annotated
 from pydantic import BeforeValidator, Field
 
 from eacp.conformal.calibration_file import write_calibration
-from eacp.conformal.known import check_none_labels
+from eacp.conformal.few_labels.known import check_none_labels
 from eacp.data.schemas import Name, Schema
 from eacp.errors import EacpError, InputError
-from eacp.predict.job import certify_data
+from eacp.predict.cached_prediction import certify_data
 from eacp.predict.method import parse_method
 from eacp.predict.settings import Alpha, PredictionSettings
 from flows.auditing import Auditing

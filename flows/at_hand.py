@@ -4,21 +4,21 @@ import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from eacp.conformal.classes import Classes
+from eacp.conformal.classes.names import Classes
 from eacp.data.imageset import ImageSet
 from eacp.data.selection import choose_half, narrow, refuse_non_files
 from eacp.data.sources import DataSource
 from eacp.data.streams import StreamSource
 from eacp.errors import InputError, NeedsAccountError, warn
+from eacp.inference.cached.references import NO_MODEL, DataRef, ModelRef
 from eacp.inference.fit import check_fit, label_indices
-from eacp.inference.references import NO_MODEL, DataRef, ModelRef
 from eacp.models.cards import card_at_hand, check_name
 from eacp.models.names import ModelSpec, parse_model
 from eacp.models.sources import find_source
-from eacp.predict.calibrations import REMEDY, SavedCalibration
-from eacp.predict.job import read_calibration_source
+from eacp.monitor.settings import MonitorSettings
+from eacp.predict.cached_prediction import read_calibration_source
+from eacp.predict.calibration_refs import REMEDY, SavedCalibration
 from eacp.predict.method import parse_method
-from eacp.predict.monitor.settings import MonitorSettings
 from flows.experiment import Experiment
 from flows.outcome import refuse_unknowable_floor
 

@@ -7,18 +7,18 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
-from eacp.conformal.classes import Classes
+from eacp.conformal.classes.names import Classes
 from eacp.data.tables.names import has_image_suffix
 from eacp.errors import InputError, explain, printable, shell_words, warn
-from eacp.predict.auditing import Finding, draw, find_classes, how_to_draw, judge, refuse_calibration_data
-from eacp.predict.sets_reading import StoredSets, read_sets
-from eacp.predict.sets_record import record_beside
-from eacp.predict.sheet import read_sheet, write_sheet
-from eacp.predict.sheet_draw import identifies
-from eacp.predict.sheet_names import TAG_DIGITS, tagged, unused_sheet
-from eacp.predict.sheet_page import MOST_PICTURES, is_page_for, write_page
-from eacp.predict.sheet_rows import OtherRowsError, Sheet, how_to_label
-from eacp.predict.sheet_texts import find_texts, with_text
+from eacp.labelling.auditing import Finding, draw, find_classes, how_to_draw, judge, refuse_calibration_data
+from eacp.labelling.sets_reading import StoredSets, read_sets
+from eacp.labelling.sets_record import record_beside
+from eacp.labelling.sheet import read_sheet, write_sheet
+from eacp.labelling.sheet_draw import identifies
+from eacp.labelling.sheet_names import TAG_DIGITS, tagged, unused_sheet
+from eacp.labelling.sheet_page import MOST_PICTURES, is_page_for, write_page
+from eacp.labelling.sheet_rows import OtherRowsError, Sheet, how_to_label
+from eacp.labelling.sheet_texts import find_texts, with_text
 from eacp.store.index import key_of
 from flows.describing import command
 from flows.overwriting import Kind, check_output

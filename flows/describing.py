@@ -7,7 +7,7 @@ from eacp.errors import printable, shell_words, warn
 
 if TYPE_CHECKING:
     from eacp.conformal.strata import Division
-    from eacp.predict.job import Calibrated, SetsTable
+    from eacp.predict.cached_prediction import Calibrated, SetsTable
 
 USUAL_SAMPLE, SAMPLE_FOR_DECISIONS = 50, 150
 
@@ -43,8 +43,8 @@ def describe_prediction(prediction: "SetsTable", calibrated: "Calibrated", out: 
 def _describe_sets(prediction: "SetsTable", calibrated: "Calibrated") -> list[str]:
     import numpy as np
 
-    from eacp.conformal.audit import usual_level
-    from eacp.conformal.metrics import describe_empty
+    from eacp.conformal.few_labels.audit import usual_level
+    from eacp.conformal.sets.metrics import describe_empty
     from eacp.predict.policy import fewest_rows
 
     basis, lines = prediction.basis, []
@@ -91,7 +91,7 @@ def sample_size(prediction: "SetsTable") -> int:
 
 
 def next_step(prediction: "SetsTable", out: Path, batch: str) -> list[str]:
-    from eacp.predict.sheet_names import unused_sheet
+    from eacp.labelling.sheet_names import unused_sheet
 
     basis, shift, triage = prediction.basis, prediction.shift, prediction.triage
     if len(basis.spent) or prediction.saw_all_labels:
@@ -104,7 +104,7 @@ def next_step(prediction: "SetsTable", out: Path, batch: str) -> list[str]:
 
 
 def describe_calibration(calibrated: "Calibrated") -> list[str]:
-    from eacp.predict.calibrations import division_for_later
+    from eacp.predict.calibration_refs import division_for_later
 
     policy = calibrated.policy()
     whole, division = policy.calibration, division_for_later(policy)

@@ -19,11 +19,11 @@ from eacp.errors import InputError
 from eacp.experiment.budgets import MOST_DRAWS, USUAL_BUDGET
 from eacp.experiment.results import shorten
 from eacp.experiment.studies import OF_FROZEN_MODEL, Request, StudyName
-from eacp.inference.cached import CachedEngine
-from eacp.inference.plan import Pass
-from eacp.inference.references import NO_MODEL, DataRef, ModelRef
+from eacp.inference.cached.engine import CachedEngine
+from eacp.inference.cached.passes import Pass
+from eacp.inference.cached.references import NO_MODEL, DataRef, ModelRef
 from eacp.models.hardware import Hardware
-from eacp.predict.calibrations import SavedCalibration
+from eacp.predict.calibration_refs import SavedCalibration
 from eacp.predict.method import parse_method
 from eacp.predict.settings import Alpha, MethodName, MethodSettings, OneDataName, TriageSettings
 from flows.named_models import file_in, folder_of, is_network, spell_out

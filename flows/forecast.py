@@ -12,8 +12,8 @@ from eacp.data.selection import choose_rows, keep_apart, narrow
 from eacp.data.sources import DataSource
 from eacp.data.streams import StreamSource
 from eacp.errors import NeedsAccountError
-from eacp.inference.caching import share_cached
-from eacp.inference.references import DataRef, ModelRef
+from eacp.inference.cached.filling import share_cached
+from eacp.inference.cached.references import DataRef, ModelRef
 from eacp.models.cards import card_at_hand
 from eacp.models.names import parse_model
 from eacp.store.upkeep import survey

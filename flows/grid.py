@@ -13,12 +13,12 @@ from eacp.adaptation import FROZEN, may_hurt
 from eacp.data.saved import SavedSet
 from eacp.errors import EacpError, InputError, explain
 from eacp.experiment.results import Findings, RowMatch
-from eacp.inference.caching import share_cached
-from eacp.inference.plan import CachedPass, Pass, pass_title
-from eacp.inference.references import DataRef, ModelRef
-from eacp.inference.sampling import sample_rows
+from eacp.inference.cached.filling import share_cached
+from eacp.inference.cached.passes import CachedPass, Pass, pass_title
+from eacp.inference.cached.references import DataRef, ModelRef
+from eacp.inference.frozen_sample import sample_rows
 from eacp.models.hardware import announce
-from eacp.predict.calibrations import CalibrationPasses, SavedCalibration
+from eacp.predict.calibration_refs import CalibrationPasses, SavedCalibration
 from eacp.report.answer import answers_as_markdown
 from eacp.report.decisions import decision_markdown
 from eacp.report.tables.results import main_tables

@@ -9,10 +9,10 @@ from typing import Annotated
 from prefect import runtime
 
 from eacp.errors import EacpError
-from eacp.predict.monitor.commands import explain_commands
-from eacp.predict.monitor.inbox import open_inbox
-from eacp.predict.monitor.settings import MonitorSettings
-from eacp.predict.monitor.steps import ledger_for
+from eacp.monitor.commands import explain_commands
+from eacp.monitor.inbox import open_inbox
+from eacp.monitor.settings import MonitorSettings
+from eacp.monitor.steps import ledger_for
 from flows.form import Form
 from flows.next_steps import offer_steps_after_alert
 from flows.watch import Watch, review

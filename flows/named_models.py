@@ -11,7 +11,7 @@ from typing import Any
 
 from eacp.data.schemas import briefly
 from eacp.errors import InputError, suggest
-from eacp.inference.references import NO_MODEL
+from eacp.inference.cached.references import NO_MODEL
 from eacp.models.names import CHECKPOINT_SUFFIXES, parse_model
 from eacp.models.sources import PACKAGES
 

@@ -7,12 +7,12 @@ from itertools import product
 import numpy as np
 
 from eacp.conformal.arrays import Mask
-from eacp.conformal.breakdown import Breakdown, is_beyond_luck
+from eacp.conformal.sets.breakdown import Breakdown, is_beyond_luck
 from eacp.errors import EacpError, InputError, list_some
 from eacp.experiment.cells import blank_result
 from eacp.experiment.results import PREDICT_WITH, Cell, Findings, Result
+from eacp.inference.cached.references import DataRef, ModelRef
 from eacp.inference.fit import label_indices
-from eacp.inference.references import DataRef, ModelRef
 from eacp.predict.method import parse_method
 from eacp.report.grouping import distinct
 from eacp.report.marks import lacks_classes, lacks_rows

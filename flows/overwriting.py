@@ -103,10 +103,10 @@ def refuse_losing_labels(flag: str, path: Path, new: "CalibrationStats") -> None
 
 def keep_audited_sets(path: Path, batch: str) -> Path | None:
     """Move aside the sets of other rows, if a sheet may need them for its verdict. Returns their new place."""
-    from eacp.predict.sets_file import record_path
-    from eacp.predict.sets_reading import read_record
-    from eacp.predict.sheet_draw import logged
-    from eacp.predict.sheet_names import numbered, tagged
+    from eacp.labelling.sets_file import record_path
+    from eacp.labelling.sets_reading import read_record
+    from eacp.labelling.sheet_draw import logged
+    from eacp.labelling.sheet_names import numbered, tagged
 
     record = None
     with suppress(InputError):

@@ -5,17 +5,17 @@ from pathlib import Path
 from typing import NamedTuple
 
 from eacp.conformal.calibration_file import is_calibration_file
-from eacp.conformal.known import Known
+from eacp.conformal.few_labels.known import Known
 from eacp.data.progress import Progress
 from eacp.data.sources import DataSource
 from eacp.data.tables.columns import NO_COLUMN
-from eacp.inference.references import DataRef
-from eacp.predict.job import Calibrated, SetsTable, calibrate_model, predict_data, read_data, record_of
-from eacp.predict.sets_file import check_suffix, record_path, write_sets
-from eacp.predict.sets_reading import holds_only_sets
+from eacp.inference.cached.references import DataRef
+from eacp.labelling.sets_file import check_suffix, record_path, write_sets
+from eacp.labelling.sets_reading import holds_only_sets
+from eacp.labelling.sheet_draw import identify
+from eacp.labelling.sheet_rows import Sheet
+from eacp.predict.cached_prediction import Calibrated, SetsTable, calibrate_model, predict_data, read_data, record_of
 from eacp.predict.settings import PredictionSettings
-from eacp.predict.sheet_draw import identify
-from eacp.predict.sheet_rows import Sheet
 from flows.describing import describe_prediction
 from flows.overwriting import RECORD, Data, Kind, check_output, keep_audited_sets
 

@@ -9,11 +9,11 @@ from eacp.conformal.rules.ecp import ecp_rule
 from eacp.data.saved.arrays import ARRAY_SUFFIXES
 from eacp.data.sources import DataSource
 from eacp.errors import InputError, list_some, suggest, suggest_path, warn
-from eacp.inference.references import NO_MODEL
+from eacp.inference.cached.references import NO_MODEL
 from eacp.models.cards import check_name
 from eacp.models.hardware import choose_hardware
 from eacp.models.names import parse_model
-from eacp.predict.calibrations import REMEDY
+from eacp.predict.calibration_refs import REMEDY
 from eacp.predict.method import parse_method
 from eacp.predict.settings import EcpSettings
 from flows.at_hand import check_at_hand

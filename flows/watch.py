@@ -3,22 +3,22 @@
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
-from eacp.conformal.audit import usual_level
+from eacp.conformal.few_labels.audit import usual_level
 from eacp.errors import EacpError
 from eacp.experiment.results import shorten
-from eacp.inference.references import NO_MODEL
-from eacp.predict.job import Calibrated, calibrate_model
-from eacp.predict.monitor.arrivals import stamp_of_all
-from eacp.predict.monitor.commands import next_commands
-from eacp.predict.monitor.counting import Count
-from eacp.predict.monitor.inbox import Inbox, new_steps, open_inbox
-from eacp.predict.monitor.labelling import Labelled
-from eacp.predict.monitor.ledger import Ledger, Step
-from eacp.predict.monitor.sampling import top_up
-from eacp.predict.monitor.scrutiny import error_metrics, scrutinise
-from eacp.predict.monitor.settings import MonitorSettings
-from eacp.predict.monitor.steps import ledger_for
-from eacp.predict.monitor.verdict import Findings, Verdict, judge
+from eacp.inference.cached.references import NO_MODEL
+from eacp.monitor.arrivals import stamp_of_all
+from eacp.monitor.commands import next_commands
+from eacp.monitor.counting import Count
+from eacp.monitor.inbox import Inbox, new_steps, open_inbox
+from eacp.monitor.labelling import Labelled
+from eacp.monitor.ledger import Ledger, Step
+from eacp.monitor.sampling import top_up
+from eacp.monitor.settings import MonitorSettings
+from eacp.monitor.steps import ledger_for
+from eacp.monitor.verdict import MonitorVerdict, Observations, judge
+from eacp.monitor.weak_spots import error_metrics, scrutinise
+from eacp.predict.cached_prediction import Calibrated, calibrate_model
 from eacp.store.index import key_of, recall, remember
 from tasks.console import progress_bar
 from tasks.environment import configure
@@ -35,7 +35,7 @@ class Watch:
     level: float
     labelled: dict[int, dict[str, float]]
     record: str
-    verdict: Verdict
+    verdict: MonitorVerdict
     labels: Labelled
     commands: list[str]
     """What to run next, while an alert stands."""
@@ -81,7 +81,7 @@ def review(
     unjudged = sorted({step.number: step for step in [*ledger.unjudged(steps), *new]}.values())
     count, measured = before.without(labels.of_no_class).extended(labels.outcomes, level)
     is_certified = calibrated.method.rule.uses_known
-    plain = judge(Findings(steps, unjudged, labels, measured, count.low_steps, level, is_certified, inbox.noun))
+    plain = judge(Observations(steps, unjudged, labels, measured, count.low_steps, level, is_certified, inbox.noun))
     verdict = scrutinise(plain, labels, calibrated.alpha, calibrated.model.classes().short_names, limit)
     announced = [step.number for step in verdict.announced]
     errors = error_metrics(labels.rows)

@@ -9,10 +9,10 @@ from eacp.adaptation import report_counts
 from eacp.experiment.cells import evaluate_pass
 from eacp.experiment.results import Findings
 from eacp.experiment.studies import Request
-from eacp.inference.caching import cache_pass
-from eacp.inference.plan import CachedPass, Pass
+from eacp.inference.cached.filling import cache_pass
+from eacp.inference.cached.passes import CachedPass, Pass
 from eacp.models.hardware import Hardware
-from eacp.predict.calibrations import CalibrationPasses, SavedCalibration, calibrate_pass
+from eacp.predict.calibration_refs import CalibrationPasses, SavedCalibration, calibrate_pass
 from tasks.dashboard import progress_bar
 
 logger = logging.getLogger("eacp.tasks")

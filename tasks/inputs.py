@@ -14,8 +14,8 @@ from eacp.data.sources import DataSource
 from eacp.data.streams import StreamSource
 from eacp.data.tables.columns import TableSettings
 from eacp.errors import DownloadError, warn
+from eacp.inference.cached.references import DataRef, ModelRef
 from eacp.inference.fit import check_fit
-from eacp.inference.references import DataRef, ModelRef
 from tasks.dashboard import download_bar
 
 

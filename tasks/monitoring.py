@@ -9,15 +9,15 @@ from prefect.cache_policies import NO_CACHE
 from prefect.events import Event
 from prefect.events.clients import get_events_client
 
-from eacp.inference.references import DataRef
-from eacp.predict.job import Calibrated, calibrate_model
-from eacp.predict.monitor.inbox import Inbox, new_steps
-from eacp.predict.monitor.labelling import Labelled, Tally
-from eacp.predict.monitor.ledger import Ledger, Step
-from eacp.predict.monitor.sampling import top_up
-from eacp.predict.monitor.settings import MonitorSettings
-from eacp.predict.monitor.steps import ESTIMATE, take_step
-from eacp.predict.monitor.verdict import LOW_COVERAGE_EVENT, Verdict
+from eacp.inference.cached.references import DataRef
+from eacp.monitor.inbox import Inbox, new_steps
+from eacp.monitor.labelling import Labelled, Tally
+from eacp.monitor.ledger import Ledger, Step
+from eacp.monitor.sampling import top_up
+from eacp.monitor.settings import MonitorSettings
+from eacp.monitor.steps import ESTIMATE, take_step
+from eacp.monitor.verdict import LOW_COVERAGE_EVENT, MonitorVerdict
+from eacp.predict.cached_prediction import Calibrated, calibrate_model
 from tasks.dashboard import flow_run_address, progress_bar, show_link
 from tasks.tracking.series import MonitorRun, Series, bring_up_to_date
 from tasks.tracking.ui import run_address
@@ -52,7 +52,7 @@ def draw(settings: MonitorSettings, ledger: Ledger, fresh: list[int], labelled: 
 def announce(
     settings: MonitorSettings,
     ledger: Ledger,
-    verdict: Verdict,
+    verdict: MonitorVerdict,
     level: float,
     commands: list[str],
     spent: int,

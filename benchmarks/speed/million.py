@@ -15,9 +15,9 @@ def fill_cache(folder: Path) -> None:
     import numpy as np
 
     from eacp.data.imageset import ImageSet
-    from eacp.inference.references import DataRef, ModelRef
+    from eacp.inference.cached.references import DataRef, ModelRef
     from eacp.store.entry import Entry
-    from eacp.store.shards import Rows, Shard, write_shard
+    from eacp.store.shards import Shard, ShardRows, write_shard
     from synthetic import draw
     from tiny import save_network
 
@@ -27,7 +27,7 @@ def fill_cache(folder: Path) -> None:
         for index, start in enumerate(range(0, size, SHARD_ROWS)):
             rows = slice(start, start + SHARD_ROWS)
             logits, drawn = draw(len(ids[rows]), size + index, spread)
-            shard = Shard(Rows(ids[rows], digests[rows], drawn.tolist()), {})
+            shard = Shard(ShardRows(ids[rows], digests[rows], drawn.tolist()), {})
             write_shard(Entry(name).shard_path(index), shard, logits, np.empty((len(logits), 0), np.float32))
             labels += map(str, drawn)
         references[name] = vars(DataRef.of(ImageSet(name, str(folder), ids, labels, digests=digests)))
@@ -40,10 +40,10 @@ def evaluate(folder: Path) -> None:
     from eacp.conformal.rules.base import RuleSettings
     from eacp.experiment.cells import evaluate_pass
     from eacp.experiment.studies import Request
-    from eacp.inference.plan import CachedPass, Pass
-    from eacp.inference.references import DataRef, ModelRef
+    from eacp.inference.cached.passes import CachedPass, Pass
+    from eacp.inference.cached.references import DataRef, ModelRef
     from eacp.models.hardware import keep_freed_memory
-    from eacp.predict.calibrations import CalibrationPasses
+    from eacp.predict.calibration_refs import CalibrationPasses
 
     keep_freed_memory()
     references = json.loads((folder / "references.json").read_text())

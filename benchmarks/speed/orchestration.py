@@ -19,11 +19,11 @@ def arithmetic_alone(file: str) -> None:
     from eacp.data.selection import choose_rows
     from eacp.experiment.cells import evaluate_pass
     from eacp.experiment.studies import Request
-    from eacp.inference.caching import cache_pass
-    from eacp.inference.plan import Pass
-    from eacp.inference.references import DataRef, ModelRef
+    from eacp.inference.cached.filling import cache_pass
+    from eacp.inference.cached.passes import Pass
+    from eacp.inference.cached.references import DataRef, ModelRef
     from eacp.models.hardware import choose_hardware, keep_freed_memory
-    from eacp.predict.calibrations import CalibrationPasses
+    from eacp.predict.calibration_refs import CalibrationPasses
     from flows.experiment import Experiment
 
     keep_freed_memory()

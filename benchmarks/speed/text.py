@@ -26,8 +26,8 @@ def main() -> None:
     import torch
     from transformers import pipeline
 
-    from eacp.inference.plan import TEXTS_AT_ONCE
-    from eacp.inference.references import ModelRef
+    from eacp.inference.cached.passes import TEXTS_AT_ONCE
+    from eacp.inference.cached.references import ModelRef
     from eacp.models.hardware import Hardware, keep_freed_memory
     from eacp.models.network import DTYPES, Network
     from eacp.models.speedups import reduce_matrices

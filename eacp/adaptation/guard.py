@@ -25,7 +25,7 @@ LEAST_GAIN, COLLAPSE = 0.1, 0.8
 ROUNDING = 1e-6
 
 
-class Verdict(Enum):
+class GuardState(Enum):
     HELPS = auto()
     UNCLEAR = auto()
     HURTS = auto()
@@ -43,24 +43,24 @@ class Signals:
         self.totals: State = {}
         """Sums in which older images weigh less. Pairs hold the frozen model's, then the adapted one's."""
 
-    def judge(self, frozen_logits: Tensor, adapted_logits: Tensor) -> Verdict:
+    def judge(self, frozen_logits: Tensor, adapted_logits: Tensor) -> GuardState:
         probabilities = torch.stack([frozen_logits, adapted_logits]).cpu().double().softmax(dim=2)
         if not probabilities.isfinite().all():
-            return Verdict.HURTS
+            return GuardState.HURTS
         self._add(probabilities)
         (weight,), (squared_weight,) = self.totals["weight"], self.totals["squared_weight"]
         effective_images = weight**2 / squared_weight
         if effective_images < FEWEST_IMAGES:
-            return Verdict.UNCLEAR
+            return GuardState.UNCLEAR
         entropy = self.totals["entropy"] / weight
         information = entr(self.totals["probabilities"] / weight).sum(axis=1) - entropy
         gain = entropy[0] - entropy[1]
         variance = max(self.totals["squared_gain"][0] / weight - gain**2, 0)
         noise = STANDARD_ERRORS * math.sqrt(variance / effective_images) + ROUNDING
         if gain < -noise or information[1] < COLLAPSE * information[0] - ROUNDING:
-            return Verdict.HURTS
+            return GuardState.HURTS
         is_surer = gain > max(noise, LEAST_GAIN * entropy[0])
-        return Verdict.HELPS if is_surer and information[1] >= information[0] else Verdict.UNCLEAR
+        return GuardState.HELPS if is_surer and information[1] >= information[0] else GuardState.UNCLEAR
 
     def _add(self, probabilities: Tensor) -> None:
         entropy, rows = entr(probabilities.numpy()).sum(axis=2), probabilities.shape[1]
@@ -89,14 +89,14 @@ class Guard(Eta):
         frozen = self.frozen.predict_frozen(inputs.clone())
         logits, features = self.network(inputs)
         verdict = self.signals.judge(frozen.logits, logits.detach())
-        if verdict is Verdict.HURTS:
+        if verdict is GuardState.HURTS:
             self.counts["seen"] += len(inputs)
             self.counts["hurt"] += len(inputs)
             self.descent.restore(self.start)
             self.running_mean = None
         else:
             self.learn(inputs, logits)
-        if verdict is not Verdict.HELPS:
+        if verdict is not GuardState.HELPS:
             return frozen, False
         self.counts["helped"] += len(inputs)
         # These are the outputs that were judged, so the batch is not run again after its step.

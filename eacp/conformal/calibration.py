@@ -6,22 +6,22 @@ from typing import Any
 
 from eacp.conformal.arrays import check_alpha
 from eacp.conformal.calibration_file import read_calibration, write_calibration
-from eacp.conformal.classes import Classes, Name
-from eacp.conformal.decisions import Decisions
+from eacp.conformal.classes.frames import check_labels, match_columns, name_columns
+from eacp.conformal.classes.names import Classes, Name
+from eacp.conformal.classes.pandas_index import aligned, index_of
 from eacp.conformal.evidence import Evidence
-from eacp.conformal.frames import check_labels, match_columns, name_columns
-from eacp.conformal.indexed import aligned, index_of
-from eacp.conformal.known import check_none_labels
+from eacp.conformal.few_labels.decisions import Decisions
+from eacp.conformal.few_labels.known import check_none_labels
+from eacp.conformal.few_labels.triage import Limit, triage
 from eacp.conformal.origin import Origin, check_version
 from eacp.conformal.outputs import Outputs, as_outputs
 from eacp.conformal.predicting import certify_for_later, is_unfamiliar, known_for, predict_sets
 from eacp.conformal.rules import find_rule, rule_settings
 from eacp.conformal.rules.base import OnlineScore, ProtocolName, QuantileOver
 from eacp.conformal.rules.usual import usual_method, usual_settings
-from eacp.conformal.sets import PredictionSets
+from eacp.conformal.sets.prediction_sets import PredictionSets
 from eacp.conformal.stats import CalibrationStats, summarise
 from eacp.conformal.strata import read_groups
-from eacp.conformal.triage import Limit, triage
 from eacp.conformal.tripwire import check_calibration_labels
 from eacp.errors import InputError
 

@@ -10,16 +10,16 @@ from typing import Any
 import numpy as np
 
 from eacp.conformal.arrays import Floats
-from eacp.conformal.certificate import Certificate, Survey
-from eacp.conformal.estimate import COLDEST, HOTTEST
 from eacp.conformal.evidence import ClassShares, Scores
-from eacp.conformal.familiar import MOST_COLUMNS, MOST_ROWS, ONE_IN, Familiar
+from eacp.conformal.few_labels.certificate import Certificate, Survey
+from eacp.conformal.few_labels.reference import Reference
 from eacp.conformal.origin import Origin
 from eacp.conformal.profile import Profile
 from eacp.conformal.purpose import Purpose
 from eacp.conformal.quantile import order_statistic
-from eacp.conformal.reference import Reference
 from eacp.conformal.scale import SUM_TOLERANCE
+from eacp.conformal.shift.estimate import COLDEST, HOTTEST
+from eacp.conformal.shift.familiar import MOST_COLUMNS, MOST_ROWS, ONE_IN, Familiar
 from eacp.conformal.stats import CalibrationStats
 from eacp.conformal.strata import Groups
 from eacp.errors import InputError, find_obstacle

@@ -9,11 +9,11 @@ import numpy as np
 
 from eacp.conformal.arrays import Floats, Ints
 from eacp.conformal.blocks import LEAST_FOR_LOGS, ROUGH_ERROR, Block, RowSummary, pick
-from eacp.conformal.classes import NO_CLASS
-from eacp.conformal.estimate import fit_temperature
-from eacp.conformal.familiar import Familiar, familiar_of
+from eacp.conformal.classes.names import NO_CLASS
 from eacp.conformal.outputs import Outputs
 from eacp.conformal.quantile import conformal_rank, conformal_threshold
+from eacp.conformal.shift.estimate import fit_temperature
+from eacp.conformal.shift.familiar import Familiar, familiar_of
 from eacp.errors import InputError, warn
 
 

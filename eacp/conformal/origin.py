@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from eacp.conformal.classes import Classes, Name
+from eacp.conformal.classes.names import Classes, Name
 from eacp.errors import InputError, warn
 
 

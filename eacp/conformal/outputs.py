@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from eacp.conformal.arrays import COPIES, Floats, Ints, Mask, is_tensor, to_numpy
 from eacp.conformal.blocks import Block, RowSummary
-from eacp.conformal.classes import NO_CLASS
+from eacp.conformal.classes.names import NO_CLASS
 from eacp.conformal.origin import Origin
 from eacp.conformal.scale import find_scale
 from eacp.errors import InputError, warn

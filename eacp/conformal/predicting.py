@@ -9,19 +9,19 @@ from typing import Any
 import numpy as np
 
 from eacp.conformal.arrays import Floats, Ints, Mask
-from eacp.conformal.basis import Basis, Maker
 from eacp.conformal.blocks import Block, Selector, Threshold
-from eacp.conformal.classes import NO_CLASS
-from eacp.conformal.doubt import Doubt
-from eacp.conformal.known import NO_ROWS, Known, read_known
+from eacp.conformal.classes.names import NO_CLASS
+from eacp.conformal.few_labels.known import NO_ROWS, Known, read_known
 from eacp.conformal.outputs import Outputs
 from eacp.conformal.rules import check_strata
 from eacp.conformal.rules.auto import AUTO
 from eacp.conformal.rules.base import AnyRule, Rule, RuleSettings
 from eacp.conformal.rules.certified import certify, digest_of
 from eacp.conformal.rules.split import SPLITCP
-from eacp.conformal.sets import PredictionSets
-from eacp.conformal.shift import Shift
+from eacp.conformal.sets.label_free_figures import Doubt
+from eacp.conformal.sets.prediction_sets import PredictionSets
+from eacp.conformal.sets.provenance import Basis, Maker
+from eacp.conformal.shift.signs import Shift
 from eacp.conformal.stats import CalibrationStats
 from eacp.conformal.strata import Stratified
 from eacp.conformal.tripwire import refuse_predictions

@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from eacp.conformal.blocks import TIE_TOLERANCE, Block, Threshold, places_of
-from eacp.conformal.estimate import mass_inside
 from eacp.conformal.evidence import ClassShares, Evidence, Scores
-from eacp.conformal.familiar import Familiar
+from eacp.conformal.shift.estimate import mass_inside
+from eacp.conformal.shift.familiar import Familiar
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -7,8 +7,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from eacp.conformal.arrays import Floats, Ints
-from eacp.conformal.certificate import Certificate
 from eacp.conformal.evidence import Evidence, Scores
+from eacp.conformal.few_labels.certificate import Certificate
 from eacp.conformal.origin import Origin
 from eacp.conformal.profile import PendingProfile, Profile
 from eacp.conformal.purpose import Purpose

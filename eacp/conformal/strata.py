@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 
 from eacp.conformal.arrays import Floats, Ints, Mask
 from eacp.conformal.blocks import Block, Selector
-from eacp.conformal.classes import Name, as_name, spell
-from eacp.conformal.indexed import aligned
-from eacp.conformal.known import is_blank
+from eacp.conformal.classes.names import Name, as_name, spell
+from eacp.conformal.classes.pandas_index import aligned
+from eacp.conformal.few_labels.known import is_blank
 from eacp.errors import InputError, list_some
 
 Groups = NDArray[np.str_]

@@ -6,9 +6,9 @@ import numpy as np
 
 from eacp.conformal.arrays import Floats, Ints
 from eacp.conformal.blocks import Block, RowSummary, pick
-from eacp.conformal.classes import NO_CLASS
+from eacp.conformal.classes.names import NO_CLASS
 from eacp.conformal.evidence import Evidence
-from eacp.conformal.known import Known
+from eacp.conformal.few_labels.known import Known
 from eacp.errors import InputError, warn
 
 # A sound model is often near chance on fewer.

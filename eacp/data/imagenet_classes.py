@@ -4,7 +4,7 @@ import importlib.metadata
 from functools import cache
 from pathlib import Path
 
-from eacp.conformal.classes import Classes, Name
+from eacp.conformal.classes.names import Classes, Name
 
 
 @cache

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from eacp.conformal.classes import Classes, group, is_among
+from eacp.conformal.classes.names import Classes, group, is_among
 from eacp.errors import InputError, list_some
 
 HALVES = ("calibration", "test")

@@ -10,7 +10,7 @@ from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 
-from eacp.conformal.classes import group
+from eacp.conformal.classes.names import group
 from eacp.data.listing import SHOWN_OF_A_KIND
 from eacp.data.tables import Column, Row, Table, names, to_columns
 from eacp.data.tables.columns import NO_COLUMN, TableSettings, choose_labels, find_named, refuse_near_miss

@@ -11,15 +11,15 @@ import numpy as np
 
 from eacp.adaptation import FROZEN
 from eacp.conformal.arrays import Ints
+from eacp.conformal.few_labels.triage import FEWEST_FOR_SIGNS, Limit, Triage, surest_first, triage
 from eacp.conformal.predicting import measure_shift
 from eacp.conformal.quantile import ALPHA_SLACK
 from eacp.conformal.stats import CalibrationStats
-from eacp.conformal.triage import FEWEST_FOR_SIGNS, Limit, Triage, surest_first, triage
 from eacp.errors import EacpWarning
 from eacp.experiment.budgets import draw_known
 from eacp.experiment.results import Result, StudyRow
-from eacp.inference.cached import Opened
-from eacp.inference.plan import Pass
+from eacp.inference.cached.engine import Opened
+from eacp.inference.cached.passes import Pass
 
 CURVE_POINTS = 100
 Figures = dict[str, float]

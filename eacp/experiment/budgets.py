@@ -8,20 +8,20 @@ from statistics import fmean, stdev
 import numpy as np
 
 from eacp.conformal.arrays import Ints
-from eacp.conformal.drawing import draw_rows
-from eacp.conformal.known import Known
-from eacp.conformal.metrics import Z_95, wilson_interval
+from eacp.conformal.few_labels.drawing import draw_rows
+from eacp.conformal.few_labels.known import Known
 from eacp.conformal.outputs import Outputs
 from eacp.conformal.rules import can_divide
 from eacp.conformal.rules.auto import AUTO
 from eacp.conformal.rules.split import ORACLE
-from eacp.conformal.sets import PredictionSets
+from eacp.conformal.sets.metrics import Z_95, wilson_interval
+from eacp.conformal.sets.prediction_sets import PredictionSets
 from eacp.experiment.no_class import has_coverage, none_figures
 from eacp.experiment.pairing import PairedRows
 from eacp.experiment.results import Result, StudyRow
 from eacp.experiment.shortages import with_shortages
-from eacp.experiment.tally import Tally, with_tables
-from eacp.inference.cached import Opened
+from eacp.experiment.tally import ClassTally, with_tables
+from eacp.inference.cached.engine import Opened
 from eacp.predict.method import parse_method
 from eacp.predict.policy import Policy
 
@@ -58,7 +58,7 @@ def measure_draws(
     affordable = WORK // (outputs.n_rows * (outputs.n_classes + budget))
     draws = draws or min(max(affordable, FEWEST_DRAWS), USUAL_DRAWS)
     labels_in_order, figures, divisions = labels[outputs.data_order()], [], []
-    total_sizes, tally = np.zeros(outputs.n_rows), Tally(test, names)
+    total_sizes, tally = np.zeros(outputs.n_rows), ClassTally(test, names)
     for draw in range(draws):
         known = draw_known(outputs, labels, budget, policy.settings.seed, draw)
         if not has_coverage(np.delete(labels_in_order, known.rows)):

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from eacp.adaptation import may_hurt
-from eacp.conformal.classes import NO_CLASS
-from eacp.conformal.metrics import wilson_interval, window_ends, window_means
-from eacp.conformal.sets import PredictionSets
+from eacp.conformal.classes.names import NO_CLASS
+from eacp.conformal.sets.metrics import wilson_interval, window_ends, window_means
+from eacp.conformal.sets.prediction_sets import PredictionSets
 from eacp.conformal.stats import CalibrationStats
 from eacp.conformal.tripwire import suspect_labels
 from eacp.data.imageset import ImageSet
@@ -26,11 +26,11 @@ from eacp.experiment.repeats import error_bars
 from eacp.experiment.results import Cell, Findings, Result
 from eacp.experiment.shortages import with_shortages, without_shortage_warnings
 from eacp.experiment.studies import Request, run_studies
-from eacp.experiment.tally import Tally, distinct_names, with_tables
-from eacp.inference.cached import Opened, open_pass
-from eacp.inference.plan import CachedPass, Pass
-from eacp.inference.sampling import sample_rows
-from eacp.predict.calibrations import CalibrationPasses, CalibrationRef
+from eacp.experiment.tally import ClassTally, distinct_names, with_tables
+from eacp.inference.cached.engine import Opened, open_pass
+from eacp.inference.cached.passes import CachedPass, Pass
+from eacp.inference.frozen_sample import sample_rows
+from eacp.predict.calibration_refs import CalibrationPasses, CalibrationRef
 from eacp.predict.harm import Harm, find_harm
 from eacp.predict.method import parse_method
 from eacp.predict.policy import Policy
@@ -218,7 +218,7 @@ def _measure(result: Result, sets: PredictionSets, test: Opened, names: list[str
             "ece": sets.ece(labels),
         }
         breakdown = {"by_set_size": sets.coverage_by_size(labels)}
-        tables = Tally(test, names).tables_of(sets)
+        tables = ClassTally(test, names).tables_of(sets)
 
     series = _rolling(sets, test, test.listing) if isinstance(test.listing, ImageSet) and test.listing.stream else {}
     if series:

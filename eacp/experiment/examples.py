@@ -6,15 +6,15 @@ import io
 import numpy as np
 
 from eacp.conformal.arrays import Floats
-from eacp.conformal.classes import NO_CLASS, Classes
-from eacp.conformal.sets import PredictionSets
+from eacp.conformal.classes.names import NO_CLASS, Classes
+from eacp.conformal.sets.prediction_sets import PredictionSets
 from eacp.data.imageset import ImageSet
 from eacp.data.inputs import InputSet
 from eacp.data.textset import TextSet
 from eacp.errors import printable
 from eacp.experiment.results import Example, ExampleSet
-from eacp.inference.cached import Opened
-from eacp.inference.plan import Pass
+from eacp.inference.cached.engine import Opened
+from eacp.inference.cached.passes import Pass
 from eacp.models.preprocessing import read_picture
 
 THUMBNAIL_SIDE, EXCERPT_LENGTH = 160, 300

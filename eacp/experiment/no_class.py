@@ -3,9 +3,9 @@
 import numpy as np
 
 from eacp.conformal.arrays import Floats, Ints
-from eacp.conformal.classes import NO_CLASS
-from eacp.conformal.sets import PredictionSets
-from eacp.inference.cached import Opened
+from eacp.conformal.classes.names import NO_CLASS
+from eacp.conformal.sets.prediction_sets import PredictionSets
+from eacp.inference.cached.engine import Opened
 
 
 def has_coverage(labels: Ints | None) -> bool:

@@ -18,10 +18,10 @@ import numpy as np
 from eacp.conformal.arrays import Floats, Ints
 from eacp.conformal.outputs import Outputs
 from eacp.conformal.predicting import fit_rule, sweep
-from eacp.conformal.sets import PredictionSets
+from eacp.conformal.sets.prediction_sets import PredictionSets
 from eacp.data.saved import SavedSet
 from eacp.experiment.results import Pairing, RowMatch
-from eacp.inference.cached import Opened
+from eacp.inference.cached.engine import Opened
 from eacp.predict.policy import Policy
 from eacp.store.index import key_of
 

@@ -17,7 +17,7 @@ from eacp.conformal.stats import calibrate_on
 from eacp.conformal.strata import Division
 from eacp.errors import warn
 from eacp.experiment.no_class import has_coverage
-from eacp.inference.cached import Opened
+from eacp.inference.cached.engine import Opened
 from eacp.predict.policy import Policy
 
 # Of the thresholds by class or group, where a shared one counts half.

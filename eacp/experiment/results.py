@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from eacp.conformal.breakdown import Breakdown, count_looked_at
+from eacp.conformal.sets.breakdown import Breakdown, count_looked_at
 from eacp.data.textfiles import decode_json
 from eacp.errors import InputError
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 
-from eacp.conformal.classes import Name
+from eacp.conformal.classes.names import Name
 from eacp.conformal.strata import Division
 from eacp.errors import ShortageWarning, list_some
 from eacp.experiment.results import Result, shorten

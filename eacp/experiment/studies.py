@@ -8,23 +8,23 @@ from typing import Literal
 import numpy as np
 
 from eacp.conformal.arrays import Ints
-from eacp.conformal.classes import NO_CLASS
+from eacp.conformal.classes.names import NO_CLASS
 from eacp.conformal.evidence import Evidence
-from eacp.conformal.metrics import expected_calibration_error
+from eacp.conformal.few_labels.triage import Limit
 from eacp.conformal.outputs import Outputs
 from eacp.conformal.predicting import fit_rule, sweep
 from eacp.conformal.quantile import conformal_threshold, has_enough
 from eacp.conformal.rules.base import RuleSettings
 from eacp.conformal.rules.ecp import ecp_rule
+from eacp.conformal.sets.metrics import expected_calibration_error
 from eacp.conformal.stats import calibrate_on
-from eacp.conformal.triage import Limit
 from eacp.errors import warn
 from eacp.experiment.budgets import USUAL_BUDGET
 from eacp.experiment.no_class import has_coverage
 from eacp.experiment.results import Cell, RowMatch, StudyRow
-from eacp.inference.cached import Opened
-from eacp.inference.plan import Pass
-from eacp.predict.calibrations import CalibrationPasses, evidence_of
+from eacp.inference.cached.engine import Opened
+from eacp.inference.cached.passes import Pass
+from eacp.predict.calibration_refs import CalibrationPasses, evidence_of
 from eacp.predict.method import parse_method
 from eacp.predict.policy import Policy
 

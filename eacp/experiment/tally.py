@@ -8,12 +8,12 @@ import numpy as np
 from scipy.special import ndtri, stdtrit
 
 from eacp.conformal.arrays import Floats, Ints, Mask
-from eacp.conformal.breakdown import Breakdown
-from eacp.conformal.classes import NO_CLASS, Classes
-from eacp.conformal.sets import PredictionSets
+from eacp.conformal.classes.names import NO_CLASS, Classes
+from eacp.conformal.sets.breakdown import Breakdown
+from eacp.conformal.sets.prediction_sets import PredictionSets
 from eacp.data.imageset import ImageSet
 from eacp.experiment.results import Result
-from eacp.inference.cached import Opened
+from eacp.inference.cached.engine import Opened
 
 # How far out a class among a few dozen must lie to be named. There Student's tail is matched to the normal one.
 TYPICAL_TAIL = 0.001
@@ -32,7 +32,7 @@ def with_tables(result: Result, tables: dict[str, Breakdown]) -> Result:
     return replace(result, metrics=metrics, tables=tables)
 
 
-class Tally:
+class ClassTally:
     """Of labelled rows. Those of no class, and those whose labels made the sets, are in no figure."""
 
     def __init__(self, test: Opened, class_names: list[str]) -> None:

@@ -1,14 +1,14 @@
 """Whether a model and the data go together, and which of the model's classes the data's labels and columns are."""
 
 from eacp.adaptation import ADAPTERS, check_layers
-from eacp.conformal.classes import NO_CLASS, Classes, numbering, unclear_start, whole_number
+from eacp.conformal.classes.names import NO_CLASS, Classes, numbering, unclear_start, whole_number
 from eacp.data.corruptions import SMALLEST_SIDE
 from eacp.data.imageset import ImageSet
 from eacp.data.listing import Listing, class_indices
 from eacp.data.saved import SavedSet
 from eacp.data.textset import TextSet
 from eacp.errors import InputError, list_some, warn
-from eacp.inference.references import DataRef, ModelRef
+from eacp.inference.cached.references import DataRef, ModelRef
 
 
 def check_fit(model: ModelRef, calibration: DataRef | None, shifts: list[DataRef], adapters: list[str]) -> None:

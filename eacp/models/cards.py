@@ -5,7 +5,7 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from eacp.conformal.classes import Classes, numbering
+from eacp.conformal.classes.names import Classes, numbering
 from eacp.data.schemas import validate
 from eacp.errors import EacpError, InputError, explain, list_some, require_package
 from eacp.models.names import ModelSpec, fit_names

@@ -1,1 +1,1 @@
-"""The policy that turns outputs into sets, and its users: Predictor, files of sets, and the monitor."""
+"""A method, the policy that turns outputs into sets by it, and Predictor."""

@@ -5,14 +5,14 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Protocol, Self
 
-from eacp.conformal.classes import Classes, Name
+from eacp.conformal.classes.names import Classes, Name
 from eacp.conformal.origin import Origin
 from eacp.conformal.predicting import TWICE
 from eacp.conformal.rules.base import ProtocolName
 from eacp.conformal.stats import CalibrationStats
 from eacp.errors import InputError, beyond_core, list_some
 from eacp.inference import Engine
-from eacp.inference.estimator import EstimatorEngine
+from eacp.inference.live.estimator import EstimatorEngine
 from eacp.models.heads import refuse_other_pipeline
 from eacp.predict.method import Method
 
@@ -62,7 +62,7 @@ def engine_maker(model: Any) -> Callable[..., ModelEngine]:
         raise InputError(f"The model is the class {model.__name__}. Pass a fitted instance of it.")
     if (torch := sys.modules.get("torch")) and isinstance(model, torch.nn.Module):
         return _for_module
-    if (text := sys.modules.get("eacp.inference.live_text")) and isinstance(model, text.TextModel):
+    if (text := sys.modules.get("eacp.inference.live.text")) and isinstance(model, text.TextModel):
         return _for_text
     if (pipelines := sys.modules.get("transformers.pipelines")) and isinstance(model, pipelines.Pipeline):
         if isinstance(model, pipelines.TextClassificationPipeline):
@@ -118,14 +118,14 @@ def fit_to_model(stats: CalibrationStats, engine: ModelEngine) -> CalibrationSta
 
 def _for_module(model: Any, method: Method, protocol: ProtocolName, **options: Any) -> ModelEngine:
     with beyond_core("A torch module"):
-        from eacp.inference.live import LiveEngine
+        from eacp.inference.live.module import LiveEngine
 
     return LiveEngine(model, method.adapter, protocol, features=method.rule.uses_features, **options)
 
 
 def _for_text(model: Any, method: Method, protocol: ProtocolName, **options: Any) -> ModelEngine:
     with beyond_core("A transformers pipeline"):
-        from eacp.inference.live_text import TextEngine, TextModel
+        from eacp.inference.live.text import TextEngine, TextModel
 
     parts = model if isinstance(model, TextModel) else TextModel.of(model)
     return TextEngine(parts, method.adapter, protocol, features=method.rule.uses_features, **options)

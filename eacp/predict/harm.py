@@ -7,7 +7,7 @@ from scipy.special import bdtr, entr
 
 from eacp.conformal.arrays import Floats, Ints, Mask
 from eacp.conformal.blocks import RowSummary
-from eacp.conformal.classes import NO_CLASS
+from eacp.conformal.classes.names import NO_CLASS
 from eacp.conformal.outputs import Outputs
 from eacp.conformal.stats import CalibrationStats
 

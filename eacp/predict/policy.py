@@ -11,17 +11,17 @@ from numpy.typing import NDArray
 
 from eacp.adaptation import FROZEN, may_hurt
 from eacp.conformal.arrays import Ints, to_numpy
-from eacp.conformal.familiar import Confidences
-from eacp.conformal.known import Known
+from eacp.conformal.few_labels.known import Known
+from eacp.conformal.few_labels.triage import Limit, Triage, triage
 from eacp.conformal.outputs import Outputs, as_outputs
 from eacp.conformal.predicting import certify_for_later, predict_sets
 from eacp.conformal.rules import check_strata
 from eacp.conformal.rules.base import RuleSettings
 from eacp.conformal.rules.split import SPLITCP
-from eacp.conformal.sets import PredictionSets
+from eacp.conformal.sets.prediction_sets import PredictionSets
+from eacp.conformal.shift.familiar import Confidences
 from eacp.conformal.stats import CalibrationStats
 from eacp.conformal.strata import read_groups
-from eacp.conformal.triage import Limit, Triage, triage
 from eacp.conformal.tripwire import refuse_predictions
 from eacp.errors import InputError, saying_once, warn
 from eacp.inference import Engine

@@ -9,27 +9,27 @@ from typing import TYPE_CHECKING, Any
 from eacp.adaptation import FROZEN
 from eacp.conformal.arrays import check_alpha
 from eacp.conformal.calibration import Calibration
-from eacp.conformal.classes import as_name
-from eacp.conformal.decisions import Decisions
+from eacp.conformal.classes.frames import check_classes, check_labels, input_columns
+from eacp.conformal.classes.names import as_name
+from eacp.conformal.classes.pandas_index import aligned, index_of
 from eacp.conformal.evidence import Evidence
-from eacp.conformal.frames import check_classes, check_labels, input_columns
-from eacp.conformal.indexed import aligned, index_of
-from eacp.conformal.known import check_none_labels
+from eacp.conformal.few_labels.decisions import Decisions
+from eacp.conformal.few_labels.known import check_none_labels
+from eacp.conformal.few_labels.triage import Limit
 from eacp.conformal.origin import check_version
 from eacp.conformal.rules import check_strata, rule_settings
 from eacp.conformal.rules.base import ProtocolName
 from eacp.conformal.rules.usual import usual_method, usual_settings
-from eacp.conformal.sets import PredictionSets
+from eacp.conformal.sets.prediction_sets import PredictionSets
 from eacp.conformal.stats import CalibrationStats, calibrate_on
-from eacp.conformal.triage import Limit
 from eacp.conformal.tripwire import check_calibration_labels
 from eacp.errors import InputError, beyond_core, warn
-from eacp.inference.estimator import EstimatorEngine
+from eacp.inference.live.estimator import EstimatorEngine
 from eacp.plugins import load_plugins
-from eacp.predict.calls import Calls
 from eacp.predict.engines import engine_maker, fit_to_model, name_classes
 from eacp.predict.method import Method, parse_method
 from eacp.predict.policy import USUAL_ALPHA, Policy, give_groups, refuse_unsavable
+from eacp.predict.predictor_state import Calls
 
 if TYPE_CHECKING:
     import torch

@@ -13,7 +13,7 @@ from eacp.adaptation.settings import USUAL_LEARNING_RATE
 from eacp.conformal.calibration_file import read_calibration, write_calibration
 from eacp.conformal.stats import CalibrationStats
 from eacp.errors import InputError, warn
-from eacp.inference.live_text import TextModel
+from eacp.inference.live.text import TextModel
 from eacp.models.copying import without_wrappers
 from eacp.models.inspection import fingerprint, norm_layers
 from eacp.models.names import has_own_file

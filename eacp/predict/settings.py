@@ -8,12 +8,12 @@ from pydantic import AfterValidator, BeforeValidator, Field, field_validator, mo
 from eacp.adaptation.settings import AdapterSettings
 from eacp.conformal.arrays import check_alpha
 from eacp.conformal.calibration_file import read_calibration
-from eacp.conformal.known import check_none_labels
+from eacp.conformal.few_labels.known import check_none_labels
+from eacp.conformal.few_labels.triage import Limit
 from eacp.conformal.purpose import Purpose
 from eacp.conformal.rules import RULES, rule_settings
 from eacp.conformal.rules.base import ProtocolName, QuantileOver, RuleSettings
 from eacp.conformal.rules.usual import usual_method, usual_settings
-from eacp.conformal.triage import Limit
 from eacp.data.names import expand, parse_data
 from eacp.data.schemas import Name, Schema, validate
 from eacp.data.sources import DataSource

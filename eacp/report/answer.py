@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from eacp.errors import list_some, printable
 from eacp.experiment.results import Result, short_names, shorten
-from eacp.inference.references import NO_MODEL
+from eacp.inference.cached.references import NO_MODEL
 from eacp.report.grouping import by_model, distinct, having
 from eacp.report.marks import Standing, falls_short, lacks_classes, lacks_rows, least_coverage
 from eacp.report.next_step import NextStep, next_step

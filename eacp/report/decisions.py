@@ -11,7 +11,7 @@ from eacp.experiment.shortages import POOLED, UNBOUNDED
 from eacp.report.grouping import grouped
 from eacp.report.marks import DRAWS_NOTE, target_text
 from eacp.report.tables.studies import made_on_the_fly
-from eacp.report.tables.table import Entry, Table, as_markdown, headings, method_entry, shift_entry
+from eacp.report.tables.table import ReportTable, TableCell, as_markdown, headings, method_entry, shift_entry
 
 OPTIONS = {
     "by_class": "a threshold for each class",
@@ -54,20 +54,20 @@ def shortage_lines(results: list[Result]) -> list[str]:
     ]
 
 
-def shortage_tables(results: list[Result]) -> Iterator[Table]:
-    def names(result: Result, key: str) -> Entry:
+def shortage_tables(results: list[Result]) -> Iterator[ReportTable]:
+    def names(result: Result, key: str) -> TableCell:
         shares = result.breakdown.get(key, {})
         texts = [shorten(name, 40) + f" ({share:.0%})" * (share < 1) for name, share in shares.items()]
         # A bare index would read as a count.
-        return Entry(f"{_kind(result)[len(texts) > 1]} {list_some(texts, 12)}" if texts else None)
+        return TableCell(f"{_kind(result)[len(texts) > 1]} {list_some(texts, 12)}" if texts else None)
 
     if not (short := _short(results)):
         return
     body = [
         [
-            Entry(result.cell.model),
+            TableCell(result.cell.model),
             shift_entry(result.cell.shift, result.on_the_fly),
-            Entry(target_text(result.cell.alpha)),
+            TableCell(target_text(result.cell.alpha)),
             method_entry(result.cell.column, result.sees_labels),
             names(result, POOLED),
             names(result, UNBOUNDED),
@@ -78,21 +78,21 @@ def shortage_tables(results: list[Result]) -> Iterator[Table]:
     remarks = [_outcomes(short)]
     remarks += ["(n%) in that share of the draws of labels"] * any(result.cell.budget for result in short)
     title = f"The {_kind(short[0])[1]} without a threshold of their own"
-    yield Table("shortages", title, header, body, keys=4, remarks=remarks, is_detail=len(body) > MOST_OPEN_ROWS)
+    yield ReportTable("shortages", title, header, body, keys=4, remarks=remarks, is_detail=len(body) > MOST_OPEN_ROWS)
 
 
-def triage_tables(rows: list[StudyRow], on_the_fly: set[str]) -> Iterator[Table]:
+def triage_tables(rows: list[StudyRow], on_the_fly: set[str]) -> Iterator[ReportTable]:
     if not rows:
         return
     limit, confidence = rows[0]["max_error"], rows[0]["error_confidence"]
     body = [
         [
-            Entry(row["model"]),
+            TableCell(row["model"]),
             shift_entry(row["shift"], row["shift"] in on_the_fly),
-            Entry(basis_of(row), remark="shifted" * bool(row.get("signs_of_shift"))),
-            Entry(row["accepted_share"], ".2f", row.get("accepted_share_sd"), spread_note=DRAWS_NOTE),
+            TableCell(basis_of(row), remark="shifted" * bool(row.get("signs_of_shift"))),
+            TableCell(row["accepted_share"], ".2f", row.get("accepted_share_sd"), spread_note=DRAWS_NOTE),
             _error(row),
-            Entry(row.get("over_limit_share"), ".2f"),
+            TableCell(row.get("over_limit_share"), ".2f"),
         ]
         for row in rows
     ]
@@ -119,7 +119,7 @@ def triage_tables(rows: list[StudyRow], on_the_fly: set[str]) -> Iterator[Table]
         ),
     }
     kept = slice(None if has_budgets else -1)
-    yield Table(
+    yield ReportTable(
         "triage",
         f"Triage with a limit of {limit:g} on the error, at a confidence of {confidence:g}",
         header[kept],
@@ -130,7 +130,7 @@ def triage_tables(rows: list[StudyRow], on_the_fly: set[str]) -> Iterator[Table]
     )
 
 
-def decision_tables(findings: Findings) -> Iterator[Table]:
+def decision_tables(findings: Findings) -> Iterator[ReportTable]:
     yield from triage_tables(findings.studies.get("triage", []), made_on_the_fly(findings))
     yield from shortage_tables(findings.results)
 
@@ -147,10 +147,10 @@ def basis_of(row: StudyRow) -> str:
     return labels if row["adapter"] == FROZEN else f"{row['adapter']}, {labels}"
 
 
-def _error(row: StudyRow) -> Entry:
+def _error(row: StudyRow) -> TableCell:
     if (error := row.get("accepted_error")) is None:
-        return Entry(remark="unknown" * bool(row["accepted_share"]))
-    return Entry(error, remark="over" * (error > row["max_error"] + ALPHA_SLACK))
+        return TableCell(remark="unknown" * bool(row["accepted_share"]))
+    return TableCell(error, remark="over" * (error > row["max_error"] + ALPHA_SLACK))
 
 
 def _short(results: list[Result]) -> list[Result]:

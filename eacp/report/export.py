@@ -9,7 +9,7 @@ from pathlib import Path
 from eacp.errors import InputError
 from eacp.experiment.results import Findings
 from eacp.report.page import sections_of
-from eacp.report.tables.table import Table, as_csv, as_latex, as_markdown, to_csv
+from eacp.report.tables.table import ReportTable, as_csv, as_latex, as_markdown, to_csv
 
 PRINT_DPI = 200
 LONGEST_NAME = 90
@@ -41,7 +41,7 @@ def _exports(findings: Findings) -> Iterator[tuple[list[str], Callable[[], Itera
         yield [f"{stem}.png", f"{stem}.pdf"], partial(chart.render, "png", "pdf", dpi=PRINT_DPI)
 
 
-def _in_each_format(table: Table) -> list[bytes]:
+def _in_each_format(table: ReportTable) -> list[bytes]:
     return [convert(table).encode() for convert in (as_csv, as_markdown, as_latex)]
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from enum import Enum, StrEnum
 
-from eacp.conformal.audit import TOLERATED_SHORTFALL
+from eacp.conformal.few_labels.audit import TOLERATED_SHORTFALL
 from eacp.experiment.results import Result
 from eacp.report.grouping import having
 from eacp.report.published import Published

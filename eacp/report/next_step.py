@@ -5,7 +5,7 @@ from typing import NamedTuple
 from eacp.errors import printable, shell_words
 from eacp.experiment.budgets import USUAL_BUDGET
 from eacp.experiment.results import PREDICT_WITH, Result, shorten
-from eacp.inference.references import NO_MODEL
+from eacp.inference.cached.references import NO_MODEL
 from eacp.report.grouping import having
 from eacp.report.marks import Standing
 from eacp.report.verdict import USUAL_ALPHA, Verdict

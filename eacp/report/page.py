@@ -22,7 +22,7 @@ from eacp.report.tables import results as tables
 from eacp.report.tables import studies as study_tables
 from eacp.report.tables.candidates import candidate_tables
 from eacp.report.tables.classes import class_tables
-from eacp.report.tables.table import Table
+from eacp.report.tables.table import ReportTable
 from eacp.report.uneven import Scrutiny, empty_lines
 
 # The page is made after every run, so its cost must have a bound.
@@ -40,7 +40,7 @@ STUDIES = {
 @dataclass(frozen=True)
 class Section:
     title: str
-    tables: list[Table]
+    tables: list[ReportTable]
     charts: list[Chart]
 
 
@@ -50,7 +50,7 @@ def sections_of(findings: Findings) -> list[Section]:
     return [section for section in sections if section.tables or section.charts]
 
 
-def _all_sections(findings: Findings) -> Iterator[tuple[str, Iterable[Table], Iterable[Chart]]]:
+def _all_sections(findings: Findings) -> Iterator[tuple[str, Iterable[ReportTable], Iterable[Chart]]]:
     streams = [result for result in findings.results if is_stream(result)]
     shifts = [result for result in findings.results if not is_stream(result)]
     compared = tables.against_oracle(findings.results)

@@ -31,7 +31,7 @@ from eacp.report.marks import (
 )
 from eacp.report.published import Published, published_for
 from eacp.report.tables.studies import made_on_the_fly, scaling_tables, temperature_tables, uncertainty_tables
-from eacp.report.tables.table import Table
+from eacp.report.tables.table import ReportTable
 from eacp.report.uneven import Scrutiny, empty_lines
 
 NARROWEST_SHIFT, GAP = 16, 2
@@ -218,7 +218,7 @@ def _published(published: Published) -> Line:
     }
 
 
-def _study_table(table: Table, width: int) -> Iterator[RenderableType]:
+def _study_table(table: ReportTable, width: int) -> Iterator[RenderableType]:
     """A naming column that never changes goes into the title, to leave room for the figures."""
     constant = [at for at in range(table.keys - 1) if len({row[at] for row in table.rows}) == 1]
     common = [

@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from eacp.conformal.breakdown import Coverage, count_looked_at, is_beyond_luck
-from eacp.conformal.metrics import describe_empty
+from eacp.conformal.sets.breakdown import Coverage, count_looked_at, is_beyond_luck
+from eacp.conformal.sets.metrics import describe_empty
 from eacp.errors import list_some, printable
 from eacp.experiment.results import Result, short_names, shorten
 from eacp.report.grouping import distinct, grouped, having

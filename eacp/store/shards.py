@@ -20,7 +20,7 @@ CHECKSUM_MARK, CHECKSUM_LENGTH = b'"file_sha256": "', 64
 
 
 @dataclass(frozen=True)
-class Rows:
+class ShardRows:
     """What a shard says of its images, apart from the outputs."""
 
     ids: list[str]
@@ -30,7 +30,7 @@ class Rows:
 
 @dataclass(frozen=True)
 class Shard:
-    rows: Rows
+    rows: ShardRows
     counts: dict[str, int]
     """What the adapter had counted by the end of this shard."""
 
@@ -70,7 +70,7 @@ def read_shard(path: Place) -> Shard | None:
     file = pq.ParquetFile(pa.BufferReader(content), pre_buffer=False)
     columns = file.read(columns=["id", "sha256", "label"], use_threads=False).to_pydict()
     counts = json.loads(file.metadata.metadata[b"eacp"])["counts"]
-    return Shard(Rows(columns["id"], columns["sha256"], columns["label"]), counts)
+    return Shard(ShardRows(columns["id"], columns["sha256"], columns["label"]), counts)
 
 
 def read_matrix(path: Place, column: str) -> Matrix:

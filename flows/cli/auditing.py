@@ -36,7 +36,7 @@ def audit(
     """Do the sets hold? Draw rows to label, then judge by their labels. Exits with 1 if they fail."""
     with reporting(verbose):
         from eacp.conformal.arrays import check_alpha
-        from eacp.conformal.known import check_none_labels
+        from eacp.conformal.few_labels.known import check_none_labels
         from flows.auditing import Auditing
 
         if (sample is None) != (out is None) or not (out or known):

@@ -13,7 +13,7 @@ from flows.cli.command import Verbose, output, reporting
 from flows.cli.serving import add_schedule, parse_timing
 
 if TYPE_CHECKING:
-    from eacp.predict.monitor.settings import MonitorSettings
+    from eacp.monitor.settings import MonitorSettings
     from flows.watch import Watch
 
 
@@ -73,7 +73,7 @@ def monitor(
 ) -> None:
     """Handle a folder's new images or rows, and warn if coverage is probably slipping."""
     with reporting(verbose):
-        from eacp.predict.monitor.settings import MonitorSettings
+        from eacp.monitor.settings import MonitorSettings
 
         settings = options.settings_from(MonitorSettings, context.params)
         settings.check()
@@ -113,11 +113,11 @@ def _watch(settings: "MonitorSettings") -> None:
 
 
 def _present(watch: "Watch", sheet: Path) -> None:
-    from eacp.predict.monitor.commands import explain_commands
-    from eacp.predict.monitor.labelling import Tally
-    from eacp.predict.monitor.scrutiny import describe_errors
-    from eacp.predict.monitor.steps import ACCEPTED, ESTIMATE
-    from eacp.predict.monitor.verdict import LOW_COVERAGE_EVENT
+    from eacp.monitor.commands import explain_commands
+    from eacp.monitor.labelling import Tally
+    from eacp.monitor.steps import ACCEPTED, ESTIMATE
+    from eacp.monitor.verdict import LOW_COVERAGE_EVENT
+    from eacp.monitor.weak_spots import describe_errors
     from tasks.tracking.ui import how_to_open, run_address
 
     if watch.new:

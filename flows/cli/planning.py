@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from rich.filesize import decimal
 
 from eacp.errors import list_some
-from eacp.inference.plan import pass_title
+from eacp.inference.cached.passes import pass_title
 from eacp.models.hardware import warn_of_idle_gpus
 from flows.at_hand import check_at_hand
 from flows.cli.command import output

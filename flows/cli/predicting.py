@@ -99,7 +99,7 @@ def calibrate(
     """Save a calibration as a small file, or as an MLflow model."""
     with reporting(verbose):
         from eacp.conformal.calibration_file import write_calibration
-        from eacp.predict.job import calibrate_model, certify_data
+        from eacp.predict.cached_prediction import calibrate_model, certify_data
         from eacp.predict.method import parse_method
         from eacp.predict.policy import refuse_unsavable
         from eacp.predict.settings import PredictionSettings

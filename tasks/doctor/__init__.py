@@ -9,7 +9,7 @@ import tempfile
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 
-from tasks.doctor.findings import Finding, cause_of, masked
+from tasks.doctor.findings import Diagnosis, cause_of, masked
 
 # For each subject: its check, and the remedy for a failure that the check does not foresee.
 CHECKS = {
@@ -29,13 +29,13 @@ MOST_SECONDS = 90
 PROGRAM = "import sys, eacp.launch; eacp.launch.pin_packages(); import tasks.doctor; tasks.doctor.serve(sys.argv[1])"
 
 
-def examine() -> Iterator[Finding]:
+def examine() -> Iterator[Diagnosis]:
     with ThreadPoolExecutor(len(CHECKS)) as threads:
         for findings in threads.map(_check_apart, CHECKS):
             yield from findings
 
 
-def check(subject: str) -> Iterator[Finding]:
+def check(subject: str) -> Iterator[Diagnosis]:
     """In this process."""
     place, remedy = CHECKS[subject]
     module, function = place.split(".")
@@ -43,7 +43,7 @@ def check(subject: str) -> Iterator[Finding]:
         for finding in getattr(importlib.import_module(f"{__name__}.{module}"), function)():
             yield finding._replace(text=masked(finding.text))
     except (Exception, SystemExit) as error:  # whatever is broken, the other checks go on
-        yield Finding(subject, cause_of(error, remedy), is_problem=True)
+        yield Diagnosis(subject, cause_of(error, remedy), is_problem=True)
 
 
 def serve(subject: str) -> None:
@@ -55,7 +55,7 @@ def serve(subject: str) -> None:
     os._exit(0)  # a question that got no answer may still hold a thread
 
 
-def _check_apart(subject: str) -> list[Finding]:
+def _check_apart(subject: str) -> list[Diagnosis]:
     command, failure = [sys.executable, "-P", "-c", PROGRAM, subject], None
     with tempfile.TemporaryFile() as out:
         try:
@@ -66,5 +66,5 @@ def _check_apart(subject: str) -> list[Finding]:
         except subprocess.TimeoutExpired:
             failure = f"The check did not end within {MOST_SECONDS} seconds."
         out.seek(0)
-        findings = [Finding(*json.loads(line)) for line in out if line.startswith(b'["')]
-    return findings + [Finding(subject, f"{failure} {CHECKS[subject][1]}", is_problem=True)] * bool(failure)
+        findings = [Diagnosis(*json.loads(line)) for line in out if line.startswith(b'["')]
+    return findings + [Diagnosis(subject, f"{failure} {CHECKS[subject][1]}", is_problem=True)] * bool(failure)

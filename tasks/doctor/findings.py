@@ -25,7 +25,7 @@ DECLARED = re.compile(r"""((?:Bearer|Basic) +|(?i:password|pwd|token|secret|key)
 Answer = TypeVar("Answer")
 
 
-class Finding(NamedTuple):
+class Diagnosis(NamedTuple):
     subject: str
     text: str
     is_problem: bool = False

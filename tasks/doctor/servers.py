@@ -13,7 +13,7 @@ from typing import cast
 from eacp.errors import EacpError
 from eacp.store.places import home
 from tasks.console import command_for
-from tasks.doctor.findings import PATIENCE_SECONDS, Finding, promptly
+from tasks.doctor.findings import PATIENCE_SECONDS, Diagnosis, promptly
 from tasks.environment import ray_address, set_defaults
 from tasks.services.status import Status, is_up, up_lock
 from tasks.tracking.databricks import is_databricks
@@ -22,7 +22,7 @@ from tasks.tracking.location import is_database, is_embedded, store_to_type, tra
 VERSION_QUERY = "select version_num from alembic_version"
 
 
-def prefect() -> Iterator[Finding]:
+def prefect() -> Iterator[Diagnosis]:
     set_defaults()
     from prefect import get_client
     from prefect.settings import PREFECT_CLIENT_MAX_RETRIES, get_current_settings, temporary_settings
@@ -31,21 +31,21 @@ def prefect() -> Iterator[Finding]:
 
     settings = get_current_settings()
     if not settings.api.url:
-        yield Finding("Prefect", "embedded: a run starts its own server")
+        yield Diagnosis("Prefect", "embedded: a run starts its own server")
         database = settings.server.database.connection_url
         if database and _schema_version(database.get_secret_value()):
-            yield Finding("Prefect", "its database answers")
+            yield Diagnosis("Prefect", "its database answers")
         return
-    yield Finding("Prefect", settings.api.url)
+    yield Diagnosis("Prefect", settings.api.url)
     with temporary_settings({PREFECT_CLIENT_MAX_RETRIES: 0}), get_client(sync_client=True) as client:
         promptly(check_server)
-        yield Finding("Prefect", f"answers, version {promptly(client.api_version)}")
+        yield Diagnosis("Prefect", f"answers, version {promptly(client.api_version)}")
 
 
-def mlflow() -> Iterator[Finding]:
+def mlflow() -> Iterator[Diagnosis]:
     set_defaults()
     uri = tracking_uri()
-    yield Finding("MLflow", "embedded: mlflow.db in the home" if is_embedded() else uri)
+    yield Diagnosis("MLflow", "embedded: mlflow.db in the home" if is_embedded() else uri)
     if is_database():
         yield _mlflow_database(uri)
         return
@@ -56,7 +56,7 @@ def mlflow() -> Iterator[Finding]:
     if uri.startswith("file:") or not ("://" in uri or is_databricks(uri)):
         with tempfile.TemporaryDirectory() as empty:  # MLflow would make the user's folder, if it still takes any
             MlflowClient(Path(empty, "runs").as_uri())
-        yield Finding("MLflow", "is a folder, which was not opened")
+        yield Diagnosis("MLflow", "is a folder, which was not opened")
         return
     try:
         promptly(lambda: MlflowClient(uri).search_experiments(max_results=1))
@@ -67,22 +67,22 @@ def mlflow() -> Iterator[Finding]:
         if is_databricks(uri):
             remedy = "Check your Databricks profile, or DATABRICKS_HOST and DATABRICKS_TOKEN."
         raise EacpError(f"It refused us. {remedy}") from None
-    yield Finding("MLflow", "answers")
+    yield Diagnosis("MLflow", "answers")
 
 
-def _mlflow_database(uri: str) -> Finding:
+def _mlflow_database(uri: str) -> Diagnosis:
     from alembic.script import ScriptDirectory
     from mlflow.store import db_migrations
 
     found, scripts = _schema_version(uri), ScriptDirectory(next(iter(db_migrations.__path__)))
     if found is None:
-        return Finding("MLflow", "the first run makes its tables")
+        return Diagnosis("MLflow", "the first run makes its tables")
     if found == scripts.get_current_head():
-        return Finding("MLflow", "answers")
+        return Diagnosis("MLflow", "answers")
     if found in {script.revision for script in scripts.walk_revisions()}:
         remedy = f"Back it up, then run: {command_for('mlflow')} db upgrade {store_to_type()}"
-        return Finding("MLflow", f"The database is of an older MLflow. {remedy}", is_problem=True)
-    return Finding("MLflow", "The database is of a newer MLflow. Run: pip install --upgrade mlflow", is_problem=True)
+        return Diagnosis("MLflow", f"The database is of an older MLflow. {remedy}", is_problem=True)
+    return Diagnosis("MLflow", "The database is of a newer MLflow. Run: pip install --upgrade mlflow", is_problem=True)
 
 
 def _schema_version(uri: str) -> str | None:
@@ -126,10 +126,10 @@ def _sqlite_version(file: Path) -> str | None:
         raise EacpError(f"Cannot read {file} ({error}). {remedy}") from error
 
 
-def own_servers() -> Iterator[Finding]:
+def own_servers() -> Iterator[Diagnosis]:
     # Taking the lock would make its file.
     if not (os.access(up_lock().lock_file, os.W_OK) and is_up()):
-        yield Finding("eacp up", "is not running")
+        yield Diagnosis("eacp up", "is not running")
         return
     import httpx
 
@@ -138,17 +138,17 @@ def own_servers() -> Iterator[Finding]:
         if address:
             try:
                 httpx.get(f"{address}/health", trust_env=False, timeout=PATIENCE_SECONDS).raise_for_status()
-                yield Finding("eacp up", f"{name} answers at {address}")
+                yield Diagnosis("eacp up", f"{name} answers at {address}")
             except httpx.HTTPError:
                 remedy = f"Unless it is just starting, read the logs in {home() / 'logs'}, and start it again."
-                yield Finding("eacp up", f"{name} does not answer at {address}. {remedy}", is_problem=True)
+                yield Diagnosis("eacp up", f"{name} does not answer at {address}. {remedy}", is_problem=True)
 
 
-def ray() -> Iterator[Finding]:
+def ray() -> Iterator[Diagnosis]:
     if address := ray_address():
-        yield Finding("Ray", address)
+        yield Diagnosis("Ray", address)
         set_defaults()
         from tasks.workers import knock
 
         promptly(lambda: knock(address))
-        yield Finding("Ray", "was not looked for" if address == "auto" else "its port is open")
+        yield Diagnosis("Ray", "was not looked for" if address == "auto" else "its port is open")

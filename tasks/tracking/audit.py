@@ -11,7 +11,7 @@ from filelock import Timeout
 from mlflow.entities import Metric
 
 from eacp.errors import EacpError, explain
-from eacp.predict.auditing import Finding
+from eacp.labelling.auditing import Finding
 from eacp.store.files import holding, remove, write_atomically
 from tasks.tracking.location import TrackingError
 from tasks.tracking.runs import as_params

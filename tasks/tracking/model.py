@@ -13,9 +13,9 @@ from mlflow.types.schema import AnyType, Array
 
 import eacp
 from eacp.models.sources import PACKAGES
-from eacp.predict.job import Calibrated
-from eacp.predict.served_outputs import save_outputs_model
-from eacp.predict.served_requests import USUAL_GROUP_COLUMN, Extras
+from eacp.predict.cached_prediction import Calibrated
+from eacp.serving.outputs import save_outputs_model
+from eacp.serving.requests import USUAL_GROUP_COLUMN, Extras
 from tasks.console import progress_bar
 from tasks.tracking.location import tracking_uri
 from tasks.tracking.store import connect, explaining_failures, find_experiment
@@ -69,7 +69,7 @@ def log_model(calibrated: Calibrated, name: str) -> str:
 
 def _save_network(calibrated: Calibrated, folder: Path, extras: Extras) -> tuple[Schema | None, list[str]]:
     """It requires what we do, and of the extras only the one that builds this model."""
-    from eacp.predict.served_network import IMAGE_COLUMN, TEXT_COLUMN, save_predictor
+    from eacp.serving.network import IMAGE_COLUMN, TEXT_COLUMN, save_predictor
 
     save_predictor(calibrated, folder, extras, progress_bar)
     card = calibrated.model.card()

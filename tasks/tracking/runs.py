@@ -20,7 +20,7 @@ from mlflow import MlflowClient
 from mlflow.entities import Dataset, DatasetInput, InputTag, Param, Run, RunTag
 
 from eacp.experiment.results import Result
-from eacp.inference.references import DataRef
+from eacp.inference.cached.references import DataRef
 from eacp.report.palette import colour_on_any_ground
 from eacp.store.files import writing
 from eacp.store.index import key_of

@@ -7,8 +7,8 @@ import time
 from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from eacp.predict.monitor.arrivals import stamp_of_all
-from eacp.predict.monitor.ledger import Step
+from eacp.monitor.arrivals import stamp_of_all
+from eacp.monitor.ledger import Step
 from eacp.store.index import key_of, recall, remember
 from tasks.tracking.location import embedded_database, is_embedded
 from tasks.tracking.ui import link_back

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import eacp
-from eacp.predict.monitor.settings import MonitorSettings
+from eacp.monitor.settings import MonitorSettings
 from flows.after_alert import audit, certify, predict
 from flows.next_steps import offer_steps_after_alert
 

@@ -13,9 +13,9 @@ import pytest
 from PIL import Image
 
 from eacp.data.imagenet_classes import imagenet_classes
-from eacp.predict.sheet import Entry
-from eacp.predict.sheet_draw import Draw
-from eacp.predict.sheet_page import write_page
+from eacp.labelling.sheet import SheetLine
+from eacp.labelling.sheet_draw import Draw
+from eacp.labelling.sheet_page import write_page
 
 SCRIPT = "</script><img src=x onerror=document.title='run'>"
 NAMES = ["=cat", 'say "dog", twice', "naïve", SCRIPT, "crane", "crane", "{{ g }}", "horse", "sea horse", "j"]
@@ -107,7 +107,7 @@ def test_a_first_name_comes_before_another_classs_synonym(run, browser, model_na
 @pytest.fixture
 def imagenet_page(browser):
     files = sorted(Path("new").iterdir())[:5]
-    entries = [Entry(file.name) for file in files]
+    entries = [SheetLine(file.name) for file in files]
     write_page(Path("sheet.html"), "sheet.csv", Draw("0" * 16), entries, files, imagenet_classes())
     page = browser.new_page()
     page.goto(Path("sheet.html").absolute().as_uri())

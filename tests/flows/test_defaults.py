@@ -10,7 +10,7 @@ from deciding import GROUPS, KNOWN, LABELS, NEW, NEW_GROUPS, NEW_LABELS, OLD, ca
 from torch import nn
 
 import eacp
-from eacp.predict.monitor.settings import MonitorSettings
+from eacp.monitor.settings import MonitorSettings
 from flows.monitor import monitor
 
 LATER = draw(300, 2)[0]

@@ -1,6 +1,6 @@
 import pytest
 
-from eacp.conformal.breakdown import Breakdown
+from eacp.conformal.sets.breakdown import Breakdown
 from eacp.experiment.results import Cell, Findings, Result
 from flows.experiment import Experiment
 from flows.outcome import Outcome, shortfalls

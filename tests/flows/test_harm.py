@@ -7,10 +7,10 @@ import pytest
 
 from eacp.data.progress import no_progress
 from eacp.errors import EacpWarning
-from eacp.predict.job import calibrate_model
-from eacp.predict.monitor.arrivals import find_arrivals
-from eacp.predict.monitor.settings import MonitorSettings
-from eacp.predict.monitor.steps import divide, ledger_for, take_step
+from eacp.monitor.arrivals import find_arrivals
+from eacp.monitor.settings import MonitorSettings
+from eacp.monitor.steps import divide, ledger_for, take_step
+from eacp.predict.cached_prediction import calibrate_model
 
 PROBABLY = "with tent has probably hurt: .* Only labels can show it.\\s+Use the adapter guard"
 RATE = 50
@@ -41,7 +41,7 @@ def test_predict_says_probably_but_not_of_guard(quick_eacp, new, flags, tmp_path
 
 
 def test_a_monitors_step_says_probably(new, model_name, fair_photos, monkeypatch):
-    monkeypatch.setattr("eacp.predict.monitor.arrivals.SETTLING_NANOSECONDS", 10**7)
+    monkeypatch.setattr("eacp.monitor.arrivals.SETTLING_NANOSECONDS", 10**7)
     chosen = {"method": "tent", "precision": "fp32", "batch_size": 16, "adaptation": {"learning_rate": RATE}}
     settings = MonitorSettings(folder=str(new), model=model_name, calibration=str(fair_photos[0]), **chosen)
     calibrated = calibrate_model(settings, [], no_progress)

@@ -37,7 +37,7 @@ def read(path):
 
 @pytest.mark.parametrize("out", ["sets.csv", "sets.parquet", "sets.jsonl"])
 def test_each_image_gets_the_set_of_the_formula(quick_eacp, folder, fair_photos, probabilities_of, out, monkeypatch):
-    monkeypatch.setattr("eacp.predict.sets_file.ROWS_AT_ONCE", 16)
+    monkeypatch.setattr("eacp.labelling.sets_file.ROWS_AT_ONCE", 16)
     (folder / "new" / "labels.csv").write_text("file,label\n000.png,no such class\n")
     run = quick_eacp("predict", "new", *EXACT, "--calibration", "fair", "--method", "ecp2", "--out", out)
     assert run.exit_code == 0, run.stderr

@@ -186,7 +186,7 @@ def test_mistakes_are_named(quick_eacp, content, flags, message):
 
 
 def test_texts_are_refused_before_an_image_model_is_fetched(quick_eacp, monkeypatch):
-    monkeypatch.setattr("eacp.inference.references.make_card", lambda _: pytest.fail("the model was fetched"))
+    monkeypatch.setattr("eacp.inference.cached.references.make_card", lambda _: pytest.fail("the model was fetched"))
     flags = ["--calibration", "clean.csv", "--model", "timm:resnet18.a1_in1k", "--out", "o.csv"]
     run = quick_eacp("predict", "clean.csv", *flags)
     assert (run.exit_code, "clean.csv holds texts, but timm:resnet18.a1_in1k takes images" in words(run)) == (2, True)

@@ -15,10 +15,10 @@ import eacp
 from eacp.data.sources import DataSource
 from eacp.data.tables.columns import TableSettings
 from eacp.experiment.results import Findings
-from eacp.inference.cached import open_pass
-from eacp.inference.caching import cache_pass
-from eacp.inference.plan import Pass
-from eacp.inference.references import DataRef, ModelRef
+from eacp.inference.cached.engine import open_pass
+from eacp.inference.cached.filling import cache_pass
+from eacp.inference.cached.passes import Pass
+from eacp.inference.cached.references import DataRef, ModelRef
 from eacp.models.hardware import Hardware
 from eacp.models.sources.demo import build
 from eacp.report.page import render_page

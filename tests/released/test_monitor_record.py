@@ -5,11 +5,11 @@ import shutil
 from pathlib import Path
 
 from eacp.data.progress import no_progress
-from eacp.predict.job import calibrate_model
-from eacp.predict.monitor import arrivals
-from eacp.predict.monitor.labelling import count_labels
-from eacp.predict.monitor.settings import MonitorSettings
-from eacp.predict.monitor.steps import ESTIMATE, divide, ledger_for, take_step
+from eacp.monitor import arrivals
+from eacp.monitor.labelling import count_labels
+from eacp.monitor.settings import MonitorSettings
+from eacp.monitor.steps import ESTIMATE, divide, ledger_for, take_step
+from eacp.predict.cached_prediction import calibrate_model
 
 HERE = Path(__file__).parent
 

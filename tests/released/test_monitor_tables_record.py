@@ -4,10 +4,10 @@ import shutil
 from pathlib import Path
 
 from eacp.data.progress import no_progress
-from eacp.predict.job import calibrate_model
-from eacp.predict.monitor.inbox import open_inbox
-from eacp.predict.monitor.settings import MonitorSettings
-from eacp.predict.monitor.steps import ledger_for, take_step
+from eacp.monitor.inbox import open_inbox
+from eacp.monitor.settings import MonitorSettings
+from eacp.monitor.steps import ledger_for, take_step
+from eacp.predict.cached_prediction import calibrate_model
 
 CLEAN = "cat,dog,label\n" + "0.75,0.25,cat\n0.25,0.75,dog\n" * 10
 LOG = "cat,dog,label\n0.87654,0.12346,cat\n0.12345,0.87655,cat\n0.98765,0.01235,\n"

@@ -5,11 +5,11 @@ from functools import partial
 import numpy as np
 
 from eacp.conformal.arrays import Floats
-from eacp.conformal.balance import BALANCING_ENTRIES, FULL_DISTANCE, class_weights
 from eacp.conformal.blocks import ClassThresholds, Selector, Threshold, pick
 from eacp.conformal.outputs import Outputs
 from eacp.conformal.rules.base import Rule, RuleSettings
 from eacp.conformal.rules.mass import ROUNDING, threshold_holding
+from eacp.conformal.shift.balance import BALANCING_ENTRIES, FULL_DISTANCE, class_weights
 from eacp.conformal.stats import CalibrationStats
 
 

@@ -21,12 +21,12 @@ import numpy as np
 
 from eacp.conformal.arrays import Floats, Ints, Mask
 from eacp.conformal.blocks import Block, Selector, Threshold
-from eacp.conformal.certificate import Certificate, Survey
-from eacp.conformal.classes import NO_CLASS
-from eacp.conformal.known import Known
-from eacp.conformal.mending import Kernel, Mending, Trial, mendings, take_survey
+from eacp.conformal.classes.names import NO_CLASS
+from eacp.conformal.few_labels.certificate import Certificate, Survey
+from eacp.conformal.few_labels.known import Known
+from eacp.conformal.few_labels.mending import JoinedScores, Kernel, Mending, mendings, take_survey
+from eacp.conformal.few_labels.reference import Reference
 from eacp.conformal.outputs import Outputs
-from eacp.conformal.reference import Reference
 from eacp.conformal.rules.base import Rule, RuleSettings, strata_for
 from eacp.conformal.stats import CalibrationStats
 from eacp.conformal.strata import Strata, Stratified
@@ -162,7 +162,7 @@ def _full_conformal(candidates: list[Mending], kernel: Kernel, ranking: Strata |
     return chosen
 
 
-def _likelihood(candidate: Mending, trial: Trial) -> Floats:
+def _likelihood(candidate: Mending, trial: JoinedScores) -> Floats:
     """For each row and class, the log-likelihood of all m + 1 rows."""
     likelihood, logs = _log(trial.new), _log(trial.if_other)
     likelihood += logs.sum(axis=1, keepdims=True) - candidate.handicap
@@ -172,7 +172,7 @@ def _likelihood(candidate: Mending, trial: Trial) -> Floats:
     return likelihood
 
 
-def _conforms(trial: Trial, labels: Ints, rank: int) -> Mask:
+def _conforms(trial: JoinedScores, labels: Ints, rank: int) -> Mask:
     """For each row and class, whether so many of the labelled rows score no higher."""
     rising = np.sort(trial.if_other, axis=1)
     inside = trial.new >= rising[:, [rank - 1]]
@@ -189,12 +189,12 @@ def _conforms(trial: Trial, labels: Ints, rank: int) -> Mask:
     return inside
 
 
-def _conforms_within(trial: Trial, labels: Ints, strata: Strata, block: Block) -> Mask:
+def _conforms_within(trial: JoinedScores, labels: Ints, strata: Strata, block: Block) -> Mask:
     inside = np.ones(block.values.shape, bool)
     for labelled, rows, classes in strata.parts(block):
         if rank := strata.rank(int(labelled.sum())):
             rivals = (np.broadcast_to(each, (len(rows), len(labels)))[np.ix_(rows, labelled)] for each in trial[1:])
-            part = Trial(trial.new[np.ix_(rows, classes)], *rivals)
+            part = JoinedScores(trial.new[np.ix_(rows, classes)], *rivals)
             inside[np.ix_(rows, classes)] = _conforms(part, np.cumsum(classes)[labels[labelled]] - 1, rank)
     return inside
 

@@ -17,8 +17,8 @@ from eacp.conformal.arrays import Floats, Ints, Mask
 from eacp.conformal.blocks import Block, pick
 from eacp.conformal.outputs import Outputs
 from eacp.conformal.quantile import conformal_threshold
-from eacp.conformal.ranking import largest, likeliest
 from eacp.conformal.rules.base import Rule, RuleSettings, draw_lots
+from eacp.conformal.rules.ranking import largest, likeliest
 from eacp.conformal.stats import CalibrationStats
 from eacp.conformal.ties import past_ties
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from eacp.conformal.arrays import Floats, Ints, to_numpy
 from eacp.conformal.blocks import Selector, Threshold
-from eacp.conformal.classes import NO_CLASS
+from eacp.conformal.classes.names import NO_CLASS
 from eacp.conformal.outputs import Outputs, features_for
 from eacp.conformal.rules.base import AnyRule, LabelledRule, Rule, RuleSettings
 from eacp.conformal.stats import CalibrationStats

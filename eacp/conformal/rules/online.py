@@ -7,15 +7,15 @@ import numpy as np
 
 from eacp.conformal.arrays import Ints
 from eacp.conformal.blocks import Threshold
-from eacp.conformal.classes import NO_CLASS
-from eacp.conformal.learners import DISCOUNT, Dtaci, Learner, Magdis, Magl, Saocp, follow
+from eacp.conformal.classes.names import NO_CLASS
 from eacp.conformal.outputs import Outputs
 from eacp.conformal.rules.base import LabelledRule, RuleSettings
+from eacp.conformal.rules.online_learners import DISCOUNT, Dtaci, Magdis, Magl, QuantileTracker, Saocp, follow
 from eacp.conformal.stats import CalibrationStats
 
 
 def learn_online(
-    make_learner: Callable[[float], Learner],
+    make_learner: Callable[[float], QuantileTracker],
     calibration: CalibrationStats,
     outputs: Outputs,
     settings: RuleSettings,

@@ -9,8 +9,8 @@ from eacp.conformal.arrays import Floats, Mask
 from eacp.conformal.blocks import Block, Selector
 from eacp.conformal.outputs import Outputs
 from eacp.conformal.quantile import conformal_threshold
-from eacp.conformal.ranking import likeliest
 from eacp.conformal.rules.base import Option, Rule, RuleSettings, draw_lots
+from eacp.conformal.rules.ranking import likeliest
 from eacp.conformal.stats import CalibrationStats
 from eacp.conformal.ties import past_ties
 

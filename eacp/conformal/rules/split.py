@@ -4,7 +4,7 @@ from functools import partial
 
 from eacp.conformal.arrays import Floats, Ints
 from eacp.conformal.blocks import ClassThresholds, Selector, Threshold
-from eacp.conformal.classes import NO_CLASS
+from eacp.conformal.classes.names import NO_CLASS
 from eacp.conformal.outputs import Outputs
 from eacp.conformal.quantile import conformal_rank, conformal_threshold
 from eacp.conformal.rules.base import LabelledRule, Rule, RuleSettings, strata_for

@@ -5,8 +5,8 @@ import numpy as np
 from eacp.conformal.blocks import Selector
 from eacp.conformal.outputs import Outputs
 from eacp.conformal.quantile import conformal_threshold
-from eacp.conformal.ranking import likeliest
 from eacp.conformal.rules.base import Rule, RuleSettings
+from eacp.conformal.rules.ranking import likeliest
 from eacp.conformal.stats import CalibrationStats
 
 

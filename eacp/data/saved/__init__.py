@@ -11,8 +11,8 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from eacp.conformal.classes import Classes, names_by_labels, numbering, whole_number
-from eacp.conformal.columns import doubt_logit_columns, labelled_columns
+from eacp.conformal.classes.columns import doubt_logit_columns, labelled_columns
+from eacp.conformal.classes.names import Classes, names_by_labels, numbering, whole_number
 from eacp.data.imagenet_classes import imagenet_classes
 from eacp.data.listing import Listing
 from eacp.data.saved.arrays import ARRAY_SUFFIXES, read_arrays

@@ -11,7 +11,7 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from eacp.conformal.classes import whole_number
+from eacp.conformal.classes.names import whole_number
 from eacp.data.saved.matrix import FEATURE_NAMES, Matrix, check_shape, find_row_names, only_one, preferred_names
 from eacp.data.tables import Column, as_text, names, refusing_damage
 from eacp.data.tables.columns import TableSettings, choose_labels

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from eacp.conformal.arrays import Floats
-from eacp.conformal.columns import distribution_columns, labelled_columns
+from eacp.conformal.classes.columns import distribution_columns, labelled_columns
 from eacp.conformal.scale import SUM_TOLERANCE
 from eacp.data.saved.matrix import only_one, preferred_names
 from eacp.data.tables import Column, is_fraction, is_numeric, names, split_list, to_number

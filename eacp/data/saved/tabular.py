@@ -4,7 +4,7 @@ from collections.abc import Collection
 from itertools import islice
 from pathlib import Path
 
-from eacp.conformal.classes import Classes, own_parts, whole_number
+from eacp.conformal.classes.names import Classes, own_parts, whole_number
 from eacp.data.saved.layout import OUTPUT_NAMES, SURE_NAMES, Layout, find_layout, has_fractions, is_summary, sums_to_one
 from eacp.data.saved.matrix import Matrix, find_row_names
 from eacp.data.saved.values import Body, read_parquet, read_rows

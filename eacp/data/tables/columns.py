@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 from pydantic import Field, SerializerFunctionWrapHandler, model_serializer
 
-from eacp.conformal.classes import whole_number
+from eacp.conformal.classes.names import whole_number
 from eacp.data.schemas import Schema
 from eacp.data.tables import Column, names
 from eacp.data.tables.names import key

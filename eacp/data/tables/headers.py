@@ -5,7 +5,7 @@ from collections import Counter
 from itertools import islice, pairwise
 from pathlib import Path
 
-from eacp.conformal.classes import whole_number
+from eacp.conformal.classes.names import whole_number
 from eacp.data.tables import Row, is_fraction, is_numeric, names, to_number
 from eacp.data.tables.columns import TableSettings
 from eacp.data.tables.finder import ImageFinder

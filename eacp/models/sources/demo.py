@@ -5,7 +5,7 @@ from typing import NoReturn
 
 from torch import nn
 
-from eacp.conformal.classes import Classes
+from eacp.conformal.classes.names import Classes
 from eacp.errors import InputError, check_choice
 from eacp.models.preprocessing import Preprocessing
 

@@ -11,7 +11,7 @@ from huggingface_hub import errors, snapshot_download, try_to_load_from_cache
 from huggingface_hub.utils.tqdm import are_progress_bars_disabled, disable_progress_bars, enable_progress_bars
 from PIL import Image
 
-from eacp.conformal.classes import Classes
+from eacp.conformal.classes.names import Classes
 from eacp.data.imagenet_classes import imagenet_classes
 from eacp.errors import DownloadError, InputError, explain, list_some, require_package
 from eacp.models.heads import refuse_other_head

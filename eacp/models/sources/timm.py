@@ -7,7 +7,7 @@ import timm
 from huggingface_hub import hf_hub_download, try_to_load_from_cache
 from torch import nn
 
-from eacp.conformal.classes import Classes
+from eacp.conformal.classes.names import Classes
 from eacp.data.imagenet_classes import imagenet_classes
 from eacp.errors import InputError, suggest
 from eacp.models.preprocessing import Preprocessing

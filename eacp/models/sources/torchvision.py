@@ -7,7 +7,7 @@ import torch
 from torch import nn
 from torchvision import models
 
-from eacp.conformal.classes import Classes
+from eacp.conformal.classes.names import Classes
 from eacp.data.imagenet_classes import imagenet_classes
 from eacp.errors import DownloadError, InputError, explain, suggest
 from eacp.models.preprocessing import Preprocessing

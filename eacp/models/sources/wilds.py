@@ -7,7 +7,7 @@ from urllib.parse import quote
 
 from torch import nn
 
-from eacp.conformal.classes import Classes
+from eacp.conformal.classes.names import Classes
 from eacp.data.catalogue.wilds import N_CLASSES, bundle_url
 from eacp.data.download.archive import Archive
 from eacp.data.download.fetching import fetch as download
@@ -22,7 +22,7 @@ IMAGENET_STATISTICS: dict[str, Any] = {"mean": (0.485, 0.456, 0.406), "std": (0.
 OWN_STATISTICS: dict[str, Any] = {"mean": (0, 0, 0), "std": (1, 1, 1), "standardise": True}
 
 
-class Published(NamedTuple):
+class PublishedModel(NamedTuple):
     architecture: str
     side: int
     statistics: dict[str, Any]
@@ -32,7 +32,7 @@ class Published(NamedTuple):
 
 
 MODELS = {
-    "iwildcam": Published(
+    "iwildcam": PublishedModel(
         "resnet50",
         448,
         IMAGENET_STATISTICS,
@@ -43,7 +43,7 @@ MODELS = {
             "0xb16de89752ec43b0bf79b36c0e6dc277",
         ),
     ),
-    "rxrx1": Published(
+    "rxrx1": PublishedModel(
         "resnet50",
         256,
         OWN_STATISTICS,
@@ -54,7 +54,7 @@ MODELS = {
             "0x21228e26705c4e05a1059de25458d2a0",
         ),
     ),
-    "fmow": Published(
+    "fmow": PublishedModel(
         "densenet121",
         224,
         IMAGENET_STATISTICS,
@@ -102,5 +102,5 @@ def build(architecture: str, n_classes: int) -> nn.Module:
     return torchvision.build(_published(architecture).architecture, n_classes)
 
 
-def _published(architecture: str) -> Published:
+def _published(architecture: str) -> PublishedModel:
     return MODELS[architecture.partition(".")[0]]

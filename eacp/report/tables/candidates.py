@@ -5,13 +5,13 @@ from collections.abc import Iterator
 from eacp.experiment.results import Result
 from eacp.report.grouping import by_model
 from eacp.report.marks import Standing, coverage_marks, floor_of, target_text
-from eacp.report.tables.table import Entry, Table, headings, method_entry, shift_entry
+from eacp.report.tables.table import ReportTable, TableCell, headings, method_entry, shift_entry
 from eacp.report.verdict import Candidate, verdicts
 
 MOST_OPEN_ROWS = 20
 
 
-def candidate_tables(results: list[Result]) -> Iterator[Table]:
+def candidate_tables(results: list[Result]) -> Iterator[ReportTable]:
     """None for a single model, of which the other tables say it all."""
     header = headings("model", "method", "verdict", "lowest coverage", "on", "mean set size")
     header += headings("over the first", "95% from", "to")
@@ -25,7 +25,7 @@ def candidate_tables(results: list[Result]) -> Iterator[Table]:
                 "of models that reached the target, with each calibration held fixed",
             ]
             width = len(header) if any(each.gap for each in verdict.candidates) else -3
-            yield Table(
+            yield ReportTable(
                 f"ship {about}",
                 f"Each model with each method, the best first ({about})",
                 header[:width],
@@ -37,15 +37,19 @@ def candidate_tables(results: list[Result]) -> Iterator[Table]:
             )
 
 
-def _row(candidate: Candidate) -> list[Entry]:
-    row = [Entry(candidate.cell.model), method_entry(candidate.cell.column, False), Entry(candidate.standing.value)]
+def _row(candidate: Candidate) -> list[TableCell]:
+    row = [
+        TableCell(candidate.cell.model),
+        method_entry(candidate.cell.column, False),
+        TableCell(candidate.standing.value),
+    ]
     if not candidate.measured:
-        return row + [Entry()] * 6
+        return row + [TableCell()] * 6
     worst, gap = candidate.measured[0], candidate.gap
     return [
         *row,
-        Entry(worst.metrics["coverage"], marks=coverage_marks(worst)),
+        TableCell(worst.metrics["coverage"], marks=coverage_marks(worst)),
         shift_entry(worst.cell.shift, worst.on_the_fly),
-        Entry(candidate.size, ".2f"),
-        *(Entry(value, ".2f") for value in ((gap.size, gap.low, gap.high) if gap else [None] * 3)),
+        TableCell(candidate.size, ".2f"),
+        *(TableCell(value, ".2f") for value in ((gap.size, gap.low, gap.high) if gap else [None] * 3)),
     ]

@@ -21,7 +21,7 @@ from eacp.report.marks import (
     why_unmeasured,
 )
 from eacp.report.published import Published, published_for
-from eacp.report.tables.table import Entry, Table, as_markdown, headings, method_entry, shift_entry
+from eacp.report.tables.table import ReportTable, TableCell, as_markdown, headings, method_entry, shift_entry
 
 MOST_CASES_IN_ONE_TABLE = 24
 MOST_CASES_AGAINST_THE_ORACLE = 4
@@ -53,7 +53,7 @@ def main_tables(results: list[Result]) -> str:
     return "\n".join(as_markdown(table) for table in tables if not table.is_detail)
 
 
-def summary_tables(results: list[Result]) -> Iterator[Table]:
+def summary_tables(results: list[Result]) -> Iterator[ReportTable]:
     """Left out where each line would only repeat one result. Estimates are never averaged with measurements."""
     if len({(result.cell.model, result.cell.shift) for result in results}) < 2:
         return
@@ -61,13 +61,13 @@ def summary_tables(results: list[Result]) -> Iterator[Table]:
     for alpha, of_alpha in grouped(results, lambda result: result.cell.alpha).items():
         for method, of_method in by_method(of_alpha).items():
             for group in grouped(of_method, _basis).values():
-                keys = [Entry(target_text(alpha)), method_entry(method, group[0].sees_labels)]
+                keys = [TableCell(target_text(alpha)), method_entry(method, group[0].sees_labels)]
                 rows.append([*keys, *_summarise(group)])
     header = headings("target", "method", "cases", "target reached", "mean coverage", "worst coverage", "mean set size")
-    yield Table("summary", "Each method over all models and shifts", header, rows, keys=2, remarks=[MEAN_NOTE])
+    yield ReportTable("summary", "Each method over all models and shifts", header, rows, keys=2, remarks=[MEAN_NOTE])
 
 
-def shift_tables(results: list[Result]) -> Iterator[Table]:
+def shift_tables(results: list[Result]) -> Iterator[ReportTable]:
     """One table, or for a long sweep of corruptions their means and then a table for each model."""
     corrupted = [result for result in results if result.corruption]
     if len(by_case(results)) <= MOST_CASES_IN_ONE_TABLE:
@@ -92,7 +92,7 @@ def shift_tables(results: list[Result]) -> Iterator[Table]:
         yield _matrix(f"corruptions {model}", title, of_model, [*OF_A_SHIFT, *OF_A_RULE], is_detail=True)
 
 
-def stream_tables(streams: list[Result]) -> Iterator[Table]:
+def stream_tables(streams: list[Result]) -> Iterator[ReportTable]:
     if streams:
         quantities = [COVERAGE, SIZE, Quantity("LCE", "lce"), Quantity("LSS", "lss", ".2f"), *OF_A_RULE]
         remarks = (
@@ -101,7 +101,7 @@ def stream_tables(streams: list[Result]) -> Iterator[Table]:
         yield _matrix("streams", "Means over each stream, and its worst windows", streams, quantities, remarks=remarks)
 
 
-def none_tables(results: list[Result]) -> Iterator[Table]:
+def none_tables(results: list[Result]) -> Iterator[ReportTable]:
     if counted := [result for result in having("n_none_empty", results) if result.metrics["n_none"]]:
         title = "Rows that belong to no class, and how many got an empty set"
         yield _matrix("no-class", title, counted, OF_NO_CLASS, remarks=(NONE_NOTE, AUROC_NOTE))
@@ -120,36 +120,36 @@ def against_oracle(results: list[Result]) -> list[Result]:
     return compared
 
 
-def oracle_tables(compared: list[Result]) -> Iterator[Table]:
+def oracle_tables(compared: list[Result]) -> Iterator[ReportTable]:
     if compared:
         quantities = [Quantity("size / oracle's", "oracle_ratio", ".2f"), SIZE, COVERAGE]
         is_long = len(by_case(compared)) > MOST_CASES_AGAINST_THE_ORACLE
         yield _matrix("oracle", "Set size against the oracle's", compared, quantities, is_detail=is_long)
 
 
-def settings_tables(results: list[Result]) -> Iterator[Table]:
+def settings_tables(results: list[Result]) -> Iterator[ReportTable]:
     rows = []
     for name in sorted({name for result in results for name in result.settings} - {PREDICT_WITH}):
         values = (result.settings[name] for result in results if name in result.settings)
         texts = distinct(f"{value:g}" if isinstance(value, float) else str(value) for value in values)
         rows.append(headings(name, list_some(texts, 8)))
     if rows:
-        yield Table("settings", "The values used", headings("setting", "values"), rows, keys=2, is_detail=True)
+        yield ReportTable("settings", "The values used", headings("setting", "values"), rows, keys=2, is_detail=True)
 
 
 def _basis(result: Result) -> tuple[bool, bool]:
     return is_estimated(result), bool(result.error) or "coverage" in result.metrics
 
 
-def _summarise(results: list[Result]) -> list[Entry]:
+def _summarise(results: list[Result]) -> list[TableCell]:
     measured = having("coverage", results)
     errors = tuple(distinct(result.error for result in results if result.error))
     marks = (Mark.ON_THE_FLY,) * any(result.on_the_fly for result in results)
     sound = [result for result in results if not result.error]
     worst = sorted(sound, key=lambda each: each.metrics.get("coverage", each.metrics.get("estimated_coverage", 1)))
     return [
-        Entry(len(sound) or None, "d", marks=marks if sound else (), errors=errors),
-        Entry(sum(standing_of(result) is Standing.REACHED for result in measured) if measured else None, "d"),
+        TableCell(len(sound) or None, "d", marks=marks if sound else (), errors=errors),
+        TableCell(sum(standing_of(result) is Standing.REACHED for result in measured) if measured else None, "d"),
         _entry_of(sound, COVERAGE),
         _entry_of(worst[:1], COVERAGE),
         _entry_of(sound, SIZE),
@@ -165,7 +165,7 @@ def _matrix(
     shift_of: Callable[[Result], str] = lambda result: result.cell.shift,
     remarks: tuple[str, ...] = (),
     is_detail: bool = False,
-) -> Table:
+) -> ReportTable:
     """A column for each method, and for each shift a row for each quantity.
 
     Results to which ``shift_of`` gives one name are averaged. A sole model or target goes into the title.
@@ -184,13 +184,13 @@ def _matrix(
             rows.append([key for key, show in zip(keys, shown, strict=True) if show] + row)
             notes += [PUBLISHED_NOTE] * row[0].is_published
     header = [key for key, show in zip(headings("target", "model", "shift"), shown, strict=True) if show]
-    header += [Entry("quantity"), *(method_entry(method, each[0].sees_labels) for method, each in methods.items())]
+    header += [TableCell("quantity"), *(method_entry(method, each[0].sees_labels) for method, each in methods.items())]
     common = [shorten(models[0], 60)] * (not shown[1]) + [f"target {target_text(alphas[0])}"] * (not shown[0])
     title += f" ({', '.join(common)})" if common else ""
-    return Table(name, title, header, rows, sum(shown) + 1, distinct(notes), is_detail)
+    return ReportTable(name, title, header, rows, sum(shown) + 1, distinct(notes), is_detail)
 
 
-def _entry_of(results: list[Result], quantity: Quantity) -> Entry:
+def _entry_of(results: list[Result], quantity: Quantity) -> TableCell:
     """The mean of a quantity over some results, with all that must be said of it."""
     errors = tuple(distinct(result.error for result in results if result.error))
     value = mean_of(quantity.metric, results)
@@ -201,27 +201,27 @@ def _entry_of(results: list[Result], quantity: Quantity) -> Entry:
         elif (value := mean_of("estimated_coverage", results)) is not None:
             marks = (Mark.ESTIMATED,)
         elif results and not errors:
-            return Entry(remark=why_unmeasured(results[0]))
+            return TableCell(remark=why_unmeasured(results[0]))
     sd = results[0].metrics.get(f"{quantity.metric}_sd") if len(results) == 1 else None
-    entry = Entry(value, quantity.spec, sd, marks, errors)
+    entry = TableCell(value, quantity.spec, sd, marks, errors)
     return entry if sd is None else replace(entry, spread_note=spread_note(results[0]))
 
 
-def _rows(cells: list[list[Result]], quantities: list[Quantity]) -> Iterator[list[Entry]]:
+def _rows(cells: list[list[Result]], quantities: list[Quantity]) -> Iterator[list[TableCell]]:
     published = [published_for(cell[0]) if len(cell) == 1 else None for cell in cells]
     for quantity in quantities:
         entries = [_entry_of(cell, quantity) for cell in cells]
         if quantity is quantities[0] or any(entry.value is not None for entry in entries):
-            yield [Entry(quantity.label), *entries]
+            yield [TableCell(quantity.label), *entries]
         tables = {each.table for each in published if each and getattr(each, quantity.metric, None) is not None}
         for table in sorted(tables):
-            label = Entry(f"paper's {quantity.label}, Table {table}", is_published=True)
+            label = TableCell(f"paper's {quantity.label}, Table {table}", is_published=True)
             yield [label, *(_published_entry(*each, table, quantity) for each in zip(cells, published, strict=True))]
 
 
-def _published_entry(cell: list[Result], published: Published | None, table: int, quantity: Quantity) -> Entry:
+def _published_entry(cell: list[Result], published: Published | None, table: int, quantity: Quantity) -> TableCell:
     if published is None or published.table != table:
-        return Entry()
+        return TableCell()
     # The paper gives sizes to a varying number of digits, and none is to be added.
     spec = "g" if quantity.metric in ("mean_size", "lss") else ".2f"
-    return Entry(getattr(published, quantity.metric), spec, footnote=published_note(cell[0], published))
+    return TableCell(getattr(published, quantity.metric), spec, footnote=published_note(cell[0], published))

@@ -28,7 +28,7 @@ LATEX_ESCAPES = str.maketrans(
 
 
 @dataclass(frozen=True)
-class Entry:
+class TableCell:
     value: str | float | None = None
     spec: str = ".3f"
     sd: float | None = None
@@ -42,11 +42,11 @@ class Entry:
 
 
 @dataclass(frozen=True)
-class Table:
+class ReportTable:
     name: str
     title: str
-    header: list[Entry]
-    rows: list[list[Entry]]
+    header: list[TableCell]
+    rows: list[list[TableCell]]
     keys: int = 1
     """How many columns name a row, before those that hold figures."""
     remarks: list[str] = field(default_factory=list)
@@ -76,7 +76,7 @@ class Table:
             *(f"failed [{number}]: {error}" for number, error in enumerate(self.errors, 1)),
         ]
 
-    def text(self, entry: Entry) -> str:
+    def text(self, entry: TableCell) -> str:
         value = "" if entry.value is None else entry.value
         text = value if isinstance(value, str) else format(value, entry.spec)
         if entry.sd is not None:
@@ -95,7 +95,7 @@ class Table:
         above, row = self.rows[number - 1], self.rows[number]
         return next((at for at in range(self.keys - 1) if not number or above[at] != row[at]), self.keys - 1)
 
-    def within(self, row: list[Entry]) -> str:
+    def within(self, row: list[TableCell]) -> str:
         """What names a row, before its own name."""
         named = zip(self.header, row[: self.keys - 1], strict=False)
         return " · ".join("target " * (title.value == "target") + self.text(entry) for title, entry in named)
@@ -105,16 +105,16 @@ class Table:
         return [[""] * blank + [*map(self.text, row[blank:])] for blank, row in zip(blanks, self.rows, strict=True)]
 
 
-def headings(*names: str) -> list[Entry]:
-    return [Entry(name) for name in names]
+def headings(*names: str) -> list[TableCell]:
+    return [TableCell(name) for name in names]
 
 
-def method_entry(method: str, sees_labels: bool) -> Entry:
-    return Entry(method, marks=(Mark.SEES_LABELS,) * sees_labels, is_method=True)
+def method_entry(method: str, sees_labels: bool) -> TableCell:
+    return TableCell(method, marks=(Mark.SEES_LABELS,) * sees_labels, is_method=True)
 
 
-def shift_entry(shift: str, on_the_fly: bool) -> Entry:
-    return Entry(shift, marks=(Mark.ON_THE_FLY,) * on_the_fly)
+def shift_entry(shift: str, on_the_fly: bool) -> TableCell:
+    return TableCell(shift, marks=(Mark.ON_THE_FLY,) * on_the_fly)
 
 
 def to_csv(results: list[Result]) -> str:
@@ -123,7 +123,7 @@ def to_csv(results: list[Result]) -> str:
     return _csv([rows[0], *(row.values() for row in rows)] if rows else [])
 
 
-def as_csv(table: Table) -> str:
+def as_csv(table: ReportTable) -> str:
     """Figures stay bare numbers: a deviation gets a column of its own, and the marks are spelled out in the last."""
     spread = {at for row in table.rows for at, entry in enumerate(row) if entry.sd is not None}
     header = [
@@ -147,7 +147,7 @@ def as_csv(table: Table) -> str:
     return _csv(lines)
 
 
-def as_markdown(table: Table) -> str:
+def as_markdown(table: ReportTable) -> str:
     def line(texts: Iterable[str]) -> str:
         return "| " + " | ".join(map(markdown_text, texts)) + " |"
 
@@ -157,7 +157,7 @@ def as_markdown(table: Table) -> str:
     return "\n".join([*lines, "", *(f"- {markdown_text(note)}" for note in table.notes())]).rstrip() + "\n"
 
 
-def as_latex(table: Table) -> str:
+def as_latex(table: ReportTable) -> str:
     def line(texts: Iterable[str]) -> str:
         return " & ".join(map(_latex, texts)) + r" \\"
 
@@ -175,11 +175,11 @@ def as_latex(table: Table) -> str:
     return "\n".join([*start, *grid, r"\end{adjustbox}", *notes, r"\end{table}", ""])
 
 
-def _budget(entry: Entry) -> int:
+def _budget(entry: TableCell) -> int:
     return split_column(str(entry.value))[1] if entry.is_method else 0
 
 
-def _notes(entry: Entry) -> list[str]:
+def _notes(entry: TableCell) -> list[str]:
     notes = [*(mark.meaning for mark in entry.marks), *(f"failed: {error}" for error in entry.errors)]
     return [note for note in (*notes, budget_note([_budget(entry)]), entry.remark, entry.footnote) if note]
 

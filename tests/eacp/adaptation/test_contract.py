@@ -12,7 +12,7 @@ import eacp
 from eacp.adaptation import ADAPTERS, make_adapter, resolve_settings
 from eacp.adaptation.base import run_batch
 from eacp.adaptation.eata import estimate_fisher
-from eacp.adaptation.guard import Signals, Verdict
+from eacp.adaptation.guard import GuardState, Signals
 from eacp.adaptation.settings import AdapterSettings
 from eacp.conformal.rules import RULES
 from eacp.conformal.rules.base import Rule
@@ -53,7 +53,7 @@ def test_a_restored_adapter_goes_on_exactly_as_the_original(name, normed_network
 
 @pytest.mark.parametrize("name", ADAPTERS)
 def test_exactly_the_settings_in_its_cache_key_matter(name, make_network, monkeypatch):
-    monkeypatch.setattr(Signals, "judge", lambda *logits: Verdict.HELPS)  # or guard's own outputs stay hidden
+    monkeypatch.setattr(Signals, "judge", lambda *logits: GuardState.HELPS)  # or guard's own outputs stay hidden
     changes = {
         "predict": "before_step",
         "blend": 0.5,

@@ -7,7 +7,7 @@ from torch import nn
 import eacp
 from eacp.adaptation import make_adapter, resolve_settings
 from eacp.adaptation.base import run_batch
-from eacp.adaptation.guard import Signals, Verdict
+from eacp.adaptation.guard import GuardState, Signals
 from eacp.adaptation.settings import AdapterSettings
 from eacp.models.hardware import Hardware
 from eacp.models.network import Network
@@ -19,13 +19,13 @@ ONE_CLASS = 20 * torch.eye(10)[0]
 @pytest.mark.parametrize(
     ("adapted", "verdict"),
     [
-        (LOGITS, Verdict.UNCLEAR),
-        (1.02 * LOGITS, Verdict.UNCLEAR),
-        (LOGITS.roll(1, dims=0), Verdict.UNCLEAR),
-        (2 * LOGITS, Verdict.HELPS),
-        (0.5 * LOGITS, Verdict.HURTS),
-        (LOGITS + ONE_CLASS, Verdict.HURTS),
-        (LOGITS * torch.nan, Verdict.HURTS),
+        (LOGITS, GuardState.UNCLEAR),
+        (1.02 * LOGITS, GuardState.UNCLEAR),
+        (LOGITS.roll(1, dims=0), GuardState.UNCLEAR),
+        (2 * LOGITS, GuardState.HELPS),
+        (0.5 * LOGITS, GuardState.HURTS),
+        (LOGITS + ONE_CLASS, GuardState.HURTS),
+        (LOGITS * torch.nan, GuardState.HURTS),
     ],
     ids=["same", "barely surer", "as sure", "surer", "less sure", "collapsed", "overflowed"],
 )
@@ -36,10 +36,10 @@ def test_verdicts(adapted, verdict):
 def test_a_verdict_needs_enough_images_and_follows_a_change():
     signals = Signals()
     verdicts = [signals.judge(rows, 2 * rows) for rows in LOGITS.split(4)]
-    assert (set(verdicts[:3]), verdicts[-1]) == ({Verdict.UNCLEAR}, Verdict.HELPS)
+    assert (set(verdicts[:3]), verdicts[-1]) == ({GuardState.UNCLEAR}, GuardState.HELPS)
     signals.judge(LOGITS, LOGITS * torch.nan)
-    assert [signals.judge(LOGITS, 0.5 * LOGITS) for _ in range(3)][-1] is Verdict.HURTS
-    assert [signals.judge(LOGITS, 2 * LOGITS) for _ in range(6)][-1] is Verdict.HELPS
+    assert [signals.judge(LOGITS, 0.5 * LOGITS) for _ in range(3)][-1] is GuardState.HURTS
+    assert [signals.judge(LOGITS, 2 * LOGITS) for _ in range(6)][-1] is GuardState.HELPS
 
 
 def task(rows=640):

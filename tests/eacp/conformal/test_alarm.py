@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from eacp.conformal.alarm import alarms, first_alarm
+from eacp.conformal.few_labels.alarm import alarms, first_alarm
 
 
 def by_the_recursion(covered):

@@ -5,7 +5,7 @@ import pytest
 from scipy.stats import hypergeom
 
 import eacp
-from eacp.conformal.audit import audit_counts
+from eacp.conformal.few_labels.audit import audit_counts
 from named import ANIMALS, draw
 
 CALIBRATION = eacp.calibrate(*draw(0), classes=ANIMALS)

@@ -11,7 +11,7 @@ from scipy.special import softmax
 from scipy.stats import beta, betabinom
 
 import eacp
-from eacp.conformal.mending import KERNEL_WIDTH, LOWEST_FLOOR, OWN_SHARE, RIDGE, Correction, Kernel, mendings
+from eacp.conformal.few_labels.mending import KERNEL_WIDTH, LOWEST_FLOOR, OWN_SHARE, RIDGE, Correction, Kernel, mendings
 from named import ANIMALS, draw
 
 CALIBRATION = eacp.calibrate(*draw(0, n=300))
@@ -214,7 +214,7 @@ def test_a_row_that_is_labelled_twice_is_refused():
 
 @pytest.mark.slow
 def test_memory_does_not_grow_with_the_rows(monkeypatch):
-    monkeypatch.setattr("eacp.conformal.mending.SURVEY_ENTRIES", 2**16)
+    monkeypatch.setattr("eacp.conformal.few_labels.mending.SURVEY_ENTRIES", 2**16)
     monkeypatch.setattr("eacp.conformal.outputs.BLOCK_ENTRIES", 2**14)
     monkeypatch.setattr("eacp.conformal.outputs.COPIES.free", 2**20)
     logits, labels = draw(0, n=16_000, n_classes=200, lift=5)

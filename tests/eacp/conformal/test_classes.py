@@ -63,7 +63,7 @@ def test_no_order_of_columns_or_rows_and_no_renaming_changes_the_sets(seed, name
 
 
 def test_the_order_of_rows_does_not_matter_where_auto_samples_them(monkeypatch):
-    monkeypatch.setattr("eacp.conformal.balance.BALANCING_ENTRIES", 400)
+    monkeypatch.setattr("eacp.conformal.shift.balance.BALANCING_ENTRIES", 400)
     new, rows = draw(2, n=900, lift=0.5)[0] + [1, 0, 0, 0], np.random.default_rng(0).permutation(900)
     calibration = eacp.calibrate(LOGITS, LABELS)
     assert np.array_equal(calibration.predict(new, "auto").mask[rows], calibration.predict(new[rows], "auto").mask)

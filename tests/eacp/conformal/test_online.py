@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import eacp
-from eacp.conformal.learners import Dtaci, Magdis, Magl, Ranked, Saocp, follow
+from eacp.conformal.rules.online_learners import Dtaci, Magdis, Magl, Ranked, Saocp, follow
 
 TRACES = {"saocp": "saocp_deadband", "dtaci": "faci", "magl": "magl", "magl-d": "magl_d", "magdis": "magdis"}
 LEARNERS = {

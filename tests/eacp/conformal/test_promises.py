@@ -5,7 +5,7 @@ import pytest
 from scipy.special import softmax
 
 import eacp
-from eacp.conformal.drawing import draw_rows, find_skipped
+from eacp.conformal.few_labels.drawing import draw_rows, find_skipped
 
 quietly = pytest.mark.filterwarnings("ignore::eacp.EacpWarning")
 

@@ -3,7 +3,7 @@ import pytest
 from scipy.special import softmax
 
 from eacp.conformal.blocks import Block
-from eacp.conformal.ranking import likeliest
+from eacp.conformal.rules.ranking import likeliest
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])

@@ -3,9 +3,9 @@ import pytest
 from scipy.stats import binomtest
 
 import eacp
-from eacp.conformal.estimate import fit_temperature
-from eacp.conformal.metrics import wilson_interval
 from eacp.conformal.outputs import as_outputs
+from eacp.conformal.sets.metrics import wilson_interval
+from eacp.conformal.shift.estimate import fit_temperature
 
 
 def test_figures_of_a_small_example():

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import eacp
-from eacp.conformal.error_bounds import error_band, longest_safe_run, safe_cut
+from eacp.conformal.few_labels.error_bounds import error_band, longest_safe_run, safe_cut
 
 pytestmark = pytest.mark.filterwarnings("ignore:Nothing can be accepted")
 

@@ -1,7 +1,7 @@
 import pytest
 
 from eacp import EacpWarning, InputError
-from eacp.conformal.classes import Classes
+from eacp.conformal.classes.names import Classes
 from eacp.data.imagenet_classes import imagenet_classes
 from eacp.data.listing import class_indices
 from eacp.data.sources import DataSource

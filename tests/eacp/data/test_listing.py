@@ -1,7 +1,7 @@
 import pytest
 
 from eacp import InputError
-from eacp.conformal.classes import Classes
+from eacp.conformal.classes.names import Classes
 from eacp.data.imagenet_classes import imagenet_classes
 from eacp.data.listing import Listing, class_indices
 

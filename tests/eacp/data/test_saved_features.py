@@ -9,7 +9,7 @@ import torch
 from eacp import EacpError, InputError
 from eacp.data.saved import list_saved
 from eacp.data.tables.columns import TableSettings
-from eacp.store.shards import Rows, Shard, write_shard
+from eacp.store.shards import Shard, ShardRows, write_shard
 
 ROWS = 12
 LOGITS = np.float32([[row + 0.5, -1.5, 0.25] for row in range(ROWS)])
@@ -131,7 +131,7 @@ def test_half_precision_is_widened(tmp_path):
 
 @pytest.mark.parametrize(("width", "expected"), [(4, FEATURES.tolist()), (0, None)])
 def test_a_shard_of_the_cache(tmp_path, width, expected):
-    rows = Rows([f"{row}.jpg" for row in range(ROWS)], ["ab"] * ROWS, LABELS)
+    rows = ShardRows([f"{row}.jpg" for row in range(ROWS)], ["ab"] * ROWS, LABELS)
     write_shard(tmp_path / "shard.parquet", Shard(rows, {}), LOGITS, FEATURES[:, :width])
     features = list_saved("shard", tmp_path / "shard.parquet", TableSettings()).features()
     assert (features if features is None else features.tolist()) == expected

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from eacp import InputError
 from eacp.data.saved import holds_outputs, list_saved, read_saved_outputs
 from eacp.data.tables.columns import TableSettings
-from eacp.store.shards import Rows, Shard, write_shard
+from eacp.store.shards import Shard, ShardRows, write_shard
 
 LOGITS = [[1.5, -2.25, 0.5], [-0.5, 3.0, -1.75], [0.25, 0.75, 2.5]]
 LABELS = ["2", "0", "1"]
@@ -166,7 +166,7 @@ def test_a_label_column_with_an_unusual_name(tmp_path):
 
 @pytest.mark.parametrize(("labels", "wanted"), [([2, 0, 1], LABELS), ([None] * 3, None)])
 def test_a_shard_of_the_cache(tmp_path, labels, wanted):
-    shard = Shard(Rows(["a.png", "b.png", "c.png"], ["0a", "1b", "2c"], labels), {})
+    shard = Shard(ShardRows(["a.png", "b.png", "c.png"], ["0a", "1b", "2c"], labels), {})
     write_shard(path := tmp_path / "0.parquet", shard, np.float32(LOGITS), np.full((3, 5), 0.5, np.float32))
     saved = read(path)
     assert (saved.values.tolist(), saved.values.dtype, saved.labels) == (LOGITS, np.float32, wanted)

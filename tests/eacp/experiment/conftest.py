@@ -3,8 +3,8 @@ import pytest
 
 from eacp.data.sources import DataSource
 from eacp.data.tables.columns import TableSettings
-from eacp.inference.plan import CachedPass, Pass
-from eacp.inference.references import DataRef, ModelRef
+from eacp.inference.cached.passes import CachedPass, Pass
+from eacp.inference.cached.references import DataRef, ModelRef
 
 
 @pytest.fixture(scope="session")

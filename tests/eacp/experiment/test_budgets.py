@@ -6,7 +6,7 @@ import eacp
 from eacp.conformal.rules.base import RuleSettings
 from eacp.experiment.cells import evaluate_pass
 from eacp.experiment.studies import Request
-from eacp.predict.calibrations import CalibrationPasses
+from eacp.predict.calibration_refs import CalibrationPasses
 from eacp.report.answer import answers
 from eacp.report.page import sections_of
 from eacp.report.tables.table import as_csv, as_markdown

@@ -5,7 +5,7 @@ from scipy.stats import beta
 from eacp import EacpWarning
 from eacp.experiment.cells import evaluate_pass
 from eacp.experiment.studies import Request
-from eacp.predict.calibrations import CalibrationPasses
+from eacp.predict.calibration_refs import CalibrationPasses
 
 
 def test_error_bars_are_the_spread_that_theory_gives(simulate, saved):

@@ -9,17 +9,17 @@ from rich.console import Console
 from scipy.special import softmax
 
 import eacp
-from eacp.conformal.drawing import draw_rows
+from eacp.conformal.few_labels.drawing import draw_rows
+from eacp.conformal.few_labels.triage import Limit
 from eacp.conformal.rules.base import RuleSettings
-from eacp.conformal.triage import Limit
 from eacp.data.sources import DataSource
 from eacp.data.tables.columns import TableSettings
 from eacp.experiment.cells import evaluate_pass
 from eacp.experiment.results import Findings
 from eacp.experiment.studies import Request
-from eacp.inference.plan import CachedPass, Pass
-from eacp.inference.references import DataRef, ModelRef
-from eacp.predict.calibrations import CalibrationPasses
+from eacp.inference.cached.passes import CachedPass, Pass
+from eacp.inference.cached.references import DataRef, ModelRef
+from eacp.predict.calibration_refs import CalibrationPasses
 from eacp.report.page import render_page, sections_of
 from eacp.report.terminal import terminal_studies, terminal_tables
 from named import ANIMALS, draw

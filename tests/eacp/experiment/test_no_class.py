@@ -9,9 +9,9 @@ from eacp.data.sources import DataSource
 from eacp.data.tables.columns import TableSettings
 from eacp.experiment.cells import evaluate_pass
 from eacp.experiment.studies import Request
-from eacp.inference.plan import CachedPass, Pass
-from eacp.inference.references import DataRef, ModelRef
-from eacp.predict.calibrations import CalibrationPasses
+from eacp.inference.cached.passes import CachedPass, Pass
+from eacp.inference.cached.references import DataRef, ModelRef
+from eacp.predict.calibration_refs import CalibrationPasses
 from eacp.report.page import render_page
 from eacp.report.terminal import terminal_tables
 

@@ -15,9 +15,9 @@ from eacp.data.tables.columns import TableSettings
 from eacp.experiment.cells import evaluate_pass
 from eacp.experiment.results import Cell, Findings, Pairing, Result
 from eacp.experiment.studies import Request
-from eacp.inference.plan import CachedPass, Pass
-from eacp.inference.references import DataRef, ModelRef
-from eacp.predict.calibrations import CalibrationPasses
+from eacp.inference.cached.passes import CachedPass, Pass
+from eacp.inference.cached.references import DataRef, ModelRef
+from eacp.predict.calibration_refs import CalibrationPasses
 from eacp.report.answer import answers
 from eacp.report.page import render_page
 from eacp.report.verdict import gap_between, verdicts

@@ -6,7 +6,7 @@ from scipy.stats import entropy, linregress
 from eacp import EacpWarning
 from eacp.experiment.cells import evaluate_pass
 from eacp.experiment.studies import Request
-from eacp.predict.calibrations import CalibrationPasses
+from eacp.predict.calibration_refs import CalibrationPasses
 
 
 @pytest.fixture

@@ -4,16 +4,16 @@ import numpy as np
 import pytest
 
 import eacp
-from eacp.conformal.drawing import draw_rows
+from eacp.conformal.few_labels.drawing import draw_rows
 from eacp.conformal.rules.base import RuleSettings
 from eacp.data.sources import DataSource
 from eacp.data.tables.columns import TableSettings
 from eacp.experiment.cells import evaluate_pass
 from eacp.experiment.results import rows_as_json
 from eacp.experiment.studies import Request
-from eacp.inference.plan import CachedPass, Pass
-from eacp.inference.references import DataRef, ModelRef
-from eacp.predict.calibrations import CalibrationPasses
+from eacp.inference.cached.passes import CachedPass, Pass
+from eacp.inference.cached.references import DataRef, ModelRef
+from eacp.predict.calibration_refs import CalibrationPasses
 
 
 def rows(n, seed):

@@ -3,8 +3,8 @@ import pytest
 from eacp.adaptation.settings import AdapterSettings
 from eacp.data.sources import DataSource
 from eacp.data.tables.columns import TableSettings
-from eacp.inference.plan import Pass
-from eacp.inference.references import DataRef, ModelRef
+from eacp.inference.cached.passes import Pass
+from eacp.inference.cached.references import DataRef, ModelRef
 from eacp.models.cards import make_card
 from eacp.models.names import parse_model
 
@@ -17,7 +17,7 @@ def photos(tmp_path, make_photos):
 @pytest.fixture
 def plan(model_name, photos, monkeypatch):
     """Plans a pass of four shards, the last of one image, over the files as they are now."""
-    monkeypatch.setattr("eacp.inference.plan.FEWEST_SHARD_ROWS", 16)
+    monkeypatch.setattr("eacp.inference.cached.passes.FEWEST_SHARD_ROWS", 16)
 
     def make(adapter="none", precision="fp32", batch_size=8, shuffle_seed=0, **settings):
         card = make_card(parse_model(model_name))

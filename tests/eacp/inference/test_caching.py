@@ -21,8 +21,8 @@ from PIL import Image
 from safetensors.torch import save_file
 
 from eacp import EacpError
-from eacp.inference import decoders
-from eacp.inference.caching import cache_pass
+from eacp.inference.cached import image_batches as decoders
+from eacp.inference.cached.filling import cache_pass
 from eacp.models import preprocessing
 from eacp.models.hardware import Hardware
 from eacp.store import upkeep
@@ -157,11 +157,11 @@ def test_logits_that_overflow_are_not_cached(plan, tmp_path, make_network):
 
 KILLED_RUN = """
 import contextlib, os, pickle, signal, sys
-import eacp.inference.plan
+import eacp.inference.cached.passes
 from eacp.models.hardware import Hardware
-from eacp.inference.caching import cache_pass
+from eacp.inference.cached.filling import cache_pass
 
-eacp.inference.plan.FEWEST_SHARD_ROWS = 16
+eacp.inference.cached.passes.FEWEST_SHARD_ROWS = 16
 plan, batches = pickle.load(sys.stdin.buffer)
 countdown = iter(range(batches - 1, -1, -1))
 die_in_time = lambda images: next(countdown) or os.kill(os.getpid(), signal.SIGKILL)

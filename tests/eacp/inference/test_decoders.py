@@ -12,9 +12,10 @@ import pytest
 import torch
 
 from eacp import EacpError
-from eacp.inference import decoder_pool, decoders
-from eacp.inference.caching import cache_pass
-from eacp.inference.decoders import load_batches
+from eacp.inference.cached import decoding_processes as decoder_pool
+from eacp.inference.cached import image_batches as decoders
+from eacp.inference.cached.filling import cache_pass
+from eacp.inference.cached.image_batches import load_batches
 from eacp.models.hardware import Hardware
 from eacp.models.preprocessing import Preprocessing
 
@@ -46,7 +47,7 @@ def test_corruptions_do_not_depend_on_who_decodes(images):
 # With no guard around its work, so a decoder that imported the main module would fail.
 SPAWNING = """
 import multiprocessing, pickle, sys
-from eacp.inference.decoder_pool import decode_elsewhere
+from eacp.inference.cached.decoding_processes import decode_elsewhere
 
 multiprocessing.set_start_method("spawn")
 images, framing = pickle.load(sys.stdin.buffer)
@@ -98,7 +99,7 @@ def test_a_decoder_that_dies_at_work_costs_only_that_pass(images):
 @pytest.mark.parametrize("failure", [MemoryError, KeyboardInterrupt])
 def test_a_kept_error_keeps_no_decoding_alive(plan, monkeypatch, workers, failure):
     before = set(threading.enumerate())
-    monkeypatch.setattr("eacp.inference.runner.run_batch", Mock(side_effect=failure))
+    monkeypatch.setattr("eacp.inference.cached.runner.run_batch", Mock(side_effect=failure))
     with pytest.raises((EacpError, failure)) as kept:
         cache_pass(plan("eta"), Hardware("cpu", "fp32", workers))
     for thread in set(threading.enumerate()) - before:

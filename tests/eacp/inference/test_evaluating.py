@@ -16,10 +16,10 @@ from eacp.data.tables.columns import TableSettings
 from eacp.experiment.cells import evaluate_pass
 from eacp.experiment.results import ExampleSet
 from eacp.experiment.studies import Request
-from eacp.inference.caching import cache_pass
-from eacp.inference.references import DataRef
+from eacp.inference.cached.filling import cache_pass
+from eacp.inference.cached.references import DataRef
 from eacp.models.hardware import Hardware
-from eacp.predict.calibrations import CalibrationPasses
+from eacp.predict.calibration_refs import CalibrationPasses
 from eacp.store.entry import Entry
 
 pytestmark = pytest.mark.filterwarnings("ignore:On photos, accuracy:eacp.EacpWarning")  # the labels are random
@@ -32,7 +32,7 @@ CPU = Hardware("cpu", "fp32", 0)
 )
 def test_a_quantile_for_each_batch_follows_the_order_of_arrival(plan, monkeypatch, held, share_of_disk):
     monkeypatch.setattr("eacp.store.spool.MOST_OF_FREE_DISK", share_of_disk)
-    monkeypatch.setattr("eacp.inference.cached.MOST_HELD_ENTRIES", held)
+    monkeypatch.setattr("eacp.inference.cached.engine.MOST_HELD_ENTRIES", held)
     cached = cache_pass(plan(shuffle_seed=None), CPU)
     rows = pd.read_parquet(Entry(cached.key).folder).sort_values("id")
     probabilities, labels = softmax(np.stack(rows.logits).astype(float), axis=1), rows.label.to_numpy()
@@ -86,5 +86,5 @@ def test_eata_is_keyed_by_its_clean_data_and_learns_from_it_once(plan, make_phot
     eata = plan("eata")
     keys = {cache_pass(replace(eata, clean=clean), CPU).key for clean in (eata.data, DataRef.of(other))}
     assert len(keys) == 2
-    monkeypatch.delattr("eacp.inference.runner.estimate_fisher")
+    monkeypatch.delattr("eacp.inference.cached.runner.estimate_fisher")
     assert cache_pass(replace(eata, clean=eata.data, data=DataRef.of(other)), CPU).rows_computed == 20

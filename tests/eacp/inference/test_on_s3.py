@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from eacp import EacpError, InputError
-from eacp.inference.cached import open_pass
-from eacp.inference.caching import cache_pass
+from eacp.inference.cached.engine import open_pass
+from eacp.inference.cached.filling import cache_pass
 from eacp.models.hardware import Hardware
 from eacp.store import upkeep
 from eacp.store.entry import Entry

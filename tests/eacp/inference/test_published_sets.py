@@ -18,15 +18,15 @@ from eacp.data.sources import DataSource
 from eacp.data.tables.columns import TableSettings
 from eacp.experiment.cells import evaluate_pass
 from eacp.experiment.studies import Request
-from eacp.inference.caching import cache_pass
-from eacp.inference.decoders import load_batches
-from eacp.inference.plan import Pass
-from eacp.inference.references import DataRef, ModelRef
+from eacp.inference.cached.filling import cache_pass
+from eacp.inference.cached.image_batches import load_batches
+from eacp.inference.cached.passes import Pass
+from eacp.inference.cached.references import DataRef, ModelRef
 from eacp.models.cards import make_card
 from eacp.models.hardware import Hardware
 from eacp.models.names import parse_model
 from eacp.models.sources import torchvision, wilds
-from eacp.predict.calibrations import CalibrationPasses
+from eacp.predict.calibration_refs import CalibrationPasses
 from eacp.store.entry import Entry
 
 CPU = Hardware("cpu", "fp32", 0)

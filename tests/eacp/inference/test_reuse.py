@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from scipy.special import softmax
 
-from eacp.inference.caching import cache_pass
+from eacp.inference.cached.filling import cache_pass
 from eacp.models.hardware import Hardware
 from eacp.store.entry import Entry
 

@@ -11,12 +11,12 @@ from eacp.data.streams import StreamSource
 from eacp.data.tables.columns import TableSettings
 from eacp.experiment.cells import evaluate_pass
 from eacp.experiment.studies import Request
-from eacp.inference.caching import cache_pass
-from eacp.inference.references import DataRef, ModelRef
+from eacp.inference.cached.filling import cache_pass
+from eacp.inference.cached.references import DataRef, ModelRef
 from eacp.models.cards import make_card
 from eacp.models.hardware import Hardware
 from eacp.models.names import parse_model
-from eacp.predict.calibrations import CalibrationPasses
+from eacp.predict.calibration_refs import CalibrationPasses
 
 CPU = Hardware("cpu", "fp32", 0)
 

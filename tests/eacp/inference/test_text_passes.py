@@ -4,10 +4,10 @@ import torch
 
 from eacp.adaptation.settings import AdapterSettings
 from eacp.data.textset import TextSet
-from eacp.inference.cached import open_pass
-from eacp.inference.caching import cache_pass
-from eacp.inference.plan import Pass
-from eacp.inference.references import DataRef, ModelRef
+from eacp.inference.cached.engine import open_pass
+from eacp.inference.cached.filling import cache_pass
+from eacp.inference.cached.passes import Pass
+from eacp.inference.cached.references import DataRef, ModelRef
 from eacp.models.hardware import Hardware
 from eacp.store.entry import Entry
 from tests.support.texts import make_texts, own_logits, save_text_model, tiny_bert, tiny_tokenizer
@@ -24,7 +24,7 @@ def listed(texts):
 @pytest.fixture
 def run(tmp_path, home, monkeypatch):
     """Gives the pass, and its logits in the texts' order."""
-    monkeypatch.setattr("eacp.inference.plan.FEWEST_SHARD_ROWS", 16)
+    monkeypatch.setattr("eacp.inference.cached.passes.FEWEST_SHARD_ROWS", 16)
     model = ModelRef.fetch("tiny", save_text_model(tmp_path / "model"))
 
     def run(texts, adapter="none"):

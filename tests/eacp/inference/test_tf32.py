@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 import torch
 
-from eacp.inference.caching import cache_pass
+from eacp.inference.cached.filling import cache_pass
 from eacp.models.hardware import Hardware
 from eacp.store.entry import Entry
 
@@ -41,7 +41,7 @@ def to_tf32(values):
 def in_tf32():
     exact = torch.nn.functional.conv2d
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("eacp.inference.runner.sped_up", lambda model, *_, **__: model)
+        patch.setattr("eacp.inference.cached.runner.sped_up", lambda model, *_, **__: model)
         patch.setattr("torch.nn.functional.conv2d", lambda x, w, *rest: exact(to_tf32(x), to_tf32(w), *rest))
         yield
 
@@ -50,7 +50,7 @@ def in_tf32():
 def test_an_entry_in_true_fp32_is_tried_once_and_kept(plan, adapter, settings, monkeypatch):
     unmark(run(planned := plan(adapter, **settings)))
     assert run(planned).rows_computed == 0
-    monkeypatch.setattr("eacp.inference.runner.Runner", lambda *_: pytest.fail("tried again"))
+    monkeypatch.setattr("eacp.inference.cached.runner.Runner", lambda *_: pytest.fail("tried again"))
     assert run(planned).rows_computed == 0
 
 

@@ -9,7 +9,7 @@ from cards import OLD_DRIVER, fit_cards
 from torch import nn
 
 import eacp
-from eacp.inference import runner
+from eacp.inference.cached import runner
 from eacp.models.hardware import Hardware, choose_hardware, take_over
 from eacp.models.network import Network
 

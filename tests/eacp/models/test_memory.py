@@ -10,9 +10,9 @@ import eacp
 from eacp.adaptation import ADAPTERS
 from eacp.data.sources import DataSource
 from eacp.data.tables.columns import TableSettings
-from eacp.inference.caching import cache_pass
-from eacp.inference.plan import Pass
-from eacp.inference.references import DataRef, ModelRef
+from eacp.inference.cached.filling import cache_pass
+from eacp.inference.cached.passes import Pass
+from eacp.inference.cached.references import DataRef, ModelRef
 from eacp.models.hardware import Hardware
 from eacp.models.network import Network
 

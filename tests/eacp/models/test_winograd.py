@@ -5,7 +5,7 @@ import torch
 from torch import nn
 
 from eacp.models import winograd
-from eacp.models.lean import keep_less
+from eacp.models.norm_training import keep_less
 
 
 @pytest.fixture(autouse=True)

@@ -8,7 +8,7 @@ import pytest
 from rich.console import Console
 
 from eacp import InputError
-from eacp.conformal.breakdown import Breakdown
+from eacp.conformal.sets.breakdown import Breakdown
 from eacp.experiment.results import Findings
 from eacp.report.answer import answers
 from eacp.report.caveats import caveats

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from eacp.data.textset import TextSet
-from eacp.inference.references import DataRef
+from eacp.inference.cached.references import DataRef
 from eacp.store.entry import Description, Entry
 from eacp.store.files import write_atomically
 

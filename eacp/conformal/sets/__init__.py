@@ -1,0 +1,1 @@
+"""Sets, and the figures that describe them."""

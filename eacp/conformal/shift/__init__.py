@@ -1,0 +1,1 @@
+"""What the outputs alone show of a shift."""

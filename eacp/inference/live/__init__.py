@@ -1,0 +1,1 @@
+"""The live engines: a caller's own model on their own inputs, with no cache."""

@@ -1,0 +1,1 @@
+"""Files of sets, the sheets that people label, and audits by them."""

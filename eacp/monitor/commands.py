@@ -1,0 +1,85 @@
+"""The commands that follow an alert, ready to paste: audit the sets, then certify them."""
+
+import os
+from pathlib import Path
+
+from eacp.errors import shell_words
+from eacp.labelling.sheet_names import is_unused, numbered
+from eacp.monitor.settings import MonitorSettings
+from eacp.monitor.table_files import SETS, SHEET
+from eacp.plugins import FILES_VARIABLE
+from eacp.predict.method import parse_method
+from eacp.predict.settings import PredictionSettings
+
+LABELS = 50
+# These have flags of their own. All else goes by --set.
+FLAGS = {
+    "model",
+    "model_version",
+    "calibration",
+    "method",
+    "alpha",
+    "batch_size",
+    "protocol",
+    "seed",
+    "device",
+    "precision",
+}
+SWITCHES = {"skip_unreadable", "allow_chance", "by_class", "by_group", "non_empty"}
+TRIAGE_FLAGS = {"max_error": "--max-error", "confidence": "--error-confidence"}
+
+
+def next_commands(settings: MonitorSettings, data: str, size: int | None) -> list[str]:
+    settings = settings.anchored()
+    certifying = settings.model_copy(update={"method": parse_method(settings.method).certified_name})
+    sets, sheet = _unused_names()
+    commands = [
+        ["predict", data, *_flags(settings), "--out", sets],
+        ["audit", sets, "--sample", str(min(LABELS, size or LABELS)), "--out", sheet],
+        ["audit", sets, "--known", sheet],
+        ["predict", data, *_flags(certifying), "--known", sheet, "--out", f"certified-{sets}"],
+    ]
+    return [shell_words(["eacp", *words]) for words in commands]
+
+
+def explain_commands(commands: list[str], noun: str) -> str:
+    predict, draw, audit, certify = commands
+    return (
+        f"Next, audit the sets. Draw {draw.split()[-3]} {noun}:\n  {predict}\n  {draw}\n"
+        f"Label them in {draw.split()[-1]}, then:\n  {audit}\n"
+        f"Unless the sets hold, certify new ones with the same labels:\n  {certify}"
+    )
+
+
+def _unused_names() -> tuple[str, str]:
+    """An earlier alert's sheet is of other rows, and its sets must stay as they are to go with it."""
+    names = zip(numbered(Path(SETS)), numbered(Path(SHEET)), strict=False)
+    return next(
+        (sets.name, sheet.name)
+        for sets, sheet in names
+        if is_unused(sheet) and not sets.exists() and not Path(f"certified-{sets}").exists()
+    )
+
+
+def _flags(settings: MonitorSettings) -> list[str]:
+    words = []
+    chosen = settings.model_dump(include=set(PredictionSettings.model_fields), exclude_defaults=True)
+    chosen["method"] = settings.method  # always named, as the default depends on the calibration
+    for name, value in chosen.items():
+        if name in FLAGS | SWITCHES:
+            words += [_flag(name), *[str(value)] * (name in FLAGS)]
+        elif name == "none_labels":
+            words += [f"--none-label={label}" for label in value]
+        elif name == "triage":
+            words += [word for key, each in value.items() for word in (TRIAGE_FLAGS[key], str(each))]
+        elif name == "tables":
+            words += [word for key, each in value.items() for word in (_flag(key), each)]
+        else:
+            pairs = {f"{name}.{key}": each for key, each in value.items()} if isinstance(value, dict) else {name: value}
+            words += [word for key, each in pairs.items() for word in ("--set", f"{key}={each}")]
+    plugins = dict.fromkeys(filter(None, os.environ.get(FILES_VARIABLE, "").split(os.pathsep)))
+    return words + [word for file in plugins for word in ("--plugin", file)]
+
+
+def _flag(name: str) -> str:
+    return "--" + name.replace("_", "-")

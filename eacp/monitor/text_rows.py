@@ -1,0 +1,50 @@
+"""The sound rows of a table of texts."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from eacp.data.tables.columns import NO_COLUMN, TableSettings
+from eacp.data.tables.names import TEXT
+from eacp.data.text_tables import read_texts
+from eacp.data.textset import TextSet
+from eacp.errors import InputError
+from eacp.inference.cached.references import DataRef, ModelRef
+from eacp.monitor.reading import Content, digest_of, groups_in, sift_labels
+from eacp.monitor.roster import Seen
+
+# Shorter texts, such as 'thanks' or 'where is my order', are typed by many.
+FEWEST_TELLING_LETTERS = 40
+
+
+@dataclass(frozen=True)
+class TextRows:
+    model: ModelRef
+    settings: TableSettings
+
+    def read(self, path: Path, scratch: Path) -> Content | None:
+        faults: dict[int, str] = {}
+        settings = self.settings.model_copy(update={"label_column": self.settings.label_column or NO_COLUMN})
+        try:
+            texts, label_fault = read_texts(str(path), path, settings, passed_over=faults), None
+        except InputError as error:
+            texts, label_fault = read_texts(str(path), path, settings, unlabelled=True, passed_over=faults), str(error)
+        texts.require_groups()
+        labels, unknown = sift_labels(texts, self.model)
+        digests = [digest_of(text.strip().encode()) for text in texts.texts]
+        rows = [
+            Seen(name, digest, digest / 2**32, len(text) < FEWEST_TELLING_LETTERS, label)
+            for name, digest, text, label in zip(texts.ids, digests, texts.texts, labels, strict=True)
+        ]
+        inputs = pa.table({TEXT: pa.array(texts.texts, pa.large_string())})
+        return Content(rows, inputs, texts.row_numbers, faults, label_fault or unknown, texts.groups)
+
+    def data(self, name: str, file: Path) -> DataRef:
+        table = pq.read_table(file)
+        texts = TextSet.of(name, str(file), table["id"].to_pylist(), table[TEXT].to_pylist())
+        return DataRef.of(replace(texts, groups=groups_in(table)))
+
+    def join(self, parts: list[pa.Table]) -> pa.Table:
+        return pa.concat_tables(parts)

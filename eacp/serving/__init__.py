@@ -1,0 +1,1 @@
+"""A logged MLflow model: how it reads a request, and what it answers."""
