@@ -10,7 +10,7 @@ import stat
 import sys
 import traceback
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
@@ -18,6 +18,8 @@ from typing import Any
 
 # C0 but the tab and the line end, C1, what changes the direction of text or breaks its line, and undecodable bytes.
 CONTROLS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u061c\u200e\u200f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
+# Between characters for private use, which no name of a user's is likely to hold.
+SETTING = re.compile(r"\ue000([\w.]+)\ue001([^\ue002]*)\ue002")
 LONGEST_WORD, LONGEST_LINE, MOST_LINES = 400, 1600, 60
 MOST_REMEMBERED = 1000
 FULL_INSTALL = (
@@ -60,6 +62,36 @@ class EacpWarning(UserWarning):
 
 class ShortageWarning(EacpWarning):
     """Some classes or groups have too few labels for a threshold of their own."""
+
+
+Speller = Callable[[str, str | None], str]
+"""From a setting's name, and perhaps a value for it, to what the user would type or fill in."""
+
+
+def as_argument(name: str, value: str | None) -> str:
+    return f"{name}={value or ''}"
+
+
+# One for the process and not for a thread, as a flow's tasks run in threads of their own.
+_spellers: list[Speller] = [as_argument]
+
+
+def setting(name: str, value: object = None) -> str:
+    """A setting's place in a message. Each front end spells it in its own way: as a flag, a field or an argument."""
+    return f"\ue000{name}\ue001{'' if value is None else value}\ue002"
+
+
+def spell_settings(text: str) -> str:
+    return SETTING.sub(lambda found: _spellers[-1](found[1], found[2] or None), text)
+
+
+@contextmanager
+def spelling_settings(speller: Speller) -> Iterator[None]:
+    _spellers.append(speller)
+    try:
+        yield
+    finally:
+        _spellers.remove(speller)
 
 
 _said: ContextVar[set[str] | None] = ContextVar("said", default=None)
@@ -110,7 +142,7 @@ def _presentable(message: str) -> str:
     def abridge(text: str, most: int) -> str:
         return text if len(text) <= most else f"{text[: most // 4]}…{text[-most // 4 :]}"
 
-    lines = printable(message).split("\n")
+    lines = printable(spell_settings(message)).split("\n")
     if len(lines) > MOST_LINES:
         lines = [*lines[: MOST_LINES // 4], "…", *lines[-MOST_LINES // 4 :]]
     lines = [" ".join(abridge(word, LONGEST_WORD) for word in line.split(" ")) for line in lines]

@@ -44,6 +44,12 @@ def title_of(key: str) -> str:
     return TITLES.get(key, key.replace("_", " ").capitalize())
 
 
+def as_field(name: str, value: str | None) -> str:
+    if name == "plugins":
+        return FILES_VARIABLE
+    return f"'{title_of(name.rpartition('.')[2])}'" + f" set to {value}" * bool(value)
+
+
 def in_words_of_form(text: str, fields: Iterable[str]) -> str:
     """With a field's title wherever the text advises a flag."""
     fields = set(fields)

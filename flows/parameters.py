@@ -15,11 +15,11 @@ from prefect.context import FlowRunContext
 from pydantic import create_model
 
 from eacp.data.schemas import Schema, validate
-from eacp.errors import EacpError, InputError
+from eacp.errors import EacpError, InputError, spelling_settings
 from eacp.models.hardware import keep_freed_memory
 from eacp.plugins import load_plugins
 from eacp.predict.settings import PredictionSettings
-from flows.form import in_words_of_form, without_blanks
+from flows.form import as_field, in_words_of_form, without_blanks
 from tasks.console import log_warnings
 from tasks.dashboard import send_logs
 
@@ -79,10 +79,11 @@ def _run_deployed(
     keep_freed_memory()
     send_logs(reword := partial(in_words_of_form, fields=flow.fields()))
     log_warnings(verbose=False)
-    try:
-        return start(check_form(flow.schema(), given))
-    except EacpError as error:
-        raise (InputError if isinstance(error, InputError) else EacpError)(reword(str(error))) from None
+    with spelling_settings(as_field):
+        try:
+            return start(check_form(flow.schema(), given))
+        except EacpError as error:
+            raise (InputError if isinstance(error, InputError) else EacpError)(reword(str(error))) from None
 
 
 def _name_run(name: str) -> None:

@@ -8,18 +8,33 @@ from typing import Annotated
 
 import typer
 
-from eacp.errors import EacpError, InputError, explain
+from eacp.errors import EacpError, InputError, explain, spelling_settings
 from tasks.console import make_console, messages, set_up_messages
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+# A flag is given once for each value, so it is in the singular.
+FLAGS = {name + "s": name for name in ("alpha", "budget", "method", "model", "none_label", "plugin", "shift")}
 
 Verbose = Annotated[bool, typer.Option("--verbose", "-v", help="Show tracebacks, and Prefect's and MLflow's logs.")]
 output = make_console(stderr=False)
 
 
+def as_flag(name: str, value: str | None) -> str:
+    """A setting inside a section, such as raps.penalty, has no flag of its own."""
+    if "." in name:
+        return f"--set {name}={value or 'VALUE'}"
+    return f"--{FLAGS.get(name, name).replace('_', '-')} {value or ''}".strip()
+
+
 @contextmanager
 def reporting(verbose: bool) -> Iterator[None]:
     set_up_messages(verbose)
+    with spelling_settings(as_flag), _exit_status(verbose):
+        yield
+
+
+@contextmanager
+def _exit_status(verbose: bool) -> Iterator[None]:
     try:
         yield
     except typer.Exit:
