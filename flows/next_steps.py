@@ -5,8 +5,8 @@ from datetime import date
 from pathlib import Path
 from typing import Any
 
+from eacp.labelling.sheet_names import SETS
 from eacp.monitor.settings import MonitorSettings
-from eacp.monitor.table_files import SETS
 from eacp.predict.method import parse_method
 from eacp.predict.settings import PredictionSettings
 from tasks.dashboard import recent_parameters, show_form

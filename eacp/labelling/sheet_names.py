@@ -8,8 +8,8 @@ from pathlib import Path
 from eacp.data.textfiles import read_bytes
 from eacp.errors import InputError
 from eacp.labelling.sheet_draw import Draw
-from eacp.monitor.table_files import SHEET
 
+SETS, SHEET = "sets.csv", "to-label.csv"
 MOST_BYTES_TO_DRAW, TAG_DIGITS = 2**16, 6
 
 

@@ -4,9 +4,8 @@ import os
 from pathlib import Path
 
 from eacp.errors import shell_words
-from eacp.labelling.sheet_names import is_unused, numbered
+from eacp.labelling.sheet_names import SETS, SHEET, is_unused, numbered
 from eacp.monitor.settings import MonitorSettings
-from eacp.monitor.table_files import SETS, SHEET
 from eacp.plugins import FILES_VARIABLE
 from eacp.predict.method import parse_method
 from eacp.predict.settings import PredictionSettings

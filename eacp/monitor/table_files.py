@@ -9,6 +9,7 @@ from eacp.data.folders import MANIFESTS
 from eacp.data.images import SYSTEM_FOLDERS
 from eacp.errors import InputError
 from eacp.labelling.sets_record import SUFFIX
+from eacp.labelling.sheet_names import SETS, SHEET
 
 # With what rotating a log adds, as in outputs.csv.2.gz or outputs.jsonl-20260131.
 TABLE_NAME = re.compile(
@@ -16,7 +17,7 @@ TABLE_NAME = re.compile(
 )
 # Hidden, unfinished by Spark's convention, or an office program's lock.
 PASSED_OVER = (".", "_", "~$")
-SETS, SHEET, USUAL_SHEET = "sets.csv", "to-label.csv", "spot-check.csv"
+USUAL_SHEET = "spot-check.csv"
 OWN_NAMES = {*MANIFESTS, SETS, f"certified-{SETS}", SHEET, USUAL_SHEET}
 # Those of a later alert, and those that the audit flow names after the sets' digest.
 FURTHER_SHEET = re.compile(r"to-label-\d+\.csv|.+-[0-9a-f]{6}-to-label\.csv")

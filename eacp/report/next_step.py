@@ -6,11 +6,10 @@ from eacp.errors import printable, shell_words
 from eacp.experiment.budgets import USUAL_BUDGET
 from eacp.experiment.results import PREDICT_WITH, Result, shorten
 from eacp.inference.cached.references import NO_MODEL
+from eacp.labelling.sheet_names import SETS, SHEET
 from eacp.report.grouping import having
 from eacp.report.marks import Standing
 from eacp.report.verdict import USUAL_ALPHA, Verdict
-
-SETS, SHEET = "sets.csv", "to-label.csv"
 
 
 class NextStep(NamedTuple):
