@@ -7,11 +7,11 @@ import importlib
 from typing import TYPE_CHECKING, Any, NoReturn
 
 from eacp import errors
-from eacp.conformal.calibration import Calibration, calibrate, load_calibration
 from eacp.conformal.few_labels.audit import Audit
 from eacp.conformal.few_labels.decisions import Decisions
 from eacp.conformal.sets.prediction_sets import PredictionSets
 from eacp.errors import EacpError, EacpWarning, InputError
+from eacp.predict.calibration import Calibration, calibrate, load_calibration
 
 if TYPE_CHECKING:
     from eacp.plugins import register_adapter, register_dataset, register_rule

@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 
 from eacp.adaptation import FROZEN
 from eacp.conformal.arrays import check_alpha
-from eacp.conformal.calibration import Calibration
 from eacp.conformal.classes.frames import check_classes, check_labels, input_columns
 from eacp.conformal.classes.names import as_name
 from eacp.conformal.classes.pandas_index import aligned, index_of
@@ -26,6 +25,7 @@ from eacp.conformal.tripwire import check_calibration_labels
 from eacp.errors import InputError, beyond_core, warn
 from eacp.inference.live.estimator import EstimatorEngine
 from eacp.plugins import load_plugins
+from eacp.predict.calibration import Calibration
 from eacp.predict.engines import engine_maker, fit_to_model, name_classes
 from eacp.predict.method import Method, parse_method
 from eacp.predict.policy import USUAL_ALPHA, Policy, give_groups, refuse_unsavable

@@ -11,7 +11,6 @@ import torch
 from numpy.typing import NDArray
 
 from eacp.adaptation import FROZEN
-from eacp.conformal.calibration import Calibration
 from eacp.conformal.strata import Groups
 from eacp.data.imagenet_classes import classes_named
 from eacp.data.images.decoding import decode
@@ -22,6 +21,7 @@ from eacp.inference.cached.runner import find_fisher
 from eacp.inference.live.text import TextEngine, TextModel
 from eacp.models.preprocessing import Preprocessing
 from eacp.predict.cached_prediction import Calibrated
+from eacp.predict.calibration import Calibration
 from eacp.predict.policy import Prediction
 from eacp.predict.predictor import Predictor, load_predictor
 from eacp.predict.saved_predictor import DESCRIPTION_FILE
