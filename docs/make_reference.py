@@ -22,9 +22,9 @@ from pydantic import BaseModel, TypeAdapter, create_model
 from pydantic.fields import FieldInfo
 
 import eacp
+from eacp.experiment.schema import Experiment
 from flows.cli import app
-from flows.experiment import Experiment
-from flows.form import Form
+from flows.forms.fields import Form
 
 Row = tuple[str, ...]
 

@@ -1,6 +1,6 @@
 """The flows that make sets, audit them with a few labels, and certify them with the same."""
 
-from flows.parameters import checked_flow  # isort: skip
+from flows.forms.parameters import checked_flow  # isort: skip
 
 import logging
 from pathlib import Path
@@ -15,12 +15,12 @@ from eacp.errors import EacpError, InputError
 from eacp.predict.cached_prediction import certify_data
 from eacp.predict.method import parse_method
 from eacp.predict.settings import Alpha, PredictionSettings
-from flows.auditing import Auditing
-from flows.describing import USUAL_SAMPLE, describe_calibration, next_step, sample_size
-from flows.form import Form
-from flows.next_steps import offer_audit, offer_certifying
-from flows.overwriting import refuse_losing_labels
-from flows.predicting import CALIBRATION, as_unlabelled, check_out, make_sets
+from flows.forms.fields import Form
+from flows.forms.links import offer_audit, offer_certifying
+from flows.sets.auditing import Auditing
+from flows.sets.overwriting import refuse_losing_labels
+from flows.sets.predicting import CALIBRATION, as_unlabelled, check_out, make_sets
+from flows.sets.summaries import USUAL_SAMPLE, describe_calibration, next_step, sample_size
 from tasks.dashboard import progress_bar, show_text
 
 logger = logging.getLogger("eacp.flows")

@@ -1,6 +1,6 @@
 """The flow that downloads data sets ahead of an experiment."""
 
-from flows.parameters import checked_flow  # isort: skip
+from flows.forms.parameters import checked_flow  # isort: skip
 
 from typing import Annotated
 

@@ -1,6 +1,6 @@
 """The flows that run experiments: fetch data, cache logits, calibrate, adapt, evaluate, log."""
 
-from flows.parameters import checked_flow  # isort: skip
+from flows.forms.parameters import checked_flow  # isort: skip
 
 from typing import Annotated
 
@@ -8,14 +8,14 @@ from pydantic import Field
 
 from eacp.data.schemas import Name
 from eacp.errors import EacpError, InputError
-from flows.demo import demo_experiment
-from flows.experiment import Experiment
-from flows.experiment_file import load_experiments
-from flows.form import Form
-from flows.grid import run_grid
-from flows.outcome import IncompleteRunError, Outcome
-from flows.preflight import check_all
+from eacp.experiment.schema import Experiment
+from flows.forms.fields import Form
 from flows.presets import find_preset, presets
+from flows.runs.demo import demo_experiment
+from flows.runs.experiment_file import load_experiments
+from flows.runs.grid import run_grid
+from flows.runs.outcome import IncompleteRunError, Outcome
+from flows.runs.preflight import check_all
 
 Limit = Annotated[
     int | None, Field(ge=1, description="Use at most this many images of each data set, for a trial."), Form()

@@ -1,6 +1,6 @@
 """The flow that handles a folder's new images or rows, and warns when coverage is probably slipping."""
 
-from flows.parameters import checked_flow  # isort: skip
+from flows.forms.parameters import checked_flow  # isort: skip
 
 import logging
 from dataclasses import replace
@@ -13,12 +13,12 @@ from eacp.monitor.commands import explain_commands
 from eacp.monitor.inbox import open_inbox
 from eacp.monitor.settings import MonitorSettings
 from eacp.monitor.steps import ledger_for
-from flows.form import Form
-from flows.next_steps import offer_steps_after_alert
-from flows.watch import Watch, review
+from flows.forms.fields import Form
+from flows.forms.links import offer_steps_after_alert
 from tasks.dashboard import show_text
 from tasks.monitoring import announce, draw, find_new, handle, log_series, prepare, score
 from tasks.tracking.location import TrackingError
+from tasks.watch import Watch, review
 
 logger = logging.getLogger("eacp.flows")
 

@@ -15,8 +15,8 @@ import pytest
 import stand_ins
 from eacp.data.schemas import read_yaml, validate
 from eacp.experiment.results import KINDS, METRICS, Cell, Result
+from eacp.experiment.schema import Experiment
 from eacp.models.names import ModelFile
-from flows.experiment import Experiment
 from shown import shows
 
 ROOT = Path(__file__).parent.parent

@@ -18,13 +18,13 @@ def arithmetic_alone(file: str) -> None:
     """The library calls behind the flow's tasks."""
     from eacp.data.selection import choose_rows
     from eacp.experiment.cells import evaluate_pass
+    from eacp.experiment.schema import Experiment
     from eacp.experiment.studies import Request
     from eacp.inference.cached.filling import cache_pass
     from eacp.inference.cached.passes import Pass
     from eacp.inference.cached.references import DataRef, ModelRef
     from eacp.models.hardware import choose_hardware, keep_freed_memory
     from eacp.predict.calibration_refs import CalibrationPasses
-    from flows.experiment import Experiment
 
     keep_freed_memory()
     experiment, hardware = Experiment(**json.loads(Path(file).read_text())), choose_hardware()

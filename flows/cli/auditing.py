@@ -37,7 +37,7 @@ def audit(
     with reporting(verbose):
         from eacp.conformal.arrays import check_alpha
         from eacp.conformal.few_labels.known import check_none_labels
-        from flows.auditing import Auditing
+        from flows.sets.auditing import Auditing
 
         if (sample is None) != (out is None) or not (out or known):
             raise InputError("Draw rows with --sample 50 --out to-label.csv, or judge them with --known to-label.csv.")

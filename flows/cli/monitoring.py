@@ -14,7 +14,7 @@ from flows.cli.serving import add_schedule, parse_timing
 
 if TYPE_CHECKING:
     from eacp.monitor.settings import MonitorSettings
-    from flows.watch import Watch
+    from tasks.watch import Watch
 
 
 def monitor(
@@ -78,7 +78,7 @@ def monitor(
         settings = options.settings_from(MonitorSettings, context.params)
         settings.check()
         if cron:
-            from flows.at_hand import check_monitor_at_hand
+            from flows.runs.data_checks import check_monitor_at_hand
 
             check_monitor_at_hand(settings)
             # Only what was typed, so that each run follows the calibration as it then is.
@@ -93,7 +93,7 @@ def monitor(
 
 
 def _watch(settings: "MonitorSettings") -> None:
-    from flows.watch import remember_files, watch_if_idle
+    from tasks.watch import remember_files, watch_if_idle
 
     if watch := watch_if_idle(settings):
         _present(watch, settings.sheet_path)

@@ -5,13 +5,13 @@ from collections.abc import Iterator
 from rich.filesize import decimal
 
 from eacp.errors import list_some
+from eacp.experiment.forecast import Forecast
+from eacp.experiment.schema import Experiment
 from eacp.inference.cached.passes import pass_title
 from eacp.models.hardware import warn_of_idle_gpus
-from flows.at_hand import check_at_hand
 from flows.cli.command import output
-from flows.experiment import Experiment
-from flows.forecast import Forecast
-from flows.preflight import preflight
+from flows.runs.data_checks import check_at_hand
+from flows.runs.preflight import preflight
 
 MOST_LINES = 24
 

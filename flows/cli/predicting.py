@@ -9,7 +9,7 @@ from typer import Argument, Context, Option
 from eacp.errors import InputError, shell_words
 from flows.cli import options
 from flows.cli.command import Verbose, output, reporting
-from flows.describing import describe_calibration, next_step
+from flows.sets.summaries import describe_calibration, next_step
 from tasks.console import progress_bar
 
 
@@ -51,7 +51,7 @@ def predict(
     """Write a set of classes for each unlabelled row, and with --max-error whether to accept its prediction."""
     with reporting(verbose):
         from eacp.predict.settings import PredictionSettings
-        from flows.predicting import make_sets
+        from flows.sets.predicting import make_sets
 
         settings = options.settings_from(PredictionSettings, context.params)
         made = make_sets(settings, data, out, known, confidence, progress_bar)
@@ -103,8 +103,8 @@ def calibrate(
         from eacp.predict.method import parse_method
         from eacp.predict.policy import refuse_unsavable
         from eacp.predict.settings import PredictionSettings
-        from flows.overwriting import refuse_losing_labels
-        from flows.predicting import CALIBRATION, as_unlabelled, check_out, read_new
+        from flows.sets.overwriting import refuse_losing_labels
+        from flows.sets.predicting import CALIBRATION, as_unlabelled, check_out, read_new
 
         settings = options.settings_from(PredictionSettings, context.params)
         if out is None and log_model is None:

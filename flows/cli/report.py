@@ -8,7 +8,7 @@ from typer import Argument, Option
 from eacp.errors import InputError
 from eacp.store.places import home
 from flows.cli.command import Verbose, output, reporting
-from flows.overwriting import check_output
+from flows.sets.overwriting import check_output
 
 if TYPE_CHECKING:
     from eacp.experiment.results import Findings

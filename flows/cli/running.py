@@ -11,12 +11,12 @@ from eacp.store.files import write_atomically
 from eacp.store.places import home
 from flows.cli import options
 from flows.cli.command import Verbose, output, reporting
-from flows.overwriting import check_output
+from flows.sets.overwriting import check_output
 from tasks.console import command_for, quietly
 
 if TYPE_CHECKING:
-    from flows.experiment import Experiment
-    from flows.outcome import Outcome
+    from eacp.experiment.schema import Experiment
+    from flows.runs.outcome import Outcome
     from tasks.orchestration import EmbeddedServer
 
 # A list, so that one for each model is not taken for the last alone.
@@ -105,7 +105,7 @@ def run(
 
     with reporting(verbose), nullcontext() if dry_run else head_start() as server:
         from eacp.plugins import add_files
-        from flows.experiment_file import load_experiments
+        from flows.runs.experiment_file import load_experiments
 
         add_files(plugin or [])
         _refuse_several_calibrations(calibration or [])
@@ -126,7 +126,7 @@ def demo(json_file: options.JsonFile = None, verbose: Verbose = False) -> None:
         _check_json(json_file, [], [])
         with nullcontext() if verbose else quietly("Training two small networks and testing them: about a minute"):
             from eacp.experiment.demo import prepare_demo
-            from flows.demo import demo_experiment, tell_story
+            from flows.runs.demo import demo_experiment, tell_story
 
             experiment = demo_experiment(prepare_demo())
             _check_json(json_file, [experiment], [])
@@ -140,7 +140,7 @@ def demo(json_file: options.JsonFile = None, verbose: Verbose = False) -> None:
 
 
 def _refuse_several_calibrations(named: list[str]) -> None:
-    from flows.named_models import IN_FOLDERS
+    from eacp.experiment.named_models import IN_FOLDERS
 
     if len(set(named)) > 1:
         raise InputError(f"A run takes one --calibration, for all its shifts. Several models? {IN_FOLDERS}")
@@ -167,7 +167,7 @@ def _evaluate(
     """Bad input ends them all, but work that failed in one does not keep the next from running."""
     from eacp.experiment.results import rows_as_json
     from eacp.models.hardware import keep_freed_memory
-    from flows.preflight import check_all
+    from flows.runs.preflight import check_all
     from tasks.orchestration import prefect_server
 
     check_all(experiments)
@@ -176,7 +176,7 @@ def _evaluate(
     outcomes = []
     with prefect_server("flows.evaluate", server, tracks=True):
         from flows.evaluate import evaluate, stream
-        from flows.outcome import IncompleteRunError
+        from flows.runs.outcome import IncompleteRunError
 
         for experiment in experiments:
             try:

@@ -111,9 +111,9 @@ def schedule(
         if not (file or cron or timezone or schedule_name):
             _remove_and_list(remove)
         elif file and cron and not remove:
-            from flows.experiment_file import load_experiments
-            from flows.preflight import check_all
             from flows.presets import find_file
+            from flows.runs.experiment_file import load_experiments
+            from flows.runs.preflight import check_all
 
             timing, path = parse_timing(cron, timezone), find_file(file, Path()).absolute()
             check_all(load_experiments(path, {}), for_later=True)

@@ -2,7 +2,7 @@ import pickle
 
 from eacp.errors import InputError, setting, spelling_settings
 from flows.cli.command import as_flag
-from flows.form import as_field
+from flows.forms.fields import as_field
 
 
 def test_each_front_end_spells_a_setting_in_its_own_way():

@@ -7,7 +7,7 @@ import pytest
 import eacp
 from eacp.monitor.settings import MonitorSettings
 from flows.after_alert import audit, certify, predict
-from flows.next_steps import offer_steps_after_alert
+from flows.forms.links import offer_steps_after_alert
 
 pytestmark = pytest.mark.usefixtures("shared_prefect")
 NEW = {"data": "new.csv", "calibration": "clean.csv"}
@@ -16,7 +16,7 @@ NEW = {"data": "new.csv", "calibration": "clean.csv"}
 @pytest.fixture(autouse=True)
 def digits(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("flows.auditing._log", lambda *_: None)
+    monkeypatch.setattr("flows.sets.auditing._log", lambda *_: None)
     runpy.run_path(str(Path(__file__).parents[2] / "docs" / "examples" / "digits.py"))
 
 
@@ -62,7 +62,7 @@ def test_labels_of_earlier_sets_do_not_judge_those_that_took_their_name():
 
 def test_two_alerts_on_one_day_name_other_sets(monkeypatch):
     offered = []
-    monkeypatch.setattr("flows.next_steps.show_form", lambda *form: offered.append(form[-1]["settings"]["out"]))
+    monkeypatch.setattr("flows.forms.links.show_form", lambda *form: offered.append(form[-1]["settings"]["out"]))
     for data in ("new.csv", "noisy.csv"):
         offer_steps_after_alert(MonitorSettings(folder=".", calibration="clean.csv", method="auto"), data)
     assert len(set(offered)) == 2

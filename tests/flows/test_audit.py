@@ -14,7 +14,7 @@ import pandas as pd
 import pytest
 
 import eacp
-from flows.auditing import _log as log_to_mlflow
+from flows.sets.auditing import _log as log_to_mlflow
 
 NAMES = ["1+1", 'say "cat", twice', "naïve", "-1", "none", "never seen"]
 ROWS = 400
@@ -71,7 +71,7 @@ def world(tmp_path, monkeypatch):
 
 @pytest.fixture
 def unlogged(monkeypatch):
-    monkeypatch.setattr("flows.auditing._log", lambda *_: None)
+    monkeypatch.setattr("flows.sets.auditing._log", lambda *_: None)
 
 
 @pytest.fixture
@@ -135,7 +135,7 @@ def test_the_verdict_is_logged(quick_eacp, world, mlflow_runs):
 @pytest.mark.parametrize("step", ["get_experiment_by_name", "set_terminated"])
 def test_an_outage_changes_no_status_and_loses_no_verdict(quick_eacp, drawn, monkeypatch, mlflow_runs, home, step):
     drawn()
-    monkeypatch.setattr("flows.auditing._log", log_to_mlflow)
+    monkeypatch.setattr("flows.sets.auditing._log", log_to_mlflow)
     audit = ["audit", "sets.csv", "--known=sheet.csv"]
     with patch(f"mlflow.MlflowClient.{step}", side_effect=ConnectionError("down")):
         missed = [quick_eacp(*audit, f"--level={level}") for level in (0.01, 0.85)]

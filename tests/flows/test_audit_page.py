@@ -26,7 +26,7 @@ PREDICT = ["predict", "new", "--model=net.yaml", "--precision=fp32", "--calibrat
 @pytest.fixture(autouse=True)
 def folder(tmp_path, model_name, fair_photos, make_photos, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("flows.auditing._log", lambda *_: None)
+    monkeypatch.setattr("flows.sets.auditing._log", lambda *_: None)
     Path("net.yaml").write_text(json.dumps({"architecture": model_name, "classes": NAMES}))
     make_photos(tmp_path / "new", 40, seed=2, labelled=False)
 

@@ -36,7 +36,7 @@ def write_sheet(known):
 @pytest.fixture(autouse=True)
 def files(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("flows.auditing._log", lambda *_: None)
+    monkeypatch.setattr("flows.sets.auditing._log", lambda *_: None)
     save("clean.npz", LOGITS, label=np.array(NAMES)[LABELS])
     save("sited.npz", LOGITS, label=np.array(NAMES)[LABELS], site=SITES)
     for name, logits in (("new", NEW), ("later", LATER)):

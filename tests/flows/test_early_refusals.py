@@ -10,8 +10,8 @@ import pytest
 
 from eacp import EacpWarning
 from eacp.conformal.rules import RULES
-from flows.experiment_file import load_experiments
-from flows.preflight import check_all
+from flows.runs.experiment_file import load_experiments
+from flows.runs.preflight import check_all
 
 PLUG_IN = """
 import eacp

@@ -1,7 +1,7 @@
 import pytest
 
 from eacp import InputError
-from flows.experiment_file import load_experiments
+from flows.runs.experiment_file import load_experiments
 
 MINIMAL = "models: timm:resnet18@best.pt\ncalibration: clean\nshifts: [fog, night]\n"
 

@@ -2,8 +2,8 @@ import pytest
 
 from eacp.conformal.sets.breakdown import Breakdown
 from eacp.experiment.results import Cell, Findings, Result
-from flows.experiment import Experiment
-from flows.outcome import Outcome, shortfalls
+from eacp.experiment.schema import Experiment
+from flows.runs.outcome import Outcome, shortfalls
 
 
 def check(method, metrics, **settings):

@@ -4,8 +4,8 @@ import pytest
 
 from eacp import InputError
 from flows.deployments import FLOWS
-from flows.form import in_words_of_form
-from flows.mistakes import check_form
+from flows.forms.checks import check_form
+from flows.forms.fields import in_words_of_form
 
 
 @pytest.fixture(autouse=True)

@@ -28,7 +28,7 @@ IN_SCOPE = CLEAN[CLEAN.label != "other"]
 @pytest.fixture(autouse=True)
 def files(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("flows.auditing._log", lambda *_: None)
+    monkeypatch.setattr("flows.sets.auditing._log", lambda *_: None)
     CLEAN.to_csv("clean.csv", index=False)
     IN_SCOPE.to_csv("in-scope.csv", index=False)
     NEW[["cat", "ant", "bee", "label"]].to_csv("new.csv", index=False)

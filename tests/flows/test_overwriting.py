@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from eacp.experiment.results import Findings, rows_as_json
-from flows.overwriting import check_output
+from flows.sets.overwriting import check_output
 
 FLAGS = "--model net.yaml --plugin plugin.py"
 COMMANDS = {

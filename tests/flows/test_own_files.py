@@ -9,8 +9,8 @@ from scipy.special import softmax
 
 from eacp import InputError
 from eacp.store.entry import Entry
-from flows.experiment_file import load_experiments
-from flows.preflight import preflight
+from flows.runs.experiment_file import load_experiments
+from flows.runs.preflight import preflight
 
 
 def rows():

@@ -8,7 +8,7 @@ from eacp import InputError
 from eacp.models.cards import make_card
 from eacp.models.names import parse_model
 from flows.deployments import FLOWS
-from flows.preflight import preflight
+from flows.runs.preflight import preflight
 
 SOUND = {"calibration": "a", "shifts": ["b"]}
 

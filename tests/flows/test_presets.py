@@ -14,8 +14,8 @@ from eacp.experiment.results import Findings
 from eacp.models.names import PAPER_MODELS
 from eacp.predict.method import parse_method
 from eacp.report.published import published_for, read_rows
-from flows.experiment_file import load_experiments
 from flows.presets import presets
+from flows.runs.experiment_file import load_experiments
 
 FULL_SIZES = {"table1": 10_000, "table2": 25_000, "table3": 49_920, "table8": 25_000}
 WILDS_CLASSES = {"iwildcam": 182, "rxrx1": 1139, "fmow": 62}

@@ -44,7 +44,7 @@ def files():
 @pytest.fixture
 def run(quick_eacp, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("flows.auditing._log", lambda *_: None)
+    monkeypatch.setattr("flows.sets.auditing._log", lambda *_: None)
     save(0, "clean.csv")
 
     def checked(command, *statuses):

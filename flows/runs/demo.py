@@ -6,8 +6,8 @@ from statistics import fmean
 
 from eacp.experiment.budgets import USUAL_BUDGET
 from eacp.experiment.results import Result
+from eacp.experiment.schema import Experiment
 from eacp.report.marks import falls_short
-from flows.experiment import Experiment
 
 MODELS = ["narrow", "wide"]
 NO_SHIFT = "clean"

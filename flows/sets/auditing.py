@@ -20,8 +20,8 @@ from eacp.labelling.sheet_page import MOST_PICTURES, is_page_for, write_page
 from eacp.labelling.sheet_rows import OtherRowsError, Sheet, how_to_label
 from eacp.labelling.sheet_texts import find_texts, with_text
 from eacp.store.index import key_of
-from flows.describing import command
-from flows.overwriting import Kind, check_output
+from flows.sets.overwriting import Kind, check_output
+from flows.sets.summaries import command
 from tasks.console import without_secrets
 from tasks.environment import configure
 from tasks.tracking.location import tracking_uri

@@ -10,9 +10,9 @@ from eacp.data.schemas import Name, Schema, given, read_yaml, validate
 from eacp.data.streams import place_of
 from eacp.data.textfiles import MOST_DEPTH
 from eacp.errors import InputError, list_some
+from eacp.experiment.named_models import DATA_KEYS, IN_FOLDERS, Settings, entries_of, is_network, spell_out
+from eacp.experiment.schema import Experiment, Several
 from eacp.models.names import anchor_model
-from flows.experiment import Experiment, Several
-from flows.named_models import DATA_KEYS, IN_FOLDERS, Settings, entries_of, is_network, spell_out
 from flows.presets import find_file
 
 SUBJECTS = ("models", "calibration", "shifts", "stream")

@@ -6,9 +6,9 @@ from itertools import product
 
 from eacp.data.sources import DataSource
 from eacp.data.streams import StreamSource
+from eacp.experiment.schema import Experiment
 from eacp.plugins import FILES_VARIABLE
 from eacp.predict.settings import MethodSettings
-from flows.experiment import Experiment
 
 # They belong to the machine, or do not change the sets.
 UNSAID = {"device", "precision", "triage"}

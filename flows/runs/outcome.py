@@ -11,13 +11,13 @@ from eacp.conformal.sets.breakdown import Breakdown, is_beyond_luck
 from eacp.errors import EacpError, InputError, list_some
 from eacp.experiment.cells import blank_result
 from eacp.experiment.results import PREDICT_WITH, Cell, Findings, Result
+from eacp.experiment.schema import Experiment
 from eacp.inference.cached.references import DataRef, ModelRef
 from eacp.inference.fit import label_indices
 from eacp.predict.method import parse_method
 from eacp.report.grouping import distinct
 from eacp.report.marks import lacks_classes, lacks_rows
 from eacp.report.uneven import LONGEST_NAME, label, tidy
-from flows.experiment import Experiment
 
 MANY_ROWS = 30
 

@@ -10,6 +10,7 @@ from eacp.data.selection import choose_half, narrow, refuse_non_files
 from eacp.data.sources import DataSource
 from eacp.data.streams import StreamSource
 from eacp.errors import InputError, NeedsAccountError, warn
+from eacp.experiment.schema import Experiment
 from eacp.inference.cached.references import NO_MODEL, DataRef, ModelRef
 from eacp.inference.fit import check_fit, label_indices
 from eacp.models.cards import card_at_hand, check_name
@@ -19,8 +20,7 @@ from eacp.monitor.settings import MonitorSettings
 from eacp.predict.cached_prediction import read_calibration_source
 from eacp.predict.calibration_refs import REMEDY, SavedCalibration
 from eacp.predict.method import parse_method
-from flows.experiment import Experiment
-from flows.outcome import refuse_unknowable_floor
+from flows.runs.outcome import refuse_unknowable_floor
 
 
 def check_at_hand(experiment: Experiment, *, for_later: bool = False) -> None:

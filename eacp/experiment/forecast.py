@@ -12,12 +12,12 @@ from eacp.data.selection import choose_rows, keep_apart, narrow
 from eacp.data.sources import DataSource
 from eacp.data.streams import StreamSource
 from eacp.errors import NeedsAccountError
+from eacp.experiment.schema import Experiment
 from eacp.inference.cached.filling import share_cached
 from eacp.inference.cached.references import DataRef, ModelRef
 from eacp.models.cards import card_at_hand
 from eacp.models.names import parse_model
 from eacp.store.upkeep import survey
-from flows.experiment import Experiment
 
 
 class PassName(NamedTuple):

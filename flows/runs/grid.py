@@ -12,7 +12,9 @@ from typing import Any
 from eacp.adaptation import FROZEN, may_hurt
 from eacp.data.saved import SavedSet
 from eacp.errors import EacpError, InputError, explain
+from eacp.experiment.predict_words import predict_words
 from eacp.experiment.results import Findings, RowMatch
+from eacp.experiment.schema import Experiment
 from eacp.inference.cached.filling import share_cached
 from eacp.inference.cached.passes import CachedPass, Pass, pass_title
 from eacp.inference.cached.references import DataRef, ModelRef
@@ -22,12 +24,10 @@ from eacp.predict.calibration_refs import CalibrationPasses, SavedCalibration
 from eacp.report.answer import answers_as_markdown
 from eacp.report.decisions import decision_markdown
 from eacp.report.tables.results import main_tables
-from flows.at_hand import naming_model, refuse_undividable
 from flows.download import download_missing
-from flows.experiment import Experiment
-from flows.outcome import IncompleteRunError, Outcome, failed_results, refuse_unknowable_floor
-from flows.predict_words import predict_words
-from flows.preflight import preflight, refuse_unobtainable
+from flows.runs.data_checks import naming_model, refuse_undividable
+from flows.runs.outcome import IncompleteRunError, Outcome, failed_results, refuse_unknowable_floor
+from flows.runs.preflight import preflight, refuse_unobtainable
 from tasks.compute import adapt, cache_logits, calibrate, evaluate_methods
 from tasks.dashboard import Meter, as_code, flow_run_address, show_link, show_markdown
 from tasks.environment import ray_address

@@ -16,8 +16,8 @@ from eacp.labelling.sheet_draw import identify
 from eacp.labelling.sheet_rows import Sheet
 from eacp.predict.cached_prediction import Calibrated, SetsTable, calibrate_model, predict_data, read_data, record_of
 from eacp.predict.settings import PredictionSettings
-from flows.describing import describe_prediction
-from flows.overwriting import RECORD, Data, Kind, check_output, keep_audited_sets
+from flows.sets.overwriting import RECORD, Data, Kind, check_output, keep_audited_sets
+from flows.sets.summaries import describe_prediction
 
 SETS, CALIBRATION = Kind("a file of sets", holds_only_sets), Kind("a calibration", is_calibration_file)
 

@@ -12,11 +12,11 @@ from eacp.data.schemas import Schema, describe_problem, keys_of
 from eacp.data.schemas import given as without_empty
 from eacp.data.sources import DataSource
 from eacp.errors import InputError, suggest_path
+from eacp.experiment.schema import Experiment
 from eacp.models.cards import check_name
 from eacp.models.names import parse_model
 from eacp.predict.settings import PredictionSettings
-from flows.experiment import Experiment
-from flows.form import title_of, without_blanks
+from flows.forms.fields import title_of, without_blanks
 
 Check = tuple[str, Callable[[], object]]
 """A field, and what raises if its value names nothing."""

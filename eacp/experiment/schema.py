@@ -17,6 +17,7 @@ from eacp.data.sources import DataSource
 from eacp.data.streams import MIXED, StreamSource, check_corruption, check_stream_data, parse_schedule, place_of
 from eacp.errors import InputError
 from eacp.experiment.budgets import MOST_DRAWS, USUAL_BUDGET
+from eacp.experiment.named_models import file_in, folder_of, is_network, spell_out
 from eacp.experiment.results import shorten
 from eacp.experiment.studies import OF_FROZEN_MODEL, Request, StudyName
 from eacp.inference.cached.engine import CachedEngine
@@ -26,7 +27,6 @@ from eacp.models.hardware import Hardware
 from eacp.predict.calibration_refs import SavedCalibration
 from eacp.predict.method import parse_method
 from eacp.predict.settings import Alpha, MethodName, MethodSettings, OneDataName, TriageSettings
-from flows.named_models import file_in, folder_of, is_network, spell_out
 
 DEFAULT_BATCH_SIZE = 64
 DEFAULT_METHODS = ["splitcp", "ecp2", "eacp2", "auto", "oracle"]

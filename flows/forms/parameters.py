@@ -19,7 +19,7 @@ from eacp.errors import EacpError, InputError, spelling_settings
 from eacp.models.hardware import keep_freed_memory
 from eacp.plugins import load_plugins
 from eacp.predict.settings import PredictionSettings
-from flows.form import as_field, in_words_of_form, without_blanks
+from flows.forms.fields import as_field, in_words_of_form, without_blanks
 from tasks.console import log_warnings
 from tasks.dashboard import send_logs
 
@@ -74,7 +74,7 @@ def _run_deployed(
     flow: CheckedFlow[..., Returned], given: dict[str, Any], start: Callable[[dict[str, Any]], Returned]
 ) -> Returned:
     """The process is ours, and whoever reads its messages has a form and no flags."""
-    from flows.mistakes import check_form
+    from flows.forms.checks import check_form
 
     keep_freed_memory()
     send_logs(reword := partial(in_words_of_form, fields=flow.fields()))

@@ -9,6 +9,8 @@ from eacp.conformal.rules.ecp import ecp_rule
 from eacp.data.saved.arrays import ARRAY_SUFFIXES
 from eacp.data.sources import DataSource
 from eacp.errors import InputError, list_some, suggest, suggest_path, warn
+from eacp.experiment.named_models import BOTH_WAYS, IN_FOLDERS
+from eacp.experiment.schema import DEFAULT_BATCH_SIZE, DEFAULT_METHODS, Experiment
 from eacp.inference.cached.references import NO_MODEL
 from eacp.models.cards import check_name
 from eacp.models.hardware import choose_hardware
@@ -16,9 +18,7 @@ from eacp.models.names import parse_model
 from eacp.predict.calibration_refs import REMEDY
 from eacp.predict.method import parse_method
 from eacp.predict.settings import EcpSettings
-from flows.at_hand import check_at_hand
-from flows.experiment import DEFAULT_BATCH_SIZE, DEFAULT_METHODS, Experiment
-from flows.named_models import BOTH_WAYS, IN_FOLDERS
+from flows.runs.data_checks import check_at_hand
 from tasks.environment import ray_address
 
 LONGEST_NAME = 200

@@ -1,0 +1,1 @@
+"""The flows as forms in Prefect's dashboard."""

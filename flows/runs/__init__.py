@@ -1,0 +1,1 @@
+"""What the flows that run experiments are made of."""

@@ -1,0 +1,1 @@
+"""Making and auditing a file of sets, for the commands and the flows alike."""
