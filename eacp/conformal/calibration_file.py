@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from eacp.atomic import replacing
 from eacp.conformal.arrays import Floats
 from eacp.conformal.evidence import ClassShares, Scores
 from eacp.conformal.few_labels.certificate import Certificate, Survey
@@ -39,13 +40,10 @@ class ImpossibleError(ValueError):
 
 
 def write_calibration(path: str | os.PathLike[str], calibration: CalibrationStats) -> None:
-    partial = Path(path).parent / f".{os.urandom(16).hex()}.partial"  # a name that no file of the user's has
     try:
-        partial.write_text(json.dumps(to_json(calibration)) + "\n", encoding="utf-8")
-        partial.replace(path)
+        with replacing(Path(path)) as draft:
+            draft.write_text(json.dumps(to_json(calibration)) + "\n", encoding="utf-8")
     except OSError as error:
-        if partial.exists():
-            partial.unlink()
         raise InputError(f"Cannot write {path}: {error.strerror}. Choose another place.") from error
 
 

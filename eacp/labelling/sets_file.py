@@ -2,7 +2,6 @@
 
 import json
 import re
-import uuid
 from collections.abc import Callable, Iterator
 from functools import cache, lru_cache
 from itertools import pairwise
@@ -13,6 +12,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from eacp.atomic import replacing
 from eacp.conformal.classes.names import NO_CLASS
 from eacp.data.tables.writing import csv_cells, csv_line, inert_json, inert_path, inert_text
 from eacp.errors import EacpError, InputError, warn
@@ -41,23 +41,18 @@ def check_suffix(path: Path) -> None:
 
 
 def write_sets(path: Path, table: pa.Table, record: SetsRecord) -> None:
-    partial = path.with_name(f".{uuid.uuid4().hex}.partial")
     schema = pa.schema([*SCHEMA, *DECISION]) if "accepted" in table.column_names else SCHEMA
     try:
-        WRITERS[path.suffix.lower()](partial, schema, _named(table, schema, record), record)
-        partial.replace(path)
+        with replacing(path) as draft:
+            WRITERS[path.suffix.lower()](draft, schema, _named(table, schema, record), record)
     except OSError as error:
         raise EacpError(f"Cannot write {path}: {error.strerror}. The outputs are cached, so run again.") from error
-    finally:
-        partial.unlink(missing_ok=True)
     if beside := record_path(path):
         try:
-            partial.write_bytes(record.encode())
-            partial.replace(beside)
+            with replacing(beside) as draft:
+                draft.write_bytes(record.encode())
         except OSError as error:
             warn(f"Cannot write {beside}: {error.strerror}. 'eacp audit' will need flags in its place.")
-        finally:
-            partial.unlink(missing_ok=True)
 
 
 def record_path(path: Path) -> Path | None:

@@ -1,13 +1,13 @@
 """A sheet for a person to label: the columns id and label, and no prediction, which would sway them."""
 
 import re
-import uuid
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
+from eacp.atomic import replacing
 from eacp.conformal.classes.names import Classes, whole_number
 from eacp.data.tables import MISSING, Row, to_number
 from eacp.data.tables.formats import SAMPLE_ROWS, read_table
@@ -69,16 +69,13 @@ def _find_columns(header: Row, usual: Mapping[str, Sequence[str]]) -> dict[str, 
 def write_sheet(path: Path, entries: Sequence[SheetLine]) -> None:
     """To add rows and lose nothing, pass what ``read_sheet`` gave, and then the new ones."""
     header, *rows = as_cells(entries)
-    partial = path.with_name(f".{uuid.uuid4().hex}.partial")
     text = "".join(csv_line(cells, "\r\n") for cells in [header, *rows])
     try:
-        # Excel reads UTF-8 as such only after a byte-order mark.
-        partial.write_text(text, encoding="utf-8" if text.isascii() else "utf-8-sig", newline="")
-        partial.replace(path.resolve())
+        with replacing(path.resolve()) as draft:
+            # Excel reads UTF-8 as such only after a byte-order mark.
+            draft.write_text(text, encoding="utf-8" if text.isascii() else "utf-8-sig", newline="")
     except OSError as error:
         raise EacpError(f"Cannot write {path}: {error.strerror}. Close it if it is open, and run again.") from error
-    finally:
-        partial.unlink(missing_ok=True)
 
 
 def as_cells(entries: Sequence[SheetLine]) -> list[list[str]]:

@@ -12,8 +12,9 @@ from typing import Any, NamedTuple
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from eacp.atomic import LEFTOVER_PATTERN
 from eacp.errors import EacpError
-from eacp.store.files import LEFTOVER_PATTERN, holding, write_atomically
+from eacp.store.files import holding, write_atomically
 from eacp.store.places import home
 from eacp.store.states import State, read_state, write_state
 

@@ -1,7 +1,6 @@
 """A calibrated predictor as a folder."""
 
 import json
-import tempfile
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,6 +9,7 @@ import numpy as np
 from torch import nn
 
 from eacp.adaptation.settings import USUAL_LEARNING_RATE
+from eacp.atomic import replacing
 from eacp.conformal.calibration_file import read_calibration, write_calibration
 from eacp.conformal.stats import CalibrationStats
 from eacp.errors import InputError, warn
@@ -22,7 +22,6 @@ from eacp.models.sources.hf_text import load_tokenizer
 from eacp.models.text_classifier import TextClassifier
 from eacp.models.tokens import Tokeniser
 from eacp.models.variants import apply_settings
-from eacp.store.files import move_into_place
 from eacp.store.states import State, read_state, write_state
 
 # Version 2 added text models, the option probabilities, the rules' settings and the model's,
@@ -43,8 +42,8 @@ def write_predictor(folder: Path, saved: Saved, architecture: Architecture | Non
     if folder.exists() and (folder.is_file() or any(folder.iterdir())):
         raise InputError(f"{folder} exists already. Name a new folder, or remove that one.")
     try:
-        with tempfile.TemporaryDirectory(dir=folder.parent, prefix=".eacp-") as scratch:
-            (partial := Path(scratch, "predictor")).mkdir()
+        with replacing(folder) as partial:
+            partial.mkdir()
             of_text = {}
             if isinstance(saved.model, TextModel):
                 saved.model.tokeniser.tokenizer.save_pretrained(partial / PRETRAINED_FOLDER)
@@ -60,7 +59,6 @@ def write_predictor(folder: Path, saved: Saved, architecture: Architecture | Non
                 write_state(partial / FISHER_FILE, saved.fisher)
             if folder.exists():  # and is empty. Windows renames nothing onto a folder
                 folder.rmdir()
-            move_into_place(partial, folder)
     except OSError as error:
         raise InputError(f"Cannot write {folder}: {error.strerror}. Choose another place.") from error
 

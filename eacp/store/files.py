@@ -2,26 +2,21 @@
 
 import errno
 import logging
-import os
 import shutil
-import sys
-import time
-import uuid
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from io import BufferedReader
 from pathlib import Path
 
+from eacp.atomic import replacing
 from eacp.errors import EacpError, InputError, name_obstacle
 from eacp.store.places import ObjectPath, Place
 from eacp.store.privacy import keep_private
 
 logger = logging.getLogger(__name__)
 
-LEFTOVER_PATTERN = ".*.partial"
 MAKE_ROOM = "Free some space ('eacp cache prune' can) or set EACP_HOME to a larger disk, then run again"
 CHUNK_BYTES = 2**20
-PAUSES_FOR_READERS = (0.01, 0.05, 0.2, 0.5, 1, 3)
 RESERVE_BYTES = 50_000_000  # Other programs, and our own databases, fail on a disk that is filled to the last byte.
 
 
@@ -56,31 +51,12 @@ def remove(place: Place) -> None:
             shutil.rmtree(place) if place.is_dir() else place.unlink()
 
 
-def move_into_place(source: Path, target: Path) -> None:
-    """Windows refuses while either is open, as in another run or a virus scanner. That is soon over."""
-    for pause in PAUSES_FOR_READERS if sys.platform == "win32" else ():
-        with suppress(PermissionError):
-            source.replace(target)
-            return
-        time.sleep(pause)
-    source.replace(target)
-
-
 def write_atomically(path: Place, content: bytes | memoryview) -> None:
     if isinstance(path, ObjectPath):
         path.write_bytes(content)
         return
-    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
-    try:
-        with writing(path.parent):
-            with partial.open("wb") as file:
-                file.write(content)
-                file.flush()
-                os.fsync(file.fileno())
-            move_into_place(partial, path)
-    finally:
-        with suppress(OSError):
-            partial.unlink()
+    with writing(path.parent), replacing(path) as draft:
+        draft.write_bytes(content)
 
 
 @contextmanager
@@ -118,11 +94,8 @@ def staged(target: Path) -> Iterator[Path]:
     staging = staging_path(target)
     with writing(target.parent):
         remove(staging)  # A killed run leaves one behind.
-        try:
+        with replacing(target, staging):
             yield staging
-            move_into_place(staging, target)
-        finally:
-            remove(staging)
 
 
 def nearest_existing(path: Path) -> Path:

@@ -9,8 +9,9 @@ from typing import Literal
 
 from filelock import Timeout
 
+from eacp.atomic import LEFTOVER_PATTERN
 from eacp.store.entry import Description, Entry, NewerFormatError
-from eacp.store.files import LEFTOVER_PATTERN, remove
+from eacp.store.files import remove
 from eacp.store.index import index_folder
 from eacp.store.places import Place
 from eacp.store.shards import read_shard

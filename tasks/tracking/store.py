@@ -15,8 +15,9 @@ from mlflow.entities import LifecycleStage
 from mlflow.exceptions import MlflowException, RestException
 from sqlalchemy import Connection, Engine, event
 
+from eacp.atomic import replacing
 from eacp.errors import EacpError, InputError, explain
-from eacp.store.files import move_into_place, writing
+from eacp.store.files import writing
 from eacp.store.index import key_of
 from eacp.store.places import home
 from tasks.console import command_for, without_secrets
@@ -115,9 +116,8 @@ def _create_database(database: Path) -> None:
         if not database.exists():
             for leftover in database.parent.glob(f"{database.stem}.partial*"):
                 leftover.unlink()
-            with _closing_afterwards(partial):
+            with replacing(database, partial), _closing_afterwards(partial):
                 MlflowClient(sqlite_uri(partial)).search_experiments(max_results=1)
-            move_into_place(partial, database)
 
 
 @contextmanager

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, cast
 import numpy as np
 
 from eacp.adaptation import ADAPTERS
+from eacp.atomic import LEFTOVER_PATTERN
 from eacp.conformal.classes.names import NO_CLASS
 from eacp.data.inputs import InputSet
 from eacp.data.listing import class_indices
@@ -20,7 +21,7 @@ from eacp.models.hardware import Hardware
 from eacp.models.memory import freeing_memory
 from eacp.models.preprocessing import Tokenising
 from eacp.store.entry import EXACT, Description, Entry
-from eacp.store.files import LEFTOVER_PATTERN, remove
+from eacp.store.files import remove
 from eacp.store.index import key_of, recall, remember
 from eacp.store.shards import Matrix, Shard, ShardRows, read_matrix, read_shard, write_shard
 from eacp.store.states import read_state, write_state
