@@ -1,7 +1,7 @@
 """``eacp monitor``."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from rich import box
 from rich.table import Table
@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from tasks.watch import Watch
 
 
+@options.with_shared_flags
 def monitor(
     context: Context,
     folder: Annotated[str, Argument(metavar="FOLDER", help="Where images, or tables of outputs or texts, arrive.")],
@@ -25,11 +26,6 @@ def monitor(
     model_version: options.ModelVersion = None,
     method: options.Method = None,
     alpha: options.Alpha = None,
-    by_class: options.ByClass = False,
-    by_group: options.ByGroup = False,
-    non_empty: options.NonEmpty = False,
-    max_error: options.MaxError = None,
-    error_confidence: options.ErrorConfidence = None,
     level: Annotated[
         float | None, Option(metavar="C", help="Warn below this coverage. [default: 1 − α − 0.05]")
     ] = None,
@@ -52,24 +48,8 @@ def monitor(
     cron: options.Cron = None,
     timezone: options.Timezone = None,
     schedule_name: options.ScheduleName = None,
-    plugin: options.Plugins = None,
-    seed: options.Seed = None,
-    device: options.Device = None,
-    precision: options.Precision = None,
-    batch_size: options.BatchSize = None,
-    blend: options.Blend = None,
-    beta: options.Beta = None,
-    protocol: options.Protocol = None,
-    assignments: options.Sets = None,
-    file_column: options.FileColumn = None,
-    text_column: options.TextColumn = None,
-    label_column: options.LabelColumn = None,
-    group_column: options.GroupColumn = None,
-    none_labels: options.NoneLabels = None,
-    outputs: options.OutputsKind = None,
-    skip_unreadable: options.SkipUnreadable = False,
-    allow_chance: options.AllowChance = False,
     verbose: Verbose = False,
+    **shared: Any,
 ) -> None:
     """Handle a folder's new images or rows, and warn if coverage is probably slipping."""
     with reporting(verbose):

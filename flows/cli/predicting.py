@@ -2,7 +2,7 @@
 
 import re
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Context, Option
 
@@ -13,6 +13,7 @@ from flows.sets.summaries import describe_calibration, next_step
 from tasks.console import progress_bar
 
 
+@options.with_shared_flags
 def predict(
     context: Context,
     data: Annotated[str, Argument(metavar="DATA", help="A folder, an image, a manifest, texts, or saved outputs.")],
@@ -24,29 +25,8 @@ def predict(
     alpha: options.Alpha = None,
     known: options.Known = None,
     confidence: options.Confidence = None,
-    by_class: options.ByClass = False,
-    by_group: options.ByGroup = False,
-    non_empty: options.NonEmpty = False,
-    max_error: options.MaxError = None,
-    error_confidence: options.ErrorConfidence = None,
-    plugin: options.Plugins = None,
-    seed: options.Seed = None,
-    device: options.Device = None,
-    precision: options.Precision = None,
-    batch_size: options.BatchSize = None,
-    blend: options.Blend = None,
-    beta: options.Beta = None,
-    protocol: options.Protocol = None,
-    assignments: options.Sets = None,
-    file_column: options.FileColumn = None,
-    text_column: options.TextColumn = None,
-    label_column: options.LabelColumn = None,
-    group_column: options.GroupColumn = None,
-    none_labels: options.NoneLabels = None,
-    outputs: options.OutputsKind = None,
-    skip_unreadable: options.SkipUnreadable = False,
-    allow_chance: options.AllowChance = False,
     verbose: Verbose = False,
+    **shared: Any,
 ) -> None:
     """Write a set of classes for each unlabelled row, and with --max-error whether to accept its prediction."""
     with reporting(verbose):
@@ -58,6 +38,7 @@ def predict(
         output.print("\n".join([*made.lines, *next_step(made.prediction, out, made.batch)]), soft_wrap=True)
 
 
+@options.with_shared_flags
 def calibrate(
     context: Context,
     calibration: Annotated[str, Argument(metavar="DATA", help="Labelled data without shift.")],
@@ -72,29 +53,8 @@ def calibrate(
     ] = None,
     known: options.Known = None,
     confidence: options.Confidence = None,
-    by_class: options.ByClass = False,
-    by_group: options.ByGroup = False,
-    non_empty: options.NonEmpty = False,
-    max_error: options.MaxError = None,
-    error_confidence: options.ErrorConfidence = None,
-    plugin: options.Plugins = None,
-    seed: options.Seed = None,
-    device: options.Device = None,
-    precision: options.Precision = None,
-    batch_size: options.BatchSize = None,
-    blend: options.Blend = None,
-    beta: options.Beta = None,
-    protocol: options.Protocol = None,
-    assignments: options.Sets = None,
-    file_column: options.FileColumn = None,
-    text_column: options.TextColumn = None,
-    label_column: options.LabelColumn = None,
-    group_column: options.GroupColumn = None,
-    none_labels: options.NoneLabels = None,
-    outputs: options.OutputsKind = None,
-    skip_unreadable: options.SkipUnreadable = False,
-    allow_chance: options.AllowChance = False,
     verbose: Verbose = False,
+    **shared: Any,
 ) -> None:
     """Save a calibration as a small file, or as an MLflow model."""
     with reporting(verbose):

@@ -2,7 +2,7 @@
 
 from contextlib import nullcontext
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Context, Option
 
@@ -31,6 +31,7 @@ Confidence = Annotated[
 ]
 
 
+@options.with_shared_flags
 def run(
     context: Context,
     file: options.File = None,
@@ -43,39 +44,18 @@ def run(
     confidence: Confidence = None,
     min_coverage: options.MinCoverage = None,
     min_class_coverage: options.MinClassCoverage = None,
-    by_class: options.ByClass = False,
-    by_group: options.ByGroup = False,
-    non_empty: options.NonEmpty = False,
-    max_error: options.MaxError = None,
-    error_confidence: options.ErrorConfidence = None,
     stream: options.Stream = None,
     schedule: options.Schedules = None,
     corruption: options.Corruptions = None,
     batches: options.Batches = None,
     study: options.Studies = None,
     repeats: options.Repeats = None,
-    plugin: options.Plugins = None,
-    seed: options.Seed = None,
     limit: options.Limit = None,
-    device: options.Device = None,
-    precision: options.Precision = None,
-    batch_size: options.BatchSize = None,
-    blend: options.Blend = None,
-    beta: options.Beta = None,
-    assignments: options.Sets = None,
-    protocol: options.Protocol = None,
     name: options.Name = None,
-    file_column: options.FileColumn = None,
-    text_column: options.TextColumn = None,
-    label_column: options.LabelColumn = None,
-    group_column: options.GroupColumn = None,
-    none_labels: options.NoneLabels = None,
-    outputs: options.OutputsKind = None,
-    skip_unreadable: options.SkipUnreadable = False,
-    allow_chance: options.AllowChance = False,
     dry_run: options.DryRun = False,
     json_file: options.JsonFile = None,
     verbose: Verbose = False,
+    **shared: Any,
 ) -> None:
     """Measure coverage and set size for every model, shift, method and α."""
     flags = {
@@ -91,15 +71,8 @@ def run(
         "min_class_coverage": min_class_coverage,
         "studies": study,
         "repeats": repeats,
-        "seed": seed,
         "limit": limit,
-        "device": device,
-        "precision": precision,
-        "batch_size": batch_size,
-        "protocol": protocol,
         "name": name,
-        "skip_unreadable": skip_unreadable or None,
-        "allow_chance": allow_chance or None,
     }
     from tasks.orchestration import head_start
 
@@ -107,7 +80,7 @@ def run(
         from eacp.plugins import add_files
         from flows.runs.experiment_file import load_experiments
 
-        add_files(plugin or [])
+        add_files(shared["plugin"] or [])
         _refuse_several_calibrations(calibration or [])
         files: list[Path] = []
         experiments = load_experiments(file, flags | options.method_settings(context.params), files)
