@@ -69,7 +69,7 @@ Speller = Callable[[str, str | None], str]
 
 
 def as_argument(name: str, value: str | None) -> str:
-    return f"{name}={value or ''}"
+    return "EACP_PLUGINS" if name == "plugins" else f"{name}={value or ''}"
 
 
 # One for the process and not for a thread, as a flow's tasks run in threads of their own.

@@ -18,7 +18,7 @@ from eacp.monitor.ledger import GROUP, INPUT, Ledger, Step
 from eacp.monitor.settings import MonitorSettings
 from eacp.predict.cached_prediction import Calibrated, predict_data
 from eacp.predict.calibration_refs import SavedCalibration
-from eacp.predict.policy import Window, fewest_rows
+from eacp.predict.window import Window, fewest_rows
 from eacp.store.entry import Entry
 from eacp.store.index import key_of
 

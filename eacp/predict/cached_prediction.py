@@ -41,8 +41,9 @@ from eacp.predict.calibration_refs import (
     require_group_column,
 )
 from eacp.predict.method import Method, parse_method
-from eacp.predict.policy import USUAL_ALPHA, Policy, Window
+from eacp.predict.policy import USUAL_ALPHA, Policy
 from eacp.predict.settings import PredictionSettings
+from eacp.predict.window import Window
 from eacp.store.index import deposit
 
 

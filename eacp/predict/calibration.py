@@ -1,9 +1,10 @@
 """The public way in for arrays: calibrate on labelled outputs, then turn new outputs into sets."""
 
 import os
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
+from eacp.adaptation import FROZEN
 from eacp.conformal.arrays import check_alpha
 from eacp.conformal.calibration_file import read_calibration, write_calibration
 from eacp.conformal.classes.frames import check_labels, match_columns, name_columns
@@ -12,18 +13,19 @@ from eacp.conformal.classes.pandas_index import aligned, index_of
 from eacp.conformal.evidence import Evidence
 from eacp.conformal.few_labels.decisions import Decisions
 from eacp.conformal.few_labels.known import check_none_labels
-from eacp.conformal.few_labels.triage import Limit, triage
+from eacp.conformal.few_labels.triage import Limit
 from eacp.conformal.origin import Origin, check_version
 from eacp.conformal.outputs import Outputs, as_outputs
-from eacp.conformal.predicting import certify_for_later, is_unfamiliar, known_for, predict_sets
+from eacp.conformal.predicting import is_unfamiliar, known_for
 from eacp.conformal.rules import find_rule, rule_settings
-from eacp.conformal.rules.base import OnlineScore, ProtocolName, QuantileOver
 from eacp.conformal.rules.usual import usual_method, usual_settings
 from eacp.conformal.sets.prediction_sets import PredictionSets
 from eacp.conformal.stats import CalibrationStats, summarise
 from eacp.conformal.strata import read_groups
 from eacp.conformal.tripwire import check_calibration_labels
 from eacp.errors import InputError
+from eacp.predict.method import Method
+from eacp.predict.policy import Policy
 
 
 @dataclass(frozen=True, repr=False)
@@ -79,24 +81,10 @@ class Calibration:
         classes: Any = None,
         model_version: Any = None,
         known: Any = None,
-        confidence: float | None = None,
-        by_class: bool | None = None,
         groups: Any = None,
-        non_empty: bool | None = None,
         labels: Any = None,
         features: Any = None,
-        protocol: ProtocolName | None = None,
-        beta: float | None = None,
-        floor: bool | None = None,
-        quantile_over: QuantileOver | None = None,
-        batch_size: int = 64,
-        online_score: OnlineScore = "probability",
-        randomise: bool | None = None,
-        k_reg: int | None = None,
-        penalty: float | None = None,
-        radius: float | None = None,
-        seed: int = 0,
-        **options: float,
+        **settings: Any,
     ) -> PredictionSets:
         """Make a set for each row of ``logits``. Named columns, as in a DataFrame, may come in any order.
 
@@ -110,52 +98,20 @@ class Calibration:
             model_version: That of the model that gave these rows. It is refused if the calibration names another.
             known: For ``certified``: ``{row: label}``, or a Series, for a few rows drawn at random. A drawn row
                 that has no label counts as a miss.
-            confidence: For ``certified``: makes its promise hold for this very draw, at that confidence.
-            by_class: Give each class a threshold of its own. For ``splitcp``, ``certified`` and ``auto``.
             groups: Each row's group, for a threshold each. For ``certified``, and ``splitcp`` if calibration had them.
-            non_empty: Give an empty set its likeliest class.
             labels: The test labels, which only ``oracle`` and the online rules are given.
             features: The penultimate features, for ``wcp``. Without them it uses the logits.
-            protocol: ``"authors"`` takes u for each batch, with no floor, as the authors' code does.
-            beta: The level of the entropy quantile u; 1 − α by default.
-            floor: Whether ECP's scale is at least 1. Overrides the protocol.
-            quantile_over: Take u over the ``"test_set"``, each ``"batch"``, or ``"online"``. Likewise.
-            batch_size: The rows in a batch, where u is not taken over the test set.
-            online_score: What the online rules track: the true label's ``"probability"``, or ``"nonconformity"``.
-            randomise: Whether ``aps`` and ``raps`` draw lots for a set's last class, as by default.
-            k_reg: The ranks that ``raps`` does not penalise; 5 by default.
-            penalty: What each further rank costs in ``raps``; 0.01 by default.
-            radius: The chi-square radius for ``rc``. By default it is estimated from the calibration features.
-            seed: For the rules that draw random numbers.
-            options: What a rule takes beyond these. ``eacp ls methods`` names them.
+            settings: The rule's, named as in an experiment file but without their sections: ``confidence``,
+                ``by_class``, ``non_empty``, ``protocol``, ``beta``, ``floor``, ``quantile_over``, ``batch_size``,
+                ``online_score``, ``randomise``, ``k_reg``, ``penalty``, ``radius``, ``seed``, and a rule's own options.
         """
-        usual = usual_method(self._stats, has_known=known is not None, can_adapt=False)
-        chosen = find_rule(usual if rule is None else rule)
-        given: dict[str, Any] = {
-            "protocol": protocol,
-            "beta": beta,
-            "floor": floor,
-            "quantile_over": quantile_over,
-            "batch_size": batch_size,
-            "online_score": online_score,
-            "randomise": randomise,
-            "k_reg": k_reg,
-            "penalty": penalty,
-            "radius": radius,
-            "confidence": confidence,
-            "by_class": by_class,
-            "by_group": None if groups is None else True,
-            "non_empty": non_empty,
-            "seed": seed,
-        }
-        given = {name: value for name, value in given.items() if value is not None} | options
-        settings = rule_settings(**(usual_settings(self._stats, chosen) | given))
+        policy = self._policy(rule, known, settings | {"by_group": None if groups is None else True})
         outputs, index = self._read(logits, probabilities, classes, model_version, features, groups)
-        if labels is not None and chosen.sees_labels:
+        if labels is not None and policy.method.sees_labels:
             labels = aligned(labels, index, "labels")
             labels = check_labels(labels, outputs.n_rows, outputs.n_classes, self.classes, self.none_labels)
         few = known_for(self._stats, outputs, known, index)
-        return predict_sets(self._stats, outputs, chosen, settings, labels, few)._for_caller(self.classes, index)
+        return policy.apply(outputs, labels, few)._for_caller(self.classes, index)
 
     def certify(
         self,
@@ -175,8 +131,8 @@ class Calibration:
         outputs, index = self._read(logits, probabilities, classes, model_version, None, groups)
         if (few := known_for(self._stats, outputs, known, index)) is None:
             raise InputError("known is None. Pass {row: label} for a few rows that sample() drew.")
-        stats = self._stats.of_version(check_version(model_version), "The calibration")
-        return Calibration(certify_for_later(stats, outputs, few, rule_settings(confidence=confidence)))
+        stats = self._policy(None, known, {"confidence": confidence}).certified(outputs, few).calibration
+        return Calibration(stats.of_version(check_version(model_version), "The calibration"))
 
     def triage(
         self,
@@ -196,19 +152,9 @@ class Calibration:
         nothing has shifted, and where the outputs show shift nothing is accepted. The rest need review, for which
         ``sets`` has those of ``predict``. The other arguments are as in ``predict``.
         """
-        limit = Limit(max_error, confidence)
+        limit, policy = Limit(max_error, confidence), self._policy(None, known, {"by_group": False, "seed": seed})
         outputs, index = self._read(logits, probabilities, classes, model_version)
-        few = known_for(self._stats, outputs, known, index)
-        found = triage(self._stats, outputs, limit, few, seed)
-        rule = find_rule(usual_method(self._stats, has_known=few is not None, can_adapt=False))
-        settings = replace(rule_settings(**usual_settings(self._stats, rule)), by_group=False, seed=seed)
-        own = outputs.own_copy()
-
-        def make_sets() -> PredictionSets:
-            return predict_sets(self._stats, own or outputs, rule, settings, known=few)._for_caller(self.classes, index)
-
-        # Without a copy they cannot wait, as the caller may overwrite the outputs.
-        return Decisions(found, self._stats.origin, make_sets if own else make_sets())
+        return policy.decisions(outputs, limit, known_for(self._stats, outputs, known, index), index)
 
     def is_unfamiliar(self, logits: Any, *, probabilities: bool | None = None, classes: Any = None) -> bool | None:
         """Whether these rows lie where the calibration's did not, so that no estimate of coverage is to be trusted.
@@ -221,6 +167,13 @@ class Calibration:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a JSON file that ``eacp.load_calibration`` reads."""
         write_calibration(path, self._stats)
+
+    def _policy(self, name: str | None, known: Any, given: dict[str, Any]) -> Policy:
+        usual = usual_method(self._stats, has_known=known is not None, can_adapt=False)
+        rule = find_rule(usual if name is None else name)
+        given = {name: value for name, value in given.items() if value is not None}
+        settings = rule_settings(**(usual_settings(self._stats, rule) | given))
+        return Policy(Method(rule.name, FROZEN, rule), self._stats, settings)
 
     def _read(
         self,

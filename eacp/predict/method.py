@@ -7,7 +7,7 @@ from eacp.adaptation import ADAPTERS, FROZEN
 from eacp.conformal.rules import RULES, find_rule
 from eacp.conformal.rules.base import AnyRule
 from eacp.conformal.rules.certified import CERTIFIED
-from eacp.errors import InputError, suggest
+from eacp.errors import InputError, setting, suggest
 
 PAPER_NAMES = {"eacp1": "eta+ecp1", "eacp2": "eta+ecp2"}
 
@@ -53,7 +53,7 @@ class Method:
         if self.adapts and self.rule.uses_known:
             raise InputError(
                 f"{self.adapter} adapts anew on each batch of rows, so labels of one batch promise nothing of the "
-                f"next. Give {self.name} labels of the rows at hand (known=, or 'eacp predict --known'), or use "
+                f"next. Give {self.name} labels of the rows at hand with {setting('known')}, or use "
                 f"{self.rule.name} alone."
             )
 
@@ -75,5 +75,5 @@ def parse_method(typed: str) -> Method:
     )
     raise InputError(
         f"Unknown method '{typed}'. "
-        + suggest(name, known, "See 'eacp ls methods'; one from a plug-in needs --plugin.")
+        + suggest(name, known, f"See 'eacp ls methods'; one from a plug-in needs {setting('plugins')}.")
     )

@@ -1,19 +1,17 @@
-"""A calibrated method: outputs in, sets out. Experiments, files of sets, the monitor and Predictor all use it."""
+"""A calibrated method: outputs in, sets out. Every door uses it, from Calibration.predict to the monitor."""
 
-import math
 from collections.abc import Collection
-from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
 
 from eacp.adaptation import FROZEN, may_hurt
-from eacp.conformal.arrays import Ints, to_numpy
+from eacp.conformal.arrays import Ints
+from eacp.conformal.few_labels.decisions import Decisions
 from eacp.conformal.few_labels.known import Known
 from eacp.conformal.few_labels.triage import Limit, Triage, triage
-from eacp.conformal.outputs import Outputs, as_outputs
+from eacp.conformal.outputs import Outputs
 from eacp.conformal.predicting import certify_for_later, predict_sets
 from eacp.conformal.rules import check_strata
 from eacp.conformal.rules.base import RuleSettings
@@ -25,35 +23,11 @@ from eacp.conformal.strata import read_groups
 from eacp.conformal.tripwire import refuse_predictions
 from eacp.errors import InputError, saying_once, warn
 from eacp.inference import Engine
-from eacp.predict.harm import REMEDY, find_harm
 from eacp.predict.method import Method
+from eacp.predict.window import Window, fewest_rows, in_data_order
 
 Data = TypeVar("Data")
 USUAL_ALPHA = 0.1
-
-
-def fewest_rows(alpha: float) -> int:
-    """To judge a shift by. With fewer, not even two rows lie beyond the (1 − α)-quantile."""
-    return math.ceil(round(2 / alpha, 9))
-
-
-@dataclass
-class Window:
-    """The latest rows of a frozen model's logits and features, which top up a call that has few of its own."""
-
-    size: int
-    tops_up_below: int
-    held: dict[str, NDArray[Any]] = field(default_factory=dict)
-
-    def extend(self, outputs: Outputs) -> Outputs:
-        """The new rows, after as many earlier ones as fill the window if they are few."""
-        # Reading them all refuses a row of NaN now, which would otherwise spoil every later window.
-        _ = outputs.summary
-        rows = _as_arrays(outputs, slice(-self.size, None))
-        if self.held and (room := self.size - outputs.n_rows) > 0:
-            rows = {name: np.concatenate([self.held[name][-room:], new]) for name, new in rows.items()}
-        self.held = rows
-        return _from_arrays(rows, outputs) if outputs.n_rows < self.tops_up_below else outputs
 
 
 class Prediction(NamedTuple):
@@ -143,8 +117,19 @@ class Policy:
         found = triage(self.calibration, frozen, limit, seed=self.settings.seed, context=context)
         return found.take(frozen.data_order()[np.argsort(outputs.data_order())])
 
+    def decisions(self, outputs: Outputs, limit: Limit, known: Known | None, index: Any) -> Decisions:
+        """For a Python caller. The reviewer's sets wait until they are asked for, if there is room for a copy."""
+        origin, own = self.calibration.origin, outputs.own_copy()
+        if own:
+            own.groups, own.places, own.origin = outputs.groups, outputs.places, outputs.origin
+
+        def make_sets() -> PredictionSets:
+            return self.apply(own or outputs, known=known)._for_caller(origin.class_names, index)
+
+        return Decisions(self.decide(outputs, outputs, limit, known), origin, make_sets if own else make_sets())
+
     def settings_for(self, outputs: Outputs) -> RuleSettings:
-        return replace(self.settings, batch_size=outputs.batch_size or self.settings.batch_size)
+        return replace(self.settings, batch_size=outputs.batch_size) if outputs.batch_size else self.settings
 
     def run(
         self, engine: Engine[Data], data: Data, adapter: str, *, with_frozen: bool = False, groups: Any = None
@@ -153,11 +138,14 @@ class Policy:
         found = engine.run(data, [FROZEN, adapter] if with_frozen and adapter != FROZEN else [adapter])
         give_groups(found.values(), groups)
         if with_frozen and adapter != FROZEN:
-            in_data_order = found[FROZEN].summary.confidence[found[FROZEN].data_order()]
-            found[adapter].frozen_confidence = in_data_order[np.argsort(found[adapter].data_order())]
+            confidence = found[FROZEN].summary_in_order().confidence
+            found[adapter].frozen_confidence = confidence[np.argsort(found[adapter].data_order())]
         frozen = found.get(FROZEN) or found[adapter].frozen_sample
-        if may_hurt(adapter) and frozen and (harm := find_harm(frozen, found[adapter], self.calibration)):
-            warn(f"{harm.describe(f'Adapting with {adapter}')} {REMEDY}")
+        if may_hurt(adapter) and frozen:
+            from eacp.predict.harm import REMEDY, find_harm  # a third of a second that `import eacp` should not pay
+
+            if harm := find_harm(frozen, found[adapter], self.calibration):
+                warn(f"{harm.describe(f'Adapting with {adapter}')} {REMEDY}")
         return found
 
     def predict(
@@ -175,55 +163,40 @@ class Policy:
         """With too few rows the model stays frozen, and a rule that pools rows looks at the window or gives way.
 
         Args:
-            lot: Differs between small calls, or a rule that draws lots would draw the same one for every single row.
+            lot: Differs between small calls that share no window, or a rule would draw one lot for every single row.
             with_frozen: Whether to run the frozen model beside an adapter, for p-values and the signs of shift.
             known: Labels of a few rows, by their place in the data.
             limit: On the errors among accepted predictions, to decide which to accept.
             groups: Each row's, in the data's order, where the engine does not know them.
         """
         method, fewest = self.method, fewest_rows(self.calibration.alpha)
-        is_small = not engine.has_rows(data, fewest)
+        is_small = (window is None or window.size > 0) and not engine.has_rows(data, fewest)
         adapter = FROZEN if is_small else method.adapter
         with_frozen = with_frozen or (limit is not None and known is None)
         found = self.run(engine, data, adapter, with_frozen=with_frozen, groups=groups)
         frozen = context = found.get(FROZEN)
         # Rows of another width are refused below, and must not get into the window first.
-        if frozen and window and frozen.n_classes == self.calibration.n_classes:
-            frozen = found[FROZEN] = _in_data_order(frozen)
-            context = window.extend(frozen)
+        if frozen and window and window.size and frozen.n_classes == self.calibration.n_classes:
+            frozen = found[FROZEN] = in_data_order(frozen)
+            context, lot = window.extend(frozen, fewest), lot + window.small_calls
+            window.small_calls += is_small
 
         outputs = found[adapter]
         if known is not None:
             refuse_predictions(self.calibration.scores.accuracy, outputs.summary_in_order(), known)
         judged = context if context and adapter == FROZEN and method.rule.pools_rows is not False else outputs
-        if is_small:
-            # splitcp keeps its promise on one row.
-            rule = SPLITCP if method.rule.pools_rows and judged.n_rows < fewest else method.rule
-            settings = replace(self.settings, quantile_over="test_set", seed=self.settings.seed + lot)
-            with self._sparing(outputs):
+        with saying_once(self.said if outputs.n_rows < fewest else None):
+            if is_small:
+                # splitcp keeps its promise on one row.
+                rule = SPLITCP if method.rule.pools_rows and judged.n_rows < fewest else method.rule
+                settings = replace(self.settings, quantile_over="test_set", seed=self.settings.seed + lot)
                 sets = predict_sets(self.calibration, judged, rule, settings, known=known, context=context)
-            name = method.name if rule is method.rule and not method.adapts else rule.name
-        else:
-            sets, name = self.apply(judged, known=known, context=context), method.name
-
-        is_judged = (context or outputs).n_rows >= fewest
-        with self._sparing(outputs):
+                name = method.name if rule is method.rule and not method.adapts else rule.name
+            else:
+                sets, name = self.apply(judged, known=known, context=context), method.name
             decided = self.decide(outputs, frozen, limit, known, context) if limit else None
+        is_judged = (context or outputs).n_rows >= fewest
         return Prediction(sets._last(outputs.n_rows), outputs, name, frozen, context, is_small, is_judged, decided)
-
-    def predict_whole(
-        self, engine: Engine[Data], data: Data, *, with_frozen: bool, limit: Limit | None, groups: Any
-    ) -> Prediction:
-        """With the rows taken as one shift, however few they are."""
-        adapter = self.method.adapter
-        found = self.run(engine, data, adapter, with_frozen=with_frozen or limit is not None, groups=groups)
-        outputs, frozen = found[adapter], found.get(FROZEN)
-        with self._sparing(outputs):
-            sets, decided = self.apply(outputs), self.decide(outputs, frozen, limit) if limit else None
-        return Prediction(sets, outputs, self.method.name, frozen, frozen, False, True, decided)
-
-    def _sparing(self, outputs: Outputs) -> AbstractContextManager[None]:
-        return saying_once(self.said if outputs.n_rows < fewest_rows(self.calibration.alpha) else None)
 
 
 def give_groups(passes: Collection[Outputs], groups: Any) -> None:
@@ -241,24 +214,3 @@ def refuse_unsavable(method: Method, settings: RuleSettings, *, as_file: bool) -
             f"{method.name} needs more of the calibration data than a saved calibration holds. Save one for a method "
             f"such as auto, or give {method.name} the calibration data itself."
         )
-
-
-def _in_data_order(outputs: Outputs) -> Outputs:
-    """As a window keeps the latest rows."""
-    if outputs.places is None:
-        return outputs
-    ordered = _from_arrays(_as_arrays(outputs, outputs.data_order()), outputs)
-    ordered.groups = None if outputs.groups is None else outputs.groups[outputs.data_order()]
-    return ordered
-
-
-def _as_arrays(outputs: Outputs, rows: slice | Ints) -> dict[str, NDArray[Any]]:
-    chunks = [to_numpy(chunk, "outputs") for chunk in outputs.read_chunks()]
-    logits, features = chunks[0] if len(chunks) == 1 else np.concatenate(chunks), outputs.features()
-    return {"logits": logits[rows].copy(), "features": (logits[:, :0] if features is None else features)[rows].copy()}
-
-
-def _from_arrays(rows: dict[str, NDArray[Any]], like: Outputs) -> Outputs:
-    outputs = as_outputs(rows["logits"], like.are_probabilities, rows["features"] if rows["features"].size else None)
-    outputs.allowed, outputs.batch_size = like.allowed, like.batch_size
-    return outputs

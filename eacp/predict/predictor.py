@@ -29,7 +29,8 @@ from eacp.predict.calibration import Calibration
 from eacp.predict.engines import engine_maker, fit_to_model, name_classes
 from eacp.predict.method import Method, parse_method
 from eacp.predict.policy import USUAL_ALPHA, Policy, give_groups, refuse_unsavable
-from eacp.predict.predictor_state import Calls
+from eacp.predict.predictor_state import PredictorState
+from eacp.predict.window import USUAL_SIZE, Window
 
 if TYPE_CHECKING:
     import torch
@@ -72,7 +73,7 @@ class Predictor:
         protocol: ProtocolName = "default",
         adaptation: Mapping[str, Any] | None = None,
         seed: int = 0,
-        window: int = 256,
+        window: int = USUAL_SIZE,
         **settings: Any,
     ) -> None:
         load_plugins()
@@ -90,11 +91,11 @@ class Predictor:
         probabilities = None if probabilities is None else bool(probabilities)
         self._running = {"device": device, "precision": precision, "probabilities": probabilities}
         self._adaptation = adaptation
-        self._calls = self._set_up(None, model)
+        self._state = self._set_up(None, model)
 
-    def _set_up(self, stats: CalibrationStats | None, model: Any = None) -> Calls:
+    def _set_up(self, stats: CalibrationStats | None, model: Any = None) -> PredictorState:
         """For the method that was named, or else the one that this calibration calls for."""
-        old = self._calls if model is None else None
+        old = self._state if model is None else None
         usual = usual_method(stats, can_adapt=not (old and isinstance(old.engine, EstimatorEngine)))
         method = parse_method(usual if self._named is None else self._named)
         if method.sees_labels:
@@ -108,25 +109,25 @@ class Predictor:
             model = old.engine.parts_to_save()[0] if old else model
             adaptation = self._adaptation or (stats and stats.purpose.sections.get("adaptation"))
             engine = engine_maker(model)(model, method, protocol, adaptation=adaptation, **self._running)
-        return Calls(method, settings, engine, self._window, chosen)
+        return PredictorState(method, settings, engine, Window(self._window), chosen)
 
     @property
     def calibration(self) -> Calibration | None:
         """None until ``calibrate`` sets it. This model's, from ``eacp.load_calibration``, may be assigned."""
-        return Calibration(self._calls.policy.calibration) if self._calls.policy else None
+        return Calibration(self._state.policy.calibration) if self._state.policy else None
 
     @calibration.setter
     def calibration(self, calibration: Calibration) -> None:
         if not isinstance(calibration, Calibration):
             raise InputError(f"That is a {type(calibration).__name__}. Assign eacp.load_calibration(path).")
-        with self._calls.turns:
-            calls = self._set_up(stats := calibration._stats)
-            stats.origin.refuse_other_model((engine := calls.engine).origin, "The calibration")
+        with self._state.turns:
+            state = self._set_up(stats := calibration._stats)
+            stats.origin.refuse_other_model((engine := state.engine).origin, "The calibration")
             stats.origin.refuse_other_version(self._version, "The calibration")
             stats.require_alpha(self._alpha if self._alpha_was_given else None, "The calibration", "alpha")
-            calls.policy = Policy(calls.method, fit_to_model(stats, engine), calls.settings)
-            calls.policy.check(engine.describe_adapter(stats.n_classes), "this one", f"Call {engine.calibrate_call}.")
-            self._calls.take_over(calls)
+            state.policy = Policy(state.method, fit_to_model(stats, engine), state.settings)
+            state.policy.check(engine.describe_adapter(stats.n_classes), "this one", f"Call {engine.calibrate_call}.")
+            self._state.take_over(state)
 
     def calibrate(
         self,
@@ -148,12 +149,12 @@ class Predictor:
         none_labels, index = check_none_labels(none_labels), index_of(data)
         labels, groups = aligned(labels, index, "labels"), aligned(groups, index, "groups")
         paired_with = "labels" if labels is not None else None if groups is None else "groups"
-        with self._calls.turns:
-            calls = self._set_up(None)
-            method, engine = calls.method, calls.engine
+        with self._state.turns:
+            state = self._set_up(None)
+            method, engine = state.method, state.engine
             if groups is not None:
-                check_strata(method.rule, replace(calls.settings, by_class=False, by_group=True))
-            rows = calls.read(engine, data, paired_with, shuffle=method.adapts_on_calibration)
+                check_strata(method.rule, replace(state.settings, by_class=False, by_group=True))
+            rows = state.read(engine, data, paired_with, shuffle=method.adapts_on_calibration)
             if labels is None:
                 rows.require_labels()
             engine.prepare(rows, None)
@@ -175,9 +176,9 @@ class Predictor:
             stats = calibrate_on(evidence, self._alpha, *(Evidence.of(each, labels) for each in found.values()))
             stats = stats.with_none_labels(none_labels).settled()
             # Its own predict then reads the model's outputs as they come.
-            stats = replace(stats, are_probabilities=engine.gives_probabilities, purpose=calls.purpose())
-            calls.policy, calls.is_prepared = Policy(method, stats, calls.settings), True
-            self._calls.take_over(calls)
+            stats = replace(stats, are_probabilities=engine.gives_probabilities, purpose=state.purpose())
+            state.policy, state.is_prepared = Policy(method, stats, state.settings), True
+            self._state.take_over(state)
             self.reset()
         return self
 
@@ -206,29 +207,29 @@ class Predictor:
         override the Predictor's own for this call. A method that adapts has ``sets.p_values`` only with
         ``p_values=True``, as they take a pass through the frozen model too.
         """
-        with (calls := self._calls).turns:
+        with (state := self._state).turns:
             chosen = {"confidence": confidence, "by_class": by_class, "non_empty": non_empty}
-            policy = calls.calibrated(groups, self._method(has_known=known is not None), **chosen)
+            policy = state.calibrated(groups, self._method(has_known=known is not None), **chosen)
             if known is None and confidence is None:
-                found = calls.predict(policy, data, groups=groups, p_values=p_values)
-                sets, sets.shift = found.sets, calls.report_shift(policy, found)
+                found = state.predict(policy, data, groups=groups, p_values=p_values)
+                sets, sets.shift = found.sets, state.report_shift(policy, found)
             else:
-                outputs, few = calls.run_labelled(policy, data, known, groups, p_values=p_values)
+                outputs, few = state.run_labelled(policy, data, known, groups, p_values=p_values)
                 sets = policy.apply(outputs, known=few)
             return sets._for_caller(policy.calibration.origin.class_names, index_of(data, len(sets)))
 
     def certify(self, data: Any, known: Any, *, confidence: float | None = None, groups: Any = None) -> "Predictor":
         """Let the method ``certified`` serve later inputs like these with no further labels, also once it is saved."""
-        with (calls := self._calls).turns:
-            policy = calls.calibrated(method=self._method(has_known=True), confidence=confidence)
-            outputs, few = calls.run_labelled(policy, data, {} if known is None else known, groups)
-            calls.policy = replace(policy.certified(outputs, few), settings=calls.settings, said=set())
-            calls.method = policy.method
+        with (state := self._state).turns:
+            policy = state.calibrated(method=self._method(has_known=True), confidence=confidence)
+            outputs, few = state.run_labelled(policy, data, {} if known is None else known, groups)
+            state.policy = replace(policy.certified(outputs, few), settings=state.settings, said=set())
+            state.method = policy.method
         return self
 
     def _method(self, *, has_known: bool) -> Method:
         is_settled = self._named is not None or not has_known
-        return self._calls.method if is_settled else parse_method(usual_method(None, has_known=True))
+        return self._state.method if is_settled else parse_method(usual_method(None, has_known=True))
 
     def triage(
         self, data: Any, max_error: float = 0.1, confidence: float = 0.9, *, known: Any = None, groups: Any = None
@@ -238,11 +239,11 @@ class Predictor:
         Without ``known`` the frozen model predicts, as only its rows are like the calibration's. The reviewer's
         ``sets`` are those of ``predict``, or with ``known`` those of ``certified``. ``groups`` shape only them.
         """
-        return self._calls.triage(data, Limit(max_error, confidence), known, groups)
+        return self._state.triage(data, Limit(max_error, confidence), known, groups)
 
     def reset(self) -> None:
         """Forget the window of latest inputs."""
-        self._calls.reset()
+        self._state.reset()
 
     def save(self, folder: str | os.PathLike[str], architecture: "Architecture | None" = None) -> None:
         """Write a new folder, with no pickle, that ``eacp.load_predictor`` and MLflow read.
@@ -253,14 +254,14 @@ class Predictor:
             architecture: A name such as ``torchvision:resnet18``, or an importable function that builds the model.
                 Not needed for models of timm and transformers, or a class that takes no arguments.
         """
-        engine = self._calls.engine
+        engine = self._state.engine
         model, trial = engine.parts_to_save()
         from eacp.predict.saved_predictor import Saved, write_predictor
 
-        policy = self._calls.calibrated()
+        policy = self._state.calibrated()
         refuse_unsavable(policy.method, policy.settings, as_file=False)
-        options = {"method": policy.method.name, "window": self._window, **engine.options, **self._calls.chosen}
-        options |= {"probabilities": engine.gives_probabilities} if self._calls.is_prepared else {}
+        options = {"method": policy.method.name, "window": self._window, **engine.options, **self._state.chosen}
+        options |= {"probabilities": engine.gives_probabilities} if self._state.is_prepared else {}
         write_predictor(Path(folder), Saved(model, options, policy.calibration, engine.fisher), architecture, trial)
 
 
@@ -275,6 +276,6 @@ def load_predictor(folder: str | os.PathLike[str], *, device: "str | torch.devic
     if saved.options["precision"] == "bf16" and choose_hardware(str(device)).precision != "bf16":
         warn(f"This predictor was saved in bf16, which {device} here lacks, so it will be slow. Save it in fp32.")
     predictor.calibration, predictor._alpha = Calibration(saved.calibration), saved.calibration.alpha
-    engine = predictor._calls.engine
+    engine = predictor._state.engine
     engine.fisher = saved.fisher and with_names_of(engine.parts_to_save()[0], saved.fisher)
     return predictor

@@ -1,7 +1,6 @@
-"""What a Predictor keeps between calls, and how one call goes through its policy."""
+"""What a Predictor keeps between state, and how one call goes through its policy."""
 
-import threading
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -21,46 +20,34 @@ from eacp.conformal.shift.signs import Shift
 from eacp.errors import InputError, warn
 from eacp.predict.engines import ModelEngine
 from eacp.predict.method import Method
-from eacp.predict.policy import Policy, Prediction, Window, fewest_rows
+from eacp.predict.policy import Policy, Prediction
+from eacp.predict.window import Turns, Window, fewest_rows
 
 # With fewer rows, luck alone often gives a sign of shift.
 FEWEST_TO_WARN = 64
 
 
-class Turns:
-    """A lock that does not keep its owner from being copied or pickled."""
-
-    def __init__(self) -> None:
-        self._lock = threading.RLock()
-
-    def __enter__(self) -> None:
-        self._lock.acquire()
-
-    def __exit__(self, *_: object) -> None:
-        self._lock.release()
-
-    def __reduce__(self) -> tuple[type["Turns"], tuple[()]]:
-        return Turns, ()
-
-
 @dataclass
-class Calls:
+class PredictorState:
     method: Method
     settings: RuleSettings
     engine: ModelEngine
-    window_size: int
+    window: Window
     chosen: dict[str, Any]
     """The arguments that made the settings."""
     policy: Policy | None = None
     is_prepared: bool = False
-    turns: Turns = field(default_factory=Turns)
-    """Calls share the window, and the hook that takes the model's features."""
 
     def __post_init__(self) -> None:
         self.reset()
 
+    @property
+    def turns(self) -> Turns:
+        """Calls share the window, and the hook that takes the model's features."""
+        return self.window.turns
+
     def reset(self) -> None:
-        self._window, self._small_calls = Window(0, 0), 0
+        self.window.clear()
         self._shift: Shift | None = None
         self._rows_since_shift, self._is_shift_said = 0, False
         if self.policy:
@@ -71,7 +58,7 @@ class Calls:
         ours = (self.method.adapter, self.method.rule.uses_features, self.chosen["protocol"])
         return ours == (method.adapter, method.rule.uses_features, protocol)
 
-    def take_over(self, other: "Calls") -> None:
+    def take_over(self, other: "PredictorState") -> None:
         """In place, as other threads wait for this one's turns."""
         if other.engine.origin.fingerprint is None or other.method != self.method:
             self.reset()  # the model may have been fitted again since the window was filled
@@ -101,16 +88,9 @@ class Calls:
         """Without labels."""
         with self.turns:
             method, rows, groups = policy.method, self.prepared(data), aligned(groups, index_of(data), "groups")
-            if not self.window_size:
-                return policy.predict_whole(self.engine, rows, groups=groups, with_frozen=p_values, limit=limit)
-
-            fewest, window = fewest_rows(policy.calibration.alpha), self._window
-            window.size, window.tops_up_below = max(self.window_size, fewest), fewest
-            found = policy.predict(
-                self.engine, rows, window, lot=self._small_calls, with_frozen=p_values, limit=limit, groups=groups
-            )
-            is_first_small = found.is_small and not self._small_calls
-            self._small_calls += found.is_small
+            found = policy.predict(self.engine, rows, self.window, with_frozen=p_values, limit=limit, groups=groups)
+            is_first_small = found.is_small and self.window.small_calls == 1
+        fewest = fewest_rows(policy.calibration.alpha)
         if is_first_small and method.adapts:
             warn(f"Calls with under {fewest} inputs are too small to adapt on, so they run the frozen model.")
         if is_first_small and method.rule.pools_rows and not found.is_judged:
@@ -139,10 +119,7 @@ class Calls:
             if known is not None:
                 policy = replace(policy, method=replace(method, rule=CERTIFIED))
                 outputs, few = self.run_labelled(policy, data, known, groups)
-                decided, index = policy.decide(outputs, None, limit, few), index_of(data, outputs.n_rows)
-                return Decisions(
-                    decided, origin, lambda: policy.apply(outputs, known=few)._for_caller(origin.class_names, index)
-                )
+                return policy.decisions(outputs, limit, few, index_of(data, outputs.n_rows))
             if method.rule.uses_known and not policy.calibration.certificate:
                 # It has no sets of its own yet.
                 rule, settings = SPLITCP if groups is not None else AUTO, replace(policy.settings, confidence=None)

@@ -1,7 +1,9 @@
 """A logged model that runs a network: a saved predictor, and how it reads a request."""
 
+import base64
 import json
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -35,12 +37,12 @@ NO_OUTPUTS = "The model gives no usable outputs for this row. Check it for NaN, 
 
 class ServedNetwork:
     def __init__(self, folder: Path) -> None:
-        self._calls = load_predictor(folder, device="auto")._calls
-        calibration = self._calls.calibrated().calibration
+        self._state = load_predictor(folder, device="auto")._state
+        self.policy = self._state.calibrated()
+        calibration = self.policy.calibration
         self._preprocessing = calibration.origin.preprocessing
         self.class_names = classes_named(calibration.n_classes, calibration.origin.class_names).short_names
         description = json.loads((folder / DESCRIPTION_FILE).read_bytes())
-        self.has_first_columns_only = description["version"] == 1
         try:
             self.extras = Extras.read(description, description["options"])
         except (TypeError, ValueError) as error:
@@ -48,15 +50,14 @@ class ServedNetwork:
 
     def answer(self, request: Any, groups: Groups | None) -> Answer:
         """Takes texts, a table whose column 'image' holds image files' bytes, or an array of the model's inputs."""
-        if isinstance(self._calls.engine, TextEngine):
+        if isinstance(self._state.engine, TextEngine):
             return self._answer_texts(_texts_in(request), groups)
         if isinstance(request, pd.DataFrame) and IMAGE_COLUMN in request:
             return self._answer_images(list(request[IMAGE_COLUMN]), groups)
         return self._answer_array(np.asarray(request), groups)
 
     def _predict(self, inputs: Any, groups: Groups | None) -> Prediction:
-        calls, p_values = self._calls, not self.has_first_columns_only
-        return calls.predict(calls.calibrated(), inputs, groups=groups, p_values=p_values, limit=self.extras.limit)
+        return self._state.predict(self.policy, inputs, groups=groups, p_values=True, limit=self.extras.limit)
 
     def _answer_texts(self, cells: list[Any], groups: Groups | None) -> Answer:
         if not cells:
@@ -74,9 +75,9 @@ class ServedNetwork:
         faults: list[str | None] = [None] * len(contents)
         for row, content in enumerate(contents):
             try:
-                if not isinstance(content, bytes | bytearray):
+                if not isinstance(content, bytes | bytearray | str):
                     raise InputError(f"The column '{IMAGE_COLUMN}' must hold an image file's bytes, also in row {row}.")
-                pictures.append(np.asarray(preprocessing.frame(decode(bytes(content), f"in row {row}"))))
+                pictures.append(np.asarray(preprocessing.frame(decode(_file_in(content), f"in row {row}"))))
             except InputError as error:
                 faults[row] = str(error)
         if not pictures:
@@ -99,11 +100,19 @@ class ServedNetwork:
 
     def _can_run(self, inputs: torch.Tensor) -> bool:
         try:
-            with self._calls.turns:
-                self._calls.engine.run(self._calls.prepared(inputs), [FROZEN])
+            with self._state.turns:
+                self._state.engine.run(self._state.prepared(inputs), [FROZEN])
         except InputError:
             return False
         return True
+
+
+def _file_in(content: bytes | bytearray | str) -> bytes:
+    """MLflow decodes base64 in some forms of JSON, and not under ``inputs``. No image file is itself base64."""
+    content = content.encode(errors="replace") if isinstance(content, str) else bytes(content)
+    with suppress(ValueError):
+        return base64.b64decode(content.replace(b"\n", b"").replace(b"\r", b""), validate=True)
+    return content
 
 
 def _texts_in(request: Any) -> list[Any]:
@@ -132,7 +141,7 @@ def save_predictor(calibrated: Calibrated, folder: Path, extras: Extras, progres
     predictor.calibration = Calibration(calibrated.policy().calibration)
     if engine.clean and calibrated.method.needs_fisher:
         plan = engine.plan(engine.clean, calibrated.method.adapter)
-        predictor._calls.engine.fisher = find_fisher(plan, engine.clean.inputs(), engine.hardware, progress)
+        predictor._state.engine.fisher = find_fisher(plan, engine.clean.inputs(), engine.hardware, progress)
     predictor.save(folder, f"{card.source}:{card.architecture}")
     if added := extras.keys():
         description = json.loads((file := folder / DESCRIPTION_FILE).read_bytes()) | added

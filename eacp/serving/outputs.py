@@ -2,7 +2,6 @@
 
 import json
 import re
-import threading
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -20,12 +19,14 @@ from eacp.conformal.strata import Groups
 from eacp.errors import InputError
 from eacp.plugins import load_plugins
 from eacp.predict.method import parse_method
-from eacp.predict.policy import Policy, Window, fewest_rows
+from eacp.predict.policy import Policy
+from eacp.predict.window import USUAL_SIZE, Window
 from eacp.serving.requests import NO_ROWS, Answer, Extras, as_table, is_list, of_sound_rows
 
 FORMAT_NAME, FORMAT_VERSION = "eacp outputs model", 1
 DESCRIPTION_FILE, CALIBRATION_FILE = "outputs-model.json", "calibration.json"
-WINDOW = 256
+# pandas numbers the repeats of a name, as in 0.5.1.
+DECIMAL = re.compile(r"-?\d*(\.\d+|\d[eE][-+]?\d+)[-+.\deE]*")
 # The name of a column of lists, beside other columns.
 OF_OUTPUTS = re.compile("prob|logit|score|output|softmax|smx", re.IGNORECASE)
 
@@ -39,7 +40,7 @@ def save_outputs_model(
         "version": FORMAT_VERSION,
         "method": policy.method.name,
         "settings": settings,
-        "window": WINDOW,
+        "window": USUAL_SIZE,
         "classes": class_names,
         **extras.keys(),
     }
@@ -59,21 +60,18 @@ class _Ready:
 
 
 class ServedOutputs:
-    has_first_columns_only = False
-
     def __init__(self, folder: Path) -> None:
         method, settings, window, self.class_names, self.extras = _read_description(folder)
         calibration = read_calibration(folder / CALIBRATION_FILE)
         if len(self.class_names) != calibration.n_classes:
             raise _damaged(folder)
         load_plugins()
-        self._policy = Policy(parse_method(method), calibration, rule_settings(**settings))
+        self.policy = Policy(parse_method(method), calibration, rule_settings(**settings))
         self._classes = Classes.of(calibration.n_classes, calibration.origin.class_names)
-        fewest = fewest_rows(calibration.alpha)
-        self._window, self._small_calls, self._lock = Window(max(window, fewest), fewest), 0, threading.Lock()
+        self._window = Window(max(window, 1))
 
     def answer(self, request: Any, groups: Groups | None) -> Answer:
-        calibration, settings = self._policy.calibration, self._policy.settings
+        calibration, settings = self.policy.calibration, self.policy.settings
         values, faults = self._read(request)
         if not len(values := values[[fault is None for fault in faults]]):
             return faults, None
@@ -81,15 +79,11 @@ class ServedOutputs:
         outputs.groups = of_sound_rows(groups, faults)
         # As for a file of these rows.
         outputs.arrival = np.random.default_rng(settings.seed).permutation(len(values))
-        with self._lock:
-            found = self._policy.predict(
-                _Ready(), outputs, self._window, lot=self._small_calls, limit=self.extras.limit
-            )
-            self._small_calls += found.is_small
-        return faults, found
+        with self._window.turns:
+            return faults, self.policy.predict(_Ready(), outputs, self._window, limit=self.extras.limit)
 
     def _read(self, request: Any) -> tuple[Floats, list[str | None]]:
-        are_probabilities, count = self._policy.calibration.are_probabilities, self._classes.count
+        are_probabilities, count = self.policy.calibration.are_probabilities, self._classes.count
         rows = [as_numbers(row) for row in self._rows(request)]
         if not rows:
             raise InputError(NO_ROWS)
@@ -123,11 +117,15 @@ class ServedOutputs:
                 raise InputError(f"The request is a {type(request).__name__}. Send a table or an array of outputs.")
             return [rows] if len(rows) and not any(map(is_list, rows)) else list(rows)
         names = [spell(as_name(name)) for name in table.columns]
+        if numbers := [name for name in names if DECIMAL.fullmatch(name) and not self._classes.matches(name)]:
+            raise InputError(
+                f"The request has a column '{numbers[0]}', so its first row was taken for names. Add a header."
+            )
         lists = [cells for name, cells in table.items() if OF_OUTPUTS.search(str(name)) and any(map(is_list, cells))]
         if len(lists) == 1 or (len(names) == 1 and not self._classes.matches(names[0])):
             return list(lists[0] if lists else table.iloc[:, 0])
         kept = self._class_columns(names)
-        by_name = self._policy.calibration.origin.model is None
+        by_name = self.policy.calibration.origin.model is None
         order = self._classes.columns_in([names[i] for i in kept], "the request", "the calibration", by_name=by_name)
         return list(table.iloc[:, [kept[i] for i in order] if order else kept].to_numpy())
 

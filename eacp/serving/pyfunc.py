@@ -3,7 +3,6 @@
 pandas comes with MLflow. Only a network needs more than eacp-core, so its file is imported only for one.
 """
 
-import re
 import sys
 from pathlib import Path
 from typing import Any, Protocol
@@ -13,47 +12,38 @@ import pandas as pd
 
 from eacp.conformal.sets.members import members_of
 from eacp.conformal.strata import Groups
-from eacp.errors import InputError
-from eacp.predict.policy import Prediction
+from eacp.predict.policy import Policy, Prediction
 from eacp.serving.outputs import DESCRIPTION_FILE, ServedOutputs
-from eacp.serving.requests import Answer, Extras, take_groups
+from eacp.serving.requests import UNCLEAR_GROUP, Answer, Extras, take_groups
 
-FIRST_COLUMNS = ["size", "classes", "probabilities", "indices"]
-COLUMNS = [*FIRST_COLUMNS, "p_value", "rule", "threshold", "error"]
+COLUMNS = ["size", "classes", "probabilities", "indices", "p_value", "rule", "threshold", "error"]
 DECISION_COLUMNS = ["accepted", "prediction", "basis"]
-ADVICE_ON_FLAGS = re.compile(r"(?<=\.) [^.]* --[a-z][^.]*\.$")
 
 
 class Served(Protocol):
     class_names: list[str]
     extras: Extras
-    has_first_columns_only: bool
-    """A model of the first format answers as its own copy of the library does."""
+    policy: Policy
 
     def answer(self, request: Any, groups: Groups | None) -> Answer: ...
 
 
 class ServedPredictor:
     def __init__(self, folder: str) -> None:
-        try:
-            self._model = _load(Path(folder))
-        except ImportError:
-            raise
-        except InputError as error:
-            raise InputError(_for_client(str(error))) from None
+        self._model = _load(Path(folder))
 
     def predict(self, model_input: Any, params: dict[str, Any] | None = None) -> pd.DataFrame:
         limit, group_column = self._model.extras
-        faults, found = self._model.answer(*take_groups(model_input, group_column))
-        errors = [fault and _for_client(fault) for fault in faults]
-        if self._model.has_first_columns_only and any(errors):
-            raise InputError(next(filter(None, errors)))
+        request, groups, unclear = take_groups(model_input, group_column, self._model.policy)
+        errors, found = self._model.answer(request, groups)
         answers = self._columns(found) if found else {}
         answered = [row for row, error in enumerate(errors) if error is None]
         # As objects, so that what is missing is None, which JSON can hold, and not NaN.
         cells = {name: np.full(len(errors), None, object) for name in COLUMNS + DECISION_COLUMNS * bool(limit)}
         for name, values in answers.items():
             cells[name][answered] = np.fromiter(values, object, len(answered))
+            cells[name][list(unclear)] = None
+        errors = [error or (UNCLEAR_GROUP if row in unclear else None) for row, error in enumerate(errors)]
         cells["error"][:] = errors
         table = pd.DataFrame(cells, dtype=object).astype(
             {"size": "Int64" if any(errors) else "int64", "p_value": "Float64", "threshold": "Float64"}
@@ -61,7 +51,7 @@ class ServedPredictor:
         if limit:
             # A row that cannot be read needs review.
             table["accepted"] = cells["accepted"].astype(bool)
-        return table[FIRST_COLUMNS] if self._model.has_first_columns_only else table
+        return table
 
     def _columns(self, found: Prediction) -> dict[str, list[Any]]:
         sets, decided = found.sets, found.triage
@@ -75,7 +65,7 @@ class ServedPredictor:
             "classes": [[self._model.class_names[index] for index in row] for row in members],
             "probabilities": [row.tolist() for row in np.split(probabilities, offsets[1:-1])],
             "indices": members,
-            "p_value": [None] * len(sets) if self._model.has_first_columns_only else sets.p_values.tolist(),
+            "p_value": sets.p_values.tolist(),
             "rule": [rule] * len(sets),
             "threshold": np.where(np.isnan(thresholds), np.array(None), thresholds).tolist(),
         }
@@ -91,8 +81,3 @@ def _load(folder: Path) -> Served:
     from eacp.serving.network import ServedNetwork
 
     return ServedNetwork(folder)
-
-
-def _for_client(message: str) -> str:
-    """Who calls a served model has no command line."""
-    return ADVICE_ON_FLAGS.sub("", message)

@@ -1,18 +1,21 @@
 """What every logged model does with a request: find its table and its groups, and know what else to answer."""
 
+import io
 from collections.abc import Mapping
 from dataclasses import asdict
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from eacp.conformal.few_labels.triage import Limit
-from eacp.conformal.strata import Groups, read_groups
+from eacp.conformal.strata import NO_GROUP, Groups, read_groups
 from eacp.errors import InputError
-from eacp.predict.policy import Prediction
+from eacp.predict.policy import Policy, Prediction
 
 NO_ROWS = "The request has no rows. Send one or more."
+UNCLEAR_GROUP = "This row's group is missing, or was changed in reading a CSV, as NA is. Send it as a text in JSON."
 USUAL_GROUP_COLUMN = "group"
 
 Answer = tuple[list[str | None], Prediction | None]
@@ -37,13 +40,32 @@ class Extras(NamedTuple):
         return {name: value for name, value in given.items() if value}
 
 
-def take_groups(request: Any, column: str | None) -> tuple[Any, Groups | None]:
-    """The request without the column, and its cells."""
+def take_groups(request: Any, column: str | None, policy: Policy) -> tuple[Any, Groups | None, set[int]]:
+    """The request without the column, its cells, and the rows whose group cannot be told.
+
+    MLflow reads a CSV before we see it, so 007 comes as a number, and NA as missing.
+    """
     if column is None:
-        return request, None
+        return request, None, set()
     if (table := as_table(request)) is None or column not in table:
         raise InputError(f"This model has a threshold for each group. Send a table with the column '{column}' too.")
-    return table.drop(columns=column), read_groups([unwrap(cell) for cell in table[column]], len(table))
+    cells, stats = [unwrap(cell) for cell in table[column]], policy.calibration
+    labelled = (stats.certificate if policy.method.rule.uses_known and stats.certificate else stats).groups
+    meanings = _as_pandas_reads(() if labelled is None else tuple(np.unique(labelled).tolist()))
+    groups, unclear = read_groups(cells, len(table)).tolist(), set()
+    for row in (row for row, cell in enumerate(cells) if not isinstance(cell, str)):
+        could_be = meanings.get(groups[row], [groups[row]])
+        if len(could_be) > 1 or (groups[row] == NO_GROUP and could_be != [NO_GROUP]):
+            unclear.add(row)
+        groups[row] = could_be[0]
+    return table.drop(columns=column), np.array(groups, np.str_), unclear
+
+
+@cache
+def _as_pandas_reads(names: tuple[str, ...]) -> dict[str, list[str]]:
+    line = pd.DataFrame([["row", *names]]).to_csv(header=False, index=False)
+    read = read_groups(pd.read_csv(io.StringIO(line), header=None).iloc[0, 1:].tolist(), len(names))
+    return {str(each): [names[place] for place in np.flatnonzero(read == each)] for each in read}
 
 
 def of_sound_rows(groups: Groups | None, faults: list[str | None]) -> Groups | None:

@@ -17,7 +17,7 @@ def command(*words: object) -> str:
 
 
 def describe_prediction(prediction: "SetsTable", calibrated: "Calibrated", out: Path) -> list[str]:
-    from eacp.predict.policy import fewest_rows
+    from eacp.predict.window import fewest_rows
 
     total, basis, wanted = len(prediction.table), prediction.basis, calibrated.method.name
     if prediction.method != wanted:
@@ -45,7 +45,7 @@ def _describe_sets(prediction: "SetsTable", calibrated: "Calibrated") -> list[st
 
     from eacp.conformal.few_labels.audit import usual_level
     from eacp.conformal.sets.metrics import describe_empty
-    from eacp.predict.policy import fewest_rows
+    from eacp.predict.window import fewest_rows
 
     basis, lines = prediction.basis, []
     if len(basis.spent):

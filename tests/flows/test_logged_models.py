@@ -1,5 +1,6 @@
 """Models that `eacp calibrate --log-model` registers, as MLflow loads and serves them."""
 
+import base64
 import json
 import os
 import shutil
@@ -273,3 +274,34 @@ def wait_for(client, log):
             return client.get("/ping").raise_for_status()
         time.sleep(0.2)
     pytest.fail(log.read_text())
+
+
+def post(model, body, kind="application/json"):
+    answer = invocations(body, kind, model, model.metadata.get_input_schema())
+    return pd.DataFrame(json.loads(answer.response)["predictions"])
+
+
+def test_images_come_as_base64_in_every_form_of_json(log, model_name, make_photos, tmp_path):
+    files = [path.read_bytes() for path in sorted(make_photos(tmp_path / "photos", 30).glob("*.png"))[:2]]
+    model = log("photos", f"--model={model_name}", "--precision=fp32", "--method=splitcp", "--allow-chance")
+    wanted, texts = model.predict(pd.DataFrame({"image": files})), [base64.b64encode(each).decode() for each in files]
+    records = [{"image": text} for text in texts]
+    for body in ({"inputs": {"image": texts}}, {"inputs": records}, {"dataframe_records": records}):
+        assert post(model, json.dumps(body))["indices"].tolist() == wanted["indices"].tolist()
+
+
+def test_a_csv_is_never_answered_for_other_rows_or_groups_than_it_has(log):
+    logits, labels = draw(2, 800)
+    regions = np.tile(["NA", "007", "EU", "1.50"], 200)
+    np.savez("regions.npz", logits=logits, labels=labels, region=regions)
+    with pytest.raises(Exception, match="first row was taken for names"):
+        post(log("logits.npz"), pd.DataFrame(logits[:3]).to_csv(index=False, header=False), "text/csv")
+
+    model = log("regions.npz", "--method=splitcp", "--by-group", "--group-column=region")
+    scores = softmax(logits, axis=1)[range(800), labels]
+    for region in ("007", "EU", "1.50", "NA"):
+        answer = post(model, pd.DataFrame(logits[:1]).assign(region=region).to_csv(index=False), "text/csv").iloc[0]
+        if region == "NA":
+            assert (answer["indices"], "as NA is" in answer["error"]) == (None, True)
+        else:
+            assert answer["threshold"] == pytest.approx(np.sort(scores[regions == region])[19])

@@ -30,7 +30,7 @@ from eacp.conformal.outputs import Outputs
 from eacp.conformal.rules.base import Rule, RuleSettings, strata_for
 from eacp.conformal.stats import CalibrationStats
 from eacp.conformal.strata import Strata, Stratified
-from eacp.errors import InputError, warn
+from eacp.errors import InputError, setting, warn
 
 # A new row costs the square of the labels that mend.
 MOST_SPENT_TWICE, MOST_MENDING = 600, 400
@@ -109,7 +109,7 @@ def digest_of(outputs: Outputs) -> str:
 def select_certified(calibration: CalibrationStats, outputs: Outputs, settings: RuleSettings) -> Selector:
     if (certificate := calibration.certificate) is None:
         raise InputError(
-            "certified needs the labels of a few of these rows, drawn at random. Pass them as known=, or with --known."
+            f"certified needs the labels of a few of these rows, drawn at random. Give them with {setting('known')}."
         )
     alpha, count = calibration.alpha, len(certificate.labels)
     if not (rank := certificate.rank(count, alpha)):
