@@ -17,7 +17,7 @@ def time_network(name: str, how: str) -> None:
 
     from eacp.models.hardware import Hardware, keep_freed_memory
     from eacp.models.network import Network
-    from eacp.models.speedups import sped_up
+    from eacp.models.speed.speedups import sped_up
 
     if how == "plain":
         forward = torch.inference_mode()(timm.create_model(name).eval())

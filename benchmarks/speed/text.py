@@ -30,7 +30,7 @@ def main() -> None:
     from eacp.inference.cached.references import ModelRef
     from eacp.models.hardware import Hardware, keep_freed_memory
     from eacp.models.network import DTYPES, Network
-    from eacp.models.speedups import reduce_matrices
+    from eacp.models.speed.speedups import reduce_matrices
 
     keep_freed_memory()  # for both sides
     card, rows = ModelRef.fetch(MODEL, f"hf:{MODEL}").card(), []

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from eacp.models.inspection import batch_norm_layers, norm_layers
-from eacp.models.norm_training import Stem, guard_group_norms
+from eacp.models.speed.norm_training import Stem, guard_group_norms
 
 FEWEST_STAGES = 3
 

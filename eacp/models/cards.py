@@ -16,7 +16,7 @@ from eacp.store.index import file_digests, key_of, recall, remember
 if TYPE_CHECKING:
     from torch import nn
 
-    from eacp.models.tokens import Tokeniser
+    from eacp.models.text.tokens import Tokeniser
 
 OWN_WEIGHTS = "own"
 # What a library sets only if it is asked for the published weights. A checkpoint that began with them needs it too.
@@ -75,14 +75,14 @@ class ModelCard:
 
     def tokeniser(self) -> "Tokeniser":
         from eacp.models.sources.hf_text import load_tokenizer
-        from eacp.models.tokens import Tokeniser
+        from eacp.models.text.tokens import Tokeniser
 
         if not isinstance(self.preprocessing, Tokenising):
             raise TypeError(f"{self.architecture} reads images")
         return Tokeniser(load_tokenizer(self._files()[0].parent), self.preprocessing.most_tokens)
 
     def load(self) -> "nn.Module":
-        from eacp.models.variants import apply_settings
+        from eacp.models.weights.variants import apply_settings
 
         files = self._files()
         model, _ = _load(self.source, self.architecture, files, self.is_checkpoint)
@@ -219,7 +219,7 @@ def _inspect(spec: ModelSpec, architecture: str, files: list[Path], digests: lis
 def _load(
     source_name: str, architecture: str, files: list[Path], is_checkpoint: bool
 ) -> tuple["nn.Module", int | None]:
-    from eacp.models.checkpoints import load_checkpoint
+    from eacp.models.weights.checkpoints import load_checkpoint
 
     source = find_source(source_name)
     if is_checkpoint:

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from eacp.models.copying import copy_model
 from eacp.models.hardware import Hardware
 from eacp.models.inspection import classifier_layer
 from eacp.models.logits import find_logits
 from eacp.models.memory import OutOfMemoryError, free_memory, is_out_of_memory
+from eacp.models.weights.copying import copy_model
 
 logger = logging.getLogger(__name__)
 

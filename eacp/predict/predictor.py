@@ -35,7 +35,7 @@ from eacp.predict.window import USUAL_SIZE, Window
 if TYPE_CHECKING:
     import torch
 
-    from eacp.models.packing import Architecture
+    from eacp.models.weights.packing import Architecture
 
 
 class Predictor:

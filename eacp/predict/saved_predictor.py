@@ -14,14 +14,21 @@ from eacp.conformal.calibration_file import read_calibration, write_calibration
 from eacp.conformal.stats import CalibrationStats
 from eacp.errors import InputError, warn
 from eacp.inference.live.text import TextModel
-from eacp.models.copying import without_wrappers
 from eacp.models.inspection import fingerprint, norm_layers
 from eacp.models.names import has_own_file
-from eacp.models.packing import PRETRAINED_FOLDER, Architecture, Trial, lacks_transform_input, pack_model, unpack_model
 from eacp.models.sources.hf_text import load_tokenizer
-from eacp.models.text_classifier import TextClassifier
-from eacp.models.tokens import Tokeniser
-from eacp.models.variants import apply_settings
+from eacp.models.text.classifier import TextClassifier
+from eacp.models.text.tokens import Tokeniser
+from eacp.models.weights.copying import without_wrappers
+from eacp.models.weights.packing import (
+    PRETRAINED_FOLDER,
+    Architecture,
+    Trial,
+    lacks_transform_input,
+    pack_model,
+    unpack_model,
+)
+from eacp.models.weights.variants import apply_settings
 from eacp.store.states import State, read_state, write_state
 
 # Version 2 added text models, the option probabilities, the rules' settings and the model's,

@@ -21,7 +21,7 @@ from eacp.inference.fit import kept_indices
 from eacp.models.cards import ModelCard
 from eacp.models.hardware import Hardware, take_over
 from eacp.models.network import Network
-from eacp.models.speedups import reduce_matrices, sped_up
+from eacp.models.speed.speedups import reduce_matrices, sped_up
 from eacp.store.entry import EXACT
 from eacp.store.index import index_folder, key_of
 from eacp.store.shards import Matrix

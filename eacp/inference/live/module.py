@@ -39,14 +39,14 @@ from eacp.data.schemas import validate
 from eacp.errors import EacpError, InputError, explain
 from eacp.inference.frozen_sample import RunningSample
 from eacp.inference.live.batches import Numbered, PairedWith, Rows, first_rows, read_batches, refuse_bad_input
-from eacp.models.copying import copy_model, own_layers, refusing_original
 from eacp.models.hardware import choose_hardware, warn_of_idle_gpus
 from eacp.models.heads import refuse_other_module
 from eacp.models.inspection import batch_norm_layers, fingerprint, is_transformer, norm_layers
 from eacp.models.logits import are_probabilities, find_logits, logits_of, refuse_unclear_tuple
 from eacp.models.memory import freeing_memory
 from eacp.models.network import Forward, Network
-from eacp.models.packing import Trial, model_name
+from eacp.models.weights.copying import copy_model, own_layers, refusing_original
+from eacp.models.weights.packing import Trial, model_name
 from eacp.store.states import State
 
 TRIAL_ROWS = 8

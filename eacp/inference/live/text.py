@@ -14,9 +14,9 @@ from eacp.inference.live.batches import Batch, PairedWith, Reading, Rows, shuffl
 from eacp.inference.live.module import LiveEngine
 from eacp.models.heads import refuse_other_pipeline
 from eacp.models.inspection import fingerprint
-from eacp.models.packing import Trial
-from eacp.models.text_classifier import TextClassifier
-from eacp.models.tokens import Tokeniser, token_limit
+from eacp.models.text.classifier import TextClassifier
+from eacp.models.text.tokens import Tokeniser, token_limit
+from eacp.models.weights.packing import Trial
 
 
 class TextModel(NamedTuple):

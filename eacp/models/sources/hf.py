@@ -160,7 +160,7 @@ def _compare(preprocessing: Preprocessing, processor: Any) -> None:
 def load(architecture: str, files: list[Path]) -> "nn.Module":
     from transformers import AutoModelForImageClassification, AutoModelForSequenceClassification
 
-    from eacp.models.text_classifier import TextClassifier
+    from eacp.models.text.classifier import TextClassifier
 
     folder = files[0].parent
     is_text = hf_text.is_text_model(folder)

@@ -42,7 +42,7 @@ def describe(config: Any, folder: Path) -> Tokenising:
     import torch
     from transformers import AutoModelForSequenceClassification
 
-    from eacp.models.tokens import Tokeniser, token_limit
+    from eacp.models.text.tokens import Tokeniser, token_limit
 
     tokenizer = load_tokenizer(folder)
     with torch.device("meta"):  # the shapes will do

@@ -12,9 +12,9 @@ from eacp.data.catalogue.wilds import N_CLASSES, bundle_url
 from eacp.data.download.archive import Archive
 from eacp.data.download.fetching import fetch as download
 from eacp.errors import InputError, check_choice
-from eacp.models.checkpoints import load_checkpoint
 from eacp.models.preprocessing import Preprocessing
 from eacp.models.sources import torchvision
+from eacp.models.weights.checkpoints import load_checkpoint
 from eacp.store.places import data_folder
 
 IMAGENET_STATISTICS: dict[str, Any] = {"mean": (0.485, 0.456, 0.406), "std": (0.229, 0.224, 0.225)}

@@ -18,7 +18,7 @@ from eacp.conformal.rules import RULES
 from eacp.conformal.rules.base import Rule
 from eacp.models.hardware import Hardware
 from eacp.models.network import Network
-from eacp.models.speedups import sped_up
+from eacp.models.speed.speedups import sped_up
 from eacp.store.states import read_state, write_state
 
 pytestmark = pytest.mark.filterwarnings("ignore:guard fell back")

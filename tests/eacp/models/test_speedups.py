@@ -11,7 +11,7 @@ from eacp.adaptation.base import run_batch
 from eacp.adaptation.settings import AdapterSettings
 from eacp.models.hardware import Hardware
 from eacp.models.network import Network
-from eacp.models.speedups import sped_up
+from eacp.models.speed.speedups import sped_up
 
 
 class Net(nn.Module):
@@ -111,7 +111,7 @@ def assert_adapts_alike(model, name, precision="fp32", tolerance=1e-4, **setting
 @pytest.mark.parametrize("name", [name for name, entry in ADAPTERS.items() if not entry.needs_fisher])
 @pytest.mark.parametrize("blend", [None, 0, 0.3])
 def test_pooling_first_changes_neither_outputs_nor_what_is_learned(name, blend, monkeypatch):
-    monkeypatch.setattr("eacp.models.norm_training.CPU_BATCH_BYTES", 3 * 3 * 20 * 20 * 4)
+    monkeypatch.setattr("eacp.models.speed.norm_training.CPU_BATCH_BYTES", 3 * 3 * 20 * 20 * 4)
     assert_adapts_alike(SmallResNet(), name, blend=blend)
 
 

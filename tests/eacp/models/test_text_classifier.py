@@ -4,9 +4,9 @@ import torch
 
 from eacp.models.hardware import Hardware
 from eacp.models.network import Network
-from eacp.models.speedups import reduce_matrices
-from eacp.models.text_classifier import TextClassifier
-from eacp.models.tokens import Tokeniser, token_limit
+from eacp.models.speed.speedups import reduce_matrices
+from eacp.models.text.classifier import TextClassifier
+from eacp.models.text.tokens import Tokeniser, token_limit
 from tests.support.texts import MOST_TOKENS, WORDS, make_texts, own_logits, tiny_bert, tiny_tokenizer
 
 transformers = pytest.importorskip("transformers")

@@ -15,8 +15,8 @@ from torchvision.transforms.functional import normalize, to_tensor
 
 import eacp
 from eacp.models.cards import make_card
-from eacp.models.checkpoints import load_checkpoint
 from eacp.models.names import parse_model
+from eacp.models.weights.checkpoints import load_checkpoint
 
 STD = [0.229, 0.224, 0.225]
 

@@ -4,8 +4,8 @@ import pytest
 import torch
 from torch import nn
 
-from eacp.models import winograd
-from eacp.models.norm_training import keep_less
+from eacp.models.speed import winograd
+from eacp.models.speed.norm_training import keep_less
 
 
 @pytest.fixture(autouse=True)

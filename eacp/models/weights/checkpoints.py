@@ -16,8 +16,8 @@ import torch
 from torch import nn
 
 from eacp.errors import InputError, explain, list_some
-from eacp.models.copying import WRAPPER_PARTS, without_wrappers
-from eacp.models.variants import fit_to_weights
+from eacp.models.weights.copying import WRAPPER_PARTS, without_wrappers
+from eacp.models.weights.variants import fit_to_weights
 
 logger = logging.getLogger(__name__)
 

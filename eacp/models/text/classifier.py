@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from eacp.models.inspection import classifier_layer
 from eacp.models.network import Forward, penultimate
-from eacp.models.tokens import PADDING
+from eacp.models.text.tokens import PADDING
 
 # Tokens in one call of the model, padding included. A CPU is quickest while the activations stay in its caches.
 CPU_TOKENS, GPU_TOKENS = 1024, 16384

@@ -16,8 +16,8 @@ from torch.nn.utils.fusion import fuse_conv_bn_weights
 from eacp.models.inspection import norm_layers
 from eacp.models.logits import find_logits
 from eacp.models.network import DTYPES
-from eacp.models.norm_training import Stem, guard_group_norms, keep_less
-from eacp.models.winograd import tile_convolutions
+from eacp.models.speed.norm_training import Stem, guard_group_norms, keep_less
+from eacp.models.speed.winograd import tile_convolutions
 
 logger = logging.getLogger(__name__)
 

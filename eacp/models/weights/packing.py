@@ -15,13 +15,13 @@ from torch.nn.utils.spectral_norm import SpectralNorm
 from torch.nn.utils.weight_norm import WeightNorm
 
 from eacp.errors import EacpError, InputError, explain
-from eacp.models.copying import copy_model, without_wrappers
 from eacp.models.hardware import Hardware
 from eacp.models.names import parse_model
 from eacp.models.network import Network
 from eacp.models.sources import find_source
-from eacp.models.text_classifier import TextClassifier
-from eacp.models.variants import apply_settings, fit_to_weights, settings_to_keep
+from eacp.models.text.classifier import TextClassifier
+from eacp.models.weights.copying import copy_model, without_wrappers
+from eacp.models.weights.variants import apply_settings, fit_to_weights, settings_to_keep
 
 WEIGHTS_FILE, PRETRAINED_FOLDER, PRETRAINED = "weights.safetensors", "transformers", "transformers"
 Architecture = str | Callable[[], nn.Module]

@@ -1,0 +1,1 @@
+"""The same outputs, sooner and in less memory."""

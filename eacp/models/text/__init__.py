@@ -1,0 +1,1 @@
+"""Text models: texts into token ids, and token ids into logits."""
