@@ -1,6 +1,7 @@
 """Models that `eacp calibrate --log-model` registers, as MLflow loads and serves them."""
 
 import base64
+import io
 import json
 import os
 import shutil
@@ -294,8 +295,8 @@ def test_a_csv_is_never_answered_for_other_rows_or_groups_than_it_has(log):
     logits, labels = draw(2, 800)
     regions = np.tile(["NA", "007", "EU", "1.50"], 200)
     np.savez("regions.npz", logits=logits, labels=labels, region=regions)
-    with pytest.raises(Exception, match="first row was taken for names"):
-        post(log("logits.npz"), pd.DataFrame(logits[:3]).to_csv(index=False, header=False), "text/csv")
+    with pytest.raises(eacp.InputError, match="first row was taken for names"):
+        log("logits.npz").predict(pd.read_csv(io.StringIO(pd.DataFrame(logits[:3]).to_csv(index=False, header=False))))
 
     model = log("regions.npz", "--method=splitcp", "--by-group", "--group-column=region")
     scores = softmax(logits, axis=1)[range(800), labels]

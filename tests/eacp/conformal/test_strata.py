@@ -124,7 +124,7 @@ def test_auto_by_class_only_adds_classes_and_helps_the_one_that_faded():
     ("rule", "choice", "message"),
     [
         ("ecp2", {"by_class": True}, "ecp2 has no threshold for each class.*splitcp, auto, certified"),
-        ("auto", {"groups": "ab"}, "one group for each of the 2 rows"),
+        ("splitcp", {"groups": "ab"}, "one group for each of the 2 rows"),
         ("auto", {"groups": ["a", "b"]}, "auto has no threshold for each group.*splitcp, certified"),
         ("splitcp", {"groups": ["a", "b"]}, "does not know its rows' groups"),
         ("splitcp", {"groups": ["a", "b"], "by_class": True}, "not both"),
