@@ -37,10 +37,22 @@ class TextClassifier(nn.Module):
         lengths = (ids != PADDING).sum(dim=1).tolist()
         # Without a padding token, transformers' decoders refuse a second row.
         most = 1 if self._filler is None else CPU_TOKENS if ids.device.type == "cpu" else GPU_TOKENS
-        groups = list(group_by_length(lengths, most, int(MOST_PADDING * most) if self._ignores_padding else 0))
+        padding = int(MOST_PADDING * most) if self._ignores_padding else 0
+        groups = [
+            group
+            for rows in self._runnable_together(ids)
+            for group in group_by_length({row: lengths[row] for row in rows}, most, padding)
+        ]
         logits, features = zip(*(self._run(ids[rows, : lengths[rows[0]]]) for rows in groups), strict=True)
         places = torch.tensor([row for rows in groups for row in rows], device=ids.device).argsort()
         return Forward(torch.cat(logits)[places], torch.cat(features)[places])
+
+    def _runnable_together(self, ids: Tensor) -> list[list[int]]:
+        """BART and T5 refuse a batch whose rows differ in their number of end tokens, and a text may spell one out."""
+        if not getattr(self.model.config, "is_encoder_decoder", False):
+            return [list(range(len(ids)))]
+        n_ends = (ids == self.model.config.eos_token_id).sum(dim=1)
+        return [torch.where(n_ends == count)[0].tolist() for count in n_ends.unique()]
 
     def _run(self, ids: Tensor) -> Forward:
         mask = ids != PADDING
@@ -74,15 +86,15 @@ class TextClassifier(nn.Module):
         return bool((alone - padded).norm() <= tolerance * alone.norm())
 
 
-def group_by_length(lengths: list[int], most_tokens: int, most_padding: int) -> Iterator[list[int]]:
+def group_by_length(lengths: dict[int, int], most_tokens: int, most_padding: int) -> Iterator[list[int]]:
     """The rows, the longest first, in groups that keep within both limits once they are padded.
 
-    >>> list(group_by_length([3, 9, 2, 8, 3, 3, 3, 3, 3], most_tokens=18, most_padding=1))
+    >>> list(group_by_length(dict(enumerate([3, 9, 2, 8, 3, 3, 3, 3, 3])), most_tokens=18, most_padding=1))
     [[1, 3], [0, 4, 5, 6, 7, 8], [2]]
     """
     group: list[int] = []
     padding = 0
-    for row in sorted(range(len(lengths)), key=lambda row: -lengths[row]):
+    for row in sorted(lengths, key=lambda row: -lengths[row]):
         width = lengths[group[0] if group else row]
         padding += width - lengths[row]
         if group and (padding > most_padding or (len(group) + 1) * width > most_tokens):

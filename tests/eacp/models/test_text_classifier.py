@@ -72,3 +72,23 @@ def test_the_limit_is_the_longest_row_that_roberta_takes():
     model(torch.full((1, limit), 5))
     with pytest.raises((IndexError, RuntimeError)):
         model(torch.full((1, limit + 1), 5))
+
+
+@pytest.mark.parametrize(
+    ("kind", "sizes"),
+    [
+        (
+            "bart",
+            {"encoder_layers": 1, "decoder_layers": 1, "encoder_ffn_dim": 8, "decoder_ffn_dim": 8, "init_std": 0.5},
+        ),
+        ("t5", {"num_layers": 1, "d_ff": 8, "d_kv": 4, "decoder_start_token_id": 0}),
+    ],
+)
+def test_a_text_may_spell_out_the_end_token(kind, sizes):
+    tokenizer = tiny_tokenizer()
+    tokenizer.model_input_names = ["input_ids", "attention_mask"]
+    tokens = {"vocab_size": 5 + len(WORDS), "pad_token_id": 0, "eos_token_id": tokenizer.sep_token_id}
+    config = transformers.AutoConfig.for_model(kind, d_model=16, **tokens, **sizes)
+    model = transformers.AutoModelForSequenceClassification.from_config(config).eval()
+    texts = ["good [SEP] film", *make_texts(9), "bad very film", "[SEP] not [SEP]", "a [SEP]"]
+    np.testing.assert_allclose(run(model, tokenizer, texts).logits, own_logits(texts, model, tokenizer), atol=1e-4)
