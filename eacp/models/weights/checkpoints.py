@@ -2,12 +2,11 @@
 
 import argparse
 import logging
-import pathlib
 import pickle
 import re
 from collections import defaultdict
 from collections.abc import Callable, Mapping
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import Any
 
 import numpy as np
@@ -32,7 +31,12 @@ PROBE_CLASSES = 1013
 # Training scripts save their arguments and best score beside the weights. These types run no code.
 HARMLESS_TYPES: list[Any] = [
     argparse.Namespace,
-    type(pathlib.Path()),
+    # No path is used, so one kind stands in for those of every system, and of Python 3.13, which moved them.
+    *(
+        (PurePosixPath, f"{module}.{kind}Path")
+        for module in ("pathlib", "pathlib._local")
+        for kind in ("Posix", "Windows", "PurePosix", "PureWindows")
+    ),
     np.dtype,
     # As NumPy 1 and NumPy 2 name it.
     *((np.float64(0).__reduce__()[0], f"numpy.{core}.multiarray.scalar") for core in ("core", "_core")),

@@ -1,5 +1,6 @@
 import argparse
-from pathlib import Path
+import re
+from pathlib import Path, PurePosixPath
 
 import numpy as np
 import pytest
@@ -52,6 +53,19 @@ def test_a_fine_tuned_head_sets_the_classes(tmp_path, architecture, build):
     torch.save(build().state_dict(), tmp_path / "best.pt")
     classes = make_card(parse_model(f"{architecture}@{tmp_path / 'best.pt'}")).classes
     assert (classes.count, classes.names) == (7, None)
+
+
+@pytest.mark.parametrize("module", [b"pathlib", b"pathlib._local"])  # the second is Python 3.13's
+@pytest.mark.parametrize("kind", [b"PosixPath", b"WindowsPath", b"PureWindowsPath"])
+def test_a_checkpoint_may_hold_a_path_from_any_system(tmp_path, make_network, module, kind):
+    weights, file = make_network().state_dict(), tmp_path / "best.pt"
+    content = {"model": weights, "args": argparse.Namespace(out=PurePosixPath("C:\\", "runs"))}
+    torch.save(content, file, _use_new_zipfile_serialization=False)
+    pickled, count = re.subn(rb"pathlib[._a-z]*\nPurePosixPath", module + b"\n" + kind, file.read_bytes())
+    assert count == 1
+    file.write_bytes(pickled)
+    loaded = make_card(parse_model(f"demo:narrow@{file}")).load()
+    torch.testing.assert_close(loaded.state_dict(), weights, atol=0, rtol=0)
 
 
 class Trap:
