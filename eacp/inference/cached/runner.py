@@ -14,7 +14,7 @@ from eacp.data.imageset import ImageSet
 from eacp.data.inputs import InputSet
 from eacp.data.progress import Progress
 from eacp.data.textset import TextSet
-from eacp.errors import EacpError
+from eacp.errors import EacpError, setting
 from eacp.inference.cached.image_batches import load_batches
 from eacp.inference.cached.passes import Pass
 from eacp.inference.fit import kept_indices
@@ -85,7 +85,7 @@ class Runner:
     def _refuse_overflow(self, batch: list[int], logits: Matrix) -> None:
         finite = np.isfinite(logits.max(axis=1))
         if not finite.all():
-            remedy = "Use --precision fp32" if self.plan.precision != "fp32" else "Check the weights"
+            remedy = f"Use {setting('precision', 'fp32')}" if self.plan.precision != "fp32" else "Check the weights"
             raise EacpError(
                 f"The logits for {self.listing.locate(batch[finite.argmin()])} are NaN or infinite. {remedy}"
                 + (", or lower adaptation.learning_rate." if self.adapter else ".")
