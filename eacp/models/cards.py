@@ -229,6 +229,6 @@ def _load(
     except (EacpError, MemoryError):
         raise
     except Exception as error:  # each library fails in its own way
-        raise InputError(
-            f"Cannot load {source_name}:{architecture} ({explain(error)}). If {files[0]} is damaged, delete it."
-        ) from error
+        is_own = Path(architecture).is_absolute()  # so it cannot be downloaded again
+        remedy = "Save it again with save_pretrained." if is_own else f"If {files[0]} is damaged, delete it."
+        raise InputError(f"Cannot load {source_name}:{architecture} ({explain(error)}). {remedy}") from error

@@ -22,7 +22,9 @@ from eacp.models.sources import hf_text
 if TYPE_CHECKING:
     from torch import nn
 
-CONFIGS = ["config.json", "preprocessor_config.json"]
+CONFIG = "config.json"
+# Transformers 5 puts the image settings of a processor that also has a tokenizer, as CLIP's does, into the second.
+IMAGE_SETTINGS = ("preprocessor_config.json", "processor_config.json")
 WEIGHTS = ("model*.safetensors*", "pytorch_model*.bin*")
 
 
@@ -33,17 +35,18 @@ def resolve(name: str) -> str:
 
 def fetch(architecture: str) -> list[Path]:
     with downloading(architecture):
-        is_here = Path(architecture).is_absolute() or isinstance(try_to_load_from_cache(architecture, CONFIGS[0]), str)
+        is_here = Path(architecture).is_absolute() or isinstance(try_to_load_from_cache(architecture, CONFIG), str)
     # The config comes first, so that a model which will not do costs no download of weights.
-    _check_config(_download(architecture, CONFIGS[:1], shows_bars=False) / CONFIGS[0], architecture)
+    refuse_other_head(_read_config(_download(architecture, [CONFIG], shows_bars=False)), f"hf:{architecture}")
     for pattern in WEIGHTS:
-        folder = _download(architecture, [*CONFIGS, *hf_text.FILES, pattern], shows_bars=not is_here)
-        if (weights := sorted(folder.glob(pattern))) and all((folder / name).exists() for name in CONFIGS):
-            return [*weights, *(folder / name for name in CONFIGS)]
-        if hf_text.is_text_model(folder):
+        folder = _download(architecture, [CONFIG, *IMAGE_SETTINGS, *hf_text.FILES, pattern], shows_bars=not is_here)
+        weights, settings = sorted(folder.glob(pattern)), hf_text.find(folder, IMAGE_SETTINGS)
+        if _reads_text(folder):
             return hf_text.files_in(folder, weights, architecture)
+        if weights and settings and (folder / CONFIG).exists():
+            return [*weights, folder / CONFIG, settings[0]]
     raise InputError(
-        f"hf:{architecture} lacks weights, config.json, or what prepares its inputs: {CONFIGS[1]} for images, a "
+        f"hf:{architecture} lacks weights, {CONFIG}, or what prepares its inputs: an image processor, or a "
         "tokenizer for text. Choose a classifier, or save all of them with save_pretrained."
     )
 
@@ -55,12 +58,21 @@ def _download(architecture: str, patterns: list[str], *, shows_bars: bool) -> Pa
         return Path(snapshot_download(architecture, allow_patterns=patterns))
 
 
-def _check_config(file: Path, architecture: str) -> None:
+def _read_config(folder: Path) -> dict[str, Any]:
     try:
-        config = dict(json.loads(file.read_bytes()))
+        return dict(json.loads((folder / CONFIG).read_bytes()))
     except (OSError, ValueError, TypeError):
-        return  # it is refused when the model is loaded
-    refuse_other_head(config, f"hf:{architecture}")
+        return {}  # it is refused when the model is loaded
+
+
+def _reads_text(folder: Path) -> bool:
+    """The class that the config names decides, as an image model may come with a tokenizer, and the reverse."""
+    named = str(_read_config(folder).get("architectures"))
+    if "ImageClassification" in named or not (
+        (folder / CONFIG).exists() and hf_text.find(folder, hf_text.VOCABULARIES)
+    ):
+        return False
+    return "SequenceClassification" in named or not hf_text.find(folder, IMAGE_SETTINGS)
 
 
 @contextmanager
@@ -111,7 +123,7 @@ def describe(architecture: str, files: list[Path]) -> tuple[Classes, Preprocessi
 
     config = AutoConfig.from_pretrained(files[0].parent, trust_remote_code=False)
     names = [config.id2label[index] for index in range(config.num_labels)]
-    if hf_text.is_text_model(files[0].parent):
+    if _reads_text(files[0].parent):
         return Classes(len(names), names), hf_text.describe(config, files[0].parent)
     imagenet = imagenet_classes()
     is_imagenet = len(names) == 1000 and sum(map(str.__eq__, names, imagenet.names or [])) > 900
@@ -163,7 +175,7 @@ def load(architecture: str, files: list[Path]) -> "nn.Module":
     from eacp.models.text.classifier import TextClassifier
 
     folder = files[0].parent
-    is_text = hf_text.is_text_model(folder)
+    is_text = _reads_text(folder)
     kind = AutoModelForSequenceClassification if is_text else AutoModelForImageClassification
     safely: dict[str, Any] = {"trust_remote_code": False, "weights_only": True, "use_safetensors": is_text or None}
     model: nn.Module

@@ -17,11 +17,6 @@ FILES = (
 )
 
 
-def is_text_model(folder: Path) -> bool:
-    is_for_images = (folder / "preprocessor_config.json").exists()
-    return not is_for_images and (folder / "config.json").exists() and bool(_find(folder, VOCABULARIES))
-
-
 def files_in(folder: Path, weights: list[Path], architecture: str) -> list[Path]:
     """All that determine its outputs."""
     if not weights:
@@ -29,7 +24,7 @@ def files_in(folder: Path, weights: list[Path], architecture: str) -> list[Path]
             f"hf:{architecture} has no model.safetensors, and eacp unpickles no text model. If you trust it, load it "
             "with transformers, write it and its tokenizer out with save_pretrained, and name that as hf:FOLDER."
         )
-    return [*weights, folder / "config.json", *_find(folder, FILES)]
+    return [*weights, folder / "config.json", *find(folder, FILES)]
 
 
 def load_tokenizer(folder: Path) -> Any:
@@ -51,5 +46,5 @@ def describe(config: Any, folder: Path) -> Tokenising:
     return Tokenising(most_tokens=limit, vocabulary=Tokeniser(tokenizer, limit).vocabulary_digest())
 
 
-def _find(folder: Path, patterns: tuple[str, ...]) -> list[Path]:
+def find(folder: Path, patterns: tuple[str, ...]) -> list[Path]:
     return [file for pattern in patterns for file in sorted(folder.glob(pattern))]

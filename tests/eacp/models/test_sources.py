@@ -19,6 +19,7 @@ from eacp.models.names import PAPER_MODELS, parse_model
 from eacp.models.network import Network
 from eacp.models.sources import timm as timm_source
 from eacp.models.sources import torchvision as torchvision_source
+from tests.support.texts import tiny_tokenizer
 
 SIZES = [(500, 333), (333, 500), (301, 300), (90, 61)]
 
@@ -150,3 +151,24 @@ def test_a_model_file_that_reorders_the_weights_own_classes_is_refused(tmp_path,
         card_with(sorted(names))
     checkpoint = str(refusal.value).partition("add checkpoint: ")[2]
     assert card_with(sorted(names), checkpoint=checkpoint).classes.names == sorted(names)
+
+
+def test_a_clip_classifier_saved_with_its_whole_processor_takes_images(tmp_path):
+    transformers = pytest.importorskip("transformers", minversion="5")
+    sizes = {"hidden_size": 16, "num_hidden_layers": 1, "num_attention_heads": 2, "intermediate_size": 16}
+    config = transformers.CLIPConfig(vision_config=sizes | {"image_size": 32, "patch_size": 8}, num_labels=3)
+    (model := transformers.CLIPForImageClassification(config).eval()).save_pretrained(tmp_path)
+    tiny_tokenizer().save_pretrained(tmp_path)
+    with pytest.raises(InputError, match="what prepares its inputs"):
+        make_card(parse_model(f"hf:{tmp_path}"))
+
+    images = transformers.CLIPImageProcessor(size={"shortest_edge": 32}, crop_size={"height": 32, "width": 32})
+    transformers.CLIPProcessor(images, tiny_tokenizer()).save_pretrained(tmp_path)
+    card, image = make_card(parse_model(f"hf:{tmp_path}")), picture(SIZES[0])
+    theirs = images(image, return_tensors="pt")["pixel_values"]
+    torch.testing.assert_close(ours(card.preprocessing, image), theirs[0], atol=0.02, rtol=0)
+    torch.testing.assert_close(card.load()(theirs).logits, model(theirs).logits)
+
+    (tmp_path / "model.safetensors").write_bytes(b"damaged")
+    with pytest.raises(InputError, match=r"Cannot load .*\)\. Save it again with save_pretrained\.$"):
+        make_card(parse_model(f"hf:{tmp_path}"))
