@@ -104,7 +104,7 @@ def time_one_row(folder: Path) -> None:
     calls = (lambda: calibration.predict(row, "splitcp").mask, lambda: softmax(row, axis=1) >= threshold, bare)
     ours, scipy, numpy = np.median([[timeit.timeit(call, number=1000) for call in calls] for _ in range(9)], axis=0)
     print(f"One row takes {1000 * ours:.0f} µs: {ours / scipy:.1f} times SciPy's softmax and a comparison,", end=" ")
-    print(f"and {ours / numpy:.1f} times the same in bare NumPy. Goal: 10.")
+    print(f"and {ours / numpy:.1f} times the same in bare NumPy.")
 
 
 def main() -> None:
@@ -126,7 +126,7 @@ def main() -> None:
                 rows.append([f"{score.upper()}, {name}", *figures, *cost.output.split()[:2], *agreement])
         header = ["", "seconds", "over eacp's", "peak MB", "coverage", "size", "sets as eacp's", "within a class"]
         show(header, *rows)
-        print("Goal: 1.2 for TorchCP's LAC, in less memory. The logits themselves take 400 MB.")
+        print("The logits themselves take 400 MB.")
         time_one_row(folder)
 
 

@@ -67,7 +67,6 @@ def main() -> None:
             )
             rows.append([name, precision, f"{plain:.1f}", f"{ours:.1f}", f"{ours / plain:.2f}", f"{ours / peak:.0%}"])
     show(["", "precision", "plain loop", "eacp", "times as fast", "of the peak"], *rows)
-    print("Goal for resnet50: 1.8 in fp32, and 3.5 in bf16" + ("." if has_bf16() else ", which this machine lacks."))
 
 
 if __name__ == "__main__":

@@ -36,7 +36,6 @@ def main() -> None:
             compare(folder, "a tiny network", f"demo:narrow@{folder}/net.safetensors", folder / "0", folder / "1", 5000)
         )
     show(["Images", "seconds", "ratio", "peak MB", "ratio"], *rows)
-    print("Goals: at most 11 for time, and 1.2 for memory.")
 
 
 if __name__ == "__main__":

@@ -75,7 +75,7 @@ def main() -> None:
         one, cost = (run(__file__, step, folder) for step in ("plain", "evaluate"))
     print(", ".join(lines := cost.output.splitlines()))
     print(f"{len(lines)} rules in one process: {cost.seconds:.0f} s, and a peak of {cost.megabytes:,.0f} MB.")
-    print(f"That is {cost.seconds / one.seconds:.1f} times one plain reading. Goal: 180 s, in under 2,000 MB.")
+    print(f"That is {cost.seconds / one.seconds:.1f} times one plain reading.")
 
 
 if __name__ == "__main__":

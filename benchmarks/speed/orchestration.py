@@ -86,10 +86,10 @@ def main() -> None:
     show(["", "seconds", "of CPU"], *([name, f"{each.seconds:.1f}", f"{each.cpu:.1f}"] for name, each in costs.items()))
     alone, whole, importing, little, predicting, running, *_ = (cost.seconds for cost in costs.values())
     idle = costs["eacp monitor, nothing new"].cpu
-    print(f"{1000 * (whole - alone) / CELLS:.1f} ms added a cell, start-up and report included. Goal: under 30.")
-    print(f"The run of 3 cells takes {little / importing:.2f} times the imports. Goal: 1.5.")
-    print(f"On two tables, eacp run takes {running / predicting:.2f} times eacp predict. Goal: 3.")
-    print(f"With nothing new, a monitor takes {idle / first_step.cpu:.2f} of its first step's CPU. Goal: 0.14, or 2 s.")
+    print(f"{1000 * (whole - alone) / CELLS:.1f} ms added a cell, start-up and report included.")
+    print(f"The run of 3 cells takes {little / importing:.2f} times the imports.")
+    print(f"On two tables, eacp run takes {running / predicting:.2f} times eacp predict.")
+    print(f"With nothing new, a monitor takes {idle / first_step.cpu:.2f} of its first step's CPU.")
 
 
 if __name__ == "__main__":

@@ -53,7 +53,7 @@ def main() -> None:
             slow, fast = (len(texts) / cost.seconds for cost in costs.values())
             rows.append([name, precision, f"{slow:.0f}", f"{fast:.0f}", f"{fast / slow:.2f}"])
     show(["", "precision", "pipeline", "eacp", "times as fast"], *rows)
-    print(f"Goal: 1.5. The first {ROWS} texts of each file, on {torch.get_num_threads()} threads.")
+    print(f"The first {ROWS} texts of each file, on {torch.get_num_threads()} threads.")
 
 
 if __name__ == "__main__":

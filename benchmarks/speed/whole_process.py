@@ -61,9 +61,7 @@ def main() -> None:
         ratios = (f"{plain.seconds / cost.seconds:.2f}", f"{cost.megabytes / plain.megabytes:.2f}")
         rows.append([name, f"{cost.seconds:.1f}", f"{cost.megabytes:.0f}", *ratios, *differences(plain, cost)])
     show(["", "seconds", "peak MB", "times as fast", "times the memory", "coverage off by", "size off by"], *rows)
-    print(
-        "Goal: 4 in fp32 and 6 in bf16, in no more memory. Memory includes child processes, such as Prefect's server."
-    )
+    print("Memory includes child processes, such as Prefect's server.")
 
 
 if __name__ == "__main__":
