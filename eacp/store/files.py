@@ -16,6 +16,7 @@ from eacp.store.privacy import keep_private
 logger = logging.getLogger(__name__)
 
 MAKE_ROOM = "Free some space ('eacp cache prune' can) or set EACP_HOME to a larger disk, then run again"
+DISK_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 CHUNK_BYTES = 2**20
 RESERVE_BYTES = 50_000_000  # Other programs, and our own databases, fail on a disk that is filled to the last byte.
 
@@ -36,7 +37,7 @@ def writing(folder: Path) -> Iterator[None]:
         yield
         keep_private(folder)
     except OSError as error:
-        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        if error.errno in DISK_FULL:
             raise EacpError(f"The disk that holds {folder} is full. {MAKE_ROOM}: finished work is kept.") from error
         raise EacpError(
             f"Cannot write in {folder}: {error.strerror}. Set EACP_HOME to a folder that you can write to."

@@ -1,21 +1,15 @@
 """What is known of a file before it is downloaded, and whether a file is that one."""
 
 import hashlib
+import logging
 import re
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import IO
 
-from eacp.data.progress import Progress
-from eacp.errors import InputError
-from eacp.store.files import CHUNK_BYTES
 from eacp.store.places import data_folder
 
-HEAD_BYTES = 256
-WEB_PAGE = "an HTML page (a login, quota or error page?) instead of the file"
-_HTML_START = re.compile(
-    rb"(\xef\xbb\xbf)?\s*(<\?xml[^>]*>\s*)?<(!--|(!doctype\s+html|html|head|body|meta|title|script|h1|div|p)\b)", re.I
-)
+# Servers label both pages and archives wrongly, so this goes by the first bytes.
+WEB_PAGE = re.compile(rb"(\xef\xbb\xbf)?\s*<(!--|!doctype|\?xml|html|head|body)", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -55,43 +49,28 @@ class Archive:
         """Nothing of ours ever takes this name, so a file that has it is the user's."""
         return data_folder() / "downloads" / self.filename
 
-    def size_fault(self, size: int | None) -> str | None:
-        if size is None or self.exact_size in (None, size):
-            return None
-        return f"{size:,} bytes instead of {self.size:,}"
+    @property
+    def partial(self) -> Path:
+        """Our own copy, from its first byte until it is unpacked."""
+        return self.users_copy.with_name(f"{self.filename}.partial")
 
-
-def is_web_page(head: bytes) -> bool:
-    """Goes by the first bytes, because servers label both pages and archives wrongly."""
-    return bool(_HTML_START.match(head))
-
-
-def open_to_read(path: Path) -> IO[bytes]:
-    try:
-        return path.open("rb")
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path and its permissions.") from error
-
-
-def find_fault(archive: Archive, path: Path, progress: Progress) -> str | None:
-    """What the file holds instead of the archive, or None if all that can be checked is right."""
-    with open_to_read(path) as file:
-        head, size = file.read(HEAD_BYTES), path.stat().st_size
+    def fault_at_start(self, head: bytes, size: int | None) -> str | None:
         if not head:
             return "no bytes at all"
-        if is_web_page(head):
-            return WEB_PAGE
-        if fault := archive.size_fault(size):
-            return fault
-        algorithm, expected = ("sha256", archive.sha256) if archive.sha256 else ("md5", archive.md5)
-        if not expected:
-            return None
-        file.seek(0)
-        digest = hashlib.new(algorithm, usedforsecurity=False)
-        with progress(f"Checking {archive.filename}", size, 0) as advance:
-            while chunk := file.read(CHUNK_BYTES):
-                digest.update(chunk)
-                advance(len(chunk))
-    if digest.hexdigest() == expected.lower():
+        if WEB_PAGE.match(head):
+            return "an HTML page (a login, quota or error page?) instead of the file"
+        if size and self.exact_size not in (None, size):
+            return f"{size:,} bytes instead of {self.size:,}"
         return None
-    return f"the wrong bytes ({algorithm} checksum {digest.hexdigest()[:12]}..., expected {expected[:12]}...)"
+
+    def fault_in(self, path: Path) -> str | None:
+        """What the file holds instead of the archive, or None if all that can be checked is right."""
+        with path.open("rb") as file:
+            fault = self.fault_at_start(file.read(256), path.stat().st_size)
+            if fault or not self.has_checksum:
+                return fault
+            logging.getLogger(__name__).info("Checking %s", self.filename)
+            file.seek(0)
+            digest = hashlib.new("sha256" if self.sha256 else "md5", usedforsecurity=False)
+            found = hashlib.file_digest(file, lambda: digest).hexdigest()
+        return None if found == (self.sha256 or self.md5) else f"the wrong bytes ({digest.name} checksum {found[:12]}…)"

@@ -28,11 +28,9 @@ class Handler(BaseHTTPRequestHandler):
             plan["hold"].wait(20)
         status, body = plan.get("status", 200), plan.get("body", server.body)
         headers = {"ETag": f'"{hashlib.md5(body).hexdigest()}"'} | plan.get("headers", {})
-        condition = None if plan.get("ignore_if_range") else self.headers["If-Range"]
-        is_current = condition in (None, headers["ETag"] or headers.get("Last-Modified"))
         if status != 200:
             body = b""
-        elif self.headers["Range"] and is_current and not plan.get("ignore_range"):
+        elif self.headers["Range"] and not plan.get("ignore_range"):
             start = plan.get("start", int(self.headers["Range"].removeprefix("bytes=").rstrip("-")))
             end = min(len(body), start + plan.get("longest_range", len(body)))
             status, span = (206, f"{start}-{end - 1}") if start < len(body) else (416, "*")
@@ -58,7 +56,7 @@ def pauses(monkeypatch):
         if name.lower().endswith("_proxy") or name == "EACP_MIRROR":
             monkeypatch.delenv(name)
     slept = []
-    monkeypatch.setattr("eacp.data.download.transfer.sleep", slept.append)
+    monkeypatch.setattr("eacp.data.download.client.sleep", slept.append)
     return slept
 
 

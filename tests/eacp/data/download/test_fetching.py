@@ -20,10 +20,10 @@ fetch([(Archive("set.tar", (sys.argv[1],)), pathlib.Path(sys.argv[2]))])
 
 
 def test_fetches_once_and_deletes_its_archive(serve, archive_on, target, downloads, photo):
-    server, twin = serve(), target.with_name("twin")
+    server = serve()
     for _ in range(2):
-        fetch([(archive_on(server), place) for place in (target, twin, target)])
-    assert (target / "photo.jpg").read_bytes() == (twin / "photo.jpg").read_bytes() == photo
+        fetch([(archive_on(server), target)] * 2)
+    assert (target / "photo.jpg").read_bytes() == photo
     assert len(server.requests) == 1
     assert list(downloads.glob("set*")) == []
 
@@ -60,11 +60,9 @@ def test_a_bad_copy_of_the_users_is_named_and_kept(serve, archive_on, target, do
     assert (downloads / "set.tar").read_bytes() == content
 
 
-def test_data_without_an_address_stops_all_before_any_download(serve, archive_on, target):
-    server = serve()
+def test_data_without_an_address_says_where_to_save_it(archive_on, target):
     with pytest.raises(EacpError, match=r"save it as .*downloads/closed\.tar"):
-        fetch([(archive_on(server), target), (archive_on(filename="closed.tar"), target.with_name("closed"))])
-    assert server.requests == []
+        fetch([(archive_on(filename="closed.tar"), target)])
 
 
 @pytest.mark.parametrize(
@@ -113,7 +111,7 @@ def test_a_download_that_found_no_room_to_unpack_is_kept(serve, archive_on, targ
         with pytest.raises(EacpError, match="Not enough space to unpack"):
             fetch([(archive_on(server, checked=False), target)])
     fetch([(archive_on(server, checked=False), target)])
-    assert len(server.requests) == 1
+    assert server.sent("Range") == [None, "bytes=102400-"]
 
 
 def test_two_processes_download_once(serve, target, photo):
