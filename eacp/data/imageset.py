@@ -1,6 +1,5 @@
 """A list of image files with their labels, as it stood when it was made."""
 
-from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -8,8 +7,7 @@ from typing import Any, ClassVar, Self
 
 from eacp.data.corruptions import library_version
 from eacp.data.images.decoding import DECODING_VERSION, REMEDY
-from eacp.data.images.depth import describe_doubt
-from eacp.data.images.survey import DEEP, ORDINARY, find_framed, survey_depths
+from eacp.data.images.survey import DIM, find_framed, survey_depths
 from eacp.data.inputs import InputSet
 from eacp.errors import warn
 from eacp.store.index import file_digests
@@ -35,11 +33,13 @@ class ImageSet(InputSet):
     """Which are framed, where only some are."""
     has_deep: bool = False
     """Whether any file has more than 8 bits a channel."""
+    bits: int | None = None
+    """The depth of such files, in place of the one that each states."""
 
     def to_json(self) -> dict[str, Any]:
         """Its digest seeds the sets of a few images, so fields that ordinary images have no use for are left out."""
-        fields = super().to_json()
-        return {name: value for name, value in fields.items() if value or name not in ("framed_rows", "has_deep")}
+        rare = ("framed_rows", "has_deep", "bits")
+        return {name: value for name, value in super().to_json().items() if value or name not in rare}
 
     def take(self, rows: Sequence[int]) -> Self:
         conditions = self.row_conditions and [self.row_conditions[row] for row in rows]
@@ -74,7 +74,7 @@ class ImageSet(InputSet):
     def making(self) -> dict[str, Any]:
         making: dict[str, Any] = {"framed": True} if self.framed else {}
         if self.has_deep:  # the only files whose pictures differ between the versions
-            making["decoding"] = DECODING_VERSION
+            making["decoding"] = [DECODING_VERSION, self.bits]
         if self.on_the_fly:
             making["corruption"] = [self.corruption, self.severity, self.corruption_seed, library_version()]
         return making
@@ -83,14 +83,13 @@ class ImageSet(InputSet):
         return replace(self, digests=file_digests(self.paths(), Path(self.root), REMEDY)).surveyed()
 
     def surveyed(self) -> Self:
-        paths, files_by_bits = self.paths(), defaultdict(list)
+        paths = self.paths()
         depths = survey_depths(paths, self.digests, self.root)
-        for name, bits in dict(zip(self.row_names(), depths, strict=True)).items():
-            if bits not in (ORDINARY, DEEP):
-                files_by_bits[bits].append(name)
-        # Values up to 255 are in doubt only beside deeper ones, as they may then be dark frames of the same camera.
-        if files_by_bits.keys() - {8}:
-            warn(f"{self.name}: {describe_doubt(files_by_bits)}")
+        if DIM in depths and not self.bits:
+            warn(
+                f"{self.name}: {self.row_names()[depths.index(DIM)]} uses at most 14 of its 16 bits, so it looks dark. "
+                "Put the camera's depth after the data's name, as in photos#12bit, or #16bit if the pictures are dark."
+            )
         images = replace(self, has_deep=any(depths))
         return images if self.framed else images._with_framing(find_framed(paths))
 

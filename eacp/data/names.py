@@ -1,4 +1,4 @@
-"""What the name of some data means: ``BASE[#VIEW][@CORRUPTION:SEVERITY]``."""
+"""What the name of some data means: ``BASE[#DEPTHbit][#VIEW][@CORRUPTION:SEVERITY]``."""
 
 import re
 from collections.abc import Sequence
@@ -17,7 +17,8 @@ VIEWS = (*HALVES, UNLABELLED)
 WILDCARDS = set("*?")
 # A path may hold @ and # too, so only these exact forms count as suffixes.
 GRAMMAR = re.compile(
-    rf"(?P<base>.+?)(?P<view>#(?:{'|'.join(VIEWS)}))?(?:@(?P<corruption>[a-zA-Z_*?,-]+):(?P<severity>[\w*,-]*))?",
+    rf"(?P<base>.+?)(?P<view>(?:#(?:[89]|1[0-6])bit)?(?:#(?:{'|'.join(VIEWS)}))?)"
+    r"(?:@(?P<corruption>[a-zA-Z_*?,-]+):(?P<severity>[\w*,-]*))?",
     re.DOTALL,
 )
 
@@ -30,6 +31,8 @@ class DataName:
     view: str | None = None
     corruption: str | None = None
     severity: int = 0
+    bits: int | None = None
+    """The depth of its images of more than 8 bits."""
 
     @property
     def half(self) -> str | None:
@@ -57,7 +60,9 @@ def parse_data(name: str) -> DataName:
     parts, corruptions = find_parts(base), _corruptions(name, corruption, severity)
     if len(parts) > 1 or len(corruptions) > 1:
         raise InputError(f"'{name}' stands for several data sets, such as '{expand(name)[0]}'. Name one.")
-    return DataName(base, parts[0] if parts else None, view[1:] or None, *(corruptions[0] if corruptions else ()))
+    depth, _, view = view.rpartition("bit")
+    corruption, level = corruptions[0] if corruptions else (None, 0)
+    return DataName(base, next(iter(parts), None), view[1:] or None, corruption, level, int(depth[1:] or 0) or None)
 
 
 def find_parts(name: str) -> list[Part]:

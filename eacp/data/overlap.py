@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import bdtrc, softmax
 
-from eacp.data.images.decoding import decode
+from eacp.data.images.decoding import preview
 from eacp.data.imageset import ImageSet
 from eacp.data.listing import VALIDATION_NAME, Listing
 from eacp.data.saved import SavedSet
@@ -188,7 +188,7 @@ def _standardised(numbers: NDArray[Any]) -> NDArray[Any]:
 
 def _thumbnail(path: Path) -> NDArray[Any]:
     try:
-        picture = decode(read_bytes(path), path, quiet=True)
+        picture = preview(read_bytes(path), path)
     except InputError:  # the pass that reads it says so
         return np.zeros(THUMBNAIL)
     return np.asarray(picture.convert("L").resize(THUMBNAIL), np.float64)

@@ -56,7 +56,7 @@ def keep_apart(shift: AnyListing, calibration: Listing, protocol: str) -> tuple[
 def drop_unreadable(images: ImageSet) -> ImageSet:
     """The readable images, with their digests. Each file's content is tried once, and the verdict kept."""
     present = images.take([row for row, path in enumerate(images.paths()) if _opens(path)]).with_digests()
-    verdicts = survey_readable(present.paths(), present.digests, images.root)
+    verdicts = survey_readable(present.paths(), present.digests, images.root, images.bits)
     readable = present.take([row for row, is_readable in enumerate(verdicts) if is_readable])
     skipped = sorted(set(images.ids) - set(readable.ids))
     if not readable.ids:

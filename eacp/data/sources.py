@@ -130,7 +130,7 @@ class DataSource:
 
     def list_images(self, settings: TableSettings) -> ImageSet:
         parsed = self.parsed
-        images = self._read_part(parsed.part) if parsed.part else self._read_path(settings)
+        images = replace(self._read_part(parsed.part) if parsed.part else self._read_path(settings), bits=parsed.bits)
         check_limit(len(images), MOST_ROWS, "images", self.name, "Split it into several shifts.")
         if settings.group_column and not (images.groups or images.why_no_groups):
             remedy = f"List its images in a table with the columns file and {settings.group_column}, and name that."

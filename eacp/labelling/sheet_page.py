@@ -10,7 +10,7 @@ from typing import Any
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from eacp.conformal.classes.names import NO_CLASS, NONE_OF_THESE, Classes
-from eacp.data.images.decoding import decode
+from eacp.data.images.decoding import preview
 from eacp.data.tables.writing import csv_line
 from eacp.data.textfiles import read_bytes
 from eacp.errors import EacpError, InputError, list_some, warn
@@ -93,7 +93,7 @@ def _spell(classes: Classes, index: int) -> str:
 def _embed(file: Path) -> str:
     """Encoded anew, which leaves out its metadata, and suits any browser."""
     try:
-        picture = decode(read_bytes(file), file, quiet=True)
+        picture = preview(read_bytes(file), file)
     except InputError:
         return ""
     picture.thumbnail((LONGEST_SIDE, LONGEST_SIDE))

@@ -79,7 +79,7 @@ def read_picture(images: ImageSet, row: int, preprocessing: Preprocessing) -> Im
         raise EacpError(f"Cannot read {path} any more: {error.strerror}. Run again.") from error
     if hashlib.sha256(content).hexdigest() != images.digests[row]:
         raise EacpError(f"{path} changed during this run. Run again.")
-    picture = preprocessing.frame(decode(content, path, quiet=True), framed=images.is_framed(row))
+    picture = preprocessing.frame(decode(content, path, images.bits, quiet=True), framed=images.is_framed(row))
     corruption, severity = images.condition(row)
     if images.on_the_fly and corruption:
         return corrupt(picture, corruption, severity, f"{images.corruption_seed} {images.digests[row]}")

@@ -59,6 +59,7 @@ def _datasets() -> Rows:
         ("SAVED OUTPUTS", "logits or probabilities, from any framework: .npz, .pt, Parquet, CSV"),
         ("DATA#calibration, DATA#test", "two halves that share no image"),
         ("DATA#unlabelled", "with any labels or subfolders ignored"),
+        ("DATA#12bit", "for 16-bit image files from a camera of fewer bits, from 8 up"),
         ("DATA@CORRUPTION:SEVERITY", f"on the fly, as in @fog:3, @*_noise:1-5. Of {', '.join(CORRUPTIONS)}"),
     ]
 

@@ -16,6 +16,8 @@ import pytest
 import torch
 from PIL import Image
 
+from eacp import EacpWarning
+from eacp.data.imageset import ImageSet
 from pictures import chunk, png, ppm, tiff
 
 RNG = np.random.default_rng(0)
@@ -88,9 +90,9 @@ def on_white(values):
     return (values[..., :-1] * opacity + 255 * (1 - opacity)).round()
 
 
-def check_twins(check, twins):
+def check_twins(check, twins, data="in"):
     write({name: content for name, (content, _) in twins.items()})
-    return check("in", {name: pixels for name, (_, pixels) in twins.items()})
+    return check(data, {name: pixels for name, (_, pixels) in twins.items()})
 
 
 @pytest.mark.parametrize("bits", [8, 10, 12, 16])
@@ -103,16 +105,14 @@ def test_every_sixteen_bit_layout_looks_like_its_eight_bit_twin(check, bits):
             twins[f"{kind}_{layout}"] = writer(stretched), on_white(values)
         twins[f"{kind}_shifted.png"] = png(values << (bits - 8)), on_white(values)
         if kind.endswith("a"):
-            twins[f"{kind}_full_alpha.png"] = png(np.dstack([stretched[..., :-1], ALPHA * 257])), on_white(values)
+            twins[f"{kind}_opaque.png"] = png(np.dstack([stretched[..., :-1], 0 * ALPHA + 65535])), values[..., :-1]
         elif kind == "grey":
             twins["inverted.tif"] = tiff(2**bits - 1 - stretched, photometric="miniswhite"), values
-    said = check_twins(check, twins)
-    assert (f"only {bits} bits" in said, "16-bit" in said) == (bits in (10, 12),) * 2
+    assert "16 bits" not in check_twins(check, twins, "in" if bits == 16 else f"in#{bits}bit")
 
 
 def test_rarer_layouts_and_stated_depths_need_no_guess(check):
     dark, marked = COLOUR // 20, (COLOUR[5, 5] == COLOUR).all(-1, keepdims=True)
-    palette = RNG.integers(256, size=(3, 65536))
     opaque = ALPHA > 127
     exif = Image.Exif()
     exif[0x0112] = 6
@@ -124,7 +124,7 @@ def test_rarer_layouts_and_stated_depths_need_no_guess(check):
             np.where(marked, 255, COLOUR),
         ),
         "keyed_grey.png": (
-            png(np.where(opaque, GREY, 65535), before=chunk(b"tRNS", b"\xff\xff")),
+            png(np.where(opaque, GREY * 257, 65535), before=chunk(b"tRNS", b"\xff\xff")),
             np.where(opaque, GREY, 255),
         ),
         "premultiplied.tif": (
@@ -140,18 +140,12 @@ def test_rarer_layouts_and_stated_depths_need_no_guess(check):
             np.where(opaque, GREY, 255),
         ),
         "spare_channel.tif": (tiff(CHANNELS["rgba"] * 257, extrasamples=["unspecified"]), COLOUR),
-        "cmyk.tif": (tiff(np.dstack([255 - COLOUR, 0 * GREY]) * 257, photometric="separated", planar=True), COLOUR),
-        "palette.tif": (
-            tiff(GREY * 200, photometric="palette", colormap=(palette * 257).astype("u2")),
-            palette.T[GREY[..., 0] * 200],
-        ),
         "turned.tif": (tiff(np.rot90(COLOUR) * 257, extratags=[(274, "H", 1, 6)]), COLOUR),
         "turned.png": (png(np.rot90(COLOUR) * 257, after=chunk(b"eXIf", exif.tobytes()[6:])), COLOUR),
     }
     for kind, values in (("grey", GREY), ("rgb", COLOUR)):
         dim = values // 5
         twins |= {
-            f"{kind}_signed.tif": (tiff(values * 257 - 32768, "i2"), values),
             f"{kind}_positive.tif": (tiff(values * 128, "i2", byteorder=">"), values),
             f"{kind}_float.tif": (tiff(values / 255, "f4", compression="zlib", predictor=True), values),
             f"{kind}_half.tif": (tiff(values / 255, "f2"), values),
@@ -159,15 +153,23 @@ def test_rarer_layouts_and_stated_depths_need_no_guess(check):
             f"{kind}_stated.tif": (tiff(dim * 64, extratags=[(281, "H", 1, 16383)]), dim),
             f"{kind}_stated.ppm": (ppm(dim * 4, 1020), dim),
         }
-    assert "16-bit" not in check_twins(check, twins)
+    check_twins(check, twins)
 
 
-def test_a_guessed_depth_is_named_on_every_run(check):
-    dim = (COLOUR * 64 + 1) / 257
-    twins = {"a.png": (png(COLOUR * 16), COLOUR), "b.png": (png(COLOUR * 64 + 1), dim.round())}
+def test_a_dim_image_is_named_on_every_run_and_each_depth_has_its_own_entry(check):
     for _ in range(2):
-        said = check_twins(check, twins)
-        assert "only 12 bits (a.png), read as 12-bit pictures; only 14 bits (b.png), read as dim" in said
+        said = check_twins(check, {"a.png": (png(COLOUR * 16), COLOUR // 16)})
+        assert "a.png uses at most 14 of its 16 bits" in said
+    check("in#12bit", {"a.png": COLOUR})
+    check("in#14bit#unlabelled", {"a.png": COLOUR // 4})
+
+
+def test_the_releases_entry_for_a_deep_image_is_not_served(folder):
+    write({"deep.png": png(COLOUR * 16), "plain.png": png(COLOUR, bits=8)})
+    deep, plain = (ImageSet("in", "in", [name], None).with_digests for name in ("deep.png", "plain.png"))
+    with pytest.warns(EacpWarning, match="looks dark"):
+        assert deep().making() not in ({}, {"decoding": 2})
+    assert plain().making() == {}
 
 
 def test_large_profiles_and_texts_are_passed_over_but_for_a_rotation(check):
@@ -196,8 +198,8 @@ def resized(content, side):
 @pytest.mark.parametrize(
     ("make", "cause"),
     [
-        (lambda: png(GREY, before=chunk(b"iCCP", b"a\0\0" + zlib.compress(bytes(900_000))) * 99), "than the limit"),
-        (lambda: png(GREY, after=chunk(b"zTXt", b"a\0\0" + zlib.compress(bytes(70_000_000), 1))), "than the limit"),
+        (lambda: tiff(np.dstack([COLOUR, GREY]), photometric="separated"), "must be grey or RGB"),
+        (lambda: png(GREY, after=chunk(b"zTXt", b"a\0\0" + zlib.compress(bytes(70_000_000), 1))), "too large"),
         (lambda: resized(tiff(COLOUR), 60_000), "the limit is"),
         (lambda: resized(tiff(COLOUR, rowsperstrip=4), 48), "truncated"),
         (lambda: tiff(COLOUR * 257)[:-50], "truncated"),

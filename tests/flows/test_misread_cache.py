@@ -30,7 +30,7 @@ def test_its_outputs_are_neither_reused_nor_lent(quick_eacp, tmp_path, home, mon
     if has_grown:
         shutil.copy("pictures/01.ppm", "deep")
     flags = ["--model", "demo:narrow@net.safetensors", "--precision", "fp32", "--method", "splitcp", "--allow-chance"]
-    done = quick_eacp("predict", "deep", "--calibration", "pictures", *flags, "--out", "sets.jsonl")
+    done = quick_eacp("predict", "deep#8bit", "--calibration", "pictures", *flags, "--out", "sets.jsonl")
     assert done.exit_code == 0, done.stderr
     row = json.loads(Path("sets.jsonl").read_text().splitlines()[0])
     assert row["size"] > 0

@@ -5,23 +5,21 @@ import re
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
 from PIL import Image
 
 from eacp.data.corruptions import CORRUPTIONS, SEVERITIES
-from eacp.data.images.decoding import DECODING_VERSION, decode_with_depth
-from eacp.data.images.depth import is_deep_ppm
-from eacp.data.images.png import BIT_DEPTH_AT, is_deep_png
-from eacp.data.images.tiff import is_deep_tiff
+from eacp.data.images.decoding import DECODING_VERSION, decode
+from eacp.data.images.deep import is_deep, read_deep
 from eacp.data.listing import VALIDATION_NAME
 from eacp.errors import InputError, warn
 from eacp.store.files import open_plain
 from eacp.store.index import key_of, recall, remember
 
-ORDINARY, DEEP = 0, 16
+ORDINARY, DEEP, DIM = range(3)
 # ImageNet-C's, as in fog/3/n01440764/, with or without the class folder.
 PUBLISHED_FOLDER = re.compile(rf"/({'|'.join(CORRUPTIONS)})/({'|'.join(SEVERITIES)})(/[^/]+)?$", re.IGNORECASE)
 PUBLISHED_SIZE = (224, 224)
@@ -30,12 +28,12 @@ FILES_QUESTIONED = 8
 
 
 def survey_depths(paths: Sequence[Path], digests: Sequence[str], group: str) -> list[int]:
-    """For each file ORDINARY, DEEP, or the number of bits that a deep one uses if that leaves its depth in doubt."""
-    return _once_for_each_content("depths", _depths, paths, digests, group)
+    """For each file ORDINARY, DEEP, or DIM for a deep one that leaves its top bits unused."""
+    return _once_for_each_content(["depths", group], _depth, paths, digests)
 
 
-def survey_readable(paths: Sequence[Path], digests: Sequence[str], group: str) -> list[bool]:
-    return _once_for_each_content("readable", _readable, paths, digests, group)
+def survey_readable(paths: Sequence[Path], digests: Sequence[str], group: str, bits: int | None) -> list[bool]:
+    return _once_for_each_content(["readable", group, bits], partial(_decodes, bits=bits), paths, digests)
 
 
 def find_framed(paths: Sequence[Path]) -> list[bool]:
@@ -52,56 +50,33 @@ def find_framed(paths: Sequence[Path]) -> list[bool]:
 
 
 def _once_for_each_content(
-    question: str, answer: Callable[[list[Path]], list[Any]], paths: Sequence[Path], digests: Sequence[str], group: str
+    question: list[Any], answer: Callable[[Path], Any], paths: Sequence[Path], digests: Sequence[str]
 ) -> list[Any]:
-    key = key_of([question, DECODING_VERSION, group])
+    key = key_of([*question, DECODING_VERSION])
     known: dict[str, Any] = recall(key) or {}
     if unknown := {digest: path for digest, path in zip(digests, paths, strict=True) if digest not in known}:
-        known |= zip(unknown, answer(list(unknown.values())), strict=True)
+        with ThreadPoolExecutor(4) as pool:  # few, as each may hold a whole deep picture
+            known |= zip(unknown, pool.map(answer, unknown.values()), strict=True)
         remember(key, known)
     return [known[digest] for digest in digests]
 
 
-def _readable(paths: list[Path]) -> list[bool]:
-    with ThreadPoolExecutor() as pool:
-        return list(pool.map(_decodes, paths))
-
-
-def _decodes(path: Path) -> bool:
-    try:
-        with open_plain(path) as file:
-            decode_with_depth(file.read(), path)
-    except InputError:
-        return False
-    return True
-
-
-def _depths(paths: list[Path]) -> list[int]:
-    deep = list(filter(_is_deep, paths))
-    with ThreadPoolExecutor(4) as pool:  # few, as each holds a whole deep picture
-        depths = dict(zip(deep, pool.map(_depth, deep), strict=True))
-    return [depths.get(path, ORDINARY) for path in paths]
-
-
-def _is_deep(path: Path) -> bool:
-    try:
-        with open_plain(path) as file:
-            start = file.read(BIT_DEPTH_AT + 1)
-            file.seek(0)
-            return _is_deep_ppm(file) if start.startswith(b"P") else is_deep_png(start) or is_deep_tiff(file)
-    except OSError as error:
-        raise InputError(f"Cannot read {path} any more: {error.strerror}. Run again.") from error
-
-
-def _is_deep_ppm(file: BinaryIO) -> bool:
-    with suppress(Exception), Image.open(file, formats=["PPM"]) as image:  # a damaged file fails when it is decoded
-        return is_deep_ppm(image)
+def _decodes(path: Path, bits: int | None) -> bool:
+    with suppress(InputError), open_plain(path) as file:
+        decode(file.read(), path, bits, quiet=True)
+        return True
     return False
 
 
 def _depth(path: Path) -> int:
-    with suppress(OSError, InputError), open_plain(path) as file:
-        return decode_with_depth(file.read(), path).doubtful_bits or DEEP
+    try:
+        with open_plain(path) as file:
+            if not is_deep(file):
+                return ORDINARY
+    except OSError as error:
+        raise InputError(f"Cannot read {path} any more: {error.strerror}. Run again.") from error
+    with suppress(Exception):  # A damaged file fails by name when it is decoded.
+        return DIM if read_deep(path.read_bytes(), path).is_dim else DEEP
     return DEEP
 
 

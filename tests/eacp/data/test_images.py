@@ -8,7 +8,7 @@ import pytest
 from PIL import Image
 
 from eacp import EacpWarning, InputError
-from eacp.data.images.decoding import decode
+from eacp.data.images.decoding import decode, preview
 from eacp.data.imageset import ImageSet
 from eacp.data.selection import drop_unreadable
 
@@ -52,8 +52,7 @@ def test_every_colour_form_gives_the_same_pixels_whatever_the_files_name(mode, k
         (np.dstack([GREY, np.full_like(GREY, 255)]), "PNG"),
         (GREY.astype(np.uint16) * 257, "PNG"),
         ((GREY.astype(np.uint16) * 257).astype(">u2"), "TIFF"),
-        (GREY.astype(np.int32), "TIFF"),
-        (GREY.astype(np.uint16), "PNG"),
+        (GREY.astype(np.int32) * 257, "TIFF"),
         (GREY.astype(np.float32) / 255, "TIFF"),
     ],
 )
@@ -62,8 +61,19 @@ def test_every_grey_form_gives_the_same_pixels(values, kind):
 
 
 def test_twelve_bits_in_sixteen_draw_a_warning():
-    with pytest.warns(EacpWarning, match="only 12 bits"):
+    with pytest.warns(EacpWarning, match="looks dark"):
         pixels(saved(Image.fromarray(GREY.astype(np.uint16) * 16), "TIFF"))
+
+
+@pytest.mark.parametrize("hot", [255, 256, 1024, 4096, 65535])
+def test_one_pixel_has_no_say_in_the_others_brightness(hot):
+    values = np.array([[200, hot]], np.uint16)
+    assert np.asarray(decode(saved(Image.fromarray(values), "PNG"), "a", quiet=True))[0, 0].tolist() == [0] * 3
+
+
+def test_a_preview_of_twelve_bits_is_bright():
+    content = saved(Image.fromarray(GREY.astype(np.uint16) * 16), "PNG")
+    assert np.array_equal(np.asarray(preview(content, Path("a")))[..., 0], GREY)
 
 
 def test_a_cmyk_jpeg_is_not_inverted():
