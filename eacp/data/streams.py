@@ -21,7 +21,7 @@ from eacp.data.names import find_parts, parse_data
 from eacp.data.selection import choose_half
 from eacp.data.sources import DataSource
 from eacp.data.tables.columns import TableSettings
-from eacp.errors import InputError, check_choice, suggest, warn
+from eacp.errors import InputError, check_choice, setting, suggest, warn
 
 MIXED = "mixed"
 STANDARD_CORRUPTIONS = tuple(name for name in CORRUPTIONS if name not in CATEGORIES["extra"])
@@ -127,7 +127,8 @@ class StreamSource:
     def read(self, settings: TableSettings) -> ImageSet:
         stages = self._stages()
         if _changes(stages) != _changes(parse_schedule(self.schedule, self.corruption).blocks):
-            warn(f"{self.name} is too short for its schedule, and skips parts of it. Raise --limit or --batches.")
+            remedy = f"Raise {setting('limit')} or {setting('batches')}."
+            warn(f"{self.name} is too short for its schedule, and skips parts of it. {remedy}")
         draws = [draw for stage in dict.fromkeys(stages) for draw in self._draw(stage, stages, settings)]
         root = os.path.commonpath([draw.images.root for draw in draws])
         parts, corruptions = [draw.images for draw in draws], self._corruptions()
