@@ -4,7 +4,7 @@ import fnmatch
 import os
 import posixpath
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from functools import cache
 from pathlib import Path
@@ -64,7 +64,7 @@ class ObjectPath:
         self.write_bytes(self.read_bytes())
 
     def exists(self) -> bool:
-        return self.is_dir() or bool(self._info().is_file)
+        return bool(self._info().type.name != "NotFound")
 
     def is_dir(self) -> bool:
         return bool(self._info().type.name == "Directory")
@@ -125,7 +125,7 @@ def cache_folder() -> Place:
 
 @cache
 def _open_bucket(uri: str) -> ObjectPath:
-    from pyarrow.fs import FileSystem
+    from pyarrow.fs import FileSelector, FileSystem
 
     if "@" in uri or not uri.startswith("s3://"):
         raise InputError(
@@ -134,12 +134,13 @@ def _open_bucket(uri: str) -> ObjectPath:
         )
     try:
         files, path = FileSystem.from_uri(uri)
+        with suppress(FileNotFoundError):  # It is still empty.
+            files.get_file_info(FileSelector(path))  # Not of the bucket, to which the user may have no rights.
     except (OSError, ValueError) as error:
+        if "NO_SUCH_BUCKET" in str(error):
+            raise InputError(f"EACP_CACHE: there is no bucket s3://{uri.split('/')[2]}. Create it.") from None
         raise _unreachable(uri.partition("?")[0], error) from None
-    root = ObjectPath(path.rstrip("/"), files)
-    if not (bucket := ObjectPath(path.partition("/")[0], files)).exists():
-        raise InputError(f"EACP_CACHE: there is no bucket {bucket}. Create it, or correct the name.")
-    return root
+    return ObjectPath(path.rstrip("/"), files)
 
 
 def _unreachable(place: object, error: Exception) -> CacheError:

@@ -4,6 +4,7 @@ import logging
 import threading
 import uuid
 from contextlib import contextmanager
+from urllib.parse import parse_qs
 
 import httpx
 from werkzeug.serving import make_server
@@ -17,6 +18,8 @@ class ObjectStore:
         self.requests = []
         """The method and path of each."""
         self.refuses = lambda method, path: False
+        self.granted = "/"
+        """Requests outside this path are refused. A listing counts as one for its prefix."""
         self.server = make_server("127.0.0.1", 0, self._answer, threaded=True)
         self.address = f"http://127.0.0.1:{self.server.port}"
         # With all of these set, no client looks for keys or a region anywhere else.
@@ -36,7 +39,10 @@ class ObjectStore:
 
     def _answer(self, request, respond):
         asked = (request["REQUEST_METHOD"], request["PATH_INFO"])
-        if self.refuses(*asked):
+        prefix = parse_qs(request["QUERY_STRING"]).get("prefix", [""])[0]
+        # S3 judges a deletion of many objects key by key.
+        is_granted = f"{asked[1].rstrip('/')}/{prefix}".startswith(self.granted) or "delete" in request["QUERY_STRING"]
+        if self.refuses(*asked) or not is_granted:
             request["wsgi.input"].read(int(request.get("CONTENT_LENGTH") or 0))
             respond("403 Forbidden", [("Content-Length", "0")])
             return []

@@ -15,7 +15,8 @@ def store(monkeypatch):
     with object_store() as store:
         for name, value in store.environment.items():
             monkeypatch.setenv(name, value)
-        monkeypatch.setenv("EACP_CACHE", f"s3://{store.new_bucket()}/cache")
+        store.granted = f"/{store.new_bucket()}/team/cache/"
+        monkeypatch.setenv("EACP_CACHE", f"s3:/{store.granted}")
         yield store
 
 
@@ -76,6 +77,7 @@ def test_damage_that_the_manifest_misses_is_found_on_reading_and_mended(store, p
     [("s3://absent/x", "no bucket s3://absent"), ("s3://me:hunter2@b/x", "no key in it"), ("gs://b", "s3://BUCKET")],
 )
 def test_a_wrong_address_is_explained(store, monkeypatch, address, message):
+    store.granted = "/"
     monkeypatch.setenv("EACP_CACHE", address)
     with pytest.raises(InputError, match=message) as raised:
         Entry.all()
