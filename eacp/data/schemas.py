@@ -1,5 +1,6 @@
 """YAML files checked against a schema, with errors that name the key and the remedy."""
 
+import math
 import re
 import reprlib
 from collections.abc import Mapping
@@ -13,8 +14,9 @@ from eacp.data.textfiles import MOST_DEPTH, read_short_text, without_fence
 from eacp.errors import InputError, suggest
 
 MOST_YAML_BYTES, MOST_VALUES = 2**22, 120_000
-# What aliases may add to a file, in characters. A value counts for some more than it has.
+# What aliases may add to a file, in characters. A value counts for some more than it has, at each level.
 MOST_REPEATED, VALUE_WEIGHT = 250_000, 10
+TOO_LARGE = f"it has over {MOST_VALUES:,} values, is nested more than {MOST_DEPTH} deep, or its aliases repeat too much"
 # A line up to its value. Copied from a page, it may have spaces that do not break, which YAML takes for letters.
 LAYOUT = re.compile(r"^[ \xa0-]*(\w+\xa0*:[ \xa0]*)?", re.MULTILINE)
 
@@ -115,75 +117,51 @@ class _TextLoader(yaml.SafeLoader):
         for first, resolvers in yaml.SafeLoader.yaml_implicit_resolvers.items()
     }
 
-    def __init__(self, text: str) -> None:
-        super().__init__(text)
-        self._depth, self._repeated = 0, 0
-        self._extents: dict[yaml.Node, tuple[int, int]] = {}
-        """The size and depth of each finished node, with its aliases written out."""
-
-    def compose_node(self, parent: Any, index: Any) -> Any:
-        """Measures as it reads, as a few lines of aliases or merge keys can stand for billions of values."""
-        event = self.peek_event()  # type: ignore[no-untyped-call]
-        self._depth += 1
-        too_deep = f"this is nested more than {MOST_DEPTH} deep"
-        if self._depth > MOST_DEPTH:
-            raise _fault(too_deep, event)
-        if len(self._extents) > MOST_VALUES:
-            raise _fault(f"it holds over {MOST_VALUES:,} values, too many to be settings", event)
-        node: Any = super().compose_node(parent, index)
-        self._depth -= 1
-        if not isinstance(event, yaml.AliasEvent):
-            self._extents[node] = self._measure(node)
-            return node
-        if node not in self._extents:
-            raise _fault(f"the alias *{event.anchor} stands inside its own anchor, so it is recursive", event)
-        size, depth = self._extents[node]
-        self._repeated += size
-        if self._repeated > MOST_REPEATED:
-            raise _fault("its aliases repeat so much that it is too large to be settings", event)
-        if self._depth + depth > MOST_DEPTH:
-            raise _fault(too_deep, event)
-        return node
-
-    def _measure(self, node: yaml.Node) -> tuple[int, int]:
-        if isinstance(node, yaml.ScalarNode):
-            return VALUE_WEIGHT + len(node.value), 1
-        children = node.value
-        if isinstance(node, yaml.MappingNode):
-            _refuse_repeated_keys(node)
-            children = [child for pair in children for child in pair]
-        extents = [self._extents[child] for child in children]
-        return VALUE_WEIGHT + sum(size for size, _ in extents), 1 + max((depth for _, depth in extents), default=0)
-
-    def construct_object(self, node: yaml.Node, deep: bool = False) -> Any:
-        try:
-            return super().construct_object(node, deep)
-        except (ValueError, LookupError, AttributeError) as error:
-            raise _fault(f"the value does not fit its tag !!{node.tag.rpartition(':')[2]}", node) from error
+    def compose_mapping_node(self, anchor: Any) -> yaml.MappingNode:
+        """YAML alone lets the later of two equal keys win."""
+        mapping, seen = super().compose_mapping_node(anchor), set()
+        for key in (key for key, _ in mapping.value if isinstance(key, yaml.ScalarNode)):
+            if key.value in seen:
+                raise yaml.MarkedYAMLError(problem=f"'{key.value}' appears twice", problem_mark=key.start_mark)
+            seen.add(key.value)
+        return mapping
 
 
-def _refuse_repeated_keys(mapping: yaml.MappingNode) -> None:
-    seen = set()
-    for key in (key for key, _ in mapping.value if isinstance(key, yaml.ScalarNode)):
-        if key.value in seen:
-            raise _fault(f"'{key.value}' appears twice", key)
-        seen.add(key.value)
-
-
-def _fault(problem: str, place: Any) -> yaml.MarkedYAMLError:
-    return yaml.MarkedYAMLError(problem=problem, problem_mark=place.start_mark)
+def _check_extent(text: str) -> None:
+    """Before anything is built, as a few lines of aliases or merge keys can stand for billions of values."""
+    sizes: dict[str | None, float] = {}
+    opened: list[tuple[str | None, float]] = []
+    total = repeated = 0.0
+    for count, event in enumerate(yaml.parse(text, _TextLoader)):
+        if isinstance(event, yaml.AliasEvent):
+            size = sizes.get(event.anchor, 0)  # The loader names an unknown one.
+            total, repeated = total + size, repeated + size
+        elif isinstance(event, yaml.NodeEvent):
+            opened.append((event.anchor, total))
+            sizes[event.anchor] = math.inf  # if an alias stands inside its own anchor
+            # What lies deep weighs more, so that aliases cannot stack up depth either.
+            total += VALUE_WEIGHT * len(opened) + len(getattr(event, "value", ""))
+        if isinstance(event, yaml.ScalarEvent | yaml.CollectionEndEvent):
+            anchor, start = opened.pop()
+            sizes[anchor] = total - start
+        if count > MOST_VALUES or len(opened) > MOST_DEPTH or repeated > MOST_REPEATED:
+            raise yaml.MarkedYAMLError(problem=TOO_LARGE, problem_mark=event.start_mark)
 
 
 def read_yaml(path: Path) -> dict[str, Any]:
     text = without_fence(read_short_text(path, MOST_YAML_BYTES, may_be_pipe=True))
+    text = LAYOUT.sub(lambda found: found[0].replace("\xa0", " "), text)
     try:
-        values = yaml.load(LAYOUT.sub(lambda found: found[0].replace("\xa0", " "), text), _TextLoader)
+        _check_extent(text)
+        values = yaml.load(text, _TextLoader)
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
         remedy = "Use spaces, not tabs." if "'\\t'" in str(error.problem) else "Correct the YAML there."
         raise InputError(f"{path}{line}: {error.problem}. {remedy}") from error
     except yaml.YAMLError as error:
         raise InputError(f"{path} holds characters that YAML forbids. Save it as plain text.") from error
+    except (ValueError, LookupError, AttributeError) as error:
+        raise InputError(f"{path}: a value does not fit its tag, such as !!int. Leave the tag out.") from error
     if not isinstance(values, dict):
         raise InputError(f"{path} holds no settings. Write lines of the form 'key: value'.")
     return {key: value for key, value in values.items() if value is not None}

@@ -17,6 +17,7 @@ def test_a_file_reads_the_same_however_it_was_saved(tmp_path, encoding, newline)
         ("a: 1\nb: 2\na: 3\n", "line 3: 'a' appears twice"),
         ("a: [1\n", "line 2"),
         ("", "no settings"),
+        ("a: *b", "undefined alias"),
         ("a: !!python/name:os.getcwd\n", "line 1"),
     ],
 )
