@@ -47,8 +47,7 @@ def locate_validation(root: Path) -> Path | None:
 
 
 def read_validation(name: str, root: Path) -> ImageSet:
-    reader = _choose_reader(root)
-    if reader is None:
+    if not (reader := _choose_reader(root)):
         raise InputError(f"{root} no longer holds ImageNet's validation set. Check the folder.")
     return reader(name)
 
@@ -64,28 +63,20 @@ def _choose_reader(root: Path) -> Callable[[str], ImageSet] | None:
             return partial(_read_named_files, folder=folder)
     if (root / KAGGLE_TABLE).is_file() and (root / KAGGLE_IMAGES).is_dir():
         return partial(read_manifest, path=root / KAGGLE_TABLE, image_folder=root / KAGGLE_IMAGES)
-    if found := _locate_with_devkit(root):
-        return lambda name: _read_with_devkit(name, *found)
-    if files := parquet_files(root):
-        return lambda name: read_parquet_images(name, files)
-    return None
+    # The images are a folder or their tar. So is the devkit, which may lie beside the root.
+    images = [root / folder for folder in SUBFOLDERS if any((root / folder).glob("ILSVRC2012_val_*"))]
+    images += root.glob(IMAGES_TAR)
+    devkits = (folder / name for folder in (root, root.absolute().parent) for name in (DEVKIT, f"{DEVKIT}.tar.gz"))
+    if images and (devkit := next(filter(Path.exists, devkits), None)):
+        return partial(_read_with_devkit, images=images[0], devkit=devkit)
+    return partial(read_parquet_images, files=files) if (files := parquet_files(root)) else None
 
 
 def _read_named_files(name: str, folder: Path) -> ImageSet:
     ids = find_images(folder)
-    matches = [NAME_WITH_CLASS.fullmatch(file) for file in ids]
-    if None in matches:
-        raise InputError(f"{folder / ids[matches.index(None)]} lacks the WordNet id in the others' names. Move it.")
-    return ImageSet(name, str(folder.absolute()), ids, [found[1] for found in matches if found])
-
-
-def _locate_with_devkit(root: Path) -> tuple[Path, Path] | None:
-    """The images (a folder, or their tar) and the devkit (likewise), which may lie beside the root."""
-    images = [root / folder for folder in SUBFOLDERS if any((root / folder).glob("ILSVRC2012_val_*"))]
-    images += root.glob(IMAGES_TAR)
-    places = (folder / name for folder in (root, root.absolute().parent) for name in (DEVKIT, f"{DEVKIT}.tar.gz"))
-    devkit = next((place for place in places if place.exists()), None)
-    return (images[0], devkit) if images and devkit else None
+    if odd := next((file for file in ids if not NAME_WITH_CLASS.fullmatch(file)), None):
+        raise InputError(f"{folder / odd} lacks the WordNet id in the others' names. Move it.")
+    return ImageSet(name, str(folder.absolute()), ids, [NAME_WITH_CLASS.sub(r"\1", file) for file in ids])
 
 
 def _read_with_devkit(name: str, images: Path, devkit: Path) -> ImageSet:
@@ -93,8 +84,7 @@ def _read_with_devkit(name: str, images: Path, devkit: Path) -> ImageSet:
     truth = _ground_truth(devkit)
     if images.is_file():
         # Never beside the user's copy, which may be read-only.
-        unpacked = data_folder() / "unpacked" / key_of(stamp_of(images))
-        unpack(images, unpacked)
+        unpack(images, unpacked := data_folder() / "unpacked" / key_of(stamp_of(images)))
         images = unpacked
     numbers = {file: int(found[1]) for file in find_images(images) if (found := VALIDATION_NAME.match(file))}
     if not numbers or not set(numbers.values()) <= set(range(1, len(truth) + 1)):

@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from eacp.conformal.arrays import Ints
 from eacp.data.corruptions import CATEGORIES, CORRUPTIONS, library
 from eacp.data.imageset import ImageSet
 from eacp.data.limits import MOST_ROWS, check_limit
@@ -51,13 +52,6 @@ class Schedule(NamedTuple):
         """A stage for each batch, with the blocks stretched or squeezed alike."""
         ends = list(accumulate(self.lengths))
         return [self.blocks[bisect_right(ends, batch * ends[-1] // n_batches)] for batch in range(n_batches)]
-
-
-class _Draw(NamedTuple):
-    images: ImageSet
-    """Only the rows that were drawn."""
-    places: list[int]
-    """Where they stand in the stream."""
 
 
 def check_corruption(typed: str) -> str:
@@ -130,8 +124,8 @@ class StreamSource:
             remedy = f"Raise {setting('limit')} or {setting('batches')}."
             warn(f"{self.name} is too short for its schedule, and skips parts of it. {remedy}")
         draws = [draw for stage in dict.fromkeys(stages) for draw in self._draw(stage, stages, settings)]
-        root = os.path.commonpath([draw.images.root for draw in draws])
-        parts, corruptions = [draw.images for draw in draws], self._corruptions()
+        parts, places = zip(*draws, strict=True)
+        root, corruptions = os.path.commonpath([part.root for part in parts]), self._corruptions()
         joined = replace(
             parts[0],
             name=self.name,
@@ -147,7 +141,7 @@ class StreamSource:
             batch_size=self.batch_size,
             stream={"schedule": self.schedule, "stream_data": self.data},
         )
-        return joined.take(np.argsort([place for draw in draws for place in draw.places]).tolist())
+        return joined.take(np.argsort(np.concatenate(places)).tolist())
 
     def _corruptions(self) -> set[str]:
         return {block.corruption for block in parse_schedule(self.schedule, self.corruption).blocks if block.severity}
@@ -167,26 +161,20 @@ class StreamSource:
         _, mark, view = self.data.partition("#")
         return DataSource(f"{PUBLISHED}/{corruption}/{severity}{mark}{view}", self.location)
 
-    def _draw(self, stage: Stage, stages: list[Stage], settings: TableSettings) -> Iterator[_Draw]:
-        """The batches of one stage. Each holds distinct items of the pool, if the pool is large enough."""
+    def _draw(self, stage: Stage, stages: list[Stage], settings: TableSettings) -> Iterator[tuple[ImageSet, Ints]]:
+        """One stage's rows and their places in the stream. A batch's items are distinct, if the pool allows."""
         pieces = {condition: self._piece(*condition) for condition in stage.conditions()}
         listings = {piece: choose_half(piece.list_images(settings), self.seed) for piece in set(pieces.values())}
         starts = np.cumsum([0, *(len(listings[piece]) for piece in pieces.values())])
         batches = np.flatnonzero([each == stage for each in stages])
         size, pool = self.batch_size, starts[-1]
-        items = np.concatenate(
-            [
-                np.random.default_rng([self.seed, int(batch)]).choice(pool, size, replace=pool < size)
-                for batch in batches
-            ]
-        )
+        generators = (np.random.default_rng([self.seed, int(batch)]) for batch in batches)
+        items = np.concatenate([generator.choice(pool, size, replace=pool < size) for generator in generators])
         places = (batches[:, None] * size + np.arange(size)).ravel()
         for number, ((corruption, severity), piece) in enumerate(pieces.items()):
             if (own := (starts[number] <= items) & (items < starts[number + 1])).any():
-                images = listings[piece].take(
-                    np.array(listings[piece].by_origin())[items[own] - starts[number]].tolist()
-                )
-                yield _Draw(replace(images, corruption=corruption, severity=severity), places[own].tolist())
+                rows = np.array(listings[piece].by_origin())[items[own] - starts[number]].tolist()
+                yield replace(listings[piece].take(rows), corruption=corruption, severity=severity), places[own]
 
 
 def _changes(stages: list[Stage]) -> list[Stage]:

@@ -3,9 +3,8 @@
 import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from filelock import Timeout
 
@@ -22,8 +21,7 @@ Status = Literal["complete", "unfinished", "damaged", "newer format"]
 INDEX_DAYS = 30
 
 
-@dataclass(frozen=True)
-class Overview:
+class Overview(NamedTuple):
     entry: Entry
     description: Description | None
     status: Status
@@ -31,8 +29,7 @@ class Overview:
     last_used: float
 
 
-@dataclass(frozen=True)
-class Removal:
+class Removal(NamedTuple):
     path: Place
     size: int
 
@@ -83,15 +80,9 @@ def _overview(entry: Entry) -> Overview:
     status: Status
     try:
         description = entry.description()
+        status = "damaged" if not description else "complete" if _is_complete(entry, description) else "unfinished"
     except NewerFormatError:
         description, status = None, "newer format"
-    else:
-        if description is None:
-            status = "damaged"
-        elif _is_complete(entry, description):
-            status = "complete"
-        else:
-            status = "unfinished"
     stamped = entry.description_path if description else entry.folder
     return Overview(entry, description, status, _size(entry.folder), stamped.stat().st_mtime)
 

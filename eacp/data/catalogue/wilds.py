@@ -4,7 +4,7 @@ import importlib
 import io
 import sys
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stdout
 from dataclasses import replace
 from functools import partial
@@ -19,6 +19,20 @@ from eacp.errors import InputError, explain
 
 N_CLASSES = {"iwildcam": 182, "rxrx1": 1139, "fmow": 62}
 READERS = {"iwildcam": "IWildCamDataset", "rxrx1": "RxRx1Dataset", "fmow": "FMoWDataset"}
+VERSIONS = {"iwildcam": "2.0", "rxrx1": "1.0", "fmow": "1.1"}
+BATCH_SIZES = {"iwildcam": 42, "rxrx1": 128, "fmow": 128}
+COUNTS: dict[str, dict[str, int | None]] = {
+    "iwildcam": {"test": 42_791, "id_val": 7_314, "id_test": 8_154, "val": 14_961, "train": 129_809},
+    "rxrx1": {"test": 34_432, "id_test": 40_612, "val": None, "train": None},
+    "fmow": {"test": 22_108, "id_val": 11_483, "id_test": None, "val": None, "train": None},
+}
+# The mirror's revision, and CodaLab's bundle.
+PLACES = {
+    "iwildcam": ("78b5e7d858adb01cb5661c7b5f8666a4e91be2cb", "0x6313da2b204647e79a14b468131fcd64"),
+    "rxrx1": ("main", "0x6b7a05a3056a434498f0bb1252eb8440"),
+    "fmow": ("401e7c233898df2005ad4c680720407912f30854", "0xaec91eb7c9d548ebb15e1b5e60f966ab"),
+}
+SHA256 = {"iwildcam": "05c872f46eee44315f79bc90f4098c69ae3799a2b95116db02292ea1b4e370d2"}
 MIRROR = "https://huggingface.co/datasets/pangwei"
 
 
@@ -26,7 +40,7 @@ def bundle_url(bundle: str) -> str:
     return f"https://worksheets.codalab.org/rest/bundles/{bundle}/contents/blob/"
 
 
-def _read_wilds(dataset_name: str, version: str, batch_size: int, name: str, folder: Path, split: str) -> ImageSet:
+def _read_wilds(dataset_name: str, name: str, folder: Path, split: str) -> ImageSet:
     # With this package blocked, wilds does not go online to look for a newer version of itself.
     sys.modules.setdefault("outdated", None)  # type: ignore[arg-type]
     with _mended():
@@ -34,7 +48,7 @@ def _read_wilds(dataset_name: str, version: str, batch_size: int, name: str, fol
         # Left to itself, it insists on its own name for the folder, and may write beside it.
         reader = type(published.__name__, (published,), {"initialize_data_dir": lambda *_: str(folder.absolute())})
         try:
-            dataset = reader(version=version)
+            dataset = reader(version=VERSIONS[dataset_name])
         except (OSError, ValueError, LookupError, AttributeError, AssertionError) as error:
             raise InputError(
                 f"wilds cannot read {folder} ({explain(error)}). Check that the copy is whole, or download it again."
@@ -50,7 +64,9 @@ def _read_wilds(dataset_name: str, version: str, batch_size: int, name: str, fol
     labels = [str(label) for label in dataset.y_array[rows].tolist()]
     # The package counts the classes that it finds, which says nothing in a cut-down copy.
     n_classes = N_CLASSES[dataset_name] if dataset.n_classes == N_CLASSES[dataset_name] else None
-    return ImageSet(name, str(folder.absolute()), ids, labels, n_classes=n_classes, batch_size=batch_size)
+    return ImageSet(
+        name, str(folder.absolute()), ids, labels, n_classes=n_classes, batch_size=BATCH_SIZES[dataset_name]
+    )
 
 
 @contextmanager
@@ -69,83 +85,28 @@ def _mended() -> Iterator[None]:
         pd.Series.values, pd.to_datetime, Image.MAX_IMAGE_PIXELS = values, to_datetime, most_pixels
 
 
-def _entry(
-    name: str,
-    version: str,
-    summary: str,
-    terms: str,
-    counts: Mapping[str, int | None],
-    batch_size: int,
-    archive: Archive,
-) -> Dataset:
+def _entry(name: str, summary: str, terms: str, size: int, unpacked_size: int | None = None) -> Dataset:
+    version, counts = VERSIONS[name], COUNTS[name]
     folder = f"{name}_v{version}"
     own_copy = f"If you have it unpacked, set EACP_DATA to the folder that holds its folder '{folder}'."
-    # CodaLab publishes no checksum, and the sizes that the wilds package gives for it are not the mirror's.
-    archive = replace(archive, packed_apart=archive.urls[1:] if archive.has_checksum else (), own_copy=own_copy)
-    return Dataset(
-        name,
-        f"{summary}: /test (default), {', '.join(f'/{split}' for split in counts if split != 'test')}",
-        terms,
-        counts,
-        first_holding(f"RELEASE_v{version}.txt", folder, f"*/{folder}", ""),
-        partial(_read_wilds, name, version, batch_size),
-        dict.fromkeys(counts, archive),
-        default="test",
-        other_names=(folder, "wilds"),
-        package="wilds",
-    )
+    summary = f"{summary}: /test (default), {', '.join(f'/{split}' for split in counts if split != 'test')}"
+    locate = first_holding(f"RELEASE_v{version}.txt", folder, f"*/{folder}", "")
+    archives = dict.fromkeys(counts, replace(_archive(name, size, unpacked_size), own_copy=own_copy))
+    read = partial(_read_wilds, name)
+    return Dataset(name, summary, terms, counts, locate, read, archives, "test", (folder, "wilds"), package="wilds")
 
 
-# CodaLab is the official host, but comes second: it is often down, or its certificate has expired.
+def _archive(name: str, size: int, unpacked_size: int | None) -> Archive:
+    file, sha256, (revision, bundle) = f"{name}_v{VERSIONS[name]}.tar.gz", SHA256.get(name), PLACES[name]
+    # CodaLab is the official host, but comes second: it is often down, or its certificate has expired.
+    urls = (f"{MIRROR}/wilds-{name}/resolve/{revision}/{file}", bundle_url(bundle))
+    # It publishes no checksum, and the sizes that the wilds package gives for it are not the mirror's.
+    apart = urls[1:] if sha256 else ()
+    return Archive(file, urls, size, bool(sha256), sha256, unpacked_size=unpacked_size, packed_apart=apart)
+
+
 DATASETS = (
-    _entry(
-        "iwildcam",
-        "2.0",
-        "animals at new camera traps",
-        "CDLA Permissive 1.0",
-        {"test": 42_791, "id_val": 7_314, "id_test": 8_154, "val": 14_961, "train": 129_809},
-        batch_size=42,
-        archive=Archive(
-            "iwildcam_v2.0.tar.gz",
-            (
-                f"{MIRROR}/wilds-iwildcam/resolve/78b5e7d858adb01cb5661c7b5f8666a4e91be2cb/iwildcam_v2.0.tar.gz",
-                bundle_url("0x6313da2b204647e79a14b468131fcd64"),
-            ),
-            11_957_415_473,
-            sha256="05c872f46eee44315f79bc90f4098c69ae3799a2b95116db02292ea1b4e370d2",
-            unpacked_size=25 * 10**9,
-        ),
-    ),
-    _entry(
-        "rxrx1",
-        "1.0",
-        "cells from new experiments",
-        "CC BY-NC-SA 4.0",
-        {"test": 34_432, "id_test": 40_612, "val": None, "train": None},
-        batch_size=128,
-        archive=Archive(
-            "rxrx1_v1.0.tar.gz",
-            (f"{MIRROR}/wilds-rxrx1/resolve/main/rxrx1_v1.0.tar.gz", bundle_url("0x6b7a05a3056a434498f0bb1252eb8440")),
-            7_413_123_845,
-            size_is_exact=False,
-        ),
-    ),
-    _entry(
-        "fmow",
-        "1.1",
-        "satellite images from later years",
-        "FMoW Challenge Public License",
-        {"test": 22_108, "id_val": 11_483, "id_test": None, "val": None, "train": None},
-        batch_size=128,
-        archive=Archive(
-            "fmow_v1.1.tar.gz",
-            (
-                f"{MIRROR}/wilds-fmow/resolve/401e7c233898df2005ad4c680720407912f30854/fmow_v1.1.tar.gz",
-                bundle_url("0xaec91eb7c9d548ebb15e1b5e60f966ab"),
-            ),
-            53_893_501_163,
-            size_is_exact=False,
-            unpacked_size=55 * 10**9,
-        ),
-    ),
+    _entry("iwildcam", "animals at new camera traps", "CDLA Permissive 1.0", 11_957_415_473, 25 * 10**9),
+    _entry("rxrx1", "cells from new experiments", "CC BY-NC-SA 4.0", 7_413_123_845),
+    _entry("fmow", "satellite images from later years", "FMoW Challenge Public License", 53_893_501_163, 55 * 10**9),
 )
