@@ -21,13 +21,15 @@ install: .venv/.installed
 
 .venv/.installed: pyproject.toml constraints.txt | .venv/pyvenv.cfg
 	$(PIP_INSTALL) --constraint constraints.txt --editable '.[$(EXTRAS)]'
-	@touch $@ .venv/.demo
-
-.venv/.demo: pyproject.toml constraints.txt | .venv/pyvenv.cfg
-	$(PIP_INSTALL) --constraint constraints.txt --editable '.[demo]'
 	@touch $@
 
-demo: .venv/.demo
+# Not editable, as only the wheel works beside a user's own flows and tasks.
+.venv/.demo: pyproject.toml constraints.txt $(shell find eacp flows tasks -name __pycache__ -prune -o -type f -print) | .venv/pyvenv.cfg
+	$(PIP_INSTALL) --constraint constraints.txt '.[demo]'
+	@touch $@
+
+# It does not replace the editable install, on which the tests rely.
+demo: $(if $(wildcard .venv/.installed),install,.venv/.demo)
 	@$(BIN)/eacp demo
 
 test: install

@@ -8,6 +8,7 @@ RUN apt-get update \
 
 WORKDIR /source
 COPY pyproject.toml constraints.txt README.md LICENSE ./
+COPY deployments/hatch_build.py deployments/
 COPY eacp eacp
 COPY tasks tasks
 COPY flows flows

@@ -1,6 +1,6 @@
 """Conformal prediction sets that adapt to distribution shift without labels.
 
-The names in ``__all__`` are the public Python interface; every submodule is internal.
+The names in ``__all__`` and the flows in ``eacp.flows`` are the public Python interface; all else is internal.
 """
 
 import importlib

@@ -5,7 +5,8 @@ import importlib
 import io
 import sys
 
-from eacp.launch import collect_seldom, find_install_fault, pin_packages
+from eacp.errors import MissingPackageError
+from eacp.launch import collect_seldom
 
 SPELLINGS = {"α": "alpha", "β": "beta", "ε": "epsilon", "τ": "tau", "−": "-", "–": "-", "×": "x", "…": "..."}
 
@@ -18,15 +19,16 @@ def _spell(error: UnicodeError) -> tuple[str, int]:
 
 
 def main() -> None:
-    if fault := find_install_fault():
-        sys.exit(fault)
+    try:
+        importlib.import_module("eacp.flows")
+    except MissingPackageError as error:
+        sys.exit(str(error))
     # On Windows, output that goes to a file or a pipe is in a legacy code page, which has no α.
     codecs.register_error("eacp.spell", _spell)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="eacp.spell")
     collect_seldom()
-    pin_packages()
     # On Windows, Typer would expand the wildcards of imagenet-c/*/5 as if they were a path's, even in quotes.
     importlib.import_module("flows.cli").app(prog_name="eacp", windows_expand_args=False)
 

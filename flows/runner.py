@@ -5,11 +5,10 @@ anyone who reaches the dashboard, so they are never read.
 """
 
 # ruff: noqa: E402
-from eacp.launch import collect_seldom, pin_packages
+from eacp.launch import collect_seldom
 
 # Out here, as each flow run's process starts by importing this file.
 collect_seldom()
-pin_packages()
 
 import argparse
 import asyncio

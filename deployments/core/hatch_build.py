@@ -27,8 +27,12 @@ class Files(BuildHookInterface):
     def initialize(self, version: str, build_data: dict[str, Any]) -> None:
         source = find_source(self.root)
         if version == "editable":
-            raise ValueError(f"eacp-core cannot be editable. Use: pip install --no-deps --editable {source}")
+            raise ValueError(f"eacp-core cannot be editable. Use: pip install --no-deps editables -e {source}")
         # Hatch leaves __pycache__ out of these.
-        build_data["force_include"][str(source / "eacp")] = "eacp"
-        place = "extra_metadata" if self.target_name == "wheel" else "force_include"
-        build_data[place][str(source / "LICENSE")] = "LICENSE"
+        if self.target_name == "wheel":
+            # In a folder of its own, which eacp_core.pth puts on the path after site-packages. So it shares no file
+            # with the full eacp: that one is imported if both are there, and either can be uninstalled.
+            build_data["force_include"][str(source / "eacp")] = "eacp_core/eacp"
+            build_data["extra_metadata"][str(source / "LICENSE")] = "LICENSE"
+        else:
+            build_data["force_include"] |= {str(source / name): name for name in ("eacp", "LICENSE")}

@@ -26,7 +26,7 @@ CHECKS = {
 }
 # Nearly all of it is for importing torch from a slow disk.
 MOST_SECONDS = 90
-PROGRAM = "import sys, eacp.launch; eacp.launch.pin_packages(); import tasks.doctor; tasks.doctor.serve(sys.argv[1])"
+PROGRAM = "import sys; from tasks.doctor import serve; serve(sys.argv[1])"
 
 
 def examine() -> Iterator[Diagnosis]:

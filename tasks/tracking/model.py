@@ -90,4 +90,5 @@ def _save_rule(calibrated: Calibrated, folder: Path, extras: Extras) -> tuple[Sc
 
 
 def _requirements() -> list[str]:
-    return importlib.metadata.requires("eacp") or []
+    """Without the one that an editable install adds."""
+    return [each for each in importlib.metadata.requires("eacp") or [] if not each.startswith("editables")]

@@ -19,10 +19,7 @@ def environment_for(home):
 
 @pytest.fixture(scope="session")
 def first_run(tmp_path_factory, make_photos, make_network):
-    """A first `eacp run` in a new home, from a folder that has a tasks.py and a flows/ of its own on the path.
-
-    One worker makes it for all.
-    """
+    """A first `eacp run` in a new home. One worker makes it for all."""
     from filelock import FileLock
     from safetensors.torch import save_file
 
@@ -35,9 +32,6 @@ def first_run(tmp_path_factory, make_photos, make_network):
         make_photos(folder / "fog" / "3", 65, seed=2)
         make_photos(folder / "unlabelled", 20, seed=3, labelled=False)
         save_file(make_network().state_dict(), folder / "net.safetensors")
-        (folder / "flows").mkdir()
-        for file in ("tasks.py", "flows/__init__.py"):
-            (folder / file).write_text("raise SystemExit('the wrong module was imported')")
         (folder / "experiment.yaml").write_text(
             "models: demo:narrow@net.safetensors\ncalibration: calibration\nshifts: [fog/3, unlabelled]\n"
             "precision: fp32\nallow_chance: true  # the labels are random\n"

@@ -1,4 +1,4 @@
-"""`eacp up` on PostgreSQL. One experiment runs in a work pool, and again on two Ray nodes with its cache on S3."""
+"""The wheel's `eacp up` on PostgreSQL. One experiment runs in a work pool, then on two Ray nodes with an S3 cache."""
 
 import json
 import os
@@ -6,7 +6,6 @@ import re
 import shutil
 import signal
 import subprocess
-import sys
 import tempfile
 from contextlib import suppress
 from pathlib import Path
@@ -17,7 +16,7 @@ import pytest
 from safetensors.torch import save_file
 
 from object_store import object_store
-from processes import BIN, free_port, running
+from processes import free_port, running
 from served import Served, wait_for
 
 pytestmark = pytest.mark.system
@@ -65,8 +64,10 @@ def database():
 
 
 @pytest.fixture(scope="module")
-def up(database, tmp_path_factory, make_photos, make_network):
-    served = Served(BIN / "eacp", folder := tmp_path_factory.mktemp("team"))
+def up(installed, database, tmp_path_factory, make_photos, make_network):
+    served = Served(installed, folder := tmp_path_factory.mktemp("team"))
+    for file in ("tasks.py", "flows.py"):
+        (folder / file).write_text("raise SystemExit('the wrong module was imported')")
     save_file(make_network().state_dict(), folder / "net.safetensors")
     make_photos(folder / "calibration", 99, seed=1)
     make_photos(folder / "fog" / "3", 600, seed=2)  # three shards
@@ -90,10 +91,11 @@ def pool_run(up):
     variables = {"PREFECT_API_URL": f"{up.prefect}/api", "PREFECT_HOME": str(up.folder / "client"), "DO_NOT_TRACK": "1"}
     options = {"env": up.environment | variables, "cwd": up.folder}
     file = shutil.copy(DEPLOYMENTS / "prefect.yaml", up.folder)
-    worker = [BIN / "prefect", "worker", "start", "--pool", "eacp", "--type", "process"]
+    prefect = [up.program.with_name("python"), "-m", "prefect"]
+    worker = [*prefect, "worker", "start", "--pool", "eacp", "--type", "process"]
     with running(worker, up.folder / "worker.log", **options) as wait_until:
         wait_until(lambda: up.api("work_pools/filter", {}))
-        deploy = [BIN / "prefect", "--no-prompt", "deploy", "--all", "--prefect-file", file]
+        deploy = [*prefect, "--no-prompt", "deploy", "--all", "--prefect-file", file]
         deployed = subprocess.run(deploy, capture_output=True, text=True, **options)
         assert deployed.returncode == 0, deployed.stdout + deployed.stderr
         run = up.submit("nightly-pool", file=str(up.folder / "experiment.yaml"))
@@ -109,7 +111,7 @@ def ray_nodes(up, tmp_path):
     with object_store() as store, tempfile.TemporaryDirectory() as scratch:
         on_loopback = {"RAY_USAGE_STATS_ENABLED": "0", "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0", "RAY_TMPDIR": scratch}
         variables = store.environment | on_loopback | {"HOME": str(tmp_path), "RAY_AUTH_TOKEN": "secret-of-the-cluster"}
-        command, log = [sys.executable, "-c", TWO_NODES], tmp_path / "ray.log"
+        command, log = [up.program.with_name("python"), "-c", TWO_NODES], tmp_path / "ray.log"
         with running(command, log, env=up.environment | variables, cwd=tmp_path) as wait_until:
             address = wait_until(lambda: re.search(r"ready at (\S+)\n", log.read_text()))[1]
             yield store, variables | {"EACP_RAY": address, "EACP_CACHE": f"s3://{store.new_bucket()}/cache"}

@@ -1,4 +1,4 @@
-"""One `eacp up`, from an installed wheel, in a folder that has a tasks.py of its own. The last test restarts it."""
+"""One `eacp up`, from an installed wheel, beside a user's own tasks.py and flows.py. The last test restarts it."""
 
 import json
 import queue
@@ -58,6 +58,8 @@ def mirror(tmp_path_factory):
 def up(installed, first_run, mirror, tmp_path_factory):
     served = Served(installed, shutil.copytree(first_run[0], tmp_path_factory.mktemp("up") / "work"))
     (served.folder / "stand_in.py").write_text(STAND_IN)
+    for file in ("tasks.py", "flows.py"):
+        (served.folder / file).write_text("raise SystemExit('the wrong module was imported')")
     served.environment |= {"EACP_MIRROR": mirror[2], "EACP_PLUGINS": str(served.folder / "stand_in.py")}
     try:
         assert served.start() == [served.prefect, served.mlflow]
@@ -345,6 +347,8 @@ def test_the_download_deployment_fetches_from_a_mirror(up, mirror, tab):
 
 def test_it_stops_whole_and_starts_again_with_passwords_and_no_duplicates(up):
     before, started = up.deployments(), up.descendants()
+    stored = f"{up.prefect}/api/deployments/{dict(before)['evaluate']}"
+    httpx.patch(stored, json={"entrypoint": "flows.evaluate.evaluate"}, timeout=60).raise_for_status()  # as released
     assert up.stop() == 0
     assert psutil.wait_procs(started, timeout=5)[1] == []
     for port in up.ports:
@@ -357,6 +361,7 @@ def test_it_stops_whole_and_starts_again_with_passwords_and_no_duplicates(up):
         MLFLOW_AUTH_ADMIN_PASSWORD=up.auth[1],
     )
     assert sorted(up.deployments()) == sorted(before)
+    assert httpx.get(stored, auth=up.auth, timeout=60).json()["entrypoint"] == "eacp.flows.evaluate.evaluate"
     for page in (f"{up.prefect}/api/admin/version", f"{up.mlflow}/api/2.0/mlflow/experiments/get?experiment_id=1"):
         assert [httpx.get(page, auth=auth, timeout=60).status_code for auth in (None, up.auth)] == [401, 200]
 
