@@ -8,18 +8,16 @@ from typing import Annotated
 
 from pydantic import BeforeValidator, Field
 
-from eacp.conformal.calibration_file import write_calibration
 from eacp.conformal.few_labels.known import check_none_labels
 from eacp.data.schemas import Name, Schema
-from eacp.errors import EacpError, InputError
+from eacp.errors import EacpError, InputError, setting
 from eacp.predict.cached_prediction import certify_data
 from eacp.predict.method import parse_method
 from eacp.predict.settings import Alpha, PredictionSettings
 from flows.forms.fields import Form
 from flows.forms.links import offer_audit, offer_certifying
 from flows.sets.auditing import Auditing
-from flows.sets.overwriting import refuse_losing_labels
-from flows.sets.predicting import CALIBRATION, as_unlabelled, check_out, make_sets
+from flows.sets.predicting import CALIBRATION, as_unlabelled, check_out, make_sets, save_calibration
 from flows.sets.summaries import USUAL_SAMPLE, describe_calibration, next_step, sample_size
 from tasks.dashboard import progress_bar, show_text
 
@@ -80,11 +78,10 @@ def audit(settings: Annotated[AuditSettings, Form()]) -> str | None:
     again = settings.model_dump(mode="json", exclude_defaults=True) | {"sheet": str(sheet)}
     filled = auditing.read(sheet) if sheet.is_file() else None
     wanted = min(settings.sample, len(auditing.sets.ids) - len(auditing.sets.known_rows))
-    has_labels = filled and any(filled.entry(row).label for row in filled.entries)
     is_short = filled and filled.can_grow and len(filled.entries) < wanted and sheet.suffix.lower() == ".csv"
-    if is_short or not has_labels:
+    if is_short or not (filled and filled.has_labels):
         images = Path(settings.images).expanduser() if settings.images else None
-        _say("sheet", auditing.draw(settings.sample, sheet.absolute(), None, images).lines)
+        _say("sheet", auditing.draw(settings.sample, sheet.absolute(), None, images, "sheet"))
         offer_audit("Next, once the sheet is labelled: get the verdict", again)
         return None
     finding = auditing.judge(sheet, settings.alpha, settings.level)
@@ -106,14 +103,13 @@ def certify(settings: Annotated[CertifySettings, Form()]) -> Path:
     if kept := Path(settings.keep_as).expanduser() if settings.keep_as else None:
         parse_method(settings.method).refuse_later_rows()
         if kept.suffix.lower() != ".json":
-            raise InputError(f"Keep as: {kept} is no .json. Name a file such as certified.json.")
-        check_out("Keep as", kept, CALIBRATION, settings, known, as_unlabelled(settings.data, settings))
+            raise InputError(f"{setting('keep_as')}: {kept} is no .json. Name a file such as certified.json.")
+        check_out("keep_as", kept, CALIBRATION, settings, known, as_unlabelled(settings.data, settings))
     made = make_sets(settings, settings.data, out, known, settings.confidence, progress_bar)
     _say("sets", made.lines)
     if kept and made.known:
         certified = certify_data(made.calibrated, made.data, made.known, progress_bar)
-        refuse_losing_labels("Keep as", kept, whole := certified.to_save())
-        write_calibration(kept, whole)
+        save_calibration(kept, certified.to_save())
         _say("calibration", [f"Wrote {kept}.", *describe_calibration(certified)])
     return out
 

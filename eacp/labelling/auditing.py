@@ -16,7 +16,7 @@ from eacp.data.imagenet_classes import imagenet_classes
 from eacp.data.limits import MOST_CLASSES, check_limit
 from eacp.data.listing import IF_NONE
 from eacp.data.textfiles import as_seen, read_short_text
-from eacp.errors import InputError, list_some, shell_words, warn
+from eacp.errors import InputError, list_some, setting, shell_words, warn
 from eacp.labelling.sets_reading import StoredSets
 from eacp.labelling.sets_record import MOST_BYTES
 from eacp.labelling.sheet import SheetLine
@@ -43,26 +43,23 @@ class Finding(NamedTuple):
 
 
 def find_classes(sets: StoredSets, given: str | None) -> Classes | None:
-    """All the model's, from the record, from a count or a file of names, or if the sets show them to be ImageNet's."""
-    seen, imagenet = sets.names_seen, imagenet_classes()
-
-    def misfits(classes: Classes) -> list[int]:
-        return [index for index in sorted(seen) if classes.short_names[index : index + 1] != [seen[index]]]
-
+    """All the model's: from the record, or from a count or a file of names."""
     if given is None:
-        return sets.record.classes if sets.record else imagenet if len(seen) >= 20 and not misfits(imagenet) else None
+        return sets.record.classes if sets.record else None
     if given.lower() == "imagenet":
-        classes = imagenet
+        classes = imagenet_classes()
     elif (count := whole_number(given)) is not None:
-        check_limit(count, MOST_CLASSES, "classes", "--classes", "Give the model's number.")
+        check_limit(count, MOST_CLASSES, "classes", setting("classes"), "Give the model's number.")
         classes = Classes(count)
     else:
         names = [name for line in read_short_text(Path(given), MOST_BYTES).split("\n") if (name := as_seen(line))]
         classes = Classes(len(names), names)
-    if not classes.count or misfits(classes) or (sets.record and sets.record.n_classes != classes.count):
-        example = "".join(f", where class {index} is '{seen[index][:80]}'" for index in misfits(classes)[:1])
+    seen = sets.names_seen
+    misfits = [index for index in sorted(seen) if classes.short_names[index : index + 1] != [seen[index]]]
+    if not classes.count or misfits or (sets.record and sets.record.n_classes != classes.count):
+        example = f", where class {misfits[0]} is '{seen[misfits[0]][:80]}'" if misfits else ""
         raise InputError(
-            f"--classes does not fit {sets.path}{example}. List all names in the model's order, one a line."
+            f"{setting('classes')} does not fit {sets.path}{example}. List all names in the model's order, one a line."
         )
     return classes
 
@@ -133,12 +130,9 @@ def judge(
         unknown = sheet.describe_unknown(labels, classes).replace("no class of the model", "in no set")
         raise InputError(
             f"{unknown} That is a miss or a mistake, and only a list of all classes can tell which. Correct it, or "
-            f"add --classes. {IF_NONE}"
+            f"add {setting('classes')}. {IF_NONE}"
         )
     known = sheet.known(classes)
-    if not sets.record:
-        warn(f"{sets.why_no_record()}. The verdict stands only if none of these labels helped to make the sets.")
-
     rows, found, skipped = known.in_scope()
     _refuse_predictions(sets, known)
     hits = sum(label in sets[row] for row, label in zip(rows.tolist(), found.tolist(), strict=True))
@@ -150,18 +144,17 @@ def judge(
 
 
 def _find_alpha(sets: StoredSets, alpha: float | None, level: float | None) -> float | None:
-    if sets.record:
-        if alpha not in (None, sets.record.alpha):
-            raise InputError(
-                f"{sets.path} was made with alpha = {sets.record.alpha:g}, not {alpha:g}. Leave out --alpha; "
-                "--level sets the coverage to test for."
-            )
-        return sets.record.alpha
-    if alpha is None and level is None:
+    if sets.record and alpha not in (None, sets.record.alpha):
         raise InputError(
-            f"{sets.why_no_record()}, so the coverage to expect is unknown. Add the --alpha that made it, or a --level."
+            f"{sets.path} was made with alpha = {sets.record.alpha:g}, not {alpha:g}. Leave out {setting('alpha')}; "
+            f"{setting('level')} sets the coverage to test for."
         )
-    return alpha
+    if not sets.record and alpha is None and level is None:
+        raise InputError(
+            f"{sets.why_no_record()}, so the coverage to expect is unknown. Add the {setting('alpha')} that made it, "
+            f"or a {setting('level')}."
+        )
+    return sets.record.alpha if sets.record else alpha
 
 
 def _classes_seen(sets: StoredSets) -> Classes:
@@ -171,14 +164,6 @@ def _classes_seen(sets: StoredSets) -> Classes:
         return Classes(count)
     are_numbers = Classes(len(seen), list(seen.values())).are_numbers
     return Classes(count, [seen.get(index, str(-(10**8) - index) if are_numbers else "\0") for index in range(count)])
-
-
-def refuse_calibration_data(sets: StoredSets) -> None:
-    if sets.record and sets.record.saw_all_labels:
-        raise InputError(
-            f"The rows of {sets.path} are the calibration data. Their labels helped to make the sets, so they cannot "
-            "audit them. Audit sets for other data."
-        )
 
 
 def _refuse_predictions(sets: StoredSets, known: Known) -> None:
@@ -201,6 +186,7 @@ def _refuse_spent(sets: StoredSets, sheet: Sheet, labels: Labels) -> None:
         )
     if sets.record:
         return
+    warn(f"{sets.why_no_record()}. The verdict stands only if none of these labels helped to make the sets.")
     # Without a record there is one trace: a known row's set is its label alone.
     found = [(row, label) for row, label in labels.found.items() if label != NO_CLASS]
     run = next((n for n, (row, label) in enumerate(found) if sets[row] != [label]), len(found))
@@ -208,5 +194,5 @@ def _refuse_spent(sets: StoredSets, sheet: Sheet, labels: Labels) -> None:
     if single**run < FALSE_SUSPICION:
         raise InputError(
             f"The sets of the first {run:,} rows in {sheet.path} are just their labels, so those seem to have helped "
-            "to make the sets, and cannot audit them. Make the sets again, and draw other rows with --sample."
+            "to make the sets, and cannot audit them. Make the sets again, and draw other rows."
         )

@@ -37,7 +37,7 @@ SIGNED_NUMBER = re.compile(r"[+-][0-9]+(\.[0-9]+)?")
 
 def check_suffix(path: Path) -> None:
     if path.suffix.lower() not in WRITERS:
-        raise InputError(f"--out: the ending of {path} names no format. Use .csv, .parquet or .jsonl.")
+        raise InputError(f"The ending of {path} names no format. Use .csv, .parquet or .jsonl.")
 
 
 def write_sets(path: Path, table: pa.Table, record: SetsRecord) -> None:
@@ -52,7 +52,7 @@ def write_sets(path: Path, table: pa.Table, record: SetsRecord) -> None:
             with replacing(beside) as draft:
                 draft.write_bytes(record.encode())
         except OSError as error:
-            warn(f"Cannot write {beside}: {error.strerror}. 'eacp audit' will need flags in its place.")
+            warn(f"Cannot write {beside}: {error.strerror}. 'eacp audit' will ask for what it holds.")
 
 
 def record_path(path: Path) -> Path | None:

@@ -69,7 +69,7 @@ def write_page(
     try:
         path.write_bytes(page.encode(errors="replace"))
     except OSError as error:
-        raise EacpError(f"Cannot write {path}: {error.strerror}. Name another file for --out.") from error
+        raise EacpError(f"Cannot write {path}: {error.strerror}. Give the sheet another name.") from error
 
 
 def _hint(classes: Classes, index: int) -> str:

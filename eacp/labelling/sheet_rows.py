@@ -31,7 +31,7 @@ class OtherRowsError(InputError):
     def __init__(self, path: Path, subject: object, draw: Draw) -> None:
         super().__init__(
             f"{path} was drawn from other rows than those of {subject}, even if their ids are the same. Give the data "
-            "as it was then, or make sets without --known and draw a new sheet from them."
+            "as it was then, or make sets without a sheet and draw a new one from them."
         )
         self.draw = draw
 
@@ -100,7 +100,7 @@ class Sheet:
             if len(rows) > 1:
                 raise InputError(
                     f"{path}, line {entry.line}: {len(rows):,} rows of {subject} have the id '{entry.id}'. "
-                    "Keep the column row of the sheet that 'eacp audit --sample' writes."
+                    "Keep the column row of the sheet that was drawn."
                 )
             (entries.setdefault(rows[0], []) if rows else strays).append(entry)
         if labelled := [entry for entry in strays if entry.label]:
@@ -119,8 +119,12 @@ class Sheet:
     def entry(self, row: int) -> SheetLine:
         return max(self.entries[row], key=lambda entry: bool(entry.label))
 
+    @property
+    def has_labels(self) -> bool:
+        return any(self.entry(row).label for row in self.entries)
+
     def require_labels(self) -> None:
-        if not any(self.entry(row).label for row in self.entries):
+        if not self.has_labels:
             raise InputError(f"{self.path} has no labels yet. Fill in its column label, and save it.")
 
     def labels(self, classes: Classes) -> Labels:
@@ -134,15 +138,6 @@ class Sheet:
             [row for row in self.entries if row not in read],
             {row: could_be for row, could_be in read.items() if len(could_be) != 1},
         )
-
-    def _refuse_indices(self, labels: Labels, classes: Classes) -> None:
-        """Where some numbers are no class, the others were probably meant for other classes than they pass for."""
-        typed = [whole_number(self.entry(row).label) for row in self.entries if self.entry(row).label]
-        if classes.are_numbers and all(each in range(classes.count) for each in typed):
-            raise InputError(
-                f"{self.describe_unknown(labels, classes)} The labels seem to be indices, which would be read as "
-                f"other classes. Use the model's {how_to_label(classes)}. {IF_NONE}"
-            )
 
     def describe_unknown(self, labels: Labels, classes: Classes) -> str:
         entries = [self.entry(row) for row in labels.unknown]
@@ -158,12 +153,8 @@ class Sheet:
         """A row that was drawn, and is blank, deleted or has a label that is no class, is skipped."""
         labels = self.labels(classes)
         if labels.unknown:
-            self._refuse_indices(labels, classes)
-            unknown = self.describe_unknown(labels, classes)
-            typed = [whole_number(self.entry(row).label) for row in labels.unknown]
-            if not labels.found or (classes.count in typed and not classes.are_numbers):
-                raise InputError(f"{unknown} Use the model's {how_to_label(classes)}. {IF_NONE}")
-            warn(f"{unknown} Such rows count as skipped. {IF_NONE}")
+            self._refuse_misnumbered(labels, classes)
+            warn(f"{self.describe_unknown(labels, classes)} Such rows count as skipped. {IF_NONE}")
         if not self.draw:
             warn(
                 f"{self.path} is not a sample that 'eacp audit' drew from {self.subject}. The result stands only if "
@@ -183,13 +174,23 @@ class Sheet:
             names = list_some([f"'{self.ids[row][:80]}'" for row in passed], 3)
             warn(
                 f"{self.path} has no label for {_count(len(passed), 'drawn row')}: {names}. Such rows may be the hard "
-                "ones, so each counts as a miss, or as an error. Label them for a better result."
-                + " 'eacp audit --sample' puts deleted rows back."
-                * (not self.entries.keys() >= {*passed})
+                "ones, so each counts as a miss, or as an error. Label them for a better result. Drawing the sheet "
+                "again puts deleted rows back."
             )
         rows = sorted(labels.found.keys() & answered)
         skipped = sorted([*passed, *labels.unknown.keys() & answered])
         return Known(*(np.array(each, np.int64) for each in (rows, [labels.found[row] for row in rows], skipped)))
+
+    def _refuse_misnumbered(self, labels: Labels, classes: Classes) -> None:
+        """Where some numbers are no class, the others were probably meant for other classes than they pass for."""
+        typed = {row: whole_number(label) for row in self.entries if (label := self.entry(row).label)}
+        are_indices = classes.are_numbers and all(each in range(classes.count) for each in typed.values())
+        count_from_one = not classes.are_numbers and classes.count in map(typed.get, labels.unknown)
+        if are_indices or count_from_one or not labels.found:
+            cause = " The labels seem to be indices, which would be read as other classes." * are_indices
+            raise InputError(
+                f"{self.describe_unknown(labels, classes)}{cause} Use the model's {how_to_label(classes)}. {IF_NONE}"
+            )
 
     def _added(self) -> list[int]:
         """The rows that a person has put among drawn ones."""

@@ -6,10 +6,9 @@ from typing import Annotated
 from typer import Argument, Exit, Option
 
 from eacp.errors import InputError
-from flows.cli.command import FAILED, Verbose, output, reporting
+from flows.cli.command import FAILED, Verbose, reporting, say
 from flows.cli.options import NoneLabels
 
-EXPERIMENT = "eacp audit"
 NO_RECORD = "For sets without their record"
 
 
@@ -30,7 +29,7 @@ def audit(
     ] = None,
     none_labels: NoneLabels = None,
     images: Annotated[Path | None, Option(metavar="FOLDER", help="Where the images lie, if they have moved.")] = None,
-    name: Annotated[str, Option(metavar="TEXT", help="The MLflow experiment.")] = EXPERIMENT,
+    name: Annotated[str, Option(metavar="TEXT", help="The MLflow experiment.")] = "eacp audit",
     verbose: Verbose = False,
 ) -> None:
     """Do the sets hold? Draw rows to label, then judge by their labels. Exits with 1 if they fail."""
@@ -45,14 +44,14 @@ def audit(
             raise InputError("--name is empty. Name the MLflow experiment, or leave it out.")
         auditing = Auditing.of(file, classes, check_none_labels(none_labels), seed)
         if sample is not None and out:
-            drawn = auditing.draw(sample, out, known, images)
-            output.print("\n".join([*drawn.lines[:-1], f"{drawn.lines[-1]} Then:", drawn.next_command]), soft_wrap=True)
+            *lines, last = auditing.draw(sample, out, known, images)
+            say(*lines, f"{last} Then:", auditing.how_to_judge(out))
         elif known:
             finding = auditing.judge(known, None if alpha is None else check_alpha(alpha), level)
             fails = finding.audit.verdict == "fails"
-            output.print(str(finding.audit), style="bold red" if fails else "bold", soft_wrap=True)
+            say(str(finding.audit), style="bold red" if fails else "bold")
             if advice := auditing.advise(finding, known):
-                output.print(advice, soft_wrap=True)
+                say(advice)
             auditing.log(finding, name, known)
             if fails:
                 raise Exit(FAILED)

@@ -19,6 +19,11 @@ Verbose = Annotated[bool, typer.Option("--verbose", "-v", help="Show tracebacks,
 output = make_console(stderr=False)
 
 
+def say(*lines: str, style: str | None = None) -> None:
+    """Unwrapped, so that a path or a command can be pasted."""
+    output.print("\n".join(lines), style=style, soft_wrap=True)
+
+
 def as_flag(name: str, value: str | None) -> str:
     """A setting inside a section, such as raps.penalty, has no flag of its own."""
     if "." in name:

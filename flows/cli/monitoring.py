@@ -9,7 +9,7 @@ from typer import Argument, Context, Option
 
 from eacp.errors import InputError
 from flows.cli import options
-from flows.cli.command import Verbose, output, reporting
+from flows.cli.command import Verbose, output, reporting, say
 from flows.cli.serving import add_schedule, parse_timing
 
 if TYPE_CHECKING:
@@ -115,25 +115,24 @@ def _present(watch: "Watch", sheet: Path) -> None:
     else:
         output.print(f"No new {watch.noun}.")
     emitted = f" Emitted the Prefect event {LOW_COVERAGE_EVENT}." if watch.announced else ""
-    output.print(watch.verdict.message + emitted, style="bold red" if emitted else None, soft_wrap=True)
+    say(watch.verdict.message + emitted, style="bold red" if emitted else None)
     if not watch.labels.tallies:
-        output.print(
-            "No label counts so far, so coverage is only an estimate, from the model's own doubt.", soft_wrap=True
-        )
+        say("No label counts so far, so coverage is only an estimate, from the model's own doubt.")
     elif (so_far := Tally.pool(watch.labels.tallies).describe()) not in watch.verdict.message:
-        output.print(f"Over all steps, {so_far}", soft_wrap=True)
+        say(f"Over all steps, {so_far}")
     if watch.decision_basis:
-        output.print(f"The last step's decisions: {watch.decision_basis}", soft_wrap=True)
+        say(f"The last step's decisions: {watch.decision_basis}")
     if errors := describe_errors(watch.labels.rows):
-        output.print(f"Measured over all steps, {errors}.", soft_wrap=True)
+        say(f"Measured over all steps, {errors}.")
     if outside := len(watch.labels.of_no_class):
-        output.print(f"Labels that mean 'none of these', which no coverage counts: {outside:,}.", soft_wrap=True)
+        say(f"Labels that mean 'none of these', which no coverage counts: {outside:,}.")
     if watch.rows_added:
-        output.print(f"Added {watch.rows_added:,} to the {watch.noun} to label in {sheet}", soft_wrap=True)
-    output.print(f"\nThe sets are in {watch.record}", soft_wrap=True)
+        say(f"Added {watch.rows_added:,} to the {watch.noun} to label in {sheet}")
+    say(f"\nThe sets are in {watch.record}")
     if watch.mlflow_run:
-        output.print("Follow it in MLflow:", style="bold")
-        for line in how_to_open(run_address(watch.mlflow_run.experiment_id, watch.mlflow_run.run_id)):
-            output.print("  " + line, soft_wrap=True)
+        say("Follow it in MLflow:", style="bold")
+        say(
+            *(f"  {line}" for line in how_to_open(run_address(watch.mlflow_run.experiment_id, watch.mlflow_run.run_id)))
+        )
     if watch.commands:
-        output.print("\n" + explain_commands(watch.commands, watch.noun), soft_wrap=True)
+        say("\n" + explain_commands(watch.commands, watch.noun))

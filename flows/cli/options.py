@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
 from typer import Argument, Option
 
-from eacp.errors import InputError
+from eacp.errors import InputError, setting
 
 if TYPE_CHECKING:
     from eacp.predict.settings import PredictionSettings
@@ -143,9 +143,7 @@ def method_settings(flags: dict[str, Any]) -> dict[str, Any]:
     """The settings that the shared flags stand for."""
     for name, example in (("max_error", 0.1), ("error_confidence", 0.9)):
         if (share := flags.get(name)) is not None and not 0 < share < 1:
-            raise InputError(
-                f"--{name.replace('_', '-')} is {share:g}. Use a value between 0 and 1, such as {example}."
-            )
+            raise InputError(f"{setting(name)} is {share:g}. Use a value between 0 and 1, such as {example}.")
     tables = ("file_column", "text_column", "label_column", "group_column", "outputs")
     switches = ("by_class", "by_group", "non_empty", "skip_unreadable", "allow_chance")
     values: dict[str, Any] = {

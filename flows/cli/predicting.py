@@ -8,8 +8,7 @@ from typer import Argument, Context, Option
 
 from eacp.errors import InputError, shell_words
 from flows.cli import options
-from flows.cli.command import Verbose, output, reporting
-from flows.sets.summaries import describe_calibration, next_step
+from flows.cli.command import Verbose, reporting, say
 from tasks.console import progress_bar
 
 
@@ -32,10 +31,11 @@ def predict(
     with reporting(verbose):
         from eacp.predict.settings import PredictionSettings
         from flows.sets.predicting import make_sets
+        from flows.sets.summaries import next_step
 
         settings = options.settings_from(PredictionSettings, context.params)
         made = make_sets(settings, data, out, known, confidence, progress_bar)
-        output.print("\n".join([*made.lines, *next_step(made.prediction, out, made.batch)]), soft_wrap=True)
+        say(*made.lines, *next_step(made.prediction, out, made.batch))
 
 
 @options.with_shared_flags
@@ -58,13 +58,12 @@ def calibrate(
 ) -> None:
     """Save a calibration as a small file, or as an MLflow model."""
     with reporting(verbose):
-        from eacp.conformal.calibration_file import write_calibration
         from eacp.predict.cached_prediction import calibrate_model, certify_data
         from eacp.predict.method import parse_method
         from eacp.predict.policy import refuse_unsavable
         from eacp.predict.settings import PredictionSettings
-        from flows.sets.overwriting import refuse_losing_labels
-        from flows.sets.predicting import CALIBRATION, as_unlabelled, check_out, read_new
+        from flows.sets.predicting import CALIBRATION, as_unlabelled, check_out, read_new, save_calibration
+        from flows.sets.summaries import describe_calibration
 
         settings = options.settings_from(PredictionSettings, context.params)
         if out is None and log_model is None:
@@ -78,7 +77,7 @@ def calibrate(
         if log_model and chosen.adapts and not settings.model:
             raise InputError(f"{chosen.name} adapts a network. Add its --model, or log a rule alone, such as auto.")
         new = None if certify is None else as_unlabelled(certify, settings)
-        check_out("--out", out, CALIBRATION, settings, known, new)
+        check_out("out", out, CALIBRATION, settings, known, new)
         refuse_unsavable(chosen, settings.rule_settings(), as_file=out is not None)
         test, sheet = read_new(new, settings, known) if new else (None, None)
         tests = [test] if test else []
@@ -89,11 +88,10 @@ def calibrate(
             calibrated = certify_data(calibrated, test, sheet.known(calibrated.model.classes()), progress_bar)
         whole = calibrated.to_save()
         if out:
-            refuse_losing_labels("--out", out, whole)
-        output.print("\n".join(describe_calibration(calibrated)), soft_wrap=True)
+            save_calibration(out, whole)
+        say(*describe_calibration(calibrated))
         if out:
-            write_calibration(out, whole)
-            output.print(f"Use it with: {shell_words(['--calibration', out])}", soft_wrap=True)
+            say(f"Use it with: {shell_words(['--calibration', out])}")
         if log_model:
             from tasks.environment import configure
 
@@ -102,7 +100,7 @@ def calibrate(
             from tasks.tracking.location import tracking_uri
             from tasks.tracking.model import log_model as log
 
-            output.print(f"Logged as {log(calibrated, log_model)} in {without_secrets(tracking_uri())}", soft_wrap=True)
+            say(f"Logged as {log(calibrated, log_model)} in {without_secrets(tracking_uri())}")
             if not settings.model:
                 kind = "probabilities that sum to 1" if whole.are_probabilities else "logits"
-                output.print(f"It takes rows of {whole.n_classes:,} {kind}.")
+                say(f"It takes rows of {whole.n_classes:,} {kind}.")

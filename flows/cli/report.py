@@ -5,9 +5,8 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
-from eacp.errors import InputError
 from eacp.store.places import home
-from flows.cli.command import Verbose, output, reporting
+from flows.cli.command import Verbose, output, reporting, say
 from flows.sets.overwriting import check_output
 
 if TYPE_CHECKING:
@@ -38,15 +37,10 @@ def report(
             for name in file_names(findings):
                 check_output("--export", export / name, files=inputs)
         out.write_text(render_page(findings), encoding="utf-8")
-        output.print(f"{findings.title}: {out.absolute().as_uri()}", soft_wrap=True)
+        say(f"{findings.title}: {out.absolute().as_uri()}")
         if export:
-            try:
-                write_files(findings, export)
-            except OSError as error:
-                raise InputError(
-                    f"--export: cannot write to {export} ({error.strerror}). Name another folder."
-                ) from error
-            output.print(f"Tables and figures: {export.absolute()}", soft_wrap=True)
+            write_files(findings, export)
+            say(f"Tables and figures: {export.absolute()}")
         print_answers(findings.results, output)
 
 

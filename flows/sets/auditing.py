@@ -5,12 +5,11 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
 
 from eacp.conformal.classes.names import Classes
 from eacp.data.tables.names import has_image_suffix
-from eacp.errors import InputError, explain, printable, shell_words, warn
-from eacp.labelling.auditing import Finding, draw, find_classes, how_to_draw, judge, refuse_calibration_data
+from eacp.errors import InputError, explain, printable, setting, shell_words, warn
+from eacp.labelling.auditing import Finding, draw, find_classes, how_to_draw, judge
 from eacp.labelling.sets_reading import StoredSets, read_sets
 from eacp.labelling.sets_record import record_beside
 from eacp.labelling.sheet import read_sheet, write_sheet
@@ -29,11 +28,6 @@ from tasks.tracking.location import tracking_uri
 logger = logging.getLogger("eacp.flows")
 
 
-class Written(NamedTuple):
-    lines: list[str]
-    next_command: str
-
-
 @dataclass(frozen=True)
 class Auditing:
     sets: StoredSets
@@ -45,7 +39,11 @@ class Auditing:
     @staticmethod
     def of(file: Path, classes: str | None, none_labels: list[str], seed: int | None) -> "Auditing":
         sets, inputs = read_sets(file), [file, record_beside(file), *([Path(classes)] if classes else [])]
-        refuse_calibration_data(sets)
+        if sets.record and sets.record.saw_all_labels:
+            raise InputError(
+                f"The rows of {file} are the calibration data. Their labels helped to make the sets, so they cannot "
+                "audit them. Audit sets for other data."
+            )
         return Auditing(sets, find_classes(sets, classes), none_labels, seed, inputs)
 
     def read(self, sheet: Path) -> Sheet:
@@ -69,20 +67,21 @@ class Auditing:
         named = tagged(sets.path, key_of([sets.batch, sets.known_rows]) if sets.known_rows else sets.batch)
         return named.with_name(f"{named.stem}-to-label.csv")
 
-    def draw(self, count: int, out: Path, known: Path | None, images: Path | None) -> Written:
+    def draw(self, count: int, out: Path, known: Path | None, images: Path | None, name: str = "out") -> list[str]:
+        """Returns what to tell the user. ``name`` is the setting that gave ``out``."""
         sets, inputs = self.sets, [*self.inputs, *filter(None, [known])]
         if out.suffix.lower() != ".csv":
-            raise InputError(f"--out: the sheet is written as CSV, so end {out} in .csv.")
+            raise InputError(f"The sheet is written as CSV, so end {out} in .csv.")
         all_nones = sets.none_labels(self.none_labels)
         classes = self.classes and self.classes.with_none_labels(all_nones)
-        check_output("--out", out, Kind("a sheet", _is_sheet), files=inputs)
+        check_output(setting(name), out, Kind("a sheet", _is_sheet), files=inputs)
         earlier = [
             self.read(sheet) for sheet in (out if out.is_file() and out.stat().st_size else None, known) if sheet
         ]
         drawn, page = draw(sets, count, self.seed, earlier), out.with_suffix(".html")
         files = _find_images(sets, drawn.rows, images, classes)
         if files:
-            check_output("--out", page, Kind("the page for these rows", partial(is_page_for, drawn.draw)))
+            check_output(setting(name), page, Kind("the page for these rows", partial(is_page_for, drawn.draw)))
 
         entries, table = drawn.entries, sets.record.text_table if sets.record else None
         if table and (texts := find_texts(table, sets.path, sets.ids)):
@@ -105,8 +104,12 @@ class Auditing:
             lines.append(f"Label them in {page}, which saves that sheet, or fill in its column label.")
         else:
             lines.append(f"Fill in its column label, with {how_to_label(classes)}.")
-        flags = ["--alpha", "A"] * (sets.record is None) + self._flags
-        return Written(lines, command("audit", sets.path, "--known", out, *flags))
+        return lines
+
+    def how_to_judge(self, sheet: Path) -> str:
+        return command(
+            "audit", self.sets.path, "--known", sheet, *["--alpha", "A"] * (not self.sets.record), *self._flags
+        )
 
     def judge(self, known: Path, alpha: float | None, level: float | None) -> Finding:
         return judge(self.sets, self.read(known), self.classes, alpha, level, self.none_labels)
@@ -163,16 +166,19 @@ def _find_images(sets: StoredSets, rows: list[int], given: Path | None, classes:
     # The way from the file comes first: a copied project has its own images.
     folder = next((each for each in reversed(folders) if any((each / name).exists() for name in names)), None)
     if folder is None and given:
-        raise InputError(f"--images: {given} does not hold {names[0]}. Name the folder that the ids lead from.")
+        raise InputError(
+            f"{setting('images')}: {given} does not hold {names[0]}. Name the folder that the ids lead from."
+        )
     if folder is None:
-        cause = f"the images are no longer in {recorded[0]}" if recorded else sets.why_no_record()
-        warn(f"There is no page to label in, as {cause}. For one, add --images FOLDER.")
+        lost = f"the images are no longer in {recorded[0]}" if recorded else sets.why_no_record()
+        cause = f"{lost}. For one, add {setting('images')}"
     elif classes is None:
-        warn(f"There is no page to label in, as {sets.why_no_record()}. For one, add --classes FILE.")
+        cause = f"{sets.why_no_record()}. For one, add {setting('classes')}"
     elif len(rows) > MOST_PICTURES:
-        warn(f"There is no page to label in, as one holds at most {MOST_PICTURES:,} pictures.")
+        cause = f"one holds at most {MOST_PICTURES:,} pictures"
     else:
         return [folder / name for name in names]
+    warn(f"There is no page to label in, as {cause}.")
     return []
 
 

@@ -1,6 +1,5 @@
 """No command replaces a file that it did not make for the same purpose. Each that writes a user's file asks here."""
 
-import json
 import os
 import re
 from collections.abc import Callable, Iterable
@@ -8,10 +7,9 @@ from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
-from eacp.errors import EacpError, InputError, find_obstacle
+from eacp.errors import InputError, find_obstacle
 
 if TYPE_CHECKING:
-    from eacp.conformal.stats import CalibrationStats
     from eacp.data.sources import DataSource
     from eacp.data.tables.columns import TableSettings
 
@@ -58,6 +56,7 @@ def check_output(
     """Refuse a place that cannot be written to, or holds an input, or anything but an earlier output of this kind.
 
     Args:
+        flag: The setting that names the place.
         may_be_stream: Whether a pipe or a device will do, as the file is written in place and not swapped in.
     """
     if path is None:
@@ -70,10 +69,7 @@ def check_output(
         return
     for file in (*files, *(file for source, _ in data for file in source.files())):
         if _is_same(path, file):
-            alias = "" if file.absolute() == path.absolute() else f" ({file})"
-            raise InputError(
-                f"{flag}: {path} is one of this command's inputs{alias}, and would be lost. Name another file."
-            )
+            raise InputError(f"{flag}: {file} is one of the inputs, and would be lost. Name another file than {path}.")
     kind = kind or KIND_OF_FLAG[flag]
     with suppress(OSError):
         if not path.stat().st_size or kind.fits(path):
@@ -82,44 +78,6 @@ def check_output(
 
 
 def _is_same(one: Path, other: Path) -> bool:
-    try:
+    with suppress(OSError, ValueError):  # whatever reads that input will say so
         return one.samefile(other)
-    except (OSError, ValueError):  # whatever reads that input will say so
-        return False
-
-
-def refuse_losing_labels(flag: str, path: Path, new: "CalibrationStats") -> None:
-    """A certified calibration gives way only to one that has the labels of the same rows."""
-    try:
-        old = json.loads(path.read_bytes())["certificate"]
-        digest, rows = old["digest"], {*old["rows"], *old.get("none_rows", ())}
-    except (OSError, ValueError, KeyError, TypeError):  # there is none, or it is damaged
-        return
-    if not (new.certificate and new.certificate.digest == digest and rows <= {*new.certificate.known().rows.tolist()}):
-        raise InputError(
-            f"{flag}: {path} is certified by {len(rows):,} labels, which would be lost. Name another file."
-        )
-
-
-def keep_audited_sets(path: Path, batch: str) -> Path | None:
-    """Move aside the sets of other rows, if a sheet may need them for its verdict. Returns their new place."""
-    from eacp.labelling.sets_file import record_path
-    from eacp.labelling.sets_reading import read_record
-    from eacp.labelling.sheet_draw import logged
-    from eacp.labelling.sheet_names import numbered, tagged
-
-    record = None
-    with suppress(InputError):
-        record = read_record(path) if path.is_file() and path.stat().st_size else None
-    # Of a record in format 1 it is unknown whether a sheet was drawn.
-    audited = {None, *(draw.batch for _, draw in logged(path.parent))}
-    if record is None or record.batch == batch or record.batch not in audited:
-        return None
-    kept = next(each for each in numbered(tagged(path, record.batch or record.digest)) if not os.path.lexists(each))
-    try:
-        path.rename(kept)
-        if (beside := record_path(path)) and (moved := record_path(kept)):
-            beside.rename(moved)
-    except OSError as error:
-        raise EacpError(f"Cannot move {path} to {kept}: {error.strerror}. Name another file for --out.") from error
-    return kept
+    return False

@@ -1,13 +1,17 @@
 """What ``eacp predict`` and ``eacp calibrate`` say of their results."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING
 
-from eacp.errors import printable, shell_words, warn
+import numpy as np
 
-if TYPE_CHECKING:
-    from eacp.conformal.strata import Division
-    from eacp.predict.cached_prediction import Calibrated, SetsTable
+from eacp.conformal.few_labels.audit import usual_level
+from eacp.conformal.sets.metrics import describe_empty
+from eacp.conformal.strata import Division
+from eacp.errors import printable, setting, shell_words, spell_settings, warn
+from eacp.labelling.sheet_names import unused_sheet
+from eacp.predict.cached_prediction import Calibrated, SetsTable
+from eacp.predict.calibration_refs import division_for_later
+from eacp.predict.window import fewest_rows
 
 USUAL_SAMPLE, SAMPLE_FOR_DECISIONS = 50, 150
 
@@ -16,9 +20,7 @@ def command(*words: object) -> str:
     return "  eacp " + printable(shell_words(words))
 
 
-def describe_prediction(prediction: "SetsTable", calibrated: "Calibrated", out: Path) -> list[str]:
-    from eacp.predict.window import fewest_rows
-
+def describe_prediction(prediction: SetsTable, calibrated: Calibrated, out: Path) -> list[str]:
     total, basis, wanted = len(prediction.table), prediction.basis, calibrated.method.name
     if prediction.method != wanted:
         promise = "" if basis.guarantee else ", which promise coverage only without shift"
@@ -36,17 +38,12 @@ def describe_prediction(prediction: "SetsTable", calibrated: "Calibrated", out: 
         if prediction.triage.is_guarantee and not len(prediction.triage.spent):
             lines.append("That these rows are like those is taken on trust. The limit ends if the data moves again.")
         if not prediction.triage.accepted_share:
-            lines.append("To accept some, give more labels, a higher --max-error or a lower --error-confidence.")
+            remedy = f"a higher {setting('max_error')} or a lower {setting('error_confidence')}"
+            lines.append(spell_settings(f"To accept some, give more labels, {remedy}."))
     return lines
 
 
-def _describe_sets(prediction: "SetsTable", calibrated: "Calibrated") -> list[str]:
-    import numpy as np
-
-    from eacp.conformal.few_labels.audit import usual_level
-    from eacp.conformal.sets.metrics import describe_empty
-    from eacp.predict.window import fewest_rows
-
+def _describe_sets(prediction: SetsTable, calibrated: Calibrated) -> list[str]:
     basis, lines = prediction.basis, []
     if len(basis.spent):
         lines.append(f"The sets of the {len(basis.spent):,} labelled rows are their labels, and no figure counts them.")
@@ -55,7 +52,7 @@ def _describe_sets(prediction: "SetsTable", calibrated: "Calibrated") -> list[st
             f"Mean size: {sizes.mean():.2f} of {calibrated.model.classes().count:,} classes"
             + (f"; {(sizes == 0).sum():,} empty." if not sizes.all() else ".")
         )
-        if many_empty := describe_empty(float(np.mean(sizes == 0)), len(sizes), basis.alpha, "--non-empty"):
+        if many_empty := describe_empty(float(np.mean(sizes == 0)), len(sizes), basis.alpha, setting("non_empty")):
             warn(many_empty)
     if basis.division:
         lines.append(_describe_division(basis.division, is_certified=bool(basis.guarantee)))
@@ -67,18 +64,13 @@ def _describe_sets(prediction: "SetsTable", calibrated: "Calibrated") -> list[st
         lines.append(str(prediction.shift) if prediction.shift else "Shift: too few rows to tell.")
     else:
         lines.append(f"Guarantee: {basis.guarantee}")
-    if (
-        basis.guarantee
-        and len(sizes) >= fewest_rows(basis.alpha)
-        and (most := np.mean(sizes > 0)) < usual_level(basis.alpha)
-    ):
-        lines.append(
-            f"But empty sets leave a coverage of at most {most:.2f} here. Certify with more labels of these rows."
-        )
+        if len(sizes) >= fewest_rows(basis.alpha) and (most := np.mean(sizes > 0)) < usual_level(basis.alpha):
+            remedy = "Certify with more labels of these rows."
+            lines.append(f"But empty sets leave a coverage of at most {most:.2f} here. {remedy}")
     return lines
 
 
-def _describe_division(division: "Division", *, is_certified: bool) -> str:
+def _describe_division(division: Division, *, is_certified: bool) -> str:
     """A warning names the others."""
     own, total = len(division.own), len(division.own + division.pooled + division.unbounded)
     kinds = "Classes" if division.by_class else "Groups"
@@ -86,26 +78,23 @@ def _describe_division(division: "Division", *, is_certified: bool) -> str:
     return f"{kinds} with a threshold of their own: {own:,} of {total:,}.{caution}"
 
 
-def sample_size(prediction: "SetsTable") -> int:
+def sample_size(prediction: SetsTable) -> int:
     return min(len(prediction.table), SAMPLE_FOR_DECISIONS if prediction.triage else USUAL_SAMPLE)
 
 
-def next_step(prediction: "SetsTable", out: Path, batch: str) -> list[str]:
-    from eacp.labelling.sheet_names import unused_sheet
-
+def next_step(prediction: SetsTable, out: Path, batch: str) -> list[str]:
     basis, shift, triage = prediction.basis, prediction.shift, prediction.triage
     if len(basis.spent) or prediction.saw_all_labels:
         return []
     # Where there is no sign of shift, that line has said it.
     is_said = shift and not shift.has_signs and not (basis.guarantee or basis.withheld)
     why = "" if is_said else "Only labels can show whether these sets hold. "
-    aim = "To check, and then to run this again with --known for a guarantee" if triage else "To check"
-    return [f"{why}{aim}:", command("audit", out, "--sample", sample_size(prediction), "--out", unused_sheet(batch))]
+    aim = f"To check, and then to run this again with {setting('known')} for a guarantee" if triage else "To check"
+    draw = command("audit", out, "--sample", sample_size(prediction), "--out", unused_sheet(batch))
+    return [spell_settings(f"{why}{aim}:"), draw]
 
 
-def describe_calibration(calibrated: "Calibrated") -> list[str]:
-    from eacp.predict.calibration_refs import division_for_later
-
+def describe_calibration(calibrated: Calibrated) -> list[str]:
     policy = calibrated.policy()
     whole, division = policy.calibration, division_for_later(policy)
     certificate = whole.certificate if policy.method.rule.uses_known else None
