@@ -17,7 +17,8 @@ services:
       EACP_SHARE_EXAMPLES: ${EACP_SHARE_EXAMPLES:-}
     volumes:
       - home:/home/eacp
-      - ${EACP_IMAGES:?the folder of your images and experiment files}:/data:ro
+      # The working folder, in which flows write sets and sheets.
+      - ${EACP_IMAGES:?the folder of your images and experiment files}:/data
     depends_on:
       database: {condition: service_healthy}
     init: true

@@ -14,11 +14,11 @@ from prefect.client.schemas.actions import DeploymentScheduleCreate
 from prefect.client.schemas.filters import DeploymentFilter, DeploymentFilterTags
 from prefect.client.schemas.objects import ConcurrencyLimitConfig, ConcurrencyLimitStrategy
 from prefect.client.schemas.responses import DeploymentResponse
-from prefect.client.schemas.schedules import CronSchedule
+from prefect.client.schemas.schedules import CronSchedule, IntervalSchedule, NoSchedule, RRuleSchedule
 from prefect.deployments.runner import RunnerDeployment
 from prefect.types.entrypoint import EntrypointType
 
-from eacp.errors import InputError, suggest
+from eacp.errors import InputError, setting, suggest
 from flows.after_alert import audit, certify, predict
 from flows.download import download
 from flows.monitor import monitor
@@ -43,10 +43,15 @@ FLOWS = {flow.name: flow for flow in _ALL}
 
 class Scheduled(NamedTuple):
     name: str
-    cron: str
-    zone: str
+    schedule: CronSchedule | IntervalSchedule | RRuleSchedule
     is_on: bool
     subject: str
+
+    @property
+    def when(self) -> str:
+        if isinstance(self.schedule, IntervalSchedule):
+            return f"every {self.schedule.interval}"
+        return self.schedule.cron if isinstance(self.schedule, CronSchedule) else " ".join(self.schedule.rrule.split())
 
 
 def options_for(name: str, existing: DeploymentResponse | None) -> dict[str, Any]:
@@ -84,9 +89,8 @@ def set_schedule(flow: str, name: str, parameters: dict[str, Any], cron: str, zo
     name += " (scheduled)" * (name in FLOWS)
     existing = next((each for each in our_deployments() if each.name == name), None)
     if existing and _subject(existing.parameters) != _subject(parameters):
-        raise InputError(
-            f"The schedule '{name}' runs {_subject(existing.parameters)}. Choose another --schedule-name, or remove it."
-        )
+        remedy = f"Choose another {setting('schedule_name')}, or remove it."
+        raise InputError(f"The schedule '{name}' runs {_subject(existing.parameters)}. {remedy}")
     schedule = CronSchedule(cron=cron, timezone=zone)
     options = options_for(name, None)
     options.update(parameters=parameters, schedules=[schedule], paused=False)
@@ -98,14 +102,13 @@ def list_schedules() -> list[Scheduled]:
     return [
         Scheduled(
             deployment.name,
-            each.schedule.cron,
-            each.schedule.timezone or "UTC",
+            each.schedule,
             each.active and not deployment.paused,
             _subject(deployment.parameters | (each.parameters or {})),
         )
         for deployment in our_deployments()
         for each in deployment.schedules
-        if isinstance(each.schedule, CronSchedule)
+        if not isinstance(each.schedule, NoSchedule)
     ]
 
 

@@ -1,6 +1,8 @@
 """What the environment says of Prefect, MLflow and Ray, and our defaults. This imports none of them."""
 
+import importlib.metadata
 import os
+import platform
 import tomllib
 from contextlib import suppress
 from pathlib import Path
@@ -10,6 +12,8 @@ from eacp.store.files import writing
 from eacp.store.places import home
 
 RAY_VARIABLE = "EACP_RAY"
+NEEDED = ("torch", "torchvision", "timm", "numpy", "scipy", "pandas", "pyarrow", "pillow", "prefect", "mlflow")
+EXTRAS = ("transformers", "ray", "wilds")
 
 
 def configure() -> None:
@@ -55,6 +59,14 @@ def ray_address() -> str | None:
     if address := os.environ.get(RAY_VARIABLE) or None:
         require_package("prefect-ray")
     return address
+
+
+def installed_versions() -> dict[str, str]:
+    versions = {"python": platform.python_version()}
+    for package in ("eacp", *NEEDED, *EXTRAS):
+        with suppress(importlib.metadata.PackageNotFoundError):
+            versions[package] = importlib.metadata.version(package)
+    return versions
 
 
 def active_profile() -> dict[str, object]:

@@ -21,7 +21,7 @@ from prefect import Task, task
 from prefect.cache_policies import NO_CACHE
 from prefect.settings import get_current_settings
 
-from eacp.errors import EacpError, InputError, explain
+from eacp.errors import EacpError, InputError, explain, setting
 from eacp.models.hardware import Hardware, choose_hardware, keep_freed_memory, warn_of_idle_gpus
 from eacp.plugins import FILES_VARIABLE, load_plugins
 from eacp.store.places import CACHE_VARIABLE, cache_folder
@@ -134,14 +134,15 @@ def _connect(address: str, device: str, precision: str, decoders: int | None) ->
     from prefect_ray import RayTaskRunner
 
     if device.lower().startswith("cuda:"):
-        raise InputError(f"Ray gives each pass a GPU of its own choice, so it cannot heed {device}. Use --device cuda.")
+        remedy = f"Use {setting('device', 'cuda')}."
+        raise InputError(f"Ray gives each pass a GPU of its own choice, so it cannot heed {device}. {remedy}")
     with _session(address), RayTaskRunner() as runner:
         _check_prefect_in_reach({node["NodeManagerHostname"] for node in ray.nodes() if node["Alive"]})
         on_gpu = device.lower().startswith("cuda") or (device.lower() == "auto" and bool(_nodes(with_gpu=True)))
         if not _nodes(on_gpu):
             raise InputError(
                 f"No node of the Ray cluster has a {'GPU' if on_gpu else 'core'} to offer. Add one that has"
-                + (", or use --device cpu." if on_gpu else ".")
+                + (f", or use {setting('device', 'cpu')}." if on_gpu else ".")
             )
         cluster = _Cluster(runner, on_gpu)
         try:

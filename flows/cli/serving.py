@@ -3,21 +3,18 @@
 import os
 import signal
 from contextlib import suppress
-from datetime import datetime
 from pathlib import Path
 from types import FrameType
-from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
-from zoneinfo import ZoneInfo, available_timezones
+from typing import TYPE_CHECKING, Annotated, Any
 
-from cronsim import CronSim, CronSimError
 from rich import box
 from rich.table import Column, Table
 from typer import Argument, Option
-from tzlocal import get_localzone_name
 
-from eacp.errors import InputError, suggest
+from eacp.errors import InputError, setting
 from flows.cli import options
 from flows.cli.command import Verbose, output, reporting, server_for
+from flows.cli.timing import Timing, next_time, parse_timing
 from tasks.console import command_for, messages
 
 if TYPE_CHECKING:
@@ -52,7 +49,8 @@ def up(
         with held:
             for number in STOPPING:
                 signal.signal(number, _stop)
-            from tasks.services.supervisor import Listener, supervise
+            from tasks.services.listener import Listener
+            from tasks.services.supervisor import supervise
 
             listeners = (Listener(host, prefect_port), Listener(host, mlflow_port))
             runner = Path(__file__).parent.with_name("runner.py")
@@ -68,34 +66,6 @@ def _stop(number: int, frame: FrameType | None) -> None:
         signal.signal(each, signal.SIG_IGN)
     messages.print("Stopping", style="dim")
     raise KeyboardInterrupt
-
-
-class Timing(NamedTuple):
-    """When a schedule fires."""
-
-    cron: str
-    zone: str
-
-    def next_time(self) -> datetime:
-        return next(CronSim(self.cron, datetime.now(ZoneInfo(self.zone))))
-
-
-def parse_timing(cron: str, zone: str | None) -> Timing:
-    known = available_timezones()
-    typed = zone or get_localzone_name() or "UTC"
-    if (name := {each.lower(): each for each in known}.get(typed.lower())) is None:
-        raise InputError(f"Unknown time zone '{typed}'. {suggest(typed, known, 'Write it as in Europe/Berlin.')}")
-    timing = Timing(" ".join(cron.split()), name)
-    try:
-        if len(cron.split()) != 5:
-            raise CronSimError("it needs five fields")
-        timing.next_time()
-    except (CronSimError, StopIteration) as error:
-        raise InputError(
-            f"--cron: '{cron}' is no schedule ({str(error).lower() or 'it never fires'}). "
-            "Write minute, hour, day, month and weekday, in quotes, as in '0 3 * * *'."
-        ) from error
-    return timing
 
 
 def schedule(
@@ -120,7 +90,7 @@ def schedule(
             add_schedule("experiment-file", schedule_name or path.stem, {"file": str(path)}, timing)
         else:
             raise InputError(
-                "Name a file and --cron, as in: eacp schedule nightly.yaml --cron '0 3 * * *'; or --remove."
+                f"Name a file and a time, as in: eacp schedule nightly.yaml --cron '0 3 * * *'; or {setting('remove')}."
             )
 
 
@@ -131,8 +101,8 @@ def add_schedule(flow: str, name: str, parameters: dict[str, Any], timing: Timin
     with server_for("flows.deployments"):
         from flows.deployments import set_schedule
 
-        name = set_schedule(flow, name, parameters, *timing)
-    output.print(f"Scheduled '{name}'. Its next run is at {timing.next_time():%Y-%m-%d %H:%M} in {timing.zone}.")
+        name = set_schedule(flow, name, parameters, timing.cron, timing.zone)
+    output.print(f"Scheduled '{name}'. Its next run is at {timing.first:%Y-%m-%d %H:%M} in {timing.zone}.")
     if os.environ.get(FILES_VARIABLE):
         output.print("Its runs have only the plug-ins that 'eacp up' was given, so give it these too.", style="bold")
     if not is_up():
@@ -147,9 +117,10 @@ def _remove_and_list(name: str | None) -> None:
             remove_schedule(name)
             output.print(f"Removed '{name}'.")
         schedules = list_schedules()
-    headings = ("name", "cron", "time zone", "next run", Column("runs", overflow="fold"))
+    headings = ("name", "when", "time zone", "next run", Column("runs", overflow="fold"))
     table = Table(*headings, box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     for each in schedules:
-        upcoming = f"{Timing(each.cron, each.zone).next_time():%Y-%m-%d %H:%M}" if each.is_on else "paused"
-        table.add_row(each.name, each.cron, each.zone, upcoming, each.subject)
+        upcoming = next_time(each.schedule) if each.is_on else None
+        shown = f"{upcoming:%Y-%m-%d %H:%M}" if upcoming else "never" if each.is_on else "paused"
+        table.add_row(each.name, each.when, each.schedule.timezone or "UTC", shown, each.subject)
     output.print(table if schedules else "Nothing is scheduled.")

@@ -1,26 +1,40 @@
-"""Prefect's lasting server, for ``eacp up``, as a script. It mends three things that its dashboard does."""
+"""Prefect's lasting server, for ``eacp up``, as a script. It mends three things that a user would meet."""
 
 import asyncio
 import gc
 import sys
 import time
-from contextlib import suppress
 from dataclasses import dataclass
 from http import HTTPStatus
-from pathlib import Path
+from typing import ClassVar
+from uuid import UUID
 
 import httpx
 import uvicorn
+from prefect.server.concurrency.lease_storage import filesystem
 from starlette.requests import Request
 from starlette.responses import RedirectResponse
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 LINKED_PAGES = ("/runs/flow-run/", "/deployments/deployment/")
-# An artifact's card is itself a link, which would take the click on a link in it.
-INNER_LINKS = """<script>
-addEventListener("click", (click) => click.target.closest("a a[href]") && click.stopPropagation(), true);
-</script>"""
 PAUSE_SECONDS = 0.1
+# A run renews its lease within the lease's length, which is this.
+LEASE_SECONDS = 300
+
+
+class ConcurrencyLeaseStorage(filesystem.ConcurrencyLeaseStorage):
+    """Who holds each deployment's one slot. It is on disk, as a restart would else forget that, and never free it.
+
+    Prefect ends a run whose lease it has taken back, and all leases lapse while a laptop sleeps. So a lapsed one is
+    taken back only once its run has had the time to renew it.
+    """
+
+    _lapsed_since: ClassVar[dict[UUID, float]] = {}
+
+    async def read_expired_lease_ids(self, limit: int = 100) -> list[UUID]:
+        now, lapsed = time.monotonic(), await super().read_expired_lease_ids(limit)
+        since = ConcurrencyLeaseStorage._lapsed_since = {each: self._lapsed_since.get(each, now) for each in lapsed}
+        return [each for each in lapsed if now - since[each] >= LEASE_SECONDS]
 
 
 @dataclass
@@ -85,25 +99,10 @@ class ToPreferredInterface:
         await self.app(scope, receive, send)
 
 
-def _free_inner_links(folder: Path) -> None:
-    """In Prefect's copy of its newer interface, which it makes when it starts."""
-    with suppress(OSError):
-        page = folder / "v2" / "index.html"
-        if INNER_LINKS not in (html := page.read_text(encoding="utf-8")):
-            page.write_text(html.replace("</head>", f"{INNER_LINKS}</head>"), encoding="utf-8")
-
-
-def _create() -> ASGIApp:
-    from prefect.server.api.server import create_app
-    from prefect.settings import PREFECT_UI_STATIC_DIRECTORY
-
-    app = create_app()
-    if folder := PREFECT_UI_STATIC_DIRECTORY.value():
-        _free_inner_links(Path(folder))
-    return RetryWhenBusy(ToPreferredInterface(app))
-
-
 if __name__ == "__main__":
     gc.set_threshold(100_000)  # what Prefect imports lives for good
+    from prefect.server.api.server import create_app
+
     host, port = sys.argv[1:]
-    uvicorn.run(_create, factory=True, host=host, port=int(port), access_log=False, timeout_graceful_shutdown=3)
+    app = RetryWhenBusy(ToPreferredInterface(create_app()))
+    uvicorn.run(app, host=host, port=int(port), access_log=False, timeout_graceful_shutdown=3)

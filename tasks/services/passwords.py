@@ -6,7 +6,7 @@ from http import HTTPStatus
 
 import httpx
 
-from eacp.errors import InputError, require_package
+from eacp.errors import InputError, require_package, setting
 
 PREFECT_PASSWORD = "PREFECT_SERVER_API_AUTH_STRING"
 MLFLOW_PASSWORD, MLFLOW_SECRET = "MLFLOW_AUTH_ADMIN_PASSWORD", "MLFLOW_FLASK_SERVER_SECRET_KEY"
@@ -23,9 +23,8 @@ def require_passwords(host: str, *, prefect: bool, mlflow: bool) -> None:
     if mlflow and (len(password) < FEWEST_CHARACTERS or password == PUBLIC_PASSWORD):
         missing.append(f"{MLFLOW_PASSWORD} to a password of your own, of {FEWEST_CHARACTERS} or more characters")
     if missing:
-        raise InputError(
-            f"--host {host} would let anyone on the network in. Set {' and '.join(missing)}, or leave --host out."
-        )
+        remedy = f"Set {' and '.join(missing)}, or leave {setting('host')} out."
+        raise InputError(f"{setting('host', host)} would let anyone on the network in. {remedy}")
 
 
 def mlflow_sign_in() -> dict[str, str]:

@@ -42,6 +42,10 @@ class Status:
         write_atomically(home() / "up.json", json.dumps({"version": FORMAT_VERSION, **asdict(self)}).encode())
 
 
+def has_been_up() -> bool:
+    return (home() / "up.json").exists()
+
+
 def up_lock() -> FileLock:
     return FileLock(home() / "up.lock")
 

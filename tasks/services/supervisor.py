@@ -1,10 +1,7 @@
 """Start the servers and the runner, keep them running, and stop them in the reverse order."""
 
-import errno
-import ipaddress
 import logging
 import os
-import socket
 import subprocess
 import sys
 import time
@@ -14,7 +11,6 @@ from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 
-import httpx
 from filelock import FileLock
 from prefect.settings import get_current_settings
 
@@ -24,16 +20,18 @@ from eacp.store.places import cache_folder, home
 from eacp.store.privacy import keep_private
 from tasks.console import without_secrets
 from tasks.orchestration import bypass_proxy, check_server
+from tasks.services.listener import Listener, bracketed
 from tasks.services.passwords import PREFECT_PASSWORD, check_mlflow_password, mlflow_sign_in, require_passwords
-from tasks.services.status import LOOPBACK, Status
+from tasks.services.status import Status
 from tasks.services.tether import APART
-from tasks.tracking.location import is_server, tracking_uri
+from tasks.tracking.location import artifacts_folder, is_server, tracking_uri
 from tasks.tracking.store import connect, explaining_failures
 from tasks.tracking.ui import server_address
 
 logger = logging.getLogger("eacp.tasks")
 
 START_SECONDS = 300
+ORIGINS = "MLFLOW_SERVER_CORS_ALLOWED_ORIGINS"
 # A process that stops this often, this soon, is not cured by starting it again.
 MOST_RESTARTS, WITHIN_SECONDS = 3, 120
 
@@ -99,53 +97,6 @@ class Service:
         return EacpError(f"The {self.name} {what} ({without_secrets(last)[:200]}). Its log is {self.log}")
 
 
-@dataclass(frozen=True)
-class Listener:
-    """Where a server listens."""
-
-    host: str
-    port: int
-
-    @property
-    def is_loopback(self) -> bool:
-        return self._ip().is_loopback
-
-    @property
-    def inside(self) -> str:
-        """Its address for this machine."""
-        return self._address(LOOPBACK if self._ip().is_unspecified else self.host)
-
-    @property
-    def outside(self) -> str:
-        """Its address for a browser."""
-        return self._address(socket.gethostname() if self._ip().is_unspecified else self.host)
-
-    def check_free(self, flag: str) -> None:
-        try:
-            family = socket.AF_INET6 if self._ip().version == 6 else socket.AF_INET
-            socket.create_server((self.host, self.port), family=family).close()
-        except OSError as error:
-            if error.errno == errno.EADDRINUSE:
-                raise InputError(f"Port {self.port} is in use. Stop what uses it, or choose another {flag}.") from error
-            raise InputError(
-                f"Cannot listen on {self.host}, port {self.port}: {os.strerror(error.errno or 0)}. "
-                f"Check --host and {flag}."
-            ) from error
-
-    def _ip(self) -> ipaddress.IPv4Address | ipaddress.IPv6Address:
-        try:
-            return ipaddress.ip_address(self.host if ":" in self.host else socket.gethostbyname(self.host))
-        except (OSError, ValueError) as error:
-            raise InputError(f"--host: '{self.host}' is no address. Use one of this machine's, or 0.0.0.0.") from error
-
-    def _address(self, host: str) -> str:
-        return f"http://{_bracketed(host)}:{self.port}"
-
-
-def _bracketed(host: str) -> str:
-    return f"[{host}]" if ":" in host else host
-
-
 def supervise(prefect: Listener, mlflow: Listener, runner_script: Path, on_ready: Callable[[Status], None]) -> None:
     """Until interrupted. A server that the user has named is used in place of ours."""
     settings, store = get_current_settings(), tracking_uri()
@@ -204,9 +155,9 @@ def check_listeners(prefect: Listener | None, mlflow: Listener | None) -> None:
     if (ours := prefect or mlflow) and not ours.is_loopback:
         require_passwords(ours.host, prefect=bool(prefect), mlflow=bool(mlflow))
         logger.warning("Other machines can connect, and nothing is encrypted. Put a TLS proxy or a VPN in front.")
-    for listener, flag in ((prefect, "--prefect-port"), (mlflow, "--mlflow-port")):
+    for listener, port_setting in ((prefect, "prefect_port"), (mlflow, "mlflow_port")):
         if listener:
-            listener.check_free(flag)
+            listener.check_free(port_setting)
 
 
 def _prefect_service(listener: Listener) -> Service:
@@ -217,38 +168,36 @@ def _prefect_service(listener: Listener) -> Service:
         "PREFECT_SERVER_UI_SHOW_PROMOTIONAL_CONTENT": "false",
         # Its own package may not be writable.
         "PREFECT_SERVER_UI_STATIC_DIRECTORY": str(home() / "prefect" / "ui"),
-        # In memory, a restart would forget who holds a deployment's one slot, and never free it.
-        "PREFECT_SERVER_CONCURRENCY_LEASE_STORAGE": "prefect.server.concurrency.lease_storage.filesystem",
+        # That of the server's own script.
+        "PREFECT_SERVER_CONCURRENCY_LEASE_STORAGE": "__main__",
         # A run that waits its turn would otherwise ask again only every 30 seconds.
         "PREFECT_SERVER_DEPLOYMENTS_CONCURRENCY_SLOT_WAIT_SECONDS": "5",
     }
     (home() / "prefect" / "ui").mkdir(exist_ok=True)
     arguments = [str(Path(__file__).with_name("dashboard_server.py")), listener.host, str(listener.port)]
-    return Service("Prefect server", arguments, _unless_set(defaults), partial(_answers, listener, "api/ready"), home())
+    return Service("Prefect server", arguments, _unless_set(defaults), partial(listener.answers, "api/ready"), home())
 
 
 def _mlflow_service(listener: Listener, store: str) -> Service:
-    defaults = {
-        "MLFLOW_ARTIFACTS_DESTINATION": (home() / "mlartifacts").as_uri(),
-        # These serve language models, at the price of several more processes.
-        "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false",
-    }
-    if not listener.is_loopback:
-        addresses = (listener.outside, listener.inside, f"http://localhost:{listener.port}")
-        defaults["MLFLOW_SERVER_ALLOWED_HOSTS"] = ",".join(address.removeprefix("http://") for address in addresses)
-        defaults["MLFLOW_SERVER_CORS_ALLOWED_ORIGINS"] = ",".join(addresses)
+    # These serve language models, at the price of several more processes.
+    defaults = {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"}
+    ours = {"MLFLOW_BACKEND_STORE_URI": store, "MLFLOW_ARTIFACTS_DESTINATION": artifacts_folder().as_uri()}
     # MLflow's Assistant runs shell commands for whoever seems to be on loopback, as all do behind a proxy. It has no
     # switch, but MLflow serves it only under uvicorn.
     if sys.platform == "win32":
         server = ["--host", listener.host, "--waitress-opts", f"--threads=8 --max-request-body-size={2**40}"]
     else:
         options = "--threads 8 --timeout 0 --graceful-timeout 3 --no-control-socket --log-level warning"
-        server = ["--host", _bracketed(listener.host), "--workers", "1", "--gunicorn-opts", options]
+        server = ["--host", bracketed(listener.host), "--workers", "1", "--gunicorn-opts", options]
     arguments = ["-m", "mlflow", "server", "--port", str(listener.port), *server]
     if sign_in := mlflow_sign_in():
         arguments += ["--app-name", "basic-auth"]
-    environment = _unless_set(defaults) | sign_in | {"MLFLOW_BACKEND_STORE_URI": store}
-    return Service("MLflow server", arguments, environment, partial(_answers, listener, "health"), home())
+        # The check of Host stops a site that gives itself our address, to which no browser sends our password.
+        defaults["MLFLOW_SERVER_ALLOWED_HOSTS"] = "*"
+        # A browser does send it with another site's request to our own name, so origins are still checked.
+        ours[ORIGINS] = ",".join(filter(None, [os.environ.get(ORIGINS), *listener.origins()]))
+    environment = _unless_set(defaults) | sign_in | ours
+    return Service("MLflow server", arguments, environment, partial(listener.answers, "health"), home())
 
 
 def _runner_service(script: Path, status: Status) -> Service:
@@ -265,10 +214,3 @@ def _runner_service(script: Path, status: Status) -> Service:
 
 def _unless_set(defaults: dict[str, str]) -> dict[str, str]:
     return {name: value for name, value in defaults.items() if name not in os.environ}
-
-
-def _answers(listener: Listener, path: str) -> bool:
-    try:
-        return httpx.get(f"{listener.inside}/{path}", trust_env=False).is_success
-    except httpx.TransportError:
-        return False

@@ -28,6 +28,10 @@ def embedded_database() -> Path:
     return home() / "mlflow.db"
 
 
+def artifacts_folder() -> Path:
+    return home() / "mlartifacts"
+
+
 def sqlite_uri(path: Path) -> str:
     return f"sqlite:///{path.as_posix()}"
 

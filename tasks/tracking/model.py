@@ -17,6 +17,7 @@ from eacp.predict.cached_prediction import Calibrated
 from eacp.serving.outputs import save_outputs_model
 from eacp.serving.requests import USUAL_GROUP_COLUMN, Extras
 from tasks.console import progress_bar
+from tasks.tracking.artifacts import client_reaches
 from tasks.tracking.location import tracking_uri
 from tasks.tracking.store import connect, explaining_failures, find_experiment
 
@@ -50,7 +51,7 @@ def log_model(calibrated: Calibrated, name: str) -> str:
         with explaining_failures(), warnings.catch_warnings():
             # Advice to us, and not to the user. An example would put a row of their data into the model.
             warnings.filterwarnings("ignore", ".*An input example was not provided")
-            experiment_id = find_experiment(connect(), EXPERIMENT)
+            experiment_id = find_experiment(connect(), EXPERIMENT, client_reaches)
             mlflow.set_tracking_uri(tracking_uri())
             with mlflow.start_run(experiment_id=experiment_id, run_name=name):
                 mlflow.log_params(params | {"alpha": calibrated.alpha})

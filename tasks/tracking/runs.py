@@ -3,10 +3,8 @@
 Logging can be repeated without making a duplicate.
 """
 
-import importlib.metadata
 import json
 import logging
-import platform
 import socket
 import uuid
 from collections.abc import Iterator
@@ -15,9 +13,10 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
+import yaml
 from filelock import FileLock, Timeout
 from mlflow import MlflowClient
-from mlflow.entities import Dataset, DatasetInput, InputTag, Param, Run, RunTag
+from mlflow.entities import Dataset, DatasetInput, InputTag, Metric, Param, Run, RunTag
 
 from eacp.experiment.results import Result
 from eacp.inference.cached.references import DataRef
@@ -25,7 +24,8 @@ from eacp.report.palette import colour_on_any_ground
 from eacp.store.files import writing
 from eacp.store.index import key_of
 from eacp.store.places import home
-from tasks.tracking.bulk import NewRun, inserted_siblings
+from tasks.environment import installed_versions
+from tasks.tracking.artifacts import store_file, we_reach
 from tasks.tracking.searching import find_runs
 from tasks.tracking.store import connect, explaining_failures, find_experiment
 from tasks.tracking.ui import link_back
@@ -33,19 +33,6 @@ from tasks.tracking.view import fit_view
 
 logger = logging.getLogger("eacp.tasks")
 
-PACKAGES = (
-    "eacp",
-    "numpy",
-    "scipy",
-    "torch",
-    "torchvision",
-    "timm",
-    "transformers",
-    "pillow",
-    "pyarrow",
-    "prefect",
-    "mlflow",
-)
 PARENT_TAG, OWNER_TAG, LOCK_TAG = "mlflow.parentRunId", "eacp.owner", "eacp.lock"
 CELL_TAG, BATCH_TAG = "eacp.cell", "eacp.batch"
 BREAKDOWN_FILE = "coverage.json"
@@ -74,7 +61,7 @@ def parent_run(
     with _alive(token):
         with explaining_failures():
             client = connect()
-            experiment_id = find_experiment(client, experiment_name)
+            experiment_id = find_experiment(client, experiment_name, we_reach)
             end_abandoned_runs(client)
             tags = {OWNER_TAG: _owner(), LOCK_TAG: token, "mlflow.source.name": "eacp"} | link_back(flow_run)
             run = client.create_run(experiment_id, tags=tags, run_name=run_name)
@@ -82,8 +69,8 @@ def parent_run(
         try:
             with explaining_failures():
                 client.log_batch(parent.run_id, params=as_params(params))
-                client.log_dict(parent.run_id, resolved, "experiment.yaml")
-                client.log_dict(parent.run_id, _versions(), "versions.json")
+                store_file(client, run, "experiment.yaml", yaml.safe_dump(resolved, sort_keys=False).encode())
+                store_file(client, run, "versions.json", json.dumps(installed_versions(), indent=2).encode())
             yield parent
             status = "FINISHED"
         except Exception:
@@ -135,14 +122,6 @@ def _owner() -> str:
     return key_of([socket.gethostname(), str(home())])
 
 
-def _versions() -> dict[str, str]:
-    versions = {"python": platform.python_version()}
-    for package in PACKAGES:
-        with suppress(importlib.metadata.PackageNotFoundError):
-            versions[package] = importlib.metadata.version(package)
-    return versions
-
-
 def describe_data(data: DataRef) -> Described:
     """The digest follows the rows' content, labels and corruption, and not their place."""
     listing = data.listing()
@@ -156,56 +135,62 @@ def describe_data(data: DataRef) -> Described:
     }
 
 
+@explaining_failures()
 def log_results(
     subject: str, parent: ParentRun, results: list[Result], shared_params: dict[str, Any], inputs: dict[str, Described]
 ) -> None:
-    with explaining_failures():
-        client = connect()
-        ours = {PARENT_TAG: parent.run_id, BATCH_TAG: key_of(subject)}
-        query = " and ".join(f"tags.`{name}` = '{value}'" for name, value in ours.items())
-        begun = {run.data.tags[CELL_TAG]: run for run in find_runs(client, query, parent.experiment_id)}
-        children = [_child(result, shared_params, ours | parent.shared_tags()) for result in results]
-        fit_view(client, parent.experiment_id, results)
-        for number, child in enumerate(children):
-            run = begun.get(child.tags[CELL_TAG]) or client.create_run(parent.experiment_id, tags=child.tags)
-            if run.info.status != "FINISHED":
-                _fill(client, run, child, inputs)
-            if number == 0 and not begun and inserted_siblings(client, run.info.run_id, children[1:]):
-                return
+    client = connect()
+    ours = {PARENT_TAG: parent.run_id, BATCH_TAG: key_of(subject)}
+    query = " and ".join(f"tags.`{name}` = '{value}'" for name, value in ours.items())
+    begun = {run.data.tags[CELL_TAG]: run for run in find_runs(client, query, parent.experiment_id)}
+    data_sets = [
+        DatasetInput(Dataset(**described), [InputTag("mlflow.data.context", context)])
+        for context, described in inputs.items()
+    ]
+    fit_view(client, parent.experiment_id, results)
+    for result in results:
+        cell = result.cell
+        key = key_of({name: value for name, value in asdict(cell).items() if value or name != "budget"})
+        tags = ours | parent.shared_tags() | {CELL_TAG: key, "mlflow.runColor": colour_on_any_ground(cell.method)}
+        run = begun.get(key) or client.create_run(parent.experiment_id, tags=tags, run_name=str(cell))
+        if run.info.status != "FINISHED":
+            client.log_inputs(run.info.run_id, data_sets)
+            _fill(client, run, result, shared_params)
 
 
-def _child(result: Result, shared_params: dict[str, Any], shared_tags: dict[str, str]) -> NewRun:
-    cell, colour = result.cell, colour_on_any_ground(result.cell.method)
-    tags = {
-        CELL_TAG: key_of({name: value for name, value in asdict(cell).items() if value or name != "budget"}),
-        "mlflow.runName": str(cell),
-        "mlflow.runColor": colour,
-    }
-    long_tags = {"cache_key": result.cache_key, "error": result.error} | result.worst_names()
+def _fill(client: MlflowClient, run: Run, result: Result, shared_params: dict[str, Any]) -> None:
     described = result.description() | {"corruption": result.corruption or "none"}
     if not result.severity:
         del described["severity"]
+    # In a batch, MLflow cuts a long tag short.
+    tags = {"cache_key": result.cache_key, "error": result.error} | result.worst_names()
+    client.log_batch(
+        run.info.run_id,
+        # With the run's own start as their time, points that are sent twice are stored once.
+        [Metric(name, value, run.info.start_time, step) for name, value, step in _points(result)],
+        as_params(shared_params | result.settings | described),
+        [RunTag(name, value) for name, value in tags.items() if value],
+    )
+    if breakdown := _breakdown(result):
+        store_file(client, run, BREAKDOWN_FILE, json.dumps(breakdown).encode())
+    client.set_terminated(run.info.run_id, "FAILED" if result.error else "FINISHED")
+
+
+def _points(result: Result) -> list[tuple[str, float, int]]:
+    """Each is a metric's name, value and step."""
     metrics = dict(result.metrics)
     if metrics:
-        metrics["target"] = target = round(1 - cell.alpha, 10)
+        metrics["target"] = target = round(1 - result.cell.alpha, 10)
         if "coverage" in metrics:
             metrics["coverage_minus_target"] = metrics["coverage"] - target
     # The compare view starts out with the metric that was logged first.
     figures = sorted(metrics.items(), key=lambda metric: metric[0] != "coverage")
-    rolling = [
+    return [(name, value, 0) for name, value in figures] + [
         (f"rolling_{name}", value, int(images))
         for name, values in result.series.items()
         if name != "images"
         for images, value in zip(result.series["images"], values, strict=True)
     ]
-    return NewRun(
-        status="FAILED" if result.error else "FINISHED",
-        tags=shared_tags | tags,
-        long_tags=[RunTag(name, value) for name, value in long_tags.items() if value],
-        params=as_params(shared_params | result.settings | described),
-        points=[(name, value, 0) for name, value in figures] + rolling,
-        files={BREAKDOWN_FILE: breakdown} if (breakdown := _breakdown(result)) else {},
-    )
 
 
 def _breakdown(result: Result) -> dict[str, Any]:
@@ -213,16 +198,3 @@ def _breakdown(result: Result) -> dict[str, Any]:
         return result.breakdown
     by_index = dict(zip(table.indices, table.coverages.tolist(), strict=True))
     return result.breakdown | {"by_class": by_index} | result.records()
-
-
-def _fill(client: MlflowClient, run: Run, child: NewRun, inputs: dict[str, Described]) -> None:
-    run_id = run.info.run_id
-    data_sets = [
-        DatasetInput(Dataset(**described), [InputTag("mlflow.data.context", context)])
-        for context, described in inputs.items()
-    ]
-    client.log_inputs(run_id, data_sets)
-    client.log_batch(run_id, child.metrics(run.info.start_time), child.params, child.long_tags)
-    for name, content in child.files.items():
-        client.log_dict(run_id, content, name)
-    client.set_terminated(run_id, child.status)

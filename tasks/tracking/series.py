@@ -64,7 +64,7 @@ def _send(series: Series, flow_run: str | None) -> MonitorRun:
 
     with explaining_failures():
         client = connect()
-        experiment_id = find_experiment(client, series.experiment_name, stores_files=False)
+        experiment_id = find_experiment(client, series.experiment_name)
         found = find_runs(client, f"tags.`{MONITOR_TAG}` = '{series.record_key}'", experiment_id, most=1)
         tags = {MONITOR_TAG: series.record_key, "mlflow.source.name": "eacp"}
         run = found[0] if found else client.create_run(experiment_id, tags=tags, run_name=series.title)

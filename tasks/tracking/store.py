@@ -1,12 +1,10 @@
 """MLflow's store: connecting to it, and its failures, put plainly and without secrets."""
 
-import os
+import logging
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from urllib.parse import urlsplit
-from urllib.request import url2pathname
 
 import mlflow
 from filelock import FileLock
@@ -16,7 +14,7 @@ from mlflow.exceptions import MlflowException, RestException
 from sqlalchemy import Connection, Engine, event
 
 from eacp.atomic import replacing
-from eacp.errors import EacpError, InputError, explain
+from eacp.errors import EacpError, InputError, explain, setting
 from eacp.store.files import writing
 from eacp.store.index import key_of
 from eacp.store.places import home
@@ -24,6 +22,7 @@ from tasks.console import command_for, without_secrets
 from tasks.tracking.databricks import absolute_name, is_databricks
 from tasks.tracking.location import (
     TrackingError,
+    artifacts_folder,
     embedded_database,
     is_database,
     is_server,
@@ -32,6 +31,8 @@ from tasks.tracking.location import (
     store_to_type,
     tracking_uri,
 )
+
+logger = logging.getLogger("eacp.tasks")
 
 
 def unlogged_folder() -> Path:
@@ -46,38 +47,35 @@ def connect() -> MlflowClient:
     return MlflowClient(tracking_uri())
 
 
-def find_experiment(client: MlflowClient, name: str, *, stores_files: bool = True) -> str:
-    """The id of the MLflow experiment with this name, which is made if need be."""
+def find_experiment(client: MlflowClient, name: str, reaches: Callable[[str], bool] | None = None) -> str:
+    """The id of the MLflow experiment with this name, which is made if need be.
+
+    Args:
+        reaches: Whether the run could store its files in a location. MLflow never moves an experiment's, so a run
+            that could not goes to an experiment beside it.
+    """
     if is_databricks(uri := tracking_uri()):
         name = absolute_name(uri, name)
-    artifacts = None
-    if is_database():
-        # Without a server to keep them, artifacts would go to ./mlruns, wherever that is.
-        with writing(folder := home() / "mlartifacts"):
-            artifacts = folder.as_uri()
-    if client.get_experiment_by_name(name) is None:
+    if (experiment := client.get_experiment_by_name(name)) is None:
+        # Without a server to carry them, artifacts would go to ./mlruns, wherever that is.
+        with writing(folder := artifacts_folder()):
+            artifacts = folder.as_uri() if is_database() else None
         try:
             # The tag tells the UI that these are runs with metrics, not traces.
             client.create_experiment(name, artifacts, {"mlflow.experimentKind": "custom_model_development"})
         except MlflowException as error:
             if error.error_code != "RESOURCE_ALREADY_EXISTS":
                 raise
-    experiment = client.get_experiment_by_name(name)
+        experiment = client.get_experiment_by_name(name)
     if experiment is None or experiment.lifecycle_stage == LifecycleStage.DELETED:
-        raise InputError(f"The MLflow experiment '{name}' was deleted. Restore it, or choose another --name.")
-    if stores_files and is_server() and _is_in_another_home(experiment.artifact_location):
         raise InputError(
-            f"The MLflow experiment '{name}' keeps its files on the server's own disk, which is out of reach from "
-            "here. Choose another --name, or rename that experiment in MLflow."
+            f"The MLflow experiment '{name}' was deleted. Restore it, or choose another with {setting('name')}."
         )
+    if reaches and not reaches(experiment.artifact_location):
+        beside = f"{name} ({'shared' if is_server() else 'local'})"
+        logger.info("MLflow's experiment '%s' keeps its files out of reach, so this goes to '%s'", name, beside)
+        return find_experiment(client, beside, reaches)
     return str(experiment.experiment_id)
-
-
-def _is_in_another_home(artifacts: str) -> bool:
-    """MLflow's client would make that folder on this machine, where the server never looks."""
-    parts = urlsplit(artifacts)
-    is_ours = parts.scheme == "file" and parts.path.endswith("/mlartifacts")
-    return is_ours and not os.access(url2pathname(parts.path), os.W_OK)
 
 
 @contextmanager

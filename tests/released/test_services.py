@@ -40,7 +40,8 @@ def test_the_next_run_logs_the_results_that_mlflow_missed(logits, quick_eacp, ho
         client.create_run("1")
 
     np.savez("outputs", logits=logits, labels=(labels := np.arange(19) % 4))
-    run = quick_eacp("run", "--calibration=outputs.npz", "--shift=outputs.npz", "--method=aps", "--allow-chance")
+    np.savez("shifted", logits=logits / 2, labels=labels)
+    run = quick_eacp("run", "--calibration=outputs.npz", "--shift=shifted.npz", "--method=aps", "--allow-chance")
     assert (run.exit_code, left.exists()) == (0, False), run.stderr
     children = client.search_runs(["1"], f"tags.`mlflow.parentRunId` = '{left.name}'")
     assert {each.info.status for each in [client.get_run(left.name), *children]} == {"FINISHED"}

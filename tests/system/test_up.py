@@ -84,7 +84,9 @@ def submit_form(up, tab, ending="COMPLETED"):
 
 def follow(up, tab, run, link):
     tab.goto(f"{up.prefect}/v2/runs/flow-run/{run}?tab=Artifacts")
-    tab.get_by_role("link", name=link, exact=True).click()
+    tab.get_by_role("link", name=link, exact=True).click()  # which its card takes, and opens the artifact
+    expect(tab).to_have_url(re.compile("/artifacts/"))
+    tab.get_by_role("link", name=link, exact=True).first.click()
 
 
 def test_it_holds_earlier_runs_and_schedules_nothing(up):

@@ -1,4 +1,7 @@
 import asyncio
+import uuid
+from datetime import timedelta
+from types import SimpleNamespace
 
 import httpx
 import pytest
@@ -6,7 +9,8 @@ from starlette.applications import Starlette
 from starlette.responses import Response
 from starlette.routing import Mount, Route
 
-from tasks.services.dashboard_server import RetryWhenBusy
+from tasks.services import dashboard_server
+from tasks.services.dashboard_server import LEASE_SECONDS, ConcurrencyLeaseStorage, RetryWhenBusy
 
 
 def post_to_an_app_that_raises(errors, patience_seconds=60):
@@ -51,6 +55,21 @@ def test_another_error_is_not_tried_again():
 def test_an_app_that_stays_busy_gets_to_say_so():
     reply, _ = post_to_an_app_that_raises([TimeoutError()] * 100, patience_seconds=0.2)
     assert (reply.status_code, reply.text) == (503, "sorry")
+
+
+def test_a_lease_that_lapsed_in_sleep_is_taken_back_only_from_a_run_that_does_not_renew_it(tmp_path, monkeypatch):
+    async def taken_back_at(second):
+        monkeypatch.setattr(dashboard_server, "time", SimpleNamespace(monotonic=lambda: second))
+        return await ConcurrencyLeaseStorage(tmp_path).read_expired_lease_ids()  # Prefect makes one for each use
+
+    async def wake_up():
+        storage = ConcurrencyLeaseStorage(tmp_path)
+        alive, dead = [await storage.create_lease([uuid.uuid4()], timedelta(hours=-8)) for _ in range(2)]
+        assert [await taken_back_at(second) for second in (0, LEASE_SECONDS - 1)] == [[], []]
+        assert await storage.renew_lease(alive.id, timedelta(seconds=LEASE_SECONDS))
+        assert await taken_back_at(LEASE_SECONDS) == [dead.id]
+
+    asyncio.run(wake_up())
 
 
 @pytest.mark.slow

@@ -1,16 +1,10 @@
 import json
 import math
 import shutil
-import sqlite3
-import sys
-import traceback
-from contextlib import ExitStack, closing
 from pathlib import Path
-from unittest.mock import patch
 
 import pytest
 from mlflow import MlflowClient
-from sqlalchemy import Engine, event
 
 from eacp import EacpError
 from eacp.experiment.results import Cell, Result
@@ -44,81 +38,24 @@ def test_logging_again_after_a_failure_makes_no_duplicate(client, monkeypatch):
     assert sorted(len(client.get_metric_history(run.info.run_id, "coverage")) for run in runs(client)) == [0, 1, 1]
 
 
-def log_a_pass():
-    """The kinds of statement that our own code sent, how many runs MLflow's client made, and what is stored."""
+def test_a_cell_keeps_its_series_breakdown_data_and_error(client):
     series = {"images": [64, 128], "coverage": [0.7, 0.6]}
     results = [
-        *RESULTS,
         Result(Cell("m", "s", "aps", 0.1), metrics={"a": math.inf, "n": 3}, series=series, breakdown={"by": {"1": 1}}),
         Result(Cell("m", "s", "raps", 0.1), error="long " * 2000),
     ]
     data = {"evaluation": {"name": "fog", "digest": "1", "source_type": "local", "source": "{}"}}
-    ours = set()
-
-    def note(connection, cursor, statement, *_):
-        callers = (frame.f_globals["__name__"].partition(".")[0] for frame, _ in traceback.walk_stack(sys._getframe()))
-        if next(name for name in callers if name in ("mlflow", "tasks")) == "tasks":
-            ours.add(statement.split()[0])
-
-    with (
-        parent_run("trial", "parent", {}, {}) as parent,
-        patch.object(MlflowClient, "create_run", autospec=True, side_effect=MlflowClient.create_run) as created,
-        ExitStack() as stack,
-    ):
-        event.listen(Engine, "before_cursor_execute", note)
-        stack.callback(event.remove, Engine, "before_cursor_execute", note)
+    with parent_run("trial", "parent", {}, {}) as parent:
         log_results("pass", parent, results, {"seed": 0}, data)
-    client = connect()
-    children = [run for run in runs(client) if run.data.tags.pop("mlflow.parentRunId", None) == parent.run_id]
-    stored = [
-        (
-            (
-                run.info.run_name,
-                run.info.status,
-                run.info.user_id,
-                run.data.to_dictionary(),
-                run.inputs.to_dictionary(),
-            ),
-            [(each.step, each.value) for each in client.get_metric_history(run.info.run_id, "rolling_coverage")],
-            [
-                json.loads(Path(client.download_artifacts(run.info.run_id, each.path)).read_text())
-                for each in client.list_artifacts(run.info.run_id)
-            ],
-        )
-        for run in children
-    ]
-    return ours, created.call_count, stored
-
-
-@pytest.fixture
-def in_bulk(client):
-    pytest.importorskip("mlflow", minversion="3.18")  # older schemas are left to MLflow's client
-    ours, made, stored = log_a_pass()
-    assert ("INSERT" in ours, made, len(stored)) == (True, 1, 4), "see KNOWN_SCHEMAS if MLflow was upgraded"
-    return stored
-
-
-def test_logging_in_bulk_stores_what_mlflows_client_would(in_bulk, monkeypatch):
-    monkeypatch.delattr("mlflow.utils.validation._validate_batch_log_data")  # as a later MLflow might
-    assert log_a_pass()[1:] == (4, in_bulk)
-
-
-def test_tables_of_another_version_are_left_to_mlflows_client(in_bulk, home):
-    # MLflow compares the version with its own only when it first opens a database, which it has done by now.
-    with closing(sqlite3.connect(home / "mlflow.db")) as database, database:
-        database.execute("UPDATE alembic_version SET version_num = 'a-later-one'")
-    assert log_a_pass() == ({"SELECT"}, 4, in_bulk)
-
-
-@pytest.mark.parametrize("named_by", ["variable", "set_tracking_uri"])
-def test_a_users_own_sql_store_gets_no_sql_of_ours(in_bulk, home, tmp_path, monkeypatch, named_by):
-    uri = f"sqlite:///{shutil.copy(home / 'mlflow.db', tmp_path / 'theirs.db')}"
-    if named_by == "variable":
-        monkeypatch.setenv("MLFLOW_TRACKING_URI", uri)
-    else:
-        monkeypatch.setattr("mlflow.tracking._tracking_service.utils._tracking_uri", uri)
-    assert log_a_pass() == (set(), 4, in_bulk)
-    assert len(runs(MlflowClient(uri))) == 10
+    by_method = {run.data.params.get("method"): run for run in runs(client)}
+    sound, failed = by_method["aps"], by_method["raps"]
+    history = client.get_metric_history(sound.info.run_id, "rolling_coverage")
+    assert [(each.step, each.value) for each in history] == [(64, 0.7), (128, 0.6)]
+    assert json.loads(Path(client.download_artifacts(sound.info.run_id, "coverage.json")).read_text()) == {
+        "by": {"1": 1}
+    }
+    assert [each.dataset.name for each in sound.inputs.dataset_inputs] == ["fog"]
+    assert (failed.info.status, failed.data.tags["error"][:9]) == ("FAILED", "long long")
 
 
 @pytest.mark.parametrize(("error", "status"), [(RuntimeError, "FAILED"), (KeyboardInterrupt, "KILLED")])

@@ -26,10 +26,10 @@ from eacp import EacpError
 from eacp.experiment.results import Cell, Findings, Result
 from processes import free_port, running
 from tasks import doctor
-from tasks.tracking.outbox import SHARE_VARIABLE, deliver_late
+from tasks.tracking.outbox import deliver_late
 from tasks.tracking.runs import LOCK_TAG, OWNER_TAG, end_abandoned_runs, log_results, parent_run
 from tasks.tracking.store import connect, explaining_failures, unlogged_folder
-from tasks.tracking.summary import REPORT_FILE, REPORT_TAG, _find_run
+from tasks.tracking.summary import REPORT_FILE, REPORT_TAG, SHARE_VARIABLE, _find_run
 from tasks.tracking.ui import how_to_open, results_address
 
 pytestmark = pytest.mark.slow
@@ -147,13 +147,6 @@ def test_examples_reach_a_remote_store_only_when_asked(request, used_home, home,
     sent = {path.name: path.read_bytes() for path in Path(connect().download_artifacts(parent.run_id, "")).iterdir()}
     holders = {name for name, content in sent.items() if thumbnail.encode() in content}
     assert (REPORT_FILE in sent, holders) == (True, {REPORT_FILE, "results.json"} if shown else set())
-
-
-def test_a_teammates_files_do_not_go_where_the_server_never_looks(server, tmp_path):
-    server.create_experiment("the server's own", (folder := tmp_path / "its home" / "mlartifacts").as_uri())
-    with pytest.raises(EacpError, match="Choose another --name"), parent_run("the server's own", "parent", {}, {}):
-        pass
-    assert not folder.exists()
 
 
 def test_a_servers_refusal_keeps_its_remedy(server):
