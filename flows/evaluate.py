@@ -7,15 +7,15 @@ from typing import Annotated
 from pydantic import Field
 
 from eacp.data.schemas import Name
-from eacp.errors import EacpError, InputError
+from eacp.errors import InputError
 from eacp.experiment.schema import Experiment
 from flows.forms.fields import Form
 from flows.presets import find_preset, presets
 from flows.runs.demo import demo_experiment
 from flows.runs.experiment_file import load_experiments
 from flows.runs.grid import run_grid
-from flows.runs.outcome import IncompleteRunError, Outcome
-from flows.runs.preflight import check_all
+from flows.runs.outcome import Outcome
+from flows.runs.plans import check_all, run_in_turn
 
 Limit = Annotated[
     int | None, Field(ge=1, description="Use at most this many images of each data set, for a trial."), Form()
@@ -65,14 +65,4 @@ def experiment_file(file: FileName, limit: Limit = None) -> list[Outcome]:
 
 
 def _in_turn(experiments: list[Experiment]) -> list[Outcome]:
-    """Work that failed in one does not keep the next from running."""
-    check_all(experiments)
-    outcomes = []
-    for experiment in experiments:
-        try:
-            outcomes.append(run_grid(experiment))
-        except IncompleteRunError as error:
-            outcomes.append(error.outcome)
-    if problems := [problem for outcome in outcomes for problem in outcome.problems()]:
-        raise EacpError("\n".join(dict.fromkeys(problems)))
-    return outcomes
+    return list(run_in_turn(check_all(experiments), run_grid))

@@ -9,13 +9,13 @@ from prefect.cache_policies import NO_CACHE
 from eacp.data.download.archive import Archive
 from eacp.data.download.fetching import check_space, fetch
 from eacp.data.imageset import ImageSet
-from eacp.data.selection import choose_rows, keep_apart
+from eacp.data.selection import keep_apart
 from eacp.data.sources import DataSource
-from eacp.data.streams import StreamSource
-from eacp.data.tables.columns import TableSettings
 from eacp.errors import DownloadError, warn
+from eacp.experiment.plan import pin_rows
+from eacp.experiment.schema import Experiment
 from eacp.inference.cached.references import DataRef, ModelRef
-from eacp.inference.fit import check_fit
+from eacp.predict.plan import Source
 from tasks.dashboard import download_bar
 
 
@@ -33,8 +33,9 @@ def download_archive(archive: Archive, target: Path) -> None:
 
 
 @task(task_run_name="fetch data: {source.name}", cache_policy=NO_CACHE)
-def fetch_data(source: DataSource | StreamSource, settings: TableSettings) -> DataRef:
-    return DataRef.of(source.read(settings))
+def fetch_data(source: Source, opened: DataRef | None, experiment: Experiment) -> DataRef:
+    """The rows that the run uses. The plan has opened the data, unless it was to be downloaded or is published."""
+    return DataRef.of(pin_rows(opened.listing() if opened else source.read(experiment.tables), experiment))
 
 
 def _download_failed(task: Any, task_run: Any, state: State[Any]) -> bool:
@@ -50,17 +51,6 @@ def _download_failed(task: Any, task_run: Any, state: State[Any]) -> bool:
 )
 def fetch_model(name: str, location: str) -> ModelRef:
     return ModelRef.fetch(name, location)
-
-
-@task(task_run_name="check labels: {model.name}", cache_policy=NO_CACHE)
-def check_labels(model: ModelRef, calibration: DataRef | None, shifts: list[DataRef], adapters: list[str]) -> None:
-    check_fit(model, calibration, shifts, adapters)
-
-
-@task(task_run_name="fingerprint: {data.name}", cache_policy=NO_CACHE)
-def fingerprint(data: DataRef, limit: int | None, seed: int, skip_unreadable: bool, mask_classes: bool) -> DataRef:
-    chosen = choose_rows(data.listing(), limit, seed, skip_unreadable=skip_unreadable, mask_classes=mask_classes)
-    return DataRef.of(chosen)
 
 
 @task(task_run_name="check overlap with {calibration.name}", cache_policy=NO_CACHE)

@@ -8,23 +8,21 @@ from typing import Annotated, Any, Literal, Self, TypeVar
 
 from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
 
-from eacp.adaptation import FROZEN, with_calibrated_rate
+from eacp.adaptation import FROZEN
 from eacp.conformal.rules import can_divide
 from eacp.conformal.rules.base import OnlineScore, RuleSettings
 from eacp.data.names import expand, parse_data
 from eacp.data.schemas import Name, Schema
 from eacp.data.sources import DataSource
 from eacp.data.streams import MIXED, StreamSource, check_corruption, check_stream_data, parse_schedule, place_of
-from eacp.errors import InputError
+from eacp.errors import InputError, setting
 from eacp.experiment.budgets import MOST_DRAWS, USUAL_BUDGET
 from eacp.experiment.named_models import file_in, folder_of, is_network, spell_out
-from eacp.experiment.results import shorten
+from eacp.experiment.results import Cell, shorten
 from eacp.experiment.studies import OF_FROZEN_MODEL, Request, StudyName
-from eacp.inference.cached.engine import CachedEngine
-from eacp.inference.cached.passes import Pass
-from eacp.inference.cached.references import NO_MODEL, DataRef, ModelRef
+from eacp.inference.cached.references import NO_MODEL
 from eacp.models.hardware import Hardware
-from eacp.predict.calibration_refs import SavedCalibration
+from eacp.predict.calibration_refs import require_group_column
 from eacp.predict.method import parse_method
 from eacp.predict.settings import Alpha, MethodName, MethodSettings, OneDataName, TriageSettings
 
@@ -167,19 +165,27 @@ class Experiment(MethodSettings, _Grid):
 
     @model_validator(mode="after")
     def _check_decisions(self) -> Self:
-        if self.by_group and not self.tables.group_column:
-            raise InputError(
-                "by_group needs each row's group. Name their column: --group-column, or tables.group_column."
-            )
+        require_group_column(self)
         # The dashboard's form sends the default.
         if self.triage.max_error is None and self.triage != TriageSettings():
-            raise InputError("--error-confidence is the confidence of --max-error. Give that too, or leave it out.")
+            raise InputError(
+                f"{setting('error_confidence')} is the confidence of {setting('max_error')}. "
+                "Give that too, or leave it out."
+            )
         return self
 
     @property
     def default_methods(self) -> list[str]:
         """Those that can have the thresholds that are asked for."""
         return [name for name in DEFAULT_METHODS if can_divide(parse_method(name).rule, self.rule_settings())]
+
+    @property
+    def held_without_labels(self) -> list[str]:
+        """The default methods, which the user did not choose, are held to the floor only where they can be."""
+        methods, defaults = self.methods, self.default_methods
+        if methods in (defaults, [name for name in defaults if not parse_method(name).adapts]):
+            methods = [name for name in methods if not parse_method(name).rule.estimate_is_circular]
+        return self.min_coverage_methods or methods
 
     @property
     def as_listed(self) -> list["Experiment"]:
@@ -224,6 +230,10 @@ class Experiment(MethodSettings, _Grid):
         return list(dict.fromkeys([*calibration, *self.test_sources]))
 
     @property
+    def pieces(self) -> list[DataSource]:
+        return [piece for source in (self.calibration_source, *self.test_sources) for piece in source.pieces]
+
+    @property
     def shift_names(self) -> list[str]:
         return [source.name for source in self.test_sources] if self.stream else self.shifts
 
@@ -243,10 +253,6 @@ class Experiment(MethodSettings, _Grid):
         models = {name for group in self.as_listed for name in group.model_names}
         shifts = {name for group in self.as_listed for name in group.shift_names}
         return f"{describe('models', models)} on {describe('streams' if self.stream else 'shifts', shifts)}"
-
-    def saved_calibration(self) -> SavedCalibration | None:
-        file = self.calibration_source.calibration_file()
-        return SavedCalibration.read(self.calibration, file, self.none_labels) if file else None
 
     def locate(self, name: str) -> str:
         return self.locations.get(name, name)
@@ -276,15 +282,10 @@ class Experiment(MethodSettings, _Grid):
         further = (self.repeats, self.studies, examples, *labels)
         return Request(methods, self.alphas, self.rule_settings(), *further, limit=self.triage.limit())
 
-    def plan(self, model: ModelRef, data: DataRef, adapter: str, clean: DataRef | None) -> Pass:
-        batch_size = self.batch_size or data.batch_size or DEFAULT_BATCH_SIZE
-        as_given = self.order == "given" or (self.stream is not None and data != clean)
-        saved = self.saved_calibration() if clean is None and adapter != FROZEN else None
-        adaptation = with_calibrated_rate(adapter, self.adaptation, saved.stats()) if saved else self.adaptation
-        chosen = (batch_size, None if as_given else self.seed, adaptation, self.protocol)
-        adapters = self.calibration_adapters() if data == clean else self.methods_by_adapter()
-        plan = CachedEngine(model, self.hardware, *chosen, clean).plan(data, adapter)
-        return replace(plan, shares_pictures=len(adapters) > 1)
+    def cells(self) -> list[Cell]:
+        """Of one group, in the order in which it lists their parts."""
+        request = self.request(self.methods)
+        return [cell for pair in product(self.model_names, self.shift_names) for cell in request.cells(*pair)]
 
     def _alone(self, model: str, folder: Path | None) -> "Experiment":
         """With its data looked for in its folder. A sole model's may also be named in full."""

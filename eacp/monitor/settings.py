@@ -5,17 +5,14 @@ from pathlib import Path
 
 from pydantic import Field
 
-from eacp.conformal.calibration_file import read_calibration
-from eacp.conformal.rules import check_strata
 from eacp.data.folders import find_manifest
 from eacp.data.images import find_images
 from eacp.data.schemas import Name
 from eacp.data.sources import DataSource
 from eacp.errors import InputError, suggest_path
-from eacp.models.names import anchor_model, parse_model
+from eacp.models.names import anchor_model
 from eacp.monitor.table_files import USUAL_SHEET, find_tables
-from eacp.predict.calibration_refs import require_certificate, require_group_column
-from eacp.predict.method import parse_method
+from eacp.predict.prediction_plan import PredictionPlan
 from eacp.predict.settings import PredictionSettings
 
 
@@ -63,17 +60,7 @@ class MonitorSettings(PredictionSettings):
 
     def check(self) -> None:
         """Refuse what can be refused before a server starts."""
-        if self.model:
-            parse_model(self.model)
-        if not (file := (calibration := DataSource(self.calibration)).calibration_file()):
-            calibration.check()
-        if (method := parse_method(self.method)).rule.uses_known:
-            require_certificate(method, read_calibration(file).certificate if file else None, self.calibration)
-        check_strata(method.rule, self.rule_settings())
-        if self.by_group:
-            require_group_column(self)
-        if method.adapts and not self.model:
-            raise InputError(f"{method.name} adapts a network. Add --model, or use a rule alone, such as auto.")
+        PredictionPlan.of(self).require()
         if self.sheet and (self.sheet_path.suffix.lower() != ".csv" or not self.sheet_path.parent.is_dir()):
             raise InputError(f"--sheet: cannot keep a sheet in {self.sheet}. Name a .csv file in a folder that exists.")
         if self.labels and not (table := Path(self.labels).expanduser()).parent.is_dir():

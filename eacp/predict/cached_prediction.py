@@ -19,29 +19,21 @@ from eacp.conformal.sets.provenance import Basis
 from eacp.conformal.shift.signs import Shift
 from eacp.conformal.stats import CalibrationStats
 from eacp.data.progress import Progress
-from eacp.data.selection import choose_rows
-from eacp.data.sources import DataSource
-from eacp.errors import InputError
 from eacp.inference.cached.engine import CachedEngine
 from eacp.inference.cached.passes import CachedPass
-from eacp.inference.cached.references import NO_MODEL, DataRef, ModelRef
-from eacp.inference.fit import check_fit, refuse_texts
+from eacp.inference.cached.references import DataRef, ModelRef
 from eacp.labelling.sets_record import SetsRecord, digest_sets, ways_to
 from eacp.labelling.sheet_texts import describe_table
-from eacp.models.hardware import Hardware, announce, choose_hardware
-from eacp.models.names import parse_model
-from eacp.models.sources import WITH_TEXT_MODELS
+from eacp.models.hardware import announce
 from eacp.predict.calibration_refs import (
     CalibrationPasses,
     CalibrationRef,
     SavedCalibration,
     calibrate_pass,
-    check_division,
-    require_certificate,
-    require_group_column,
 )
 from eacp.predict.method import Method, parse_method
 from eacp.predict.policy import USUAL_ALPHA, Policy
+from eacp.predict.prediction_plan import PredictionPlan
 from eacp.predict.settings import PredictionSettings
 from eacp.predict.window import Window
 from eacp.store.index import deposit
@@ -93,33 +85,6 @@ class SetsTable(NamedTuple):
     """In the data's order, if the settings have a limit on errors."""
 
 
-def read_data(source: DataSource, settings: PredictionSettings) -> DataRef:
-    source = source.in_run(settings.tables, has_model=bool(settings.model))
-    source.check()
-    if source.is_saved():
-        method = parse_method(settings.method)
-        if method.adapts and (source.for_prediction or method.adapts_on_calibration):
-            raise InputError(
-                f"{method.name} runs the network, but {source.name} holds saved outputs. "
-                "Name the images or texts and a --model, or use a rule alone, such as auto."
-            )
-    elif not settings.model:
-        source.refuse_without_model()
-    listing = source.read(settings.tables)
-    choices = {"skip_unreadable": settings.skip_unreadable, "mask_classes": True}
-    return DataRef.of(choose_rows(listing, None, settings.seed, **choices))
-
-
-def read_calibration_source(settings: PredictionSettings) -> SavedCalibration | DataRef:
-    source = DataSource(settings.calibration)
-    if not (file := source.calibration_file()):
-        return read_data(source, settings)
-    saved = SavedCalibration.read(source.name, file, settings.none_labels)
-    saved.stats(settings.alpha).origin.refuse_other_version(settings.model_version, source.name)
-    saved.check_method(parse_method(settings.method), settings, settings.batch_size)
-    return saved
-
-
 def calibrate_model(
     settings: PredictionSettings,
     tests: list[DataRef],
@@ -134,48 +99,27 @@ def calibrate_model(
     Args:
         keeps_groups: Whether a group column is named so that the calibration can be saved with its groups.
     """
-    spec = parse_model(settings.model) if settings.model else None
-    method, source = parse_method(settings.method), read_calibration_source(settings)
-    replace(settings.rule_settings(), confidence=confidence)  # which checks it
-    if not method.rule.uses_known and (has_known or confidence is not None):
-        if not has_known and settings.triage.limit():
-            raise InputError("--confidence is that of certified sets. For --max-error, give --error-confidence.")
-        raise InputError(f"{method.name} takes neither --known nor --confidence. Leave out --method, and give --known.")
-    if method.rule.uses_known and not has_known:
-        certificate = source.stats().certificate if isinstance(source, SavedCalibration) else None
-        require_certificate(method, certificate, source.name, confidence)
-    check_division(method, settings, source, has_known=has_known)
-    if settings.by_group and tests:
-        require_group_column(settings)
-    clean = source if isinstance(source, DataRef) else None
-    if clean and keeps_groups:
-        clean.listing().require_groups()
-    none_labels = source.none_labels if isinstance(source, SavedCalibration) else settings.none_labels
-    if spec and settings.model:
-        if spec.source not in WITH_TEXT_MODELS:  # before its weights are downloaded
-            refuse_texts(settings.model, [*filter(None, [clean]), *tests])
-        hardware = choose_hardware(settings.device, settings.precision)
-        model = ModelRef.fetch(settings.model, settings.model).with_none_labels(none_labels)
-    else:
-        classes = clean.classes(none_labels) if clean else source.classes()
-        model, hardware = ModelRef.of(NO_MODEL, classes), Hardware("cpu", "fp32", 0)
-    if isinstance(source, SavedCalibration):
-        source.check_model(model, hardware.precision)
-    check_fit(model, clean, tests, [method.adapter])
+    plan = PredictionPlan.of(settings, has_known=has_known, confidence=confidence, will_predict=bool(tests))
+    plan.tests = {data.name: data for data in tests}
+    model, hardware = plan.fetch_model()
+    if plan.clean and keeps_groups:
+        plan.clean.listing().require_groups()
     if settings.model:
         announce(hardware, settings.device)
 
-    adaptation = settings.adaptation
-    if isinstance(source, SavedCalibration):
-        adaptation = with_calibrated_rate(method.adapter, adaptation, source.stats())
-    chosen = (settings.batch_size, settings.seed, adaptation, settings.protocol)
-    engine = CachedEngine(model, hardware, *chosen, clean)
-    if isinstance(source, SavedCalibration):
-        return Calibrated(settings, engine, source, source.stats().alpha, confidence)
+    (method,), saved, adaptation = plan.methods, plan.saved, settings.adaptation
+    if saved:
+        adaptation = with_calibrated_rate(method.adapter, adaptation, saved.stats())
+    engine = CachedEngine(
+        model, hardware, settings.batch_size, settings.seed, adaptation, settings.protocol, plan.clean
+    )
+    if saved:
+        return Calibrated(settings, engine, saved, saved.stats().alpha, confidence)
+    assert plan.clean
     alpha, working = settings.alpha or USUAL_ALPHA, replace(engine, progress=progress)
-    frozen = working.compute(source, FROZEN)
+    frozen = working.compute(plan.clean, FROZEN)
     calibrate_pass(frozen, [alpha], allow_chance=settings.allow_chance)
-    adapted = working.compute(source, method.adapter) if method.compares_adapted else None
+    adapted = working.compute(plan.clean, method.adapter) if method.compares_adapted else None
     return Calibrated(settings, engine, CalibrationPasses(frozen, adapted), alpha, confidence)
 
 

@@ -11,18 +11,16 @@ from eacp.adaptation import describe_adapter, with_calibrated_rate
 from eacp.conformal.calibration_file import from_json, read_calibration, to_json
 from eacp.conformal.classes.names import Classes
 from eacp.conformal.evidence import Evidence
-from eacp.conformal.few_labels.certificate import Certificate
 from eacp.conformal.outputs import Outputs
-from eacp.conformal.rules import check_strata
 from eacp.conformal.rules.base import Rule
 from eacp.conformal.stats import CalibrationStats, calibrate_on
 from eacp.conformal.strata import Division, Stratified
 from eacp.conformal.tripwire import suspect_calibration
 from eacp.data.imagenet_classes import classes_named, imagenet_classes
-from eacp.errors import InputError
+from eacp.errors import InputError, setting
 from eacp.inference.cached.engine import open_pass
 from eacp.inference.cached.passes import CachedPass
-from eacp.inference.cached.references import DataRef, ModelRef
+from eacp.inference.cached.references import ModelRef
 from eacp.predict.method import Method
 from eacp.predict.policy import Policy
 from eacp.predict.settings import MethodSettings
@@ -60,24 +58,11 @@ def calibrate_pass(cached: CachedPass, alphas: list[float], *, allow_chance: boo
     evidence = evidence_of(cached)
     evidence.warn_of_rows()
     if not allow_chance and (finding := suspect_calibration(evidence)):
-        raise InputError(f"Calibrating {cached.plan}: {finding}.\nCorrect that, or add --allow-chance to go on anyway.")
+        raise InputError(
+            f"Calibrating {cached.plan}: {finding}.\nCorrect that, or add {setting('allow_chance')} to go on anyway."
+        )
     for alpha in alphas:
         calibrate_on(evidence, alpha)
-
-
-def require_certificate(
-    method: Method, certificate: Certificate | None, name: str, confidence: float | None = None
-) -> None:
-    """For a method that needs a few labels, and is given none but those in the calibration of this name."""
-    method.refuse_later_rows()
-    if certificate is None:
-        raise InputError(
-            f"{method.name} needs the labels of a few new rows, and {name} was not certified with any. Draw them with "
-            "'eacp audit --sample'. Give them to 'eacp predict --known', or keep them in a calibration with "
-            "'eacp calibrate --certify DATA --known FILE'."
-        )
-    if confidence not in (None, certificate.confidence):
-        raise InputError(f"{name} was not certified at that confidence. Leave it out, or certify again.")
 
 
 @dataclass(frozen=True)
@@ -99,7 +84,7 @@ class SavedCalibration:
 
     def stats(self, alpha: float | None = None) -> CalibrationStats:
         stats = _withdraw(self.key)
-        stats.require_alpha(alpha, self.name, "--alpha")
+        stats.require_alpha(alpha, self.name, setting("alpha"))
         return stats
 
     def classes(self) -> Classes:
@@ -116,6 +101,21 @@ class SavedCalibration:
         adapter = describe_adapter(method.adapter, adaptation, stats.n_classes, settings.protocol, batch_size)
         Policy(method, stats, settings.rule_settings()).check(adapter, self.name, REMEDY)
 
+    def check_division(self, method: Method, settings: MethodSettings, *, has_known: bool) -> None:
+        """Refuse thresholds by class or by group, if the rule needs these rows for them and cannot divide them."""
+        rule, stats = method.rule, self.stats()
+        if method.sees_labels or (rule.uses_known and has_known):
+            return
+        if settings.by_class and stats.labels is None and not (rule.uses_known or rule.pools_rows):
+            raise InputError(f"{self.name} was saved by an older eacp, without its rows' classes. Calibrate again.")
+        labelled = stats.certificate if rule.uses_known else stats
+        if settings.by_group and labelled and labelled.groups is None:
+            again = f"eacp calibrate{' --certify' * rule.uses_known}"
+            raise InputError(
+                f"{method.name} needs each calibration row's group, but {self.name} does not know its rows' groups. "
+                f"Run '{again}' again with {setting('group_column')}."
+            )
+
     def check_model(self, model: ModelRef, precision: str) -> None:
         stats = self.stats()
         stats.origin.refuse_other_model(model.origin(precision), self.name)
@@ -131,29 +131,11 @@ class SavedCalibration:
 CalibrationRef = CalibrationPasses | SavedCalibration
 
 
-def check_division(
-    method: Method, settings: MethodSettings, source: SavedCalibration | DataRef, *, has_known: bool
-) -> None:
-    """Refuse thresholds by class or by group, if the rule has none or its labelled rows cannot be divided."""
-    rule = method.rule
-    check_strata(rule, settings.rule_settings())
-    if isinstance(source, DataRef):
-        if settings.by_group and not rule.uses_known:
-            require_group_column(settings)
-            source.listing().require_groups()
-        return
-    stats = source.stats()
-    if settings.by_class and stats.labels is None and not (rule.uses_known or rule.pools_rows):
-        raise InputError(f"{source.name} was saved by an older eacp, without its rows' classes. Calibrate again.")
-    labelled = stats.certificate if rule.uses_known else stats
-    if settings.by_group and not has_known and labelled and labelled.groups is None:
-        again = "eacp calibrate --certify" if rule.uses_known else "eacp calibrate"
-        raise InputError(f"{source.name} does not know its rows' groups. Run '{again}' again with --group-column.")
-
-
 def require_group_column(settings: MethodSettings) -> None:
-    if not settings.tables.group_column:
-        raise InputError("--by-group needs each row's group. Name their column with --group-column.")
+    if settings.by_group and not settings.tables.group_column:
+        raise InputError(
+            f"{setting('by_group')} needs each row's group. Name their column with {setting('group_column')}."
+        )
 
 
 def division_for_later(policy: Policy) -> Division | None:

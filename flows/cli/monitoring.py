@@ -58,9 +58,9 @@ def monitor(
         settings = options.settings_from(MonitorSettings, context.params)
         settings.check()
         if cron:
-            from flows.runs.data_checks import check_monitor_at_hand
+            from eacp.predict.prediction_plan import PredictionPlan
 
-            check_monitor_at_hand(settings)
+            PredictionPlan.of(settings).check_files()
             # Only what was typed, so that each run follows the calibration as it then is.
             typed = options.typed_settings(MonitorSettings, context.params)
             given = typed.anchored().model_dump(mode="json", exclude_defaults=True)

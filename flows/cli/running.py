@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Context, Option
 
-from eacp.errors import EacpError, InputError, warn
+from eacp.errors import InputError, warn
 from eacp.store.files import write_atomically
 from eacp.store.places import home
 from flows.cli import options
@@ -121,12 +121,7 @@ def _refuse_several_calibrations(named: list[str]) -> None:
 
 def _check_json(json_file: Path | None, experiments: list["Experiment"], files: list[Path]) -> None:
     groups = [group for experiment in experiments for group in experiment.groups]
-    data = (
-        (piece, group.tables)
-        for group in groups
-        for source in (group.calibration_source, *group.test_sources)
-        for piece in source.pieces
-    )
+    data = ((piece, group.tables) for group in groups for piece in group.pieces)
     check_output("--json", json_file, files=files, data=data, may_be_stream=True)
 
 
@@ -137,34 +132,27 @@ def _evaluate(
     *,
     shows_tables: bool = True,
 ) -> list["Outcome"]:
-    """Bad input ends them all, but work that failed in one does not keep the next from running."""
     from eacp.experiment.results import rows_as_json
     from eacp.models.hardware import keep_freed_memory
-    from flows.runs.preflight import check_all
+    from flows.runs.plans import check_all, run_in_turn
     from tasks.orchestration import prefect_server
 
-    check_all(experiments)
+    plans = check_all(experiments)
     keep_freed_memory()
 
     outcomes = []
     with prefect_server("flows.evaluate", server, tracks=True):
         from flows.evaluate import evaluate, stream
-        from flows.runs.outcome import IncompleteRunError
 
-        for experiment in experiments:
-            try:
-                outcomes.append((stream if experiment.stream else evaluate)(experiment))
-            except IncompleteRunError as error:
-                outcomes.append(error.outcome)
+        for outcome in run_in_turn(plans, lambda experiment: (stream if experiment.stream else evaluate)(experiment)):
+            outcomes.append(outcome)
             if json_file:
-                sound = [result for outcome in outcomes for result in outcome.results if not result.error]
+                sound = [result for each in outcomes for result in each.results if not result.error]
                 json_file.write_text(rows_as_json(sound), encoding="utf-8")
             if len(experiments) > 1:
-                output.rule(experiment.name)
+                output.rule(outcome.experiment.name)
             if shows_tables:
-                _present(outcomes[-1])
-    if problems := [problem for outcome in outcomes for problem in outcome.problems()]:
-        raise EacpError("\n".join(dict.fromkeys(problems)))
+                _present(outcome)
     return outcomes
 
 

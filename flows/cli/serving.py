@@ -83,10 +83,10 @@ def schedule(
         elif file and cron and not remove:
             from flows.presets import find_file
             from flows.runs.experiment_file import load_experiments
-            from flows.runs.preflight import check_all
+            from flows.runs.plans import check_all
 
             timing, path = parse_timing(cron, timezone), find_file(file, Path()).absolute()
-            check_all(load_experiments(path, {}), for_later=True)
+            check_all(load_experiments(path, {}), "schedule")
             add_schedule("experiment-file", schedule_name or path.stem, {"file": str(path)}, timing)
         else:
             raise InputError(

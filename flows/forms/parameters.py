@@ -18,6 +18,7 @@ from eacp.data.schemas import Schema, validate
 from eacp.errors import EacpError, InputError, spelling_settings
 from eacp.models.hardware import keep_freed_memory
 from eacp.plugins import load_plugins
+from eacp.predict.plan import PlanError
 from eacp.predict.settings import PredictionSettings
 from flows.forms.fields import as_field, in_words_of_form, without_blanks
 from tasks.console import log_warnings
@@ -74,7 +75,7 @@ def _run_deployed(
     flow: CheckedFlow[..., Returned], given: dict[str, Any], start: Callable[[dict[str, Any]], Returned]
 ) -> Returned:
     """The process is ours, and whoever reads its messages has a form and no flags."""
-    from flows.forms.checks import check_form
+    from flows.forms.checks import by_fields, check_form
 
     keep_freed_memory()
     send_logs(reword := partial(in_words_of_form, fields=flow.fields()))
@@ -82,6 +83,8 @@ def _run_deployed(
     with spelling_settings(as_field):
         try:
             return start(check_form(flow.schema(), given))
+        except PlanError as error:
+            raise InputError(reword(by_fields(error.mistakes))) from None
         except EacpError as error:
             raise (InputError if isinstance(error, InputError) else EacpError)(reword(str(error))) from None
 

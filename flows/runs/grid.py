@@ -12,6 +12,7 @@ from typing import Any
 from eacp.adaptation import FROZEN, may_hurt
 from eacp.data.saved import SavedSet
 from eacp.errors import EacpError, InputError, explain
+from eacp.experiment.plan import GroupPlan
 from eacp.experiment.predict_words import predict_words
 from eacp.experiment.results import Findings, RowMatch
 from eacp.experiment.schema import Experiment
@@ -20,18 +21,16 @@ from eacp.inference.cached.passes import CachedPass, Pass, pass_title
 from eacp.inference.cached.references import DataRef, ModelRef
 from eacp.inference.frozen_sample import sample_rows
 from eacp.models.hardware import announce
-from eacp.predict.calibration_refs import CalibrationPasses, SavedCalibration
+from eacp.predict.calibration_refs import CalibrationPasses
 from eacp.report.answer import answers_as_markdown
 from eacp.report.decisions import decision_markdown
 from eacp.report.tables.results import main_tables
 from flows.download import download_missing
-from flows.runs.data_checks import naming_model, refuse_undividable
-from flows.runs.outcome import IncompleteRunError, Outcome, failed_results, refuse_unknowable_floor
-from flows.runs.preflight import preflight, refuse_unobtainable
+from flows.runs.outcome import IncompleteRunError, Outcome, failed_results
+from flows.runs.plans import plan_for
 from tasks.compute import adapt, cache_logits, calibrate, evaluate_methods
 from tasks.dashboard import Meter, as_code, flow_run_address, show_link, show_markdown
-from tasks.environment import ray_address
-from tasks.inputs import check_labels, check_overlap, fetch_data, fetch_model, fingerprint
+from tasks.inputs import check_overlap, fetch_data, fetch_model
 from tasks.tracking.outbox import Outbox, deliver_late, open_outbox
 from tasks.tracking.runs import describe_data, parent_run
 from tasks.tracking.summary import REPORT_FILE
@@ -49,50 +48,33 @@ class Inputs:
     data: dict[str, DataRef]
     failures: dict[str, str]
     """Why a model or shift could not be downloaded, by its name."""
-    saved_calibration: SavedCalibration | None
     overlaps: dict[str, int]
     """How many calibration rows a shift had."""
 
 
-def gather_inputs(experiment: Experiment) -> Inputs:
+def gather_inputs(plan: GroupPlan) -> Inputs:
     """Bad input stops the run here, but a failed download costs only the cells that need it."""
-    sources = experiment.sources
-    failures = {}
-    if lost := download_missing([piece for source in sources for piece in source.pieces]):
-        needs = ((source.name, piece.download()) for source in sources for piece in source.pieces)
+    group, failures = plan.settings, {}
+    if lost := download_missing([piece for source in plan.sources for piece in source.pieces]):
+        needs = ((source.name, piece.download()) for source in plan.sources for piece in source.pieces)
         failures = {name: lost[need[0].filename] for name, need in needs if need}
-    if experiment.calibration in failures:
-        raise EacpError(failures[experiment.calibration])
-    data = {source.name: fetch_data(source, experiment.tables) for source in sources if source.name not in failures}
-    shifts = [name for name in experiment.shift_names if name in data]
-
-    saved, models = experiment.saved_calibration(), {}
-    none_labels = saved.none_labels if saved else experiment.none_labels
-    if not experiment.networks:
-        (name,) = experiment.model_names
-        classes = saved.classes() if saved else data[experiment.calibration].classes(none_labels)
-        models[name] = ModelRef.of(name, classes)
-    for name in experiment.networks:
+    if group.calibration in failures:
+        raise EacpError(failures[group.calibration])
+    models = {} if plan.networks else plan.models
+    for name, location in plan.networks.items():
         try:
-            models[name] = fetch_model(name, experiment.locate(name)).with_none_labels(none_labels)
+            models[name] = fetch_model(name, location).with_none_labels(plan.none_labels)
         except InputError:
             raise
         except EacpError as error:
             failures[name] = str(error)
-    refuse_undividable(experiment, saved or data[experiment.calibration])
-    adapters = list(experiment.methods_by_adapter())
-    for model in models.values():
-        if saved:
-            saved.check_model(model, experiment.precision)
-        check_labels(model, data.get(experiment.calibration), [data[name] for name in shifts], adapters)
-        refuse_unknowable_floor(experiment, [data[name] for name in shifts], model)
+    data = {each.name: fetch_data(each, plan.opened(each), group) for each in plan.sources if each.name not in failures}
+    plan.check_fetched(models, data)
 
-    choices = (experiment.limit, experiment.seed, experiment.skip_unreadable, experiment.mask_classes)
-    data = {name: fingerprint(listed, *choices) for name, listed in data.items()}
-    tests = [data[name] for name in shifts]
-    overlaps = {} if saved else check_overlap(data[experiment.calibration], tests, experiment.protocol)
+    tests = [data[name] for name in group.shift_names if name in data]
+    overlaps = {} if plan.saved else check_overlap(data[group.calibration], tests, group.protocol)
     data |= {name: rest for name, (rest, _) in overlaps.items()}
-    return Inputs(models, data, failures, saved, {name: count for name, (_, count) in overlaps.items()})
+    return Inputs(models, data, failures, {name: count for name, (_, count) in overlaps.items()})
 
 
 @dataclass
@@ -100,7 +82,7 @@ class ModelWork:
     """One model of an experiment, with its passes. A failure costs only the cells that need what failed."""
 
     name: str
-    experiment: Experiment
+    plan: GroupPlan
     inputs: Inputs
     workers: Workers
     matches: dict[str, RowMatch]
@@ -111,18 +93,21 @@ class ModelWork:
     _turns: dict[str, threading.Lock] = field(default_factory=dict)
     """Both by shift, as several adapters, perhaps at once, want its frozen pass."""
 
+    @property
+    def experiment(self) -> Experiment:
+        return self.plan.settings
+
     def calibrate(self, adapter: str) -> None:
         experiment = self.experiment
-        if self.inputs.saved_calibration or self.name in self.inputs.failures or FROZEN in self._failures:
+        if self.plan.saved or self.name in self.inputs.failures or FROZEN in self._failures:
             return
         try:
-            self._calibrations[adapter] = cached = self._cache(self._plan(experiment.calibration, adapter))
+            self._calibrations[adapter] = cached = self._cache(self._pass(experiment.calibration, adapter))
             if adapter == FROZEN:
                 self.workers.run(calibrate, cached, experiment.alphas, experiment.allow_chance)
         except Exception as error:
             if adapter == FROZEN and isinstance(error, InputError):
-                with naming_model(experiment):
-                    raise
+                raise InputError(self.plan.prefix + str(error)) from error
             self._failures[adapter] = explain(error)
 
     def evaluate(self, shift: str, adapter: str) -> Findings:
@@ -131,13 +116,13 @@ class ModelWork:
         methods = experiment.methods_by_adapter()[adapter]
         failure = lost.get(self.name) or self._failures.get(FROZEN) or lost.get(shift) or self._failures.get(adapter)
         if not failure:
-            calibrations = self.inputs.saved_calibration or CalibrationPasses(
+            calibrations = self.plan.saved or CalibrationPasses(
                 self._calibrations[FROZEN], self._calibrations.get(adapter)
             )
             request = experiment.request(methods, experiment.examples if self._is_illustrated(shift) else 0)
             request = replace(request, match=self.matches.get(shift), n_overlap=self.inputs.overlaps.get(shift, 0))
             try:
-                cached = self._frozen_pass(shift) if adapter == FROZEN else self._cache(self._plan(shift, adapter))
+                cached = self._frozen_pass(shift) if adapter == FROZEN else self._cache(self._pass(shift, adapter))
                 is_compared = may_hurt(adapter) or (request.limit and adapter != FROZEN)
                 frozen = self._to_compare_with(shift) if is_compared else None
                 return self.workers.run(evaluate_methods, cached, calibrations, request, frozen)
@@ -158,7 +143,7 @@ class ModelWork:
         """Over a sample only, if no method wants it and the cache lacks it."""
         with self._turns.setdefault(shift, threading.Lock()):
             if shift not in self._frozen:
-                plan = self._plan(shift, FROZEN)
+                plan = self._pass(shift, FROZEN)
                 if FROZEN not in self.experiment.methods_by_adapter() and share_cached(plan) < 1:
                     images = plan.data.inputs()
                     sample = DataRef.of(images.take(sample_rows(images)))
@@ -166,9 +151,9 @@ class ModelWork:
                 self._frozen[shift] = self._cache(plan)
             return self._frozen[shift]
 
-    def _plan(self, data: str, adapter: str) -> Pass:
+    def _pass(self, data: str, adapter: str) -> Pass:
         clean = self.inputs.data.get(self.experiment.calibration)
-        return self.experiment.plan(self.inputs.models[self.name], self.inputs.data[data], adapter, clean)
+        return self.plan.pass_of(self.inputs.models[self.name], self.inputs.data[data], adapter, clean)
 
     def _cache(self, plan: Pass) -> CachedPass:
         task = cache_logits if plan.is_frozen else adapt
@@ -185,17 +170,19 @@ class ModelWork:
 
 
 def run_grid(experiment: Experiment) -> Outcome:
-    asked, experiment = experiment, preflight(experiment, here=not ray_address())
-    refuse_unobtainable(experiment)
+    plan = plan_for(experiment)
+    asked, experiment = experiment, plan.experiment
     with open_workers(experiment.device, experiment.precision, experiment.workers) as workers:
         if workers.hardware:
-            experiment = experiment.model_copy(update=asdict(workers.hardware))
-        elif any(group.networks for group in experiment.groups):
+            plan.settle(**asdict(workers.hardware))
+        elif plan.runs_networks:
             announce(experiment.hardware, asked.device)
-        groups = [(group, gather_inputs(group)) for group in experiment.groups]
-        matches = _row_matches(groups)
+        experiment, groups = plan.experiment, [(group, gather_inputs(group)) for group in plan.groups]
+        matches = _row_matches([(group.settings, inputs) for group, inputs in groups])
         models = [
-            ModelWork(name, group, inputs, workers, matches) for group, inputs in groups for name in group.model_names
+            ModelWork(name, group, inputs, workers, matches)
+            for group, inputs in groups
+            for name in group.settings.model_names
         ]
         data = [each for _, inputs in groups for each in inputs.data.values()]
 

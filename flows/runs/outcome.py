@@ -2,19 +2,16 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from itertools import product
 
 import numpy as np
 
 from eacp.conformal.arrays import Mask
 from eacp.conformal.sets.breakdown import Breakdown, is_beyond_luck
-from eacp.errors import EacpError, InputError, list_some
+from eacp.errors import EacpError, list_some, setting, spell_settings
 from eacp.experiment.cells import blank_result
 from eacp.experiment.results import PREDICT_WITH, Cell, Findings, Result
 from eacp.experiment.schema import Experiment
-from eacp.inference.cached.references import DataRef, ModelRef
-from eacp.inference.fit import label_indices
-from eacp.predict.method import parse_method
+from eacp.inference.cached.references import DataRef
 from eacp.report.grouping import distinct
 from eacp.report.marks import lacks_classes, lacks_rows
 from eacp.report.uneven import LONGEST_NAME, label, tidy
@@ -40,9 +37,9 @@ class Outcome:
     def findings(self) -> Findings:
         """With the results in the order in which the experiment lists their parts."""
         experiment = self.experiment
-        pairs = (pair for group in experiment.groups for pair in product(group.model_names, group.shift_names))
-        request = experiment.request(experiment.methods)
-        order = {cell: place for place, cell in enumerate(cell for pair in pairs for cell in request.cells(*pair))}
+        order = {
+            cell: place for place, cell in enumerate(cell for group in experiment.groups for cell in group.cells())
+        }
         joined = Findings.join(experiment.title, self.parts)
         results = sorted(joined.results, key=lambda result: order.get(result.cell, len(order)))
         return replace(joined, results=[*map(self._with_words, results)])
@@ -63,7 +60,7 @@ class Outcome:
             for (model, shift, error), methods in methods_by_cause.items()
         ]
         lines += shortfalls(self.experiment, results) + class_shortfalls(self.experiment, results)
-        return lines + ([self.logging_error] if self.logging_error else [])
+        return [*map(spell_settings, lines), *filter(None, [self.logging_error])]
 
     def notes(self) -> list[str]:
         """What the floor for classes had to pass over."""
@@ -92,37 +89,6 @@ def failed_results(cells: list[Cell], data: DataRef | None, error: str) -> list[
     return [replace(blank_result(cell, listing), error=error) for cell in cells]
 
 
-def refuse_unknowable_floor(experiment: Experiment, shifts: list[DataRef], model: ModelRef | None) -> None:
-    """Without labels, only an estimate can be held to the floor, and some rules have none."""
-    if experiment.min_coverage is None and experiment.min_class_coverage is None:
-        return
-    listings = (shift.listing() for shift in shifts)
-    unlabelled = [each.name for each in listings if not (label_indices(each, model) if model else each.labels)]
-    if unlabelled and experiment.min_class_coverage is not None:
-        raise InputError(
-            f"--min-class-coverage cannot be checked: there are no labels for {list_some(unlabelled, 3)}, and a "
-            "class's coverage has no estimate. Add labels, or use --min-coverage alone."
-        )
-    held = [*map(parse_method, _held_without_labels(experiment))]
-    blind = [method.name for method in held if method.rule.estimate_is_circular]
-    if len(unlabelled) == len(experiment.shift_names) and all(method.sees_labels for method in held):
-        blind = [method.name for method in held]
-    if unlabelled and blind:
-        raise InputError(
-            f"--min-coverage cannot be checked: there are no labels for {list_some(unlabelled, 3)}, and no estimate of "
-            f"coverage for {list_some(blind, 3)}. Add labels, or hold only methods such as splitcp to it, with "
-            "--method or min_coverage_methods."
-        )
-
-
-def _held_without_labels(experiment: Experiment) -> list[str]:
-    """The default methods, which the user did not choose, are held to the floor only where they can be."""
-    methods, defaults = experiment.methods, experiment.default_methods
-    if methods in (defaults, [name for name in defaults if not parse_method(name).adapts]):
-        methods = [name for name in methods if not parse_method(name).rule.estimate_is_circular]
-    return experiment.min_coverage_methods or methods
-
-
 def shortfalls(experiment: Experiment, results: list[Result]) -> list[str]:
     """A floor that cannot be checked is not met."""
     if (floor := experiment.min_coverage) is None:
@@ -134,7 +100,7 @@ def shortfalls(experiment: Experiment, results: list[Result]) -> list[str]:
             classless.append(cell)
         elif lacks_rows(result):
             too_few.append(cell)
-        elif coverage is None and not result.sees_labels and result.cell.method in _held_without_labels(experiment):
+        elif coverage is None and not result.sees_labels and result.cell.method in experiment.held_without_labels:
             unknown.append(cell)
         elif coverage is not None and coverage < floor:
             low.append((coverage, f"{cell} ({'estimated ' * ('coverage' not in result.metrics)}{coverage:.3f})"))
@@ -172,7 +138,7 @@ def class_shortfalls(experiment: Experiment, results: list[Result]) -> list[str]
     named = list_some([text for _, text in sorted(low)], 3)
     return [f"Coverage is below the floor of {floor:g} for classes: {named}."] * bool(low) + [
         f"The floor for classes cannot be checked for {list_some(unknown, 3)}: too few rows are labelled with each "
-        "class. Label more, or use --min-coverage alone."
+        f"class. Label more, or use {setting('min_coverage')} alone."
     ] * bool(unknown)
 
 

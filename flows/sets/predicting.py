@@ -19,7 +19,8 @@ from eacp.labelling.sets_reading import holds_only_sets, read_record
 from eacp.labelling.sheet_draw import identify, logged
 from eacp.labelling.sheet_names import numbered, tagged
 from eacp.labelling.sheet_rows import Sheet
-from eacp.predict.cached_prediction import Calibrated, SetsTable, calibrate_model, predict_data, read_data, record_of
+from eacp.predict.cached_prediction import Calibrated, SetsTable, calibrate_model, predict_data, record_of
+from eacp.predict.prediction_plan import read_data
 from eacp.predict.settings import PredictionSettings
 from flows.sets.overwriting import RECORD, Data, Kind, check_output
 from flows.sets.summaries import describe_prediction

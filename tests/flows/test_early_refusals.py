@@ -11,7 +11,7 @@ import pytest
 from eacp import EacpWarning
 from eacp.conformal.rules import RULES
 from flows.runs.experiment_file import load_experiments
-from flows.runs.preflight import check_all
+from flows.runs.plans import check_all
 
 PLUG_IN = """
 import eacp
@@ -90,11 +90,23 @@ def test_a_floor_that_can_be_checked_is_accepted(quick_eacp, changes):
     assert quick_eacp("run", experiment(min_coverage=0.8, **changes), "--dry-run").exit_code == 0
 
 
+@pytest.mark.parametrize("command", [("run",), ("run", "--dry-run"), ("schedule", *CRON)], ids=" ".join)
+def test_mistakes_come_together(quick_eacp, command):
+    named = experiment(calibration="claen", shifts=["new", "gone"], models="timm:no_such_net")
+    lines = quick_eacp(*command, named).stderr.splitlines()
+    assert [word in line for word, line in zip(("claen", "gone", "no_such_net"), lines, strict=True)] == [True] * 3
+
+    shutil.copytree("typo", "other")
+    Path("other/labels.csv").write_text("file,label\n000.png,1\n001.png,dragon\n")
+    lines = quick_eacp(*command, experiment(shifts=["typo", "new", "other"])).stderr.splitlines()
+    assert [word in line for word, line in zip(("unicorn", "dragon"), lines, strict=True)] == [True] * 2
+
+
 def test_a_folder_that_is_still_empty_can_be_scheduled_but_not_run(refused):
     Path("empty").mkdir()
     refused("no images in", "run", experiment(shifts="empty"))
     with pytest.warns(EacpWarning, match="Each run will fail until"):
-        check_all(load_experiments("e.yaml", {}), for_later=True)
+        check_all(load_experiments("e.yaml", {}), "schedule")
 
 
 def test_a_monitor_that_must_fail_is_not_scheduled(refused):

@@ -12,7 +12,7 @@ import yaml
 
 from flows.deployments import FLOWS
 from flows.runs.experiment_file import load_experiments
-from flows.runs.preflight import check_all
+from flows.runs.plans import check_all
 
 ROWS = {"forest": 30, "linear": 40}
 SHARED = "calibration: clean.npz\nshifts: [night.npz]\n"

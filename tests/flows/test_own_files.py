@@ -10,7 +10,7 @@ from scipy.special import softmax
 from eacp import InputError
 from eacp.store.entry import Entry
 from flows.runs.experiment_file import load_experiments
-from flows.runs.preflight import preflight
+from flows.runs.plans import check_all
 
 
 def rows():
@@ -98,4 +98,4 @@ def test_saved_calibration_a_manifest_and_skipping_beside_a_live_model(
 )
 def test_what_saved_outputs_cannot_do_is_refused(saved, flags, message):
     with pytest.raises(InputError, match=message):
-        preflight(*load_experiments(None, {"calibration": "calibration.npz", "shifts": ["calibration.npz"]} | flags))
+        check_all(load_experiments(None, {"calibration": "calibration.npz", "shifts": ["calibration.npz"]} | flags))

@@ -8,7 +8,7 @@ from eacp import InputError
 from eacp.models.cards import make_card
 from eacp.models.names import parse_model
 from flows.deployments import FLOWS
-from flows.runs.preflight import preflight
+from flows.runs.plans import check_all
 
 SOUND = {"calibration": "a", "shifts": ["b"]}
 
@@ -77,7 +77,8 @@ def test_no_parameter_runs_a_files_code(typed, tmp_path, make_photos, monkeypatc
     text = json.dumps(SOUND | typed).replace("{script}", "mine.py").replace("{pickled}", "mine.pt")
 
     def start():
-        experiment = preflight(FLOWS["evaluate"].validate_parameters({"experiment": json.loads(text)})["experiment"])
+        experiment = FLOWS["evaluate"].validate_parameters({"experiment": json.loads(text)})["experiment"]
+        check_all([experiment])
         for source in experiment.sources:
             source.read(experiment.tables)
         for name in experiment.models:

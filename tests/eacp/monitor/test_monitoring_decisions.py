@@ -128,7 +128,7 @@ def test_an_image_waits_for_its_group(tmp_path, make_photos, model_name):
 
 @pytest.mark.parametrize(
     ("settings", "words"),
-    [({"method": "ecp2", "by_class": True}, "no threshold"), ({"by_group": True}, "--group-column")],
+    [({"method": "ecp2", "by_class": True}, "no threshold"), ({"by_group": True}, "group_column")],
 )
 def test_what_cannot_work_is_refused_before_a_server_starts(settings, words):
     with pytest.raises(eacp.InputError, match=words):
