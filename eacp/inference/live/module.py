@@ -45,7 +45,7 @@ from eacp.models.inspection import batch_norm_layers, fingerprint, is_transforme
 from eacp.models.logits import are_probabilities, find_logits, logits_of, refuse_unclear_tuple
 from eacp.models.memory import freeing_memory
 from eacp.models.network import Forward, Network
-from eacp.models.weights.copying import copy_model, own_layers, refusing_original
+from eacp.models.weights.copying import RefusingOriginal, copy_model
 from eacp.models.weights.packing import Trial, model_name
 from eacp.store.states import State
 
@@ -87,7 +87,6 @@ class LiveEngine:
             "adaptation": self._settings.model_dump(mode="json", exclude_unset=True),
             "probabilities": probabilities,
         }
-        self._original_layers = own_layers(model)
         with torch.inference_mode(False):
             self.frozen = Network(copy_model(model), hardware, features=features)
         if adapter != FROZEN:
@@ -173,7 +172,8 @@ class LiveEngine:
         model, network, outputs = self.frozen.model, self.frozen, []
 
         def checked(inputs: Tensor) -> Any:
-            output = model(inputs.clone())
+            with RefusingOriginal(model):
+                output = model(inputs.clone())
             find_logits(output, len(inputs))
             if not is_settled:  # by a calibration of this very model
                 refuse_unclear_tuple(model, output, inputs.clone())
@@ -182,10 +182,7 @@ class LiveEngine:
         network.forward = checked
         try:
             for inputs in first_rows(batches, TRIAL_ROWS):
-                with (
-                    _explaining_misfit(batches[0][0]),
-                    refusing_original(self._original_layers, model, adapts=self._adapter != FROZEN),
-                ):
+                with _explaining_misfit(batches[0][0]):
                     outputs.append(network.predict_frozen(inputs).logits.cpu())
                 trial.batches.append(inputs)
         finally:

@@ -100,30 +100,47 @@ def in_a_hook(model):
     model[0].register_forward_hook(lambda _, given, made: setattr(head, "seen", made))
 
 
-def with_uncopyables(model):
-    model.lock, model.tools = threading.Lock(), {"numpy": np, "rows": (row for row in "ab"), "event": threading.Event()}
+def through_a_dict(model):
+    model.forward = eval("lambda inputs: held['forward'](inputs)", {"held": {"forward": model.forward}})
+
+
+def by_a_weight_alone(model):
+    model[1].forward = eval("lambda inputs: inputs @ weight.T", {"weight": model[1].weight})
+
+
+def with_an_activation(model):
     model.last = [model[1](INPUTS)]
+
+
+def with_a_hook_of_its_own(model):
+    model[0].register_forward_hook(lambda layer, given, made: setattr(layer, "seen", made))
 
 
 def nested(wrap):
     return lambda model: model.__setitem__(0, wrap(model[0]))
 
 
-WRAPPINGS = {
+TIES = {
     "closure": in_a_closure,
     "method": as_a_method,
     "global": through_a_global,
+    "global dict": through_a_dict,
+    "global weight": by_a_weight_alone,
     "default": in_a_default,
     "hook": in_a_hook,
-    "uncopyable": with_uncopyables,
-    "partial": lambda model: setattr(model, "forward", partial(lambda old, inputs: old(inputs), model.forward)),
     "autocast": lambda model: setattr(model, "forward", torch.autocast("cpu", enabled=False)(model.forward)),
+    "compiled forward": lambda model: setattr(model, "forward", torch.compile(model.forward, backend="eager")),
+}
+WRAPPINGS = {
+    "activation": with_an_activation,
+    "hook": with_a_hook_of_its_own,
+    "partial": lambda model: setattr(model, "forward", partial(lambda old, inputs: old(inputs), model.forward)),
+    "method": lambda model: setattr(model, "forward", MethodType(lambda self, x: self[1](self[0](x)), model)),
     "parallel": nn.DataParallel,
     "parallel inside": nested(nn.DataParallel),
     "compiled": partial(torch.compile, backend="eager"),
     "compiled inside": nested(partial(torch.compile, backend="eager")),
     "compiled in place": lambda model: model.compile(backend="eager"),
-    "compiled forward": lambda model: setattr(model, "forward", torch.compile(model.forward, backend="eager")),
     "compiled parallel": lambda model: torch.compile(nn.DataParallel(model), backend="eager"),
 }
 
@@ -196,7 +213,7 @@ def test_the_first_format_with_a_wrappers_names_still_loads(factories, tmp_path)
 
 def test_a_change_that_saving_would_lose_is_refused(factories, tmp_path):
     model = nn.DataParallel(network())
-    model.register_forward_hook(lambda _, given, made: made / 2)
+    model.module.register_forward_hook(lambda _, given, made: made / 2)
     predictor = calibrated(model)
     assert_same_sets(predictor, calibrated(network(network()[1].weight / 2)))
     with pytest.raises(eacp.InputError, match=r"outputs differ.*architecture="):
@@ -222,17 +239,52 @@ def test_even_a_slight_change_is_not_lost_in_saving(change, is_tried, factories,
         predictor.save(tmp_path / "saved")
 
 
-def test_a_copy_that_still_runs_the_original_is_stopped():
-    scope = {"held": {"forward": (model := network().train()).forward}}
-    model.forward = eval("lambda inputs: held['forward'](inputs)", scope)
-    with pytest.raises(eacp.InputError, match="still runs the original's BatchNorm1d"):
-        calibrated(model, "splitcp")
+@pytest.mark.parametrize("method", ["splitcp", "tent"])
+@pytest.mark.parametrize("is_training", [True, False])
+@pytest.mark.parametrize("name", TIES)
+def test_a_copy_that_would_run_on_the_original_is_refused_before_it_does(name, is_training, method):
+    TIES[name](model := network().train(is_training))
+    attributes = [set(vars(layer)) for layer in model.modules()]
+    with pytest.raises(eacp.InputError, match=r"still run on the original's weights.*del model\.forward"):
+        calibrated(model, method)
+    torch.testing.assert_close(model.state_dict(), network().state_dict(), atol=0, rtol=0)
+    assert [set(vars(layer)) for layer in model.modules()] == attributes
+
+
+def test_a_copy_of_a_copy_is_kept_from_the_original_too():
+    through_a_global(model := network().train())
+    (predictor := eacp.Predictor(model)).calibration = calibrated(network(), "tent+auto").calibration
+    with pytest.raises(eacp.InputError, match="still run on the original's weights"):
+        predictor.predict(SHIFTED)
     assert not model[0].running_mean.any()
+
+
+def test_what_a_copy_cannot_have_is_named():
+    (locked := network()).lock = threading.Lock()
+    with pytest.raises(eacp.InputError, match=r"Cannot copy the model .*lock.* Remove what"):
+        eacp.Predictor(locked)
+    (hooked := nn.DataParallel(network())).register_forward_hook(lambda _, given, made: made / 2)
+    with pytest.raises(eacp.InputError, match="leaves out DataParallel, so put its hooks on the model inside"):
+        eacp.Predictor(hooked)
+    (compiled := torch.compile(network(), backend="eager")).forward = torch.relu
+    with pytest.raises(eacp.InputError, match="forward of a compiled model was replaced"):
+        eacp.Predictor(compiled)
+
+
+class CompiledByItsClass(nn.Sequential):
+    def forward(self, inputs):
+        return torch.compile(super().forward, backend="eager")(inputs)
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+@pytest.mark.parametrize("convert", [torch.jit.script, lambda model: CompiledByItsClass(*model)])
+def test_a_model_that_torch_runs_in_its_own_way_is_copied(convert):
+    assert_same_sets(calibrated(convert(network()), "ecp2"), calibrated(network(), "ecp2"))
 
 
 def test_a_forward_without_gradients_is_named():
     model = network()
-    model.forward = torch.no_grad()(model.forward)
+    model.forward = MethodType(torch.no_grad()(nn.Sequential.forward), model)
     assert_same_sets(calibrated(model, "bn"), calibrated(network(), "bn"))
     with pytest.raises(eacp.InputError, match="no_grad"):
         calibrated(model, "tent").predict(SHIFTED)
