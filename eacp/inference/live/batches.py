@@ -16,7 +16,7 @@ from eacp.conformal.arrays import Ints
 from eacp.conformal.classes.frames import as_label_array
 from eacp.errors import InputError
 from eacp.inference import NO_INPUTS
-from eacp.inference.live.loader_order import keys_of, load_groups, loader_with, study_sampler
+from eacp.inference.live.row_order import keys_of, load_groups, loader_with, study_sampler
 
 INPUT_KEYS = ("pixel_values", "image", "images", "inputs", "x")
 LABEL_KEYS = ("labels", "label", "target", "targets", "y")
