@@ -3,33 +3,29 @@
 import copy
 import inspect
 import itertools
-import re
-from collections.abc import Iterable, Iterator, Mapping, Sized
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset, IterableDataset, RandomSampler, SequentialSampler, SubsetRandomSampler
+from torch.utils.data import DataLoader, Dataset, IterableDataset
 
 from eacp.conformal.arrays import Ints
 from eacp.conformal.classes.frames import as_label_array
 from eacp.errors import InputError
 from eacp.inference import NO_INPUTS
-from eacp.inference.live.row_order import keys_of, load_groups, loader_with, study_sampler
+from eacp.inference.live.row_order import LoaderRows, loader_like, may_reshuffle, rows_of, shuffles_inside
 
 INPUT_KEYS = ("pixel_values", "image", "images", "inputs", "x")
 LABEL_KEYS = ("labels", "label", "target", "targets", "y")
-SHUFFLING = re.compile("shuffl|permut(?!e$)|randperm", re.IGNORECASE)
 
 PairedWith = Literal["sets", "labels", "groups"] | None
 REMEDIES = {
-    "sets": "Pass its data set, a loader that does not shuffle, or a list of its batches.",
-    "labels": "Pass batches of (inputs, labels) in place of labels=, or a loader that does not shuffle.",
-    "groups": "Pass its data set, or a loader that does not shuffle.",
+    "sets": "Pass its data set, a plain loader of that, or a list of its batches.",
+    "labels": "Pass batches of (inputs, labels) in place of labels=, or a plain loader of its data set.",
+    "groups": "Pass its data set, or a plain loader of that.",
 }
-
-
 # A batch of inputs, and the caller's number for each row.
 Numbered = tuple[Tensor, Ints]
 
@@ -39,13 +35,7 @@ class Batch(NamedTuple):
     labels: Any
 
 
-class Reading(NamedTuple):
-    batches: Iterator[Batch]
-    order: Ints | None = None
-    """The caller's number for each row as it comes, unless they come in the caller's order."""
-
-
-def read_batches(data: Any, batch_size: int, seed: int | None, paired_with: PairedWith) -> Reading:
+def read_batches(data: Any, batch_size: int, seed: int | None, paired_with: PairedWith) -> "Rows":
     """One pass over the data.
 
     Args:
@@ -53,50 +43,44 @@ def read_batches(data: Any, batch_size: int, seed: int | None, paired_with: Pair
         paired_with: What the caller matches with the rows by position, for which they must know the order.
     """
     if isinstance(data, Tensor | np.ndarray) or (isinstance(data, Dataset) and not isinstance(data, Iterable)):
-        order = shuffled(len(data), seed)  # type: ignore[arg-type]
-        loader = DataLoader(data, batch_size, sampler=None if order is None else order.tolist())  # type: ignore[arg-type]
-        return Reading(map(_split, loader), order)
-    if isinstance(data, DataLoader) and not isinstance(data.dataset, IterableDataset):
-        return _read_loader(data, seed, paired_with)
+        data = DataLoader(data, batch_size)  # type: ignore[arg-type]
     if not isinstance(data, Iterable) or isinstance(data, str):
         raise InputError(f"Cannot take batches from a {type(data).__name__}. Pass a tensor, data set or loader.")
-    if isinstance(data, DataLoader) and data.drop_last:
-        data = loader_with(data, drop_last=False)
-    if paired_with and inspect.isgenerator(data) and _shuffles_inside(data):
-        raise InputError(
-            f"This generator shuffles, so the {paired_with} cannot be matched with its inputs. {REMEDIES[paired_with]}"
-        )
-    return Reading(_watching_order(data, paired_with) if paired_with and _may_reshuffle(data) else map(_split, data))
+    source = data.dataset if isinstance(data, DataLoader) else data
+    if isinstance(data, DataLoader) and not isinstance(source, IterableDataset):
+        if rows := rows_of(data):
+            return _read_loader(data, rows, seed)
+        _refuse_pairing("Only this loader's own sampler or class knows the order of its rows", paired_with)
+    elif isinstance(data, DataLoader) and data.drop_last:
+        if type(data).__iter__ is not DataLoader.__iter__:
+            raise InputError(f"This {type(data).__name__} would drop its last rows. Make it with drop_last=False.")
+        data = loader_like(data, batch_size=data.batch_size)
+    elif inspect.isgenerator(data) and shuffles_inside(data):
+        _refuse_pairing("This generator shuffles", paired_with)
+    return Rows(_watching_order(data, paired_with) if paired_with and may_reshuffle(source) else map(_split, data))
 
 
 def shuffled(count: int, seed: int | None) -> Ints | None:
     return None if seed is None else np.random.default_rng(seed).permutation(count)
 
 
-def _read_loader(loader: DataLoader[Any], seed: int | None, paired_with: PairedWith) -> Reading:
-    groups, rows, is_repeatable, keeps_batches = study_sampler(loader)
-    if paired_with and not is_repeatable:
-        raise InputError(
-            f"This loader's sampler draws other rows on each pass, so the {paired_with} cannot be matched with them. "
-            + REMEDIES[paired_with]
-        )
-    if rows is None or not groups or not isinstance(groups[0], list):
-        is_whole = loader.batch_size and not loader.drop_last
-        is_as_it_comes = isinstance(loader.sampler, SequentialSampler) and is_whole and loader.in_order
-        return Reading(map(_split, loader if is_as_it_comes else load_groups(loader, groups)))
+def _refuse_pairing(cause: str, paired_with: PairedWith) -> None:
+    if paired_with:
+        raise InputError(f"{cause}, so the {paired_with} cannot be matched with its inputs. {REMEDIES[paired_with]}")
 
-    if keeps_batches:
-        keys = keys_of(groups)
-        order: Ints | None = np.argsort(sorted(range(len(keys)), key=keys.__getitem__))
-    elif (order := shuffled(len(rows), seed)) is not None:
-        places = np.split(order, np.cumsum([*map(len, groups[:-1])], dtype=int))
-        groups = [[rows[place] for place in batch] for batch in places]
-    batches = map(_split, load_groups(loader, groups))
-    return Reading(batches if order is None else _counting_rows(batches, groups), order)
+
+def _read_loader(loader: DataLoader[Any], rows: LoaderRows, seed: int | None) -> "Rows":
+    keys, size, may_shuffle = rows
+    order = shuffled(len(keys), seed) if may_shuffle and size else None
+    keys = keys if order is None else [keys[place] for place in order]
+    groups = keys if size is None else [keys[start : start + size] for start in range(0, len(keys), size)]
+    sampling = {"sampler": groups, "batch_size": None} if loader.batch_sampler is None else {"batch_sampler": groups}
+    batches = map(_split, loader_like(loader, **sampling))
+    return Rows(batches if order is None else _counting_rows(batches, groups), order)
 
 
 def _counting_rows(batches: Iterator[Batch], groups: list[list[Any]]) -> Iterator[Batch]:
-    for batch, keys in zip(batches, groups, strict=False):
+    for batch, keys in zip(batches, groups, strict=True):
         if len(batch.inputs) != len(keys):
             raise InputError(
                 f"This loader makes {len(batch.inputs):,} inputs of {len(keys):,} items, so its shuffled rows cannot "
@@ -105,29 +89,7 @@ def _counting_rows(batches: Iterator[Batch], groups: list[list[Any]]) -> Iterato
         yield batch
 
 
-def _may_reshuffle(data: Any) -> bool:
-    """A second look would take a batch from a stream, so only what has a length, or speaks of shuffling, gets one."""
-    source = data.dataset if isinstance(data, DataLoader) else data
-    if isinstance(source, Iterator) or isinstance(getattr(source, "sampler", None), SequentialSampler):
-        return False
-    code = getattr(getattr(source, "__iter__", None), "__code__", None)
-    return isinstance(source, Sized) or any(map(SHUFFLING.search, code.co_names if code else ()))
-
-
-def _shuffles_inside(generator: Any) -> bool:
-    """It cannot be read twice, so what its code calls and holds has to tell: a shuffle, or a loader that shuffles."""
-    names, frame = generator.gi_code.co_names, generator.gi_frame
-    held = [*frame.f_locals.values(), *map(frame.f_globals.get, names)] if frame else []
-    # A generator expression holds not the loader, but an iterator over it.
-    batching = [getattr(each, "_index_sampler", None) for each in held if not inspect.ismodule(each)]
-    return (
-        any(map(SHUFFLING.search, names))
-        or any(isinstance(getattr(each, "sampler", each), RandomSampler | SubsetRandomSampler) for each in batching)
-        or any(_shuffles_inside(each) for each in held if inspect.isgenerator(each) and each is not generator)
-    )
-
-
-def _watching_order(data: Iterable[Any], paired_with: Literal["sets", "labels", "groups"]) -> Iterator[Batch]:
+def _watching_order(data: Iterable[Any], paired_with: PairedWith) -> Iterator[Batch]:
     first = None
     for batch in map(_split, data):
         first = batch.inputs.clone() if first is None else first
@@ -136,10 +98,7 @@ def _watching_order(data: Iterable[Any], paired_with: Literal["sets", "labels", 
     if first is None or again is None:
         return
     if first.shape != again.inputs.shape or not torch.allclose(first, again.inputs, equal_nan=True):
-        raise InputError(
-            f"This {type(data).__name__} gives other inputs on each pass. If it shuffles, the {paired_with} cannot "
-            f"be matched with them. {REMEDIES[paired_with]}"
-        )
+        _refuse_pairing(f"This {type(data).__name__} gives other inputs on each pass, as if it shuffled", paired_with)
 
 
 def _split(batch: Any) -> Batch:
@@ -181,11 +140,12 @@ def refuse_bad_input(batch: Numbered, among: Any = True) -> None:
 class Rows:
     """One pass in which every row keeps its number and label. A second might give another order, or nothing."""
 
-    def __init__(self, reading: Reading) -> None:
-        self.order = reading.order
+    def __init__(self, batches: Iterator[Batch], order: Ints | None = None) -> None:
+        self.order = order
+        """The caller's number for each row as it comes, unless they come in the caller's order."""
         self._labels: list[Any] = []
         self._held: list[Numbered] = []
-        self._coming = self._number(reading)
+        self._coming = self._number(batches)
 
     def ahead(self, count: int) -> list[Numbered]:
         """The first batches, up to the one that reaches this many rows. They stay in the pass."""
@@ -211,9 +171,9 @@ class Rows:
         labels = np.concatenate([as_label_array(each) for each in self._labels])
         return labels if self.order is None or len(labels) != len(self.order) else labels[np.argsort(self.order)]
 
-    def _number(self, reading: Reading) -> Iterator[Numbered]:
+    def _number(self, batches: Iterator[Batch]) -> Iterator[Numbered]:
         done = 0
-        for inputs, labels in reading.batches:
+        for inputs, labels in batches:
             if len(inputs):
                 self._labels.append(labels)
                 places = np.arange(done, done := done + len(inputs))

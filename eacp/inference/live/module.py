@@ -116,7 +116,7 @@ class LiveEngine:
         return self.frozen.model, self.trial
 
     def read(self, data: Any, batch_size: int, seed: int | None, paired_with: PairedWith) -> Rows:
-        rows = Rows(read_batches(data, batch_size, seed, paired_with))
+        rows = read_batches(data, batch_size, seed, paired_with)
         rows.ahead(1)  # which refuses empty data
         return rows
 

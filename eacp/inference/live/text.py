@@ -10,7 +10,7 @@ from eacp.conformal.origin import Origin
 from eacp.conformal.rules.base import ProtocolName
 from eacp.errors import InputError, warn
 from eacp.inference import NO_INPUTS, ONE_TEXT
-from eacp.inference.live.batches import Batch, PairedWith, Reading, Rows, shuffled
+from eacp.inference.live.batches import Batch, PairedWith, Rows, shuffled
 from eacp.inference.live.module import LiveEngine
 from eacp.models.heads import refuse_other_pipeline
 from eacp.models.inspection import fingerprint
@@ -58,9 +58,7 @@ class TextEngine(LiveEngine):
         if paired_with in (None, "groups"):
             raise InputError(f"Calibration needs labels. Call {self.calibrate_call}.")
         order = shuffled(len(texts), seed)
-        return Rows(
-            Reading(self._batches(texts if order is None else [texts[row] for row in order], batch_size), order)
-        )
+        return Rows(self._batches(texts if order is None else [texts[row] for row in order], batch_size), order)
 
     def _batches(self, texts: list[str], batch_size: int) -> Iterator[Batch]:
         n_cut = 0

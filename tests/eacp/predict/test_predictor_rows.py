@@ -91,19 +91,13 @@ KNOWABLE = {
     "replacement": (lambda: DataLoader(DATA, 8, sampler=RandomSampler(DATA, replacement=True)), EVERY),
     "batch sampler": (lambda: DataLoader(DATA, batch_sampler=BatchSampler(RandomSampler(DATA), 8, True)), EVERY),
     "batches as keys": (lambda: DataLoader(DATA, None, sampler=BatchSampler(RandomSampler(DATA), 8, False)), EVERY),
-    "own": (lambda: DataLoader(DATA, 8, sampler=Shuffling(LABELS), drop_last=True), EVERY),
-    "own subset": (lambda: DataLoader(DATA, 8, sampler=Shuffling(SOME)), sorted(SOME)),
-    "own batches": (lambda: DataLoader(DATA, batch_sampler=Shuffling([EVERY[::3], EVERY[1::3], EVERY[2::3]])), EVERY),
     "items are batches": (lambda: DataLoader([DATA[:25], DATA[25:30], DATA[30:]], None, shuffle=True), EVERY),
-    "subclass": (lambda: Negating(TensorDataset(-INPUTS, LABELS), 8, shuffle=True), EVERY),
-    "one iterator": (lambda: OneIterator(DATA, 8, shuffle=True), EVERY),
     "fixed": (lambda: DataLoader(DATA, 8, sampler=SOME), SOME),
     "fixed batches": (lambda: DataLoader(DATA, batch_sampler=[SOME[:5], SOME[5:]]), SOME),
-    "one-shot sampler": (lambda: DataLoader(DATA, 8, sampler=iter(SOME)), SOME),
     "distributed": (lambda: DataLoader(DATA, 8, sampler=DistributedSampler(DATA, 2, 1, shuffle=False)), EVERY[1::2]),
     "distributed shuffle": (lambda: DataLoader(DATA, 8, sampler=DistributedSampler(DATA, 1, 0)), EVERY),
+    "in workers": (lambda: DataLoader(DATA, 8, shuffle=True, num_workers=1, persistent_workers=True), EVERY),
     "drops last": (lambda: DataLoader(DATA, 8, drop_last=True), EVERY),
-    "subclass drops last": (lambda: Negating(TensorDataset(-INPUTS, LABELS), 8, drop_last=True), EVERY),
     "batch sampler drops last": (lambda: DataLoader(DATA, batch_sampler=BatchSampler(SOME, 8, True)), SOME),
     "stream drops last": (lambda: DataLoader(Stream(SOME), 8, drop_last=True), SOME),
     "generator over a loader": (lambda: (batch for batch in DataLoader(DATA, 8, shuffle=False)), EVERY),
@@ -112,6 +106,10 @@ KNOWABLE = {
 }
 UNKNOWABLE = {
     "weighted": lambda: DataLoader(DATA, 8, sampler=WeightedRandomSampler([1] * ROWS, ROWS)),
+    "own sampler": lambda: DataLoader(DATA, 8, sampler=Shuffling(LABELS)),
+    "own batches": lambda: DataLoader(DATA, batch_sampler=Shuffling([EVERY[::3], EVERY[1::3], EVERY[2::3]])),
+    "own class": lambda: Negating(TensorDataset(-INPUTS, LABELS), 8, shuffle=True),
+    "one iterator": lambda: OneIterator(DATA, 8, shuffle=True),
     "iterable": lambda: DataLoader(ShufflingData(), 8),
     "one of two processes": lambda: DataLoader(DATA, 8, sampler=DistributedSampler(DATA, 2, 0)),
     "generator": shuffled_batches,
@@ -155,6 +153,14 @@ def test_an_order_that_no_one_can_know_is_not_passed_over():
     losing = DataLoader(INPUTS, 8, shuffle=True, collate_fn=lambda rows: torch.stack(rows[1:]))
     with pytest.raises(eacp.InputError, match="makes 7 inputs of 8 items"):
         predictor("eta").calibrate(DATA).predict(losing)
+
+
+def test_a_loader_of_its_own_class_may_not_drop_rows():
+    calibrated = predictor("splitcp").calibrate(DATA)
+    with pytest.raises(eacp.InputError, match="would drop its last rows"):
+        calibrated.predict(Negating(Stream(SOME), 8, drop_last=True))
+    with pytest.raises(eacp.InputError, match="sets cannot be matched"):
+        calibrated.predict(Negating(DATA, 8, drop_last=True))
 
 
 def test_a_loader_sorted_by_class_is_shuffled_for_adapting():
