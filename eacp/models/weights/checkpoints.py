@@ -4,7 +4,6 @@ import argparse
 import logging
 import pickle
 import re
-from collections import defaultdict
 from collections.abc import Callable, Mapping
 from pathlib import Path, PurePosixPath
 from typing import Any
@@ -15,7 +14,7 @@ import torch
 from torch import nn
 
 from eacp.errors import InputError, explain, list_some
-from eacp.models.weights.copying import WRAPPER_PARTS, without_wrappers
+from eacp.models.weights.copying import without_wrappers
 from eacp.models.weights.variants import fit_to_weights
 
 logger = logging.getLogger(__name__)
@@ -86,10 +85,8 @@ def _read_weights(path: Path) -> Weights:
         raise InputError(f"Cannot read {path} ({explain(error)[:80]}). Copy or save it again.") from error
 
     for _ in range(MOST_NESTING):
-        if isinstance(content, Mapping) and (
-            keys := [key for key in WRAPPERS if isinstance(content.get(key), Mapping)]
-        ):
-            content = content[keys[0]]
+        if isinstance(content, Mapping):
+            content = next((content[key] for key in WRAPPERS if isinstance(content.get(key), Mapping)), content)
     if _is_state_dict(content):
         return dict(content)
     # Under a name of its own, which then counts as a prefix.
@@ -107,37 +104,29 @@ def _is_state_dict(content: Any) -> bool:
 
 def _find_network(weights: Weights, probe: Weights, path: Path) -> Weights:
     """The architecture's weights under their own names, whatever holds the network and lies beside it."""
-    own_names = {without_wrappers(name): name for name in probe}
-    fitting: dict[str, Weights] = defaultdict(dict)
-    for name, tensor in weights.items():
-        parts = name.split(".")
-        for cut in range(len(parts)):
-            own = own_names.get(without_wrappers(".".join(parts[cut:])))
-            if own and parts[cut] not in WRAPPER_PARTS and "num_batches_tracked" not in own:
-                fitting["".join(f"{part}." for part in parts[:cut])][own] = tensor
-    if not fitting:
-        return weights
-    fit = {
-        prefix: (len(found), sum(_has_shape(found[name], probe[name]) for name in found))
-        for prefix, found in fitting.items()
-    }
-    best = {prefix: fitting[prefix] for prefix in fit if fit[prefix] == max(fit.values())}
-    is_whole = max(fit.values())[0] == sum("num_batches_tracked" not in name for name in probe)
-    prefix = _choose_network(best, path) if is_whole else min(best, key=len)
+    weights = {without_wrappers(name): tensor for name, tensor in weights.items()}
+    own = {without_wrappers(name): name for name in probe}
+    first = next(iter(own))
+    prefixes = (name.removesuffix(first) for name in weights if f".{name}".endswith(f".{first}"))
+    fits = {prefix: sum(prefix + name in weights for name in own) for prefix in prefixes}
+    networks = tuple(prefix for prefix in fits if fits[prefix] == max(fits.values()))
+    if not networks or 2 * fits[networks[0]] < len(own):
+        return weights  # of another architecture
+    prefix = _choose_network(networks, path)
+    others = tuple(other for other in networks if not prefix.startswith(other))
 
-    others = tuple(other for other in fit if fit[other][0] == fit[prefix][0] and not prefix.startswith(other))
     network, beside = {}, []
     for name, tensor in weights.items():
         rest = name.removeprefix(prefix)
-        if name.startswith(prefix) and (own := own_names.get(without_wrappers(rest))):
-            network[own] = tensor
+        if name.startswith(prefix) and rest in own:
+            network[own[rest]] = tensor
         elif name.startswith(others) or NO_LAYER.match(rest) or AVERAGED.search(rest.partition(".")[0]):
             continue
         elif name.startswith(prefix):
             network[rest] = tensor
         elif tensor.ndim > 1 and tensor.is_floating_point():
             beside.append(name)
-    if beside and is_whole:
+    if beside:
         raise InputError(
             f"{path} holds {list_some(beside, 2)} beside the network under '{prefix}'. If the classifier needs those, "
             "load it in Python and use eacp.Predictor; if not, save the network's own state dict."
@@ -145,22 +134,14 @@ def _find_network(weights: Weights, probe: Weights, path: Path) -> Weights:
     return network
 
 
-def _has_shape(tensor: torch.Tensor, probe: torch.Tensor) -> bool:
-    sizes = zip(tensor.shape, probe.shape, strict=False)
-    return tensor.ndim == probe.ndim and all(wanted in (size, PROBE_CLASSES) for size, wanted in sizes)
-
-
-def _choose_network(networks: dict[str, Weights], path: Path) -> str:
-    trained = [prefix for prefix in networks if not AVERAGED.search(prefix)] or list(networks)
-    usual = sorted((prefix for prefix in trained if USUAL_PREFIX.fullmatch(without_wrappers(prefix))), key=len)
-    chosen, *rivals = usual[:1] or trained
-    if any(
-        not torch.equal(tensor, networks[rival][name]) for rival in rivals for name, tensor in networks[chosen].items()
-    ):
+def _choose_network(prefixes: tuple[str, ...], path: Path) -> str:
+    trained = [prefix for prefix in prefixes if not AVERAGED.search(prefix)] or list(prefixes)
+    chosen, *rivals = sorted(filter(USUAL_PREFIX.fullmatch, trained), key=len)[:1] or trained
+    if rivals:
         raise InputError(
             f"{path} holds several networks, under {list_some([repr(prefix) for prefix in trained])}. "
             "Save the state dict of the one that you want as a file of its own."
         )
-    if len(networks) > 1:
-        logger.info("%s holds %d networks: the one with the prefix '%s' is used", path, len(networks), chosen)
+    if len(prefixes) > 1:
+        logger.info("%s holds %d networks: the one with the prefix '%s' is used", path, len(prefixes), chosen)
     return chosen
