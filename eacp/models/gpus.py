@@ -2,15 +2,11 @@
 
 import ctypes
 import os
-import platform
 import re
 import sys
 from contextlib import suppress
-from pathlib import Path
 from typing import NamedTuple
 
-PCI_DEVICES = Path("/sys/bus/pci/devices")
-NVIDIA_VENDOR, DISPLAY_CLASS = "0x10de", "0x03"
 OTHER_BUILD = "See https://pytorch.org/get-started/locally/"
 
 
@@ -24,8 +20,15 @@ class Gpu(NamedTuple):
 def find_gpus() -> list[Gpu]:
     """Where Linux has no GPU driver, this spares a run that finds all in the cache the seconds of loading torch."""
     if is_known_without_torch():
-        return _nvidia_without_driver()
-    return _cuda_gpus() + _apple_gpus()
+        return []
+    import torch
+
+    gpus = [Gpu("mps", "Apple GPU")] if torch.backends.mps.is_available() else []
+    if not (torch.cuda.is_available() or _has_nvidia_driver()):
+        return gpus
+    if fault := _why_no_cuda():
+        return [Gpu("cuda", "NVIDIA GPU", fault=fault), *gpus]
+    return [*map(_cuda_gpu, range(torch.cuda.device_count())), *gpus]
 
 
 def is_known_without_torch() -> bool:
@@ -40,26 +43,6 @@ def _has_nvidia_driver() -> bool:
         ctypes.CDLL("nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1")
         return True
     return False
-
-
-def _nvidia_without_driver() -> list[Gpu]:
-    for card in PCI_DEVICES.glob("*"):
-        with suppress(OSError):
-            vendor, kind = ((card / name).read_text() for name in ("vendor", "class"))
-            if vendor.startswith(NVIDIA_VENDOR) and kind.startswith(DISPLAY_CLASS):
-                fault = "its driver cannot be loaded. Install NVIDIA's driver, or start the container with --gpus all."
-                return [Gpu("cuda", "NVIDIA GPU", fault=fault)]
-    return []
-
-
-def _cuda_gpus() -> list[Gpu]:
-    import torch
-
-    if not (torch.cuda.is_available() or _has_nvidia_driver()):
-        return _nvidia_without_driver()
-    if fault := _why_no_cuda():
-        return [Gpu("cuda", "NVIDIA GPU", fault=fault)]
-    return [*map(_cuda_gpu, range(torch.cuda.device_count()))]
 
 
 def _why_no_cuda() -> str | None:
@@ -102,16 +85,3 @@ def _runs_on(code: str, major: int, minor: int) -> bool:
         return True
     needs = (int(parts[2]), int(parts[3]))
     return needs <= (major, minor) and (parts[1] == "compute" or needs[0] == major)
-
-
-def _apple_gpus() -> list[Gpu]:
-    import torch
-
-    gpu = Gpu("mps", "Apple GPU")
-    if torch.backends.mps.is_available():
-        return [gpu]
-    if (sys.platform, platform.machine()) != ("darwin", "arm64"):
-        return []
-    if torch.backends.mps.is_built():
-        return [gpu._replace(fault=f"torch {torch.__version__} cannot use it on this macOS. Update macOS.")]
-    return [gpu._replace(fault=f"torch {torch.__version__} was built without MPS. Install it again. {OTHER_BUILD}")]

@@ -87,18 +87,6 @@ def test_an_idle_gpu_is_explained_unless_the_cpu_was_asked_for(monkeypatch, card
     eacp.Predictor(nn.Linear(2, 2), "splitcp", device="cpu")
 
 
-@pytest.mark.skipif(torch.cuda.is_available(), reason="needs a machine with no NVIDIA driver")
-def test_a_card_without_a_driver_is_noticed(monkeypatch, tmp_path):
-    for place, vendor, kind in (("a", "0x8086", "0x030000"), ("b", "0x10de", "0x040300"), ("c", "0x10de", "0x030200")):
-        monkeypatch.setattr("eacp.models.gpus.PCI_DEVICES", tmp_path)
-        eacp.Predictor(nn.Linear(2, 2), "splitcp", device="auto")
-        (tmp_path / place).mkdir()
-        (tmp_path / place / "vendor").write_text(vendor + "\n")
-        (tmp_path / place / "class").write_text(kind + "\n")
-    with pytest.warns(eacp.EacpWarning, match="driver cannot be loaded"):
-        eacp.Predictor(nn.Linear(2, 2), "splitcp", device="auto")
-
-
 @pytest.mark.skipif(not hasattr(torch.cuda, "DEVICE_REQUIREMENT"), reason="an older torch checks major versions only")
 @pytest.mark.parametrize("built", [["sm_50", "sm_60", "sm_86"], ["sm_75", "sm_80", "sm_90a", "sm_100", "sm_120"]])
 def test_a_card_is_refused_just_where_torch_finds_no_kernels(monkeypatch, built):
