@@ -128,7 +128,7 @@ def _module_of(model: nn.Module | TextModel) -> nn.Module:
 
 
 def _for_model(calibration: CalibrationStats, rebuilt: nn.Module) -> CalibrationStats:
-    """Weights that were pruned or normalised are saved as plain ones, which have another fingerprint."""
+    """The rebuilt model may hold the same weights in another order, which gives another fingerprint."""
     if calibration.origin.fingerprint is None:
         return calibration
     return replace(calibration, origin=replace(calibration.origin, fingerprint=fingerprint(rebuilt)))

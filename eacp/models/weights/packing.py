@@ -10,9 +10,7 @@ from typing import Any, NamedTuple
 import safetensors.torch
 import torch
 from torch import Tensor, nn
-from torch.nn.utils import parametrize, prune
-from torch.nn.utils.spectral_norm import SpectralNorm
-from torch.nn.utils.weight_norm import WeightNorm
+from torch.nn.utils import prune
 
 from eacp.errors import EacpError, InputError, explain
 from eacp.models.hardware import Hardware
@@ -28,11 +26,10 @@ Architecture = str | Callable[[], nn.Module]
 Recipe = dict[str, Any]
 """A name or a factory, and perhaps settings."""
 REMEDY = "Pass architecture= a name such as 'torchvision:resnet18', or an importable function that builds the model."
+MAKE_PLAIN = "If its weights are pruned or normalised, make that final with prune.remove or remove_parametrizations."
 SAVE_CALIBRATION = "Save predictor.calibration, and assign it to a new Predictor of your model."
 # The difference in the outputs that rounding explains, as a share of their range.
 ROUNDING = 1e-3
-# Each works out a layer's weight from others before every call.
-WEIGHT_HOOKS = (WeightNorm, SpectralNorm, prune.BasePruningMethod)
 
 
 class Trial(NamedTuple):
@@ -52,23 +49,25 @@ def pack_model(
     """Returns what ``unpack_model`` needs besides the folder, and the model that it will give."""
     model = copy_model(model)
     core: Any = model.model if isinstance(model, TextClassifier) else model
-    is_pretrained = type(core).__module__.startswith("transformers.")
-    if is_pretrained:
+    if is_pretrained := type(core).__module__.startswith("transformers."):
+        if prune.is_pruned(core):
+            raise InputError(f"Transformers cannot rebuild this model. {MAKE_PLAIN}")
         recipe: Recipe = {"name": PRETRAINED}
-        core.save_pretrained(folder / PRETRAINED_FOLDER, state_dict=_plain_weights(core))
+        core.save_pretrained(folder / PRETRAINED_FOLDER)
     elif core is not model:
         raise InputError(
             f"{type(core).__name__} is no class of transformers, so it cannot be rebuilt. {SAVE_CALIBRATION}"
         )
     else:
-        recipe = _recipe(architecture or _timm_name(model) or type(model))
+        recipe, weights = _recipe(architecture or _timm_name(model) or type(model)), model.state_dict()
         with _rebuilding(recipe):
-            fit_to_weights(built := _build(recipe, n_classes), model.state_dict())
+            fit_to_weights(built := _build(recipe, n_classes), weights)
+        if built.state_dict().keys() != weights.keys():
+            raise InputError(
+                f"Cannot rebuild the model, as {_builder(recipe)} has other weights. {REMEDY} {MAKE_PLAIN}"
+            )
         if settings := settings_to_keep(model, built):
             recipe["settings"] = settings
-        # As the architecture has them: it may normalise or prune its weights itself.
-        is_alike = built.state_dict().keys() == model.state_dict().keys()
-        weights = model.state_dict() if is_alike else _plain_weights(model)
         # Copies, as safetensors refuses weights that are tied.
         safetensors.torch.save_file(
             {name: tensor.cpu().contiguous().clone() for name, tensor in weights.items()}, folder / WEIGHTS_FILE
@@ -122,44 +121,15 @@ def _rebuilding(recipe: Recipe) -> Iterator[None]:
         raise InputError(f"Cannot rebuild the model from {_builder(recipe)} ({explain(error)}). {REMEDY}") from error
 
 
-@torch.no_grad()
-def _plain_weights(model: nn.Module) -> dict[str, Tensor]:
-    """With each pruned or normalised weight as its layer uses it.
-
-    Torch's remove_parametrizations would change a class that the copy shares with the caller's model.
-    """
-    weights = dict(model.state_dict())
-    for path, layer in model.named_modules(remove_duplicate=False):
-        prefix = f"{path}." if path else ""
-        derived = [*layer.parametrizations] if parametrize.is_parametrized(layer) else []
-        for hook in layer._forward_pre_hooks.values():
-            if isinstance(hook, WEIGHT_HOOKS):
-                hook(layer, ())
-                derived.append(hook._tensor_name if isinstance(hook, prune.BasePruningMethod) else hook.name)
-        for name in derived:
-            sources = (f"{prefix}{name}_", f"{prefix}parametrizations.{name}.")
-            weights = {key: tensor for key, tensor in weights.items() if not key.startswith(sources)}
-            weights[prefix + name] = getattr(layer, name)
-    return weights
-
-
 def _layers(model: nn.Module) -> list[tuple[str, str, str]]:
-    return [
-        (path, parametrize.type_before_parametrizations(layer).__name__, layer.extra_repr())
-        for path, layer in model.named_modules()
-        if "parametrizations" not in path.split(".")
-    ]
+    return [(path, type(layer).__name__, layer.extra_repr()) for path, layer in model.named_modules()]
 
 
 def _patches(model: nn.Module) -> int:
     """The hooks and replaced forwards, which no file of weights holds."""
-    hooks = (
-        hook
+    return sum(
+        len(layer._forward_pre_hooks) + len(layer._forward_hooks) + ("forward" in vars(layer))
         for layer in model.modules()
-        for hook in (*layer._forward_pre_hooks.values(), *layer._forward_hooks.values())
-    )
-    return sum(not isinstance(hook, WEIGHT_HOOKS) for hook in hooks) + sum(
-        "forward" in vars(layer) for layer in model.modules()
     )
 
 
@@ -169,7 +139,7 @@ def _attributes(model: nn.Module) -> dict[tuple[str, str], Any]:
         (path, name): value
         for path, layer in model.named_modules()
         for name, value in vars(layer).items()
-        if isinstance(value, int | float | str) and name != "training" and "parametrizations" not in path.split(".")
+        if isinstance(value, int | float | str) and name != "training"
     }
 
 

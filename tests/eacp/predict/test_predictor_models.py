@@ -183,15 +183,15 @@ def test_a_distributed_model_needs_its_group_no_longer(tmp_path):
         partial(prune.l1_unstructured, name="weight", amount=0.5),
     ],
 )
-def test_derived_weights_are_used_and_saved_as_the_layer_has_them(change, factories, tmp_path):
+def test_derived_weights_are_used_as_the_layer_has_them(change, factories, tmp_path):
     change((model := network())[1])
     model(INPUTS[:2]), model[0].reset_running_stats()
     logits = model.eval()(INPUTS)
     predictor, wanted = calibrated(model, "eata+ecp2"), calibrated(network(model[1].weight), "eata+ecp2")
     assert predictor.calibration.threshold == pytest.approx(logits.softmax(1)[range(199), LABELS].sort()[0][19].item())
-    predictor.save(tmp_path / "saved", factories.plain)
-    for each in (predictor, eacp.load_predictor(tmp_path / "saved")):
-        assert_same_sets(each, wanted)
+    assert_same_sets(predictor, wanted)
+    with pytest.raises(eacp.InputError, match=r"has other weights.*prune\.remove"):
+        predictor.save(tmp_path / "saved", factories.plain)
     assert torch.equal(model(INPUTS), logits)
 
 
