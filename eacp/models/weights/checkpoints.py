@@ -108,11 +108,16 @@ def _find_network(weights: Weights, probe: Weights, path: Path) -> Weights:
     own = {without_wrappers(name): name for name in probe}
     first = next(iter(own))
     prefixes = (name.removesuffix(first) for name in weights if f".{name}".endswith(f".{first}"))
-    fits = {prefix: sum(prefix + name in weights for name in own) for prefix in prefixes}
-    networks = tuple(prefix for prefix in fits if fits[prefix] == max(fits.values()))
-    if not networks or 2 * fits[networks[0]] < len(own):
+    found = {
+        prefix: {own[name]: weights[prefix + name] for name in own if prefix + name in weights} for prefix in prefixes
+    }
+    most = max(map(len, found.values()), default=0)
+    if 2 * most < len(own):
         return weights  # of another architecture
-    prefix = _choose_network(networks, path)
+    networks = {prefix: network for prefix, network in found.items() if len(network) == most}
+    # A teacher may have its student's names, but other shapes.
+    fitting = {prefix: network for prefix, network in networks.items() if _has_shapes(network, probe)}
+    prefix = _choose_network(fitting or networks, path)
     others = tuple(other for other in networks if not prefix.startswith(other))
 
     network, beside = {}, []
@@ -134,14 +139,19 @@ def _find_network(weights: Weights, probe: Weights, path: Path) -> Weights:
     return network
 
 
-def _choose_network(prefixes: tuple[str, ...], path: Path) -> str:
-    trained = [prefix for prefix in prefixes if not AVERAGED.search(prefix)] or list(prefixes)
+def _has_shapes(network: Weights, probe: Weights) -> bool:
+    sizes = (pair for name in network for pair in zip(network[name].shape, probe[name].shape, strict=False))
+    return all(wanted in (size, PROBE_CLASSES) for size, wanted in sizes)
+
+
+def _choose_network(networks: dict[str, Weights], path: Path) -> str:
+    trained = [prefix for prefix in networks if not AVERAGED.search(prefix)] or list(networks)
     chosen, *rivals = sorted(filter(USUAL_PREFIX.fullmatch, trained), key=len)[:1] or trained
-    if rivals:
+    if not all(all(map(torch.equal, networks[chosen].values(), networks[rival].values())) for rival in rivals):
         raise InputError(
             f"{path} holds several networks, under {list_some([repr(prefix) for prefix in trained])}. "
             "Save the state dict of the one that you want as a file of its own."
         )
-    if len(prefixes) > 1:
-        logger.info("%s holds %d networks: the one with the prefix '%s' is used", path, len(prefixes), chosen)
+    if len(networks) > 1:
+        logger.info("%s holds %d networks: the one with the prefix '%s' is used", path, len(networks), chosen)
     return chosen

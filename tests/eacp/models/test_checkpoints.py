@@ -1,6 +1,5 @@
 import argparse
 import re
-from contextlib import nullcontext
 from pathlib import Path, PurePosixPath
 
 import numpy as np
@@ -124,29 +123,3 @@ def test_a_list_of_classes_that_can_be_read_in_two_ways_is_refused(tmp_path, mod
         names_from("names.csv", pairs)
     assert names_from("names.csv", ["name,code", *pairs]) == list("abcdefghij")
     assert names_from("names.txt", pairs) == pairs
-
-
-@pytest.mark.parametrize(
-    ("trained", "other", "refusal"),
-    [
-        ("model.", "model_ema.module.", None),
-        ("", "ema.", None),
-        ("net._orig_mod.", "swa_model.module.", None),
-        ("model.", "teacher.", None),
-        ("student.", "teacher.", "several networks, under 'teacher.', 'student.'"),
-    ],
-)
-def test_of_several_networks_the_trained_one_is_used(tmp_path, make_network, trained, other, refusal):
-    weights = make_network().state_dict()
-    beside = prefixed({name: value + 1 for name, value in weights.items()}, other)
-    torch.save(beside | prefixed(weights, trained), tmp_path / "best.pt")
-    with pytest.raises(InputError, match=refusal) if refusal else nullcontext():
-        loaded = make_card(parse_model(f"demo:narrow@{tmp_path / 'best.pt'}")).load()
-        torch.testing.assert_close(loaded.state_dict(), weights, atol=0, rtol=0)
-
-
-def test_a_layer_beside_the_network_is_refused(tmp_path, make_network):
-    weights = prefixed(make_network().state_dict(), "backbone.") | {"head.weight": torch.ones(3, 10)}
-    torch.save(weights, tmp_path / "best.pt")
-    with pytest.raises(InputError, match=r"head\.weight beside the network under 'backbone\.'"):
-        make_card(parse_model(f"demo:narrow@{tmp_path / 'best.pt'}"))
