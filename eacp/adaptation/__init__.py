@@ -5,7 +5,10 @@ Importing this loads neither torch nor pydantic.
 
 from typing import TYPE_CHECKING, Any
 
-from eacp.adaptation.registry import ADAPTERS, FROZEN, Counts, check_inputs, check_layers
+from eacp.adaptation.registry import ADAPTERS as ADAPTERS
+from eacp.adaptation.registry import FROZEN as FROZEN
+from eacp.adaptation.registry import Counts
+from eacp.adaptation.registry import check_layers as check_layers
 from eacp.conformal.rules.base import ProtocolName
 
 if TYPE_CHECKING:
@@ -14,21 +17,6 @@ if TYPE_CHECKING:
     from eacp.conformal.stats import CalibrationStats
     from eacp.models.network import Network
     from eacp.store.states import State
-
-__all__ = [
-    "ADAPTERS",
-    "FROZEN",
-    "check_inputs",
-    "check_layers",
-    "describe_adapter",
-    "heeded_settings",
-    "make_adapter",
-    "may_hurt",
-    "report_counts",
-    "resolve_settings",
-    "with_calibrated_rate",
-    "with_model_rate",
-]
 
 
 def with_model_rate(name: str, settings: "AdapterSettings", *, is_transformer: bool) -> "AdapterSettings":
@@ -49,9 +37,7 @@ def with_calibrated_rate(name: str, settings: "AdapterSettings", calibration: "C
 def resolve_settings(
     name: str, settings: "AdapterSettings", n_classes: int, protocol: ProtocolName
 ) -> "AdapterSettings":
-    entry = ADAPTERS[name]
-    own_defaults = {key: setting.default for key, setting in entry.own.items()}
-    return settings.resolve(n_classes, protocol, **entry.defaults, **own_defaults)
+    return settings.resolve(n_classes, protocol, **ADAPTERS[name].defaults)
 
 
 def heeded_settings(name: str, settings: "AdapterSettings", n_classes: int, protocol: ProtocolName) -> dict[str, Any]:

@@ -72,9 +72,6 @@ class Custom(Adapter):
             logits, features = self.network(inputs)
         return Forward(logits.detach(), features), False
 
-    def restore(self, state: State) -> None:
-        raise TypeError("a plug-in's pass starts from its first batch")
-
     def _logits(self, inputs: Tensor) -> Any:
         """An average over several views of an input is usually one of probabilities."""
         found = find_logits(output := self._forward(inputs), len(inputs))

@@ -46,6 +46,26 @@ class Learner(Adapter):
         self.descent.restore(state)
 
 
+class SelectiveLearner(Learner):
+    """Learns only from samples of low entropy that also pass a filter of its own, and counts both."""
+
+    counted: tuple[str, ...] = ("seen", "reliable", "used")
+
+    @property
+    def entropy_margin(self) -> float:
+        return self.settings.number("entropy_margin")
+
+    def reliable(self, entropy: Tensor) -> Tensor:
+        passed = entropy < self.entropy_margin
+        self.counts["seen"] += len(passed)
+        self.counts["reliable"] += int(passed.sum())
+        return passed
+
+    def uses_any(self, used: Tensor) -> bool:
+        self.counts["used"] += (count := int(used.sum()))
+        return count > 0
+
+
 class Descent:
     """An optimiser of a few named parameters, with a state that saves as plain arrays."""
 

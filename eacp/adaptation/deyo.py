@@ -9,33 +9,28 @@ Lee et al., "Entropy is not Enough for Test-Time Adaptation: From the Perspectiv
 import torch
 from torch import Tensor
 
-from eacp.adaptation.descent import Learner, softmax_entropy
+from eacp.adaptation.descent import SelectiveLearner, softmax_entropy
 
 PATCHES_A_SIDE = 4
 # E₀ is 0.4 · ln K where the margin is 0.5 · ln K.
 PIVOT_SHARE = 0.8
 
 
-class Deyo(Learner):
-    counted = ("seen", "reliable", "used")
+class Deyo(SelectiveLearner):
     spares_top = True
 
     def learn(self, inputs: Tensor, logits: Tensor) -> bool:
-        entropy, margin = softmax_entropy(logits), self.settings.number("entropy_margin")
-        reliable = entropy < margin
-        self.counts["seen"] += len(inputs)
-        self.counts["reliable"] += int(reliable.sum())
-        if not reliable.any():
+        entropy = softmax_entropy(logits)
+        if not (reliable := self.reliable(entropy)).any():
             return False
 
         drop = self._drop_when_shuffled(inputs[reliable.to(inputs.device)], logits[reliable])
-        used = drop > self.settings.number("shape_margin")
-        self.counts["used"] += int(used.sum())
-        if not used.any():
+        used = drop > self.settings.shape_margin
+        if not self.uses_any(used):
             return False
 
         entropy = entropy[reliable][used]
-        weights = torch.exp(PIVOT_SHARE * margin - entropy.detach()) + torch.exp(drop[used])
+        weights = torch.exp(PIVOT_SHARE * self.entropy_margin - entropy.detach()) + torch.exp(drop[used])
         return self.descent.step((weights * entropy).mean())
 
     @torch.no_grad()

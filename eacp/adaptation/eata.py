@@ -29,7 +29,7 @@ class Eata(Eta):
 
     def penalty(self) -> Tensor | float:
         drift = sum((fisher * (now - start) ** 2).sum() for now, start, fisher in self.anchors)
-        return self.settings.number("fisher_weight") * drift
+        return self.settings.fisher_weight * drift
 
 
 @torch.enable_grad()

@@ -9,33 +9,22 @@ Niu et al., "Efficient Test-Time Model Adaptation without Forgetting", ICML 2022
 import torch
 from torch import Tensor
 
-from eacp.adaptation.descent import Learner, softmax_entropy
-from eacp.adaptation.settings import AdapterSettings
-from eacp.models.network import Network
+from eacp.adaptation.descent import SelectiveLearner, softmax_entropy
 from eacp.store.states import State
 
 MEAN_DECAY = 0.9
 
 
-class Eta(Learner):
-    counted: tuple[str, ...] = ("seen", "reliable", "used")
-
-    def __init__(self, network: Network, settings: AdapterSettings) -> None:
-        super().__init__(network, settings)
-        self.entropy_margin = settings.number("entropy_margin")
-        self.similarity_margin = settings.number("similarity_margin")
-        self.running_mean: Tensor | None = None
+class Eta(SelectiveLearner):
+    running_mean: Tensor | None = None
 
     def learn(self, inputs: Tensor, logits: Tensor) -> bool:
         entropy, probabilities = softmax_entropy(logits), logits.detach().softmax(dim=1)
-        reliable = used = entropy < self.entropy_margin
+        used = self.reliable(entropy)
         if self.running_mean is not None:
             similarity = torch.cosine_similarity(probabilities, self.running_mean[None], dim=1)
-            used = reliable & (similarity < self.similarity_margin)
-        self.counts["seen"] += len(inputs)
-        self.counts["reliable"] += int(reliable.sum())
-        self.counts["used"] += int(used.sum())
-        if not used.any():
+            used = used & (similarity < self.settings.number("similarity_margin"))
+        if not self.uses_any(used):
             return False
 
         mean = probabilities[used].mean(dim=0)

@@ -5,14 +5,13 @@ import logging
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 from eacp.errors import InputError, warn
 
 logger = logging.getLogger(__name__)
 
 FROZEN = "none"
-IMAGENET_CLASSES = 1000
 ALMOST_NONE = 0.05
 SMALLEST_IMAGE_SIDE = 4
 # It has no batch statistics, so all its gain must be learned.
@@ -23,29 +22,17 @@ Default = float | Callable[[int], float] | None
 """A value, a function of the number of classes, or None where the adapter chooses once it has the model."""
 
 
-class Setting(NamedTuple):
-    """A key of the ``adaptation`` section that one adapter brings."""
-
-    description: str
-    default: Any
-    """A value, or a function of the number of classes."""
-    limits: Mapping[str, float]
-    """As pydantic names them: ge, gt, le and lt."""
-    kind: Any = float
-
-
 @dataclass(frozen=True)
 class AdapterEntry:
     summary: str
     build: Callable[..., Any]
     """From a network and resolved settings, and the Fisher information if it needs that, to an ``Adapter``."""
-    shared: tuple[str, ...] = ()
-    """The shared settings that it heeds."""
+    settings: tuple[str, ...] = ()
+    """Those that it heeds. Only these enter its cache key and its MLflow params."""
     defaults: Mapping[str, Default] = field(default_factory=dict)
-    """For shared settings, where they are not the usual ones."""
+    """Where they are not the usual ones."""
     transformer_rate: float | None = None
     """Its learning rate on a transformer, if that is not the usual one."""
-    own: Mapping[str, Setting] = field(default_factory=dict)
     report: Callable[[Counts, str], None] | None = None
     """Tells the user what its counts say of a pass."""
     needs: Literal["norm", "batch norm"] | None = "norm"
@@ -55,11 +42,6 @@ class AdapterEntry:
     """Whether it compares itself with the frozen model, and lets that answer where adapting seems to hurt."""
     code_digest: str | None = None
     """Of a plug-in's file, so that editing it makes a new cache entry."""
-
-    @property
-    def settings(self) -> tuple[str, ...]:
-        """All that it heeds. Only these enter its cache key and its MLflow params."""
-        return (*self.shared, *self.own)
 
     @property
     def can_resume(self) -> bool:
@@ -141,38 +123,22 @@ ADAPTERS = {
     "eata": AdapterEntry(
         "eta, held near the weights that matter on clean data",
         deferred("eata", "Eata"),
-        (*_ETA, "fisher_images"),
-        own={"fisher_weight": Setting("Of eata's penalty on moving the weights.", 2000, {"ge": 0})},
+        (*_ETA, "fisher_images", "fisher_weight"),
         report=_report_eta,
         needs_fisher=True,
     ),
     "sar": AdapterEntry(
         "lowers confident samples' entropy towards flat minima, and resets on a collapse",
         deferred("sar", "Sar"),
-        (*_DESCENT, "entropy_margin"),
+        (*_DESCENT, "entropy_margin", "collapse_entropy"),
         defaults={"learning_rate": None},
-        own={
-            "collapse_entropy": Setting(
-                "sar resets the model when its average loss falls below this. "
-                "Empty: 0.2, times ln(classes) / ln(1000) for fewer than 1,000 classes.",
-                lambda classes: 0.2 * min(1, math.log(classes, IMAGENET_CLASSES)),
-                {"ge": 0},
-            )
-        },
         report=_report_filters("A larger adaptation.entropy_margin", resets="resets after a collapse"),
     ),
     "deyo": AdapterEntry(
         "lowers the entropy of confident images whose prediction rests on shape",
         deferred("deyo", "Deyo"),
-        (*_DESCENT, "entropy_margin"),
+        (*_DESCENT, "entropy_margin", "shape_margin"),
         defaults={"entropy_margin": lambda classes: 0.5 * math.log(classes)},
-        own={
-            "shape_margin": Setting(
-                "deyo learns from an image only if shuffling it lowers its class's probability by more than this.",
-                0.2,
-                {"ge": -1, "lt": 1},
-            )
-        },
         report=_report_filters("A smaller adaptation.shape_margin"),
         images_only=True,
     ),

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from eacp.adaptation.descent import Learner, softmax_entropy
+from eacp.adaptation.descent import SelectiveLearner, softmax_entropy
 from eacp.adaptation.registry import TRANSFORMER_LEARNING_RATE
 from eacp.adaptation.settings import USUAL_LEARNING_RATE, AdapterSettings
 from eacp.models.inspection import is_transformer
@@ -24,8 +24,8 @@ RADIUS = 0.05
 LOSS_DECAY = 0.9
 
 
-class Sar(Learner):
-    counted = ("seen", "reliable", "used", "resets")
+class Sar(SelectiveLearner):
+    counted = (*SelectiveLearner.counted, "resets")
     spares_top = True
 
     def __init__(self, network: Network, settings: AdapterSettings) -> None:
@@ -33,24 +33,20 @@ class Sar(Learner):
             rate = TRANSFORMER_LEARNING_RATE if is_transformer(network.model) else USUAL_LEARNING_RATE
             settings = settings.model_copy(update={"learning_rate": rate})
         super().__init__(network, settings)
-        self.entropy_margin = settings.number("entropy_margin")
         self.collapse_entropy = settings.number("collapse_entropy")
         self.start = self.descent.state()
         self.mean_loss: float | None = None
 
     def learn(self, inputs: Tensor, logits: Tensor) -> bool:
         entropy = softmax_entropy(logits)
-        reliable = entropy < self.entropy_margin
-        self.counts["seen"] += len(inputs)
-        self.counts["reliable"] += int(reliable.sum())
+        reliable = self.reliable(entropy)
         if not reliable.any() or not self.descent.backward(entropy[reliable].mean()):
             return False
 
         with self._uphill():
             entropy = softmax_entropy(self.network(inputs.clone()).logits)
             used = reliable & (entropy < self.entropy_margin)
-            self.counts["used"] += int(used.sum())
-            if not used.any() or not self.descent.backward(loss := entropy[used].mean()):
+            if not self.uses_any(used) or not self.descent.backward(loss := entropy[used].mean()):
                 return False
         self.descent.optimiser.step()
         self._reset_if_collapsed(loss.item())

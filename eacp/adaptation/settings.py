@@ -1,14 +1,15 @@
-"""How an adapter learns, and when it predicts: the settings that adapters share, and those that each brings."""
+"""How an adapter learns, and when it predicts."""
 
 import math
-from typing import TYPE_CHECKING, Any, Literal, Self
+from typing import Literal, Self
 
-from pydantic import Field, create_model
+from pydantic import Field
 
-from eacp.adaptation.registry import ADAPTERS, IMAGENET_CLASSES, Default, Setting
+from eacp.adaptation.registry import Default
 from eacp.conformal.rules.base import ProtocolName
 from eacp.data.schemas import Schema
 
+IMAGENET_CLASSES = 1000
 USUAL_LEARNING_RATE = 2.5e-4
 USUAL_DEFAULTS: dict[str, Default] = {
     "blend": 1.0,
@@ -16,10 +17,13 @@ USUAL_DEFAULTS: dict[str, Default] = {
     "entropy_margin": lambda classes: 0.4 * math.log(classes),
     # The cosine to a uniform mean is at least 1/√K, so a fixed ε lets nothing pass once K < 400.
     "similarity_margin": lambda classes: 0.05 * math.sqrt(max(1, IMAGENET_CLASSES / classes)),
+    "collapse_entropy": lambda classes: 0.2 * min(1, math.log(classes, IMAGENET_CLASSES)),
 }
 
 
-class _Shared(Schema):
+class AdapterSettings(Schema):
+    """Test-time adaptation. The defaults are the paper's."""
+
     predict: Literal["after_step", "before_step", "after_pass"] = Field(
         "after_step", description="When a batch is predicted: after or before its own step, or after all steps."
     )
@@ -47,23 +51,19 @@ class _Shared(Schema):
         "Empty: 0.05, times √(1000 / classes) for fewer than 1,000 classes.",
     )
     fisher_images: int = Field(2000, ge=1, description="The calibration images from which eata learns what matters.")
-
-
-def _as_field(setting: Setting) -> Any:
-    kind, default = (setting.kind | None, None) if callable(setting.default) else (setting.kind, setting.default)
-    limits: dict[str, Any] = dict(setting.limits)
-    return kind, Field(default, description=setting.description, **limits)
-
-
-if TYPE_CHECKING:
-    _WithOwn = _Shared
-else:
-    _own = {key: _as_field(setting) for entry in ADAPTERS.values() for key, setting in entry.own.items()}
-    _WithOwn = create_model("_WithOwn", __base__=_Shared, **_own)
-
-
-class AdapterSettings(_WithOwn):
-    """Test-time adaptation. The defaults are the paper's."""
+    fisher_weight: float = Field(2000, ge=0, description="Of eata's penalty on moving the weights.")
+    collapse_entropy: float | None = Field(
+        None,
+        ge=0,
+        description="sar resets the model when its average loss falls below this. "
+        "Empty: 0.2, times ln(classes) / ln(1000) for fewer than 1,000 classes.",
+    )
+    shape_margin: float = Field(
+        0.2,
+        ge=-1,
+        lt=1,
+        description="deyo learns from an image only if shuffling it lowers its class's probability by more than this.",
+    )
 
     def resolve(self, n_classes: int, protocol: ProtocolName, **defaults: Default) -> Self:
         """Fill in what was left empty. The authors keep ImageNet's margins on every data set."""
@@ -77,7 +77,7 @@ class AdapterSettings(_WithOwn):
         return self.model_copy(update=filled)
 
     def number(self, key: str) -> float:
-        """A setting that ``resolve`` fills in, or that an adapter brings."""
+        """A setting that ``resolve`` fills in."""
         if (value := getattr(self, key)) is None:
             raise TypeError(f"{key} is empty: the settings must be resolved for this adapter")
         return float(value)

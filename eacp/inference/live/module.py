@@ -15,7 +15,6 @@ from torch import Tensor, nn
 from eacp.adaptation import (
     ADAPTERS,
     FROZEN,
-    check_inputs,
     describe_adapter,
     make_adapter,
     may_hurt,
@@ -26,7 +25,7 @@ from eacp.adaptation import (
 )
 from eacp.adaptation.base import run_batch
 from eacp.adaptation.eata import estimate_fisher
-from eacp.adaptation.registry import check_layers
+from eacp.adaptation.registry import check_inputs, check_layers
 from eacp.adaptation.settings import AdapterSettings
 from eacp.conformal.arrays import Ints
 from eacp.conformal.classes.names import Name

@@ -20,10 +20,8 @@ def test_every_adapter_is_listed():
     assert re.findall(r"(\S+) +adapter:", listing) == list(ADAPTERS)
 
 
-def test_no_adapter_brings_a_setting_that_is_taken():
-    own = [key for entry in ADAPTERS.values() for key in entry.own]
-    shared = {key for entry in ADAPTERS.values() for key in entry.shared}
-    assert sorted([*own, *shared]) == sorted(AdapterSettings.model_fields)
+def test_every_setting_is_heeded_by_some_adapter():
+    assert {key for entry in ADAPTERS.values() for key in entry.settings} == set(AdapterSettings.model_fields)
 
 
 def test_what_is_given_wins_over_an_adapters_own_default():
