@@ -19,8 +19,6 @@ from eacp.conformal.stats import CalibrationStats
 from eacp.errors import EacpError, InputError, explain
 from eacp.inference import NO_INPUTS, ONE_TEXT
 
-# Their classifiers have classes_ once they are fitted. A wrapper need not.
-LIBRARIES = ("sklearn", "xgboost", "lightgbm")
 PROBE_ROWS, PROBE_TOLERANCE = 4, 1e-4
 ONE_TARGET = "A set is for a row with one true class. Fit one classifier for each target, each with its own Predictor."
 
@@ -35,8 +33,7 @@ class Answered(NamedTuple):
     def require_labels(self) -> NoReturn:
         raise InputError("Calibration needs labels. Call calibrate(X, y).")
 
-    def labels(self) -> Any:
-        self.require_labels()
+    labels = require_labels
 
 
 class EstimatorEngine:
@@ -116,8 +113,6 @@ class EstimatorEngine:
 
     def _read_classes(self) -> list[Name] | None:
         if (classes := getattr(self._model, "classes_", None)) is None:
-            if type(self._model).__module__.partition(".")[0] in LIBRARIES and not _is_fitted(self._model):
-                raise self._unfitted()
             return None
         if any(np.ndim(each) for each in classes):
             raise InputError(f"This {self._name} predicts {len(classes)} targets at once. {ONE_TARGET}")
@@ -132,7 +127,9 @@ class EstimatorEngine:
             raise
         except Exception as error:
             if type(error).__name__ == "NotFittedError":
-                raise self._unfitted() from error
+                raise InputError(
+                    f"This {self._name} is not fitted. Fit it first, on other rows than those for calibration."
+                ) from error
             raise InputError(
                 f"{self._name}.predict_proba failed ({explain(error)}). Pass the inputs as at fit, a row for each."
             ) from error
@@ -189,23 +186,9 @@ class EstimatorEngine:
         before, now = probe.probabilities, self._ask(copy.deepcopy(probe.inputs)).probabilities
         return before.shape == now.shape and np.allclose(before, now, rtol=0, atol=PROBE_TOLERANCE)
 
-    def _unfitted(self) -> InputError:
-        return InputError(f"This {self._name} is not fitted. Fit it first, on other rows than those for calibration.")
-
 
 def _count(data: Any) -> int | None:
     """A sparse matrix has no length, and a dict's is not that of its rows."""
     if shape := getattr(data, "shape", None):
         return shape[0] if isinstance(shape[0], int) else None
     return len(data) if isinstance(data, list) else None
-
-
-def _is_fitted(model: Any) -> bool:
-    from sklearn.exceptions import NotFittedError
-    from sklearn.utils.validation import check_is_fitted
-
-    try:
-        check_is_fitted(model)
-    except NotFittedError:
-        return False
-    return True

@@ -1,7 +1,7 @@
 """``hf:OWNER/NAME``, or ``hf:FOLDER`` for what ``save_pretrained`` wrote."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -54,7 +54,8 @@ def fetch(architecture: str) -> list[Path]:
 def _download(architecture: str, patterns: list[str], *, shows_bars: bool) -> Path:
     if Path(architecture).is_absolute():
         return Path(architecture)
-    with downloading(architecture), nullcontext() if shows_bars else _without_hub_bars():
+    quiet = _without_bars(not are_progress_bars_disabled(), disable_progress_bars, enable_progress_bars)
+    with downloading(architecture), nullcontext() if shows_bars else quiet:
         return Path(snapshot_download(architecture, allow_patterns=patterns))
 
 
@@ -94,28 +95,14 @@ def downloading(repository: str) -> Iterator[None]:
 
 
 @contextmanager
-def _without_hub_bars() -> Iterator[None]:
+def _without_bars(are_on: bool, disable: Callable[[], object], enable: Callable[[], object]) -> Iterator[None]:
     """Both libraries draw progress bars even for files that are already here."""
-    were_on = not are_progress_bars_disabled()
-    disable_progress_bars()
+    disable()
     try:
         yield
     finally:
-        if were_on:
-            enable_progress_bars()
-
-
-@contextmanager
-def _without_bars() -> Iterator[None]:
-    from transformers.utils import logging
-
-    were_on = logging.is_progress_bar_enabled()
-    logging.disable_progress_bar()
-    try:
-        yield
-    finally:
-        if were_on:
-            logging.enable_progress_bar()
+        if are_on:
+            enable()
 
 
 def describe(architecture: str, files: list[Path]) -> tuple[Classes, Preprocessing | Tokenising]:
@@ -171,6 +158,7 @@ def _compare(preprocessing: Preprocessing, processor: Any) -> None:
 
 def load(architecture: str, files: list[Path]) -> "nn.Module":
     from transformers import AutoModelForImageClassification, AutoModelForSequenceClassification
+    from transformers.utils import logging
 
     from eacp.models.text.classifier import TextClassifier
 
@@ -179,7 +167,7 @@ def load(architecture: str, files: list[Path]) -> "nn.Module":
     kind = AutoModelForSequenceClassification if is_text else AutoModelForImageClassification
     safely: dict[str, Any] = {"trust_remote_code": False, "weights_only": True, "use_safetensors": is_text or None}
     model: nn.Module
-    with _without_bars():
+    with _without_bars(logging.is_progress_bar_enabled(), logging.disable_progress_bar, logging.enable_progress_bar):
         model, report = kind.from_pretrained(folder, dtype="float32", output_loading_info=True, **safely)
     if untrained := sorted(report["missing_keys"]):
         raise InputError(
