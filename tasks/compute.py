@@ -6,9 +6,9 @@ from prefect import task
 from prefect.cache_policies import NO_CACHE
 
 from eacp.adaptation import report_counts
-from eacp.experiment.cells import evaluate_pass
+from eacp.experiment.measures.cells import evaluate_pass
+from eacp.experiment.measures.studies import Request
 from eacp.experiment.results import Findings
-from eacp.experiment.studies import Request
 from eacp.inference.cached.filling import cache_pass
 from eacp.inference.cached.passes import CachedPass, Pass
 from eacp.models.hardware import Hardware

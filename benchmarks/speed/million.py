@@ -38,8 +38,8 @@ def evaluate(folder: Path) -> None:
     """The flow's evaluate task."""
     from eacp.conformal.rules import RULES
     from eacp.conformal.rules.base import RuleSettings
-    from eacp.experiment.cells import evaluate_pass
-    from eacp.experiment.studies import Request
+    from eacp.experiment.measures.cells import evaluate_pass
+    from eacp.experiment.measures.studies import Request
     from eacp.inference.cached.passes import CachedPass, Pass
     from eacp.inference.cached.references import DataRef, ModelRef
     from eacp.models.hardware import keep_freed_memory

@@ -17,9 +17,9 @@ CELLS = SHIFTS * len(METHODS) * len(ALPHAS)
 def arithmetic_alone(file: str) -> None:
     """The library calls behind the flow's tasks."""
     from eacp.data.selection import choose_rows
-    from eacp.experiment.cells import evaluate_pass
+    from eacp.experiment.measures.cells import evaluate_pass
+    from eacp.experiment.measures.studies import Request
     from eacp.experiment.schema import Experiment
-    from eacp.experiment.studies import Request
     from eacp.inference.cached.filling import cache_pass
     from eacp.inference.cached.passes import Pass
     from eacp.inference.cached.references import DataRef, ModelRef

@@ -16,10 +16,10 @@ from eacp.data.schemas import Name, Schema
 from eacp.data.sources import DataSource
 from eacp.data.streams import MIXED, StreamSource, check_corruption, check_stream_data, parse_schedule, place_of
 from eacp.errors import InputError, setting
-from eacp.experiment.budgets import MOST_DRAWS, USUAL_BUDGET
+from eacp.experiment.measures.budgets import MOST_DRAWS, USUAL_BUDGET
+from eacp.experiment.measures.studies import OF_FROZEN_MODEL, Request, StudyName
 from eacp.experiment.named_models import file_in, folder_of, is_network, spell_out
 from eacp.experiment.results import Cell, shorten
-from eacp.experiment.studies import OF_FROZEN_MODEL, Request, StudyName
 from eacp.inference.cached.references import NO_MODEL
 from eacp.models.hardware import Hardware
 from eacp.predict.calibration_refs import require_group_column

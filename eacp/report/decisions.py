@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from eacp.adaptation import FROZEN
 from eacp.conformal.quantile import ALPHA_SLACK
 from eacp.errors import list_some
+from eacp.experiment.measures.shortages import POOLED, UNBOUNDED
 from eacp.experiment.results import Findings, Result, StudyRow, shorten
-from eacp.experiment.shortages import POOLED, UNBOUNDED
 from eacp.report.grouping import grouped
 from eacp.report.marks import DRAWS_NOTE, target_text
 from eacp.report.tables.studies import made_on_the_fly

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from eacp.errors import printable, shell_words
-from eacp.experiment.budgets import USUAL_BUDGET
+from eacp.experiment.measures.budgets import USUAL_BUDGET
 from eacp.experiment.results import PREDICT_WITH, Result, shorten
 from eacp.inference.cached.references import NO_MODEL
 from eacp.labelling.sheet_names import SETS, SHEET

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from statistics import fmean
 
-from eacp.experiment.budgets import USUAL_BUDGET
+from eacp.experiment.measures.budgets import USUAL_BUDGET
 from eacp.experiment.results import Result
 from eacp.experiment.schema import Experiment
 from eacp.report.marks import falls_short

@@ -8,7 +8,7 @@ import numpy as np
 from eacp.conformal.arrays import Mask
 from eacp.conformal.sets.breakdown import Breakdown, is_beyond_luck
 from eacp.errors import EacpError, list_some, setting, spell_settings
-from eacp.experiment.cells import blank_result
+from eacp.experiment.measures.cells import blank_result
 from eacp.experiment.results import PREDICT_WITH, Cell, Findings, Result
 from eacp.experiment.schema import Experiment
 from eacp.inference.cached.references import DataRef

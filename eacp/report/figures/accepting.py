@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from eacp.adaptation import FROZEN
 from eacp.conformal.arrays import Mask
-from eacp.experiment.accepting import CURVE_POINTS
+from eacp.experiment.measures.accepting import CURVE_POINTS
 from eacp.experiment.results import StudyRow
 from eacp.report.decisions import basis_of
 from eacp.report.figures import canvas

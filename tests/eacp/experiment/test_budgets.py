@@ -4,8 +4,8 @@ from rich.console import Console
 
 import eacp
 from eacp.conformal.rules.base import RuleSettings
-from eacp.experiment.cells import evaluate_pass
-from eacp.experiment.studies import Request
+from eacp.experiment.measures.cells import evaluate_pass
+from eacp.experiment.measures.studies import Request
 from eacp.predict.calibration_refs import CalibrationPasses
 from eacp.report.answer import answers
 from eacp.report.page import sections_of

@@ -3,8 +3,8 @@ import pytest
 from scipy.stats import beta
 
 from eacp import EacpWarning
-from eacp.experiment.cells import evaluate_pass
-from eacp.experiment.studies import Request
+from eacp.experiment.measures.cells import evaluate_pass
+from eacp.experiment.measures.studies import Request
 from eacp.predict.calibration_refs import CalibrationPasses
 
 

@@ -14,9 +14,9 @@ from eacp.conformal.few_labels.triage import Limit
 from eacp.conformal.rules.base import RuleSettings
 from eacp.data.sources import DataSource
 from eacp.data.tables.columns import TableSettings
-from eacp.experiment.cells import evaluate_pass
+from eacp.experiment.measures.cells import evaluate_pass
+from eacp.experiment.measures.studies import Request
 from eacp.experiment.results import Findings
-from eacp.experiment.studies import Request
 from eacp.inference.cached.passes import CachedPass, Pass
 from eacp.inference.cached.references import DataRef, ModelRef
 from eacp.predict.calibration_refs import CalibrationPasses

@@ -7,8 +7,8 @@ from scipy.stats import binomtest, mannwhitneyu
 from eacp import EacpWarning
 from eacp.data.sources import DataSource
 from eacp.data.tables.columns import TableSettings
-from eacp.experiment.cells import evaluate_pass
-from eacp.experiment.studies import Request
+from eacp.experiment.measures.cells import evaluate_pass
+from eacp.experiment.measures.studies import Request
 from eacp.inference.cached.passes import CachedPass, Pass
 from eacp.inference.cached.references import DataRef, ModelRef
 from eacp.predict.calibration_refs import CalibrationPasses

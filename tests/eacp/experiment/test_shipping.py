@@ -12,9 +12,9 @@ from scipy.stats import ttest_rel
 import eacp
 from eacp.data.sources import DataSource
 from eacp.data.tables.columns import TableSettings
-from eacp.experiment.cells import evaluate_pass
+from eacp.experiment.measures.cells import evaluate_pass
+from eacp.experiment.measures.studies import Request
 from eacp.experiment.results import Cell, Findings, Pairing, Result
-from eacp.experiment.studies import Request
 from eacp.inference.cached.passes import CachedPass, Pass
 from eacp.inference.cached.references import DataRef, ModelRef
 from eacp.predict.calibration_refs import CalibrationPasses

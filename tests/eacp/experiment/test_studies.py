@@ -4,8 +4,8 @@ from scipy.special import softmax
 from scipy.stats import entropy, linregress
 
 from eacp import EacpWarning
-from eacp.experiment.cells import evaluate_pass
-from eacp.experiment.studies import Request
+from eacp.experiment.measures.cells import evaluate_pass
+from eacp.experiment.measures.studies import Request
 from eacp.predict.calibration_refs import CalibrationPasses
 
 

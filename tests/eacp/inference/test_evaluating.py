@@ -13,9 +13,9 @@ from eacp import EacpWarning
 from eacp.conformal.rules import rule_settings
 from eacp.data.sources import DataSource
 from eacp.data.tables.columns import TableSettings
-from eacp.experiment.cells import evaluate_pass
+from eacp.experiment.measures.cells import evaluate_pass
+from eacp.experiment.measures.studies import Request
 from eacp.experiment.results import ExampleSet
-from eacp.experiment.studies import Request
 from eacp.inference.cached.filling import cache_pass
 from eacp.inference.cached.references import DataRef
 from eacp.models.hardware import Hardware

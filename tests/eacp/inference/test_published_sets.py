@@ -16,8 +16,8 @@ from eacp.conformal.rules.base import RuleSettings
 from eacp.data.imageset import ImageSet
 from eacp.data.sources import DataSource
 from eacp.data.tables.columns import TableSettings
-from eacp.experiment.cells import evaluate_pass
-from eacp.experiment.studies import Request
+from eacp.experiment.measures.cells import evaluate_pass
+from eacp.experiment.measures.studies import Request
 from eacp.inference.cached.filling import cache_pass
 from eacp.inference.cached.image_batches import load_batches
 from eacp.inference.cached.passes import Pass

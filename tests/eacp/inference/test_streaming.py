@@ -9,8 +9,8 @@ from eacp.conformal.rules import rule_settings
 from eacp.data.corruptions import corrupt
 from eacp.data.streams import StreamSource
 from eacp.data.tables.columns import TableSettings
-from eacp.experiment.cells import evaluate_pass
-from eacp.experiment.studies import Request
+from eacp.experiment.measures.cells import evaluate_pass
+from eacp.experiment.measures.studies import Request
 from eacp.inference.cached.filling import cache_pass
 from eacp.inference.cached.references import DataRef, ModelRef
 from eacp.models.cards import make_card

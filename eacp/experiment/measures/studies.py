@@ -19,8 +19,8 @@ from eacp.conformal.rules.ecp import ecp_rule
 from eacp.conformal.sets.metrics import expected_calibration_error
 from eacp.conformal.stats import calibrate_on
 from eacp.errors import warn
-from eacp.experiment.budgets import USUAL_BUDGET
-from eacp.experiment.no_class import has_coverage
+from eacp.experiment.measures.budgets import USUAL_BUDGET
+from eacp.experiment.measures.no_class import has_coverage
 from eacp.experiment.results import Cell, RowMatch, StudyRow
 from eacp.inference.cached.engine import Opened
 from eacp.inference.cached.passes import Pass

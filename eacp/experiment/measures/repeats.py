@@ -16,7 +16,7 @@ from eacp.conformal.rules.base import strata_for
 from eacp.conformal.stats import calibrate_on
 from eacp.conformal.strata import Division
 from eacp.errors import warn
-from eacp.experiment.no_class import has_coverage
+from eacp.experiment.measures.no_class import has_coverage
 from eacp.inference.cached.engine import Opened
 from eacp.predict.policy import Policy
 

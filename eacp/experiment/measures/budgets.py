@@ -16,11 +16,11 @@ from eacp.conformal.rules.auto import AUTO
 from eacp.conformal.rules.split import ORACLE
 from eacp.conformal.sets.metrics import Z_95, wilson_interval
 from eacp.conformal.sets.prediction_sets import PredictionSets
-from eacp.experiment.no_class import has_coverage, none_figures
-from eacp.experiment.pairing import PairedRows
+from eacp.experiment.measures.no_class import has_coverage, none_figures
+from eacp.experiment.measures.pairing import PairedRows
+from eacp.experiment.measures.shortages import with_shortages
+from eacp.experiment.measures.tally import ClassTally, with_tables
 from eacp.experiment.results import Result, StudyRow
-from eacp.experiment.shortages import with_shortages
-from eacp.experiment.tally import ClassTally, with_tables
 from eacp.inference.cached.engine import Opened
 from eacp.predict.method import parse_method
 from eacp.predict.policy import Policy

@@ -17,16 +17,16 @@ from eacp.data.listing import Listing
 from eacp.data.overlap import are_shared
 from eacp.data.saved import SavedSet
 from eacp.errors import InputError, explain, warn
-from eacp.experiment.accepting import error_curve, measure_triage
-from eacp.experiment.budgets import affordable_rows, labels_study, measure_draws
-from eacp.experiment.examples import illustrate
-from eacp.experiment.no_class import has_coverage, none_figures
-from eacp.experiment.pairing import PairedRows
-from eacp.experiment.repeats import error_bars
+from eacp.experiment.measures.accepting import error_curve, measure_triage
+from eacp.experiment.measures.budgets import affordable_rows, labels_study, measure_draws
+from eacp.experiment.measures.examples import illustrate
+from eacp.experiment.measures.no_class import has_coverage, none_figures
+from eacp.experiment.measures.pairing import PairedRows
+from eacp.experiment.measures.repeats import error_bars
+from eacp.experiment.measures.shortages import with_shortages, without_shortage_warnings
+from eacp.experiment.measures.studies import Request, run_studies
+from eacp.experiment.measures.tally import ClassTally, distinct_names, with_tables
 from eacp.experiment.results import Cell, Findings, Result
-from eacp.experiment.shortages import with_shortages, without_shortage_warnings
-from eacp.experiment.studies import Request, run_studies
-from eacp.experiment.tally import ClassTally, distinct_names, with_tables
 from eacp.inference.cached.engine import Opened, open_pass
 from eacp.inference.cached.passes import CachedPass, Pass
 from eacp.inference.frozen_sample import sample_rows

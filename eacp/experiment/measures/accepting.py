@@ -16,7 +16,7 @@ from eacp.conformal.predicting import measure_shift
 from eacp.conformal.quantile import ALPHA_SLACK
 from eacp.conformal.stats import CalibrationStats
 from eacp.errors import EacpWarning
-from eacp.experiment.budgets import draw_known
+from eacp.experiment.measures.budgets import draw_known
 from eacp.experiment.results import Result, StudyRow
 from eacp.inference.cached.engine import Opened
 from eacp.inference.cached.passes import Pass

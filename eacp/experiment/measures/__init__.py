@@ -1,0 +1,1 @@
+"""From one pass of a network to its results and studies."""
