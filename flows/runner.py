@@ -20,20 +20,14 @@ if __name__ == "__main__":  # a flow run's process loads only what its own flow 
     from tasks.tracking.outbox import catch_up
 
 from prefect import get_client
-from prefect.client.schemas.filters import (
-    FlowRunFilter,
-    FlowRunFilterState,
-    FlowRunFilterStateName,
-    FlowRunFilterStateType,
-)
-from prefect.client.schemas.objects import StateType
+from prefect.client.schemas.filters import FlowRunFilter
 from prefect.runner import Runner
 from prefect.states import Cancelled, Crashed
 
 from eacp.plugins import load_plugins
 
 POLL_SECONDS = 2
-UNDER_WAY = [StateType.PENDING, StateType.RUNNING, StateType.CANCELLING]
+UNDER_WAY = ["PENDING", "RUNNING", "CANCELLING"]
 
 
 async def serve(ready: Path, *, alone: bool) -> None:
@@ -74,7 +68,7 @@ async def _take_on_new(runner: Runner, held: set[UUID]) -> set[UUID]:
 
 def _skip_scheduled() -> None:
     """A run that somebody started waits its turn. Scheduled ones would pile up behind a long run."""
-    waiting = FlowRunFilter(state=FlowRunFilterState(name=FlowRunFilterStateName(any_=["AwaitingConcurrencySlot"])))
+    waiting = FlowRunFilter.model_validate({"state": {"name": {"any_": ["AwaitingConcurrencySlot"]}}})
     with get_client(sync_client=True) as client:
         for run in every_page(client.read_flow_runs, flow_run_filter=waiting):
             if run.auto_scheduled:
@@ -83,7 +77,7 @@ def _skip_scheduled() -> None:
 
 def _end_orphans() -> None:
     """Runs that died with an earlier runner would hold their deployments' slots."""
-    under_way = FlowRunFilter(state=FlowRunFilterState(type=FlowRunFilterStateType(any_=UNDER_WAY)))
+    under_way = FlowRunFilter.model_validate({"state": {"type": {"any_": UNDER_WAY}}})
     with get_client(sync_client=True) as client:
         for run in every_page(client.read_flow_runs, flow_run_filter=under_way):
             if not run.work_pool_name:

@@ -16,14 +16,7 @@ from prefect.artifacts import (
     create_progress_artifact,
     update_progress_artifact,
 )
-from prefect.client.schemas.filters import (
-    FlowFilter,
-    FlowFilterName,
-    FlowRunFilter,
-    FlowRunFilterState,
-    FlowRunFilterStateType,
-)
-from prefect.client.schemas.objects import StateType
+from prefect.client.schemas.filters import FlowFilter, FlowFilterName, FlowRunFilter
 from prefect.client.schemas.sorting import FlowRunSort
 from prefect.context import SettingsContext, get_settings_context
 from prefect.logging.handlers import APILogHandler
@@ -120,7 +113,7 @@ def show_form(key: str, text: str, flow: str, parameters: dict[str, Any]) -> Non
 
 def recent_parameters(flow: str) -> list[dict[str, Any]]:
     """Of a flow's completed runs, the latest first."""
-    done = FlowRunFilter(state=FlowRunFilterState(type=FlowRunFilterStateType(any_=[StateType.COMPLETED])))
+    done = FlowRunFilter.model_validate({"state": {"type": {"any_": ["COMPLETED"]}}})
     with _if_possible(), get_client(sync_client=True) as client:
         runs = client.read_flow_runs(flow_filter=_named(flow), flow_run_filter=done, sort=FlowRunSort.START_TIME_DESC)
         return [run.parameters for run in runs]

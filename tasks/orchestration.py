@@ -41,7 +41,7 @@ class EmbeddedServer:
             logger.info("Setting up Prefect and MLflow in %s (first run only)", home())
         with (folder / "server.log").open("wb") as log:
             self._process = subprocess.Popen(
-                [sys.executable, "-P", PREFECT_SCRIPT, "--embedded", folder / "start.lock"],
+                [sys.executable, "-P", PREFECT_SCRIPT, folder / "start.lock"],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 stderr=log,

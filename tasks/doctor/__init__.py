@@ -24,7 +24,7 @@ CHECKS = {
     "eacp up": ("servers.own_servers", "Stop it, and start it again."),
     "Ray": ("servers.ray", "Start it with 'ray start --head', or unset EACP_RAY."),
 }
-# Nearly all of it is for importing torch from a slow disk.
+# Enough to import torch from a slow disk. The clients' own limits are minutes long, and some have none.
 MOST_SECONDS = 90
 PROGRAM = "import sys; from tasks.doctor import serve; serve(sys.argv[1])"
 
@@ -52,7 +52,7 @@ def serve(subject: str) -> None:
         os.dup2(2, 1)
         for finding in check(subject):
             print(json.dumps(finding), file=out, flush=True)
-    os._exit(0)  # a question that got no answer may still hold a thread
+    os._exit(0)  # a client may still hold a thread
 
 
 def _check_apart(subject: str) -> list[Diagnosis]:

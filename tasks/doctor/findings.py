@@ -1,13 +1,10 @@
 """What a check finds, in words that can go into a public bug report."""
 
-import contextvars
 import os
-import queue
 import re
 import socket
-import threading
-from collections.abc import Callable, Iterator
-from typing import NamedTuple, TypeVar
+from collections.abc import Iterator
+from typing import NamedTuple
 from urllib.parse import parse_qsl, unquote
 
 from pydantic import ValidationError
@@ -16,13 +13,9 @@ from eacp.errors import EacpError, explain
 from tasks.console import without_secrets
 from tasks.environment import active_profile
 
-# Generous, as the checks load their libraries side by side, and a refusal comes at once.
-PATIENCE_SECONDS = 15
 MASK, FEWEST_SECRET_LETTERS, TELLING_LETTERS = "***", 4, 12
 SECRET_NAME = re.compile(r"KEY|TOKEN|SECRET|PASSW|AUTH_STRING|CREDENTIAL|HEADERS", re.IGNORECASE)
 DECLARED = re.compile(r"""((?:Bearer|Basic) +|(?i:password|pwd|token|secret|key)['"]?(?:=|: ))[^\s)]+""")
-
-Answer = TypeVar("Answer")
 
 
 class Diagnosis(NamedTuple):
@@ -30,26 +23,6 @@ class Diagnosis(NamedTuple):
     text: str
     is_problem: bool = False
     """Then the text ends in the remedy."""
-
-
-def promptly(ask: Callable[[], Answer]) -> Answer:
-    """The clients' own limits are minutes long, and some have none."""
-    outcomes: queue.SimpleQueue[Answer | BaseException] = queue.SimpleQueue()
-
-    def wait_for_answer() -> None:
-        try:
-            outcomes.put(ask())
-        except BaseException as error:
-            outcomes.put(error)
-
-    threading.Thread(target=contextvars.copy_context().run, args=[wait_for_answer], daemon=True).start()
-    try:
-        outcome = outcomes.get(timeout=PATIENCE_SECONDS)
-    except queue.Empty:
-        raise TimeoutError(f"no answer in {PATIENCE_SECONDS} seconds") from None
-    if isinstance(outcome, BaseException):
-        raise outcome
-    return outcome
 
 
 def cause_of(error: BaseException, remedy: str) -> str:

@@ -16,27 +16,19 @@ from eacp.models.hardware import choose_hardware
 from eacp.store.files import MAKE_ROOM, free_bytes, nearest_existing
 from eacp.store.places import CACHE_VARIABLE, cache_folder, home
 from tasks.console import QUIET_LIBRARIES
-from tasks.doctor.findings import Diagnosis, promptly
+from tasks.doctor.findings import Diagnosis
+from tasks.environment import EXTRAS, NEEDED, installed_versions
 
-NEEDED = ("torch", "torchvision", "timm", "numpy", "scipy", "pandas", "pyarrow", "pillow", "prefect", "mlflow")
-EXTRAS = ("transformers", "ray", "wilds")
 LITTLE_SPACE = 10**9
 
 
 def versions() -> Iterator[Diagnosis]:
     system = f"{platform.system()} {platform.mac_ver()[0] or platform.release()}, {platform.machine()}"
     yield Diagnosis("eacp", f"{__version__}, on Python {platform.python_version()}, {system}")
-    found = {name: version for name in (*NEEDED, *EXTRAS) if (version := _version_of(name))}
-    yield Diagnosis("libraries", ", ".join(f"{name}={version}" for name, version in found.items()))
+    found = installed_versions()
+    yield Diagnosis("libraries", ", ".join(f"{name}={found[name]}" for name in (*NEEDED, *EXTRAS) if name in found))
     if missing := [name for name in NEEDED if name not in found]:
         yield Diagnosis("libraries", f"Some are missing. Run: pip install {' '.join(missing)}", is_problem=True)
-
-
-def _version_of(package: str) -> str | None:
-    try:
-        return importlib.metadata.version(package)
-    except importlib.metadata.PackageNotFoundError:
-        return None
 
 
 def devices() -> Iterator[Diagnosis]:
@@ -69,11 +61,10 @@ def home_folder() -> Iterator[Diagnosis]:
 def cache() -> Iterator[Diagnosis]:
     if "://" in (named := os.environ.get(CACHE_VARIABLE, "")):
         yield Diagnosis("cache", named)
-        importlib.import_module("pyarrow.fs")
-    folder = promptly(cache_folder)
+    folder = cache_folder()
     if named and isinstance(folder, Path):
         yield from _folder("cache", folder, CACHE_VARIABLE)
-    entries = promptly(lambda: [*(folder / "outputs").glob("*")])
+    entries = [*(folder / "outputs").glob("*")]
     yield Diagnosis("cache", f"{'' if named else 'in the home, '}entries: {len(entries):,}")
 
 

@@ -1,25 +1,21 @@
 """Checks of Prefect, MLflow and Ray. They only ask: none starts a server, or makes or migrates a database."""
 
 import asyncio
-import importlib
 import os
-import sqlite3
 import tempfile
 from collections.abc import Iterator
-from contextlib import closing
 from pathlib import Path
-from typing import cast
 
 from eacp.errors import EacpError
 from eacp.store.places import home
 from tasks.console import command_for
-from tasks.doctor.findings import PATIENCE_SECONDS, Diagnosis, promptly
+from tasks.doctor.findings import Diagnosis
 from tasks.environment import ray_address, set_defaults
 from tasks.services.status import Status, is_up, up_lock
 from tasks.tracking.databricks import is_databricks
 from tasks.tracking.location import is_database, is_embedded, store_to_type, tracking_uri
 
-VERSION_QUERY = "select version_num from alembic_version"
+PATIENCE_SECONDS = 15
 
 
 def prefect() -> Iterator[Diagnosis]:
@@ -38,8 +34,8 @@ def prefect() -> Iterator[Diagnosis]:
         return
     yield Diagnosis("Prefect", settings.api.url)
     with temporary_settings({PREFECT_CLIENT_MAX_RETRIES: 0}), get_client(sync_client=True) as client:
-        promptly(check_server)
-        yield Diagnosis("Prefect", f"answers, version {promptly(client.api_version)}")
+        check_server()
+        yield Diagnosis("Prefect", f"answers, version {client.api_version()}")
 
 
 def mlflow() -> Iterator[Diagnosis]:
@@ -59,7 +55,7 @@ def mlflow() -> Iterator[Diagnosis]:
         yield Diagnosis("MLflow", "is a folder, which was not opened")
         return
     try:
-        promptly(lambda: MlflowClient(uri).search_experiments(max_results=1))
+        MlflowClient(uri).search_experiments(max_results=1)
     except MlflowException as error:
         if error.get_http_status_code() not in (401, 403):
             raise
@@ -87,43 +83,33 @@ def _mlflow_database(uri: str) -> Diagnosis:
 
 def _schema_version(uri: str) -> str | None:
     """None if the database has no tables yet."""
-    import sqlalchemy
+    from alembic.migration import MigrationContext
+    from sqlalchemy import Connection, NullPool, create_engine, exc, make_url
+    from sqlalchemy.ext.asyncio import create_async_engine
 
-    url = sqlalchemy.make_url(uri)
-    if url.get_backend_name() == "sqlite":
-        return _sqlite_version(Path(url.database or "").absolute())
-
-    def read(connection: sqlalchemy.Connection) -> str | None:
-        has_tables = sqlalchemy.inspect(connection).has_table("alembic_version")
-        return connection.scalar(sqlalchemy.text(VERSION_QUERY)) if has_tables else None
+    def read(connection: Connection) -> str | None:
+        return MigrationContext.configure(connection).get_current_revision()
 
     async def read_asynchronously() -> str | None:
-        async with importlib.import_module("sqlalchemy.ext.asyncio").create_async_engine(url).connect() as connection:
-            return cast(str | None, await connection.run_sync(read))
+        async with create_async_engine(url, poolclass=NullPool).connect() as connection:
+            return await connection.run_sync(read)
 
-    def ask() -> str | None:
+    url = make_url(uri)
+    if (is_file := url.get_backend_name() == "sqlite") and not Path(url.database or "").is_file():
+        return None  # connecting would make it
+    try:
         if url.get_dialect().is_async:  # as Prefect's is
             return asyncio.run(read_asynchronously())
-        with sqlalchemy.create_engine(url).connect() as connection:
+        with create_engine(url, poolclass=NullPool).connect() as connection:
             return read(connection)
-
-    try:
-        return promptly(ask)
     except ModuleNotFoundError as error:
         remedy = "For PostgreSQL, install eacp's extra 'postgres', and start MLflow's address with postgresql+psycopg."
         raise EacpError(f"The database's driver {error.name} is missing. {remedy}") from error
-
-
-def _sqlite_version(file: Path) -> str | None:
-    if not file.is_file():
-        return None
-    try:
-        with closing(sqlite3.connect(f"{file.as_uri()}?mode=ro", uri=True)) as database:
-            has_tables = database.execute("select 1 from sqlite_master where name = 'alembic_version'").fetchone()
-            return next((str(row[0]) for row in database.execute(VERSION_QUERY)), None) if has_tables else None
-    except sqlite3.Error as error:
+    except exc.DatabaseError as error:
+        if not is_file:
+            raise
         remedy = "If it is damaged, restore a backup, or move it away to start anew."
-        raise EacpError(f"Cannot read {file} ({error}). {remedy}") from error
+        raise EacpError(f"Cannot read {url.database} ({error.orig}). {remedy}") from error
 
 
 def own_servers() -> Iterator[Diagnosis]:
@@ -150,5 +136,5 @@ def ray() -> Iterator[Diagnosis]:
         set_defaults()
         from tasks.workers import knock
 
-        promptly(lambda: knock(address))
+        knock(address)
         yield Diagnosis("Ray", "was not looked for" if address == "auto" else "its port is open")

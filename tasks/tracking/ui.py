@@ -38,9 +38,13 @@ def server_address() -> str | None:
     return without_secrets(uri).rstrip("/") if uri.startswith("http") else None
 
 
+def _ui() -> str | None:
+    return server_address() if is_server() else Status.last().own_mlflow
+
+
 def run_address(experiment_id: str, place: str = "") -> str | None:
     """The page of an experiment's runs, or one below it."""
-    if (server := server_address() if is_server() else Status.last().own_mlflow) is None:
+    if (server := _ui()) is None:
         return None
     if is_databricks(tracking_uri()):
         return f"{server}/ml/experiments/{experiment_id}" + f"/runs/{place}" * bool(place)
@@ -50,8 +54,7 @@ def run_address(experiment_id: str, place: str = "") -> str | None:
 
 def file_address(run_id: str, name: str, *, relative: bool = False) -> str | None:
     """Where the browser downloads an artifact. On a phone, the UI has no room to show one."""
-    server = server_address() if is_server() else Status.last().own_mlflow
-    if server is None or is_databricks(tracking_uri()):
+    if (server := _ui()) is None or is_databricks(tracking_uri()):
         return None
     return f"{'.' if relative else server}/get-artifact?path={name}&run_uuid={run_id}"
 

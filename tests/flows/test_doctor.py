@@ -1,7 +1,6 @@
 """The command itself costs ten processes, so most cases run one check in this process."""
 
 import os
-import socket
 import sqlite3
 import threading
 from contextlib import closing
@@ -163,7 +162,7 @@ def test_mlflows_database_is_read_and_never_made_or_migrated(workplace, home):
         assert not (workplace / "new").exists()
 
 
-def test_a_server_that_refuses_us_or_says_nothing(monkeypatch):
+def test_a_server_that_refuses_us(monkeypatch):
     class Refusing(BaseHTTPRequestHandler):
         def do_POST(self):
             self.rfile.read(int(self.headers["Content-Length"]))
@@ -174,9 +173,6 @@ def test_a_server_that_refuses_us_or_says_nothing(monkeypatch):
         threading.Thread(target=server.handle_request, daemon=True).start()
         address = f"http://127.0.0.1:{server.server_port}"
         assert "It refused us" in examine("MLflow", MLFLOW_TRACKING_URI=address, MLFLOW_TRACKING_TOKEN=SECRET)[1]
-    monkeypatch.setattr("tasks.doctor.findings.PATIENCE_SECONDS", 0.2)
-    with socket.create_server(("127.0.0.1", 0)) as silent:
-        assert "no answer in" in examine("MLflow", MLFLOW_TRACKING_URI=f"http://127.0.0.1:{silent.getsockname()[1]}")[1]
 
 
 def test_a_cache_on_s3_is_asked_and_not_written_to():

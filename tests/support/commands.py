@@ -67,7 +67,7 @@ def prefect_address(prefect_home):
 
     from tasks.orchestration import PREFECT_SCRIPT
 
-    command = [sys.executable, "-P", PREFECT_SCRIPT, "--embedded", prefect_home / "start.lock"]
+    command = [sys.executable, "-P", PREFECT_SCRIPT, prefect_home / "start.lock"]
     settings = {"PREFECT_HOME": str(prefect_home / "prefect"), "PREFECT_SERVER_ANALYTICS_ENABLED": "false"}
     settings["PREFECT_SERVER_SERVICES_EVENT_PERSISTER_FLUSH_INTERVAL"] = "0.5"
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
