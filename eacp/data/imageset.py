@@ -88,7 +88,8 @@ class ImageSet(InputSet):
         if DIM in depths and not self.bits:
             warn(
                 f"{self.name}: {self.row_names()[depths.index(DIM)]} uses at most 14 of its 16 bits, so it looks dark. "
-                "Put the camera's depth after the data's name, as in photos#12bit, or #16bit if the pictures are dark."
+                "Put the camera's depth after the data's name, as in photos#12bit or photos#16bit. "
+                "A monitor's folder takes no depth, so for one, save the images with 8 bits."
             )
         images = replace(self, has_deep=any(depths))
         return images if self.framed else images._with_framing(find_framed(paths))

@@ -132,6 +132,7 @@ def _check_extent(text: str) -> None:
     sizes: dict[str | None, float] = {}
     opened: list[tuple[str | None, float]] = []
     total = repeated = 0.0
+    event: Any
     for count, event in enumerate(yaml.parse(text, _TextLoader)):
         if isinstance(event, yaml.AliasEvent):
             size = sizes.get(event.anchor, 0)  # The loader names an unknown one.

@@ -126,7 +126,7 @@ class StreamSource:
         draws = [draw for stage in dict.fromkeys(stages) for draw in self._draw(stage, stages, settings)]
         parts, places = zip(*draws, strict=True)
         root, corruptions = os.path.commonpath([part.root for part in parts]), self._corruptions()
-        joined = replace(
+        joined: ImageSet = replace(
             parts[0],
             name=self.name,
             root=root,
