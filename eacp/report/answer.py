@@ -7,7 +7,7 @@ from eacp.errors import list_some, printable
 from eacp.experiment.results import Result, short_names, shorten
 from eacp.inference.cached.references import NO_MODEL
 from eacp.report.grouping import by_model, distinct, having
-from eacp.report.marks import Standing, falls_short, lacks_classes, lacks_rows, least_coverage
+from eacp.report.marks import Standing, falls_short, lacks_classes, lacks_rows
 from eacp.report.next_step import NextStep, next_step
 from eacp.report.tables.table import markdown_text
 from eacp.report.uneven import Scrutiny
@@ -85,7 +85,7 @@ class _Wording:
             f"Its {'lowest ' * (count > 1)}coverage was {_at(worst)}, with {choice.size:,.2f} classes in a set on "
             "average."
         )
-        bound = min(map(least_coverage, choice.measured))
+        bound = min(each.metrics.get("coverage_low", 0) for each in choice.measured)
         if choice.standing is Standing.REACHED:
             yield f"Use {name}: it reached {goal}."
             yield figures

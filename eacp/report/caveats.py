@@ -3,7 +3,7 @@
 from eacp.errors import list_some
 from eacp.experiment.results import Result, shorten
 from eacp.predict.harm import REMEDY, Harm
-from eacp.report.grouping import distinct, having
+from eacp.report.grouping import any_on_the_fly, applying, distinct, having
 from eacp.report.marks import NONE_NOTE
 from eacp.report.uneven import Scrutiny
 
@@ -13,20 +13,21 @@ MOST_HARMS = 3
 def caveats(results: list[Result]) -> list[str]:
     measured = having("coverage", results)
     seeing = distinct(result.cell.method for result in results if result.sees_labels)
+    scrutiny, counted = Scrutiny(results), [result for result in measured if result.tables]
+    rare = sum(scrutiny.count_rare(result, "class") for result in counted)
     failed = sum(bool(result.error) for result in results)
     notes = {
         "No class was checked, as an older eacp stored these results. Run again: cached outputs are kept.": any(
             "by_class" in result.breakdown for result in measured
         ),
-        "Most classes have too few rows to be found short.": _are_mostly_rare(measured, Scrutiny(results)),
+        "Most classes have too few rows to be found short.": 2 * rare
+        > sum(len(each.tables["class"]) for each in counted),
         f"{NONE_NOTE}.": any(result.metrics.get("n_none") for result in measured),
         f"Never advised, for seeing all the test labels: {list_some(seeing, 8)}.": seeing,
-        "Corruptions were made on the fly, and are not the published ImageNet-C files.": any(
-            result.on_the_fly for result in results
-        ),
+        "Corruptions were made on the fly, and are not the published ImageNet-C files.": any_on_the_fly(results),
         f"{failed:,} of {len(results):,} results failed.": failed,
     }
-    return [note for note, applies in notes.items() if applies]
+    return applying(notes)
 
 
 def harms(results: list[Result]) -> list[str]:
@@ -44,10 +45,3 @@ def harms(results: list[Result]) -> list[str]:
     if rest := len(worst[MOST_HARMS:]):
         lines.append(f"Adapting hurt, or probably did, in {rest:,} more: see the metric harm_rows in MLflow.")
     return lines + [REMEDY] * bool(lines)
-
-
-def _are_mostly_rare(results: list[Result], scrutiny: Scrutiny) -> bool:
-    tables = [result.tables["class"] for result in results if result.tables]
-    return 2 * sum(int(each.can_show(1 - each.alpha, scrutiny.looked_at).sum()) for each in tables) < sum(
-        map(len, tables)
-    )

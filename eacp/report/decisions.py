@@ -8,10 +8,11 @@ from eacp.conformal.quantile import ALPHA_SLACK
 from eacp.errors import list_some
 from eacp.experiment.measures.shortages import POOLED, UNBOUNDED
 from eacp.experiment.results import Findings, Result, StudyRow, shorten
-from eacp.report.grouping import grouped
-from eacp.report.marks import DRAWS_NOTE, target_text
-from eacp.report.tables.studies import made_on_the_fly
-from eacp.report.tables.table import ReportTable, TableCell, as_markdown, headings, method_entry, shift_entry
+from eacp.report.grouping import applying, grouped, study_rows
+from eacp.report.marks import DRAWS_NOTE
+from eacp.report.tables import results as of_results
+from eacp.report.tables.studies import place_of
+from eacp.report.tables.table import ReportTable, TableCell, as_markdown, table_of
 
 OPTIONS = {
     "by_class": "a threshold for each class",
@@ -29,27 +30,19 @@ def option_lines(results: list[Result]) -> list[str]:
 
 def shortage_lines(results: list[Result]) -> list[str]:
     """The run's one warning of classes or groups that lack labels, with a line for each method that they concern."""
-    if not (short := _short(results)):
+    if not (short := [*filter(_shares, results)]):
         return []
     kind, kinds = _kind(short[0])
     has_alphas = len({result.cell.alpha for result in results}) > 1
-    cases = Counter((result.cell.column, result.cell.alpha) for result in results)
     lines = []
-    for (column, alpha), each in grouped(short, lambda result: (result.cell.column, result.cell.alpha)).items():
-        shares: dict[str, float] = {}
-        for name, share in (pair for result in each for pair in _shares(result).items()):
-            shares[name] = shares.get(name, 0) + share / len(each)
-        names = list_some([shorten(name, 40) for name in sorted(shares, key=lambda name: -shares[name])], 8)
-        where = f", in {len(each):,} of {cases[column, alpha]:,} cases" * (cases[column, alpha] > 1)
-        varies = " (not all of them every time)" * (min(shares.values()) < 1 - 1e-9)
-        lines.append(
-            f"{column}{f' at α = {alpha:g}' * has_alphas}{where}: {kinds if len(shares) > 1 else kind} {names}{varies}."
-        )
-    rest = len(lines[MOST_SHORTAGES:])
+    for (column, alpha), own in grouped(short, lambda result: (result.cell.column, result.cell.alpha)).items():
+        names = [name for name, _ in sum(map(_shares, own), Counter[str]()).most_common()]
+        listed = list_some([shorten(name, 40) for name in names], 8)
+        lines.append(f"{column}{f' at α = {alpha:g}' * has_alphas}: {kinds if names[1:] else kind} {listed}.")
     return [
         f"Some {kinds} have too few labels for a threshold of their own.",
         *lines[:MOST_SHORTAGES],
-        *[f"The report's table has {rest:,} more."] * bool(rest),
+        *["The report's table has every case."] * (len(short) > 1),
         f"{_outcomes(short)} Label more rows: each {kind} needs about 1/α, or more with a confidence.",
     ]
 
@@ -61,43 +54,33 @@ def shortage_tables(results: list[Result]) -> Iterator[ReportTable]:
         # A bare index would read as a count.
         return TableCell(f"{_kind(result)[len(texts) > 1]} {list_some(texts, 12)}" if texts else None)
 
-    if not (short := _short(results)):
+    if not (short := [*filter(_shares, results)]):
         return
-    body = [
-        [
-            TableCell(result.cell.model),
-            shift_entry(result.cell.shift, result.on_the_fly),
-            TableCell(target_text(result.cell.alpha)),
-            method_entry(result.cell.column, result.sees_labels),
-            names(result, POOLED),
-            names(result, UNBOUNDED),
-        ]
-        for result in short
+    columns = {"share a threshold": POOLED, "have none": UNBOUNDED}
+    lines = [
+        {**of_results.place_of(each), **{label: names(each, key) for label, key in columns.items()}} for each in short
     ]
-    header = headings("model", "shift", "target", "method", "share a threshold", "have none")
     remarks = [_outcomes(short)]
     remarks += ["(n%) in that share of the draws of labels"] * any(result.cell.budget for result in short)
     title = f"The {_kind(short[0])[1]} without a threshold of their own"
-    yield ReportTable("shortages", title, header, body, keys=4, remarks=remarks, is_detail=len(body) > MOST_OPEN_ROWS)
+    yield from table_of("shortages", title, lines, 4, remarks, most_open=MOST_OPEN_ROWS)
 
 
-def triage_tables(rows: list[StudyRow], on_the_fly: set[str]) -> Iterator[ReportTable]:
+def triage_tables(rows: list[StudyRow]) -> Iterator[ReportTable]:
     if not rows:
         return
     limit, confidence = rows[0]["max_error"], rows[0]["error_confidence"]
-    body = [
-        [
-            TableCell(row["model"]),
-            shift_entry(row["shift"], row["shift"] in on_the_fly),
-            TableCell(basis_of(row), remark="shifted" * bool(row.get("signs_of_shift"))),
-            TableCell(row["accepted_share"], ".2f", row.get("accepted_share_sd"), spread_note=DRAWS_NOTE),
-            _error(row),
-            TableCell(row.get("over_limit_share"), ".2f"),
-        ]
+    has_budgets = any(row["budget"] for row in rows)
+    lines = [
+        {
+            **place_of(row),
+            "with": TableCell(basis_of(row), remark="shifted" * bool(row.get("signs_of_shift"))),
+            "accepted": TableCell(row["accepted_share"], ".2f", row.get("accepted_share_sd"), spread_note=DRAWS_NOTE),
+            "error": _error(row),
+            **({"draws over": TableCell(row.get("over_limit_share"), ".2f")} if has_budgets else {}),
+        }
         for row in rows
     ]
-    header = headings("model", "shift", "with", "accepted", "error", "draws over")
-    has_budgets = any(row["budget"] for row in rows)
     notes = {
         "error: measured, on the accepted rows. Accepting a row of no class is an error": any(
             "accepted_error" in row for row in rows
@@ -118,27 +101,15 @@ def triage_tables(rows: list[StudyRow], on_the_fly: set[str]) -> Iterator[Report
             not row["accepted_share"] for row in rows
         ),
     }
-    kept = slice(None if has_budgets else -1)
-    yield ReportTable(
-        "triage",
-        f"Triage with a limit of {limit:g} on the error, at a confidence of {confidence:g}",
-        header[kept],
-        [line[kept] for line in body],
-        keys=3,
-        remarks=[note for note, applies in notes.items() if applies],
-        is_detail=len(body) > 2 * MOST_OPEN_ROWS,
-    )
-
-
-def decision_tables(findings: Findings) -> Iterator[ReportTable]:
-    yield from triage_tables(findings.studies.get("triage", []), made_on_the_fly(findings))
-    yield from shortage_tables(findings.results)
+    title = f"Triage with a limit of {limit:g} on the error, at a confidence of {confidence:g}"
+    yield from table_of("triage", title, lines, 3, applying(notes), most_open=2 * MOST_OPEN_ROWS)
 
 
 def decision_markdown(findings: Findings) -> str:
     """For the dashboard, to follow the main tables."""
     lines = [f"{line}\n".replace("_", "\\_") for line in option_lines(findings.results)]
-    return "".join(f"\n{part}" for part in (*lines, *map(as_markdown, decision_tables(findings))))
+    tables = (*triage_tables(study_rows(findings, "triage")), *shortage_tables(findings.results))
+    return "".join(f"\n{part}" for part in (*lines, *map(as_markdown, tables)))
 
 
 def basis_of(row: StudyRow) -> str:
@@ -153,13 +124,9 @@ def _error(row: StudyRow) -> TableCell:
     return TableCell(error, remark="over" * (error > row["max_error"] + ALPHA_SLACK))
 
 
-def _short(results: list[Result]) -> list[Result]:
-    return [result for result in results if _shares(result)]
-
-
-def _shares(result: Result) -> dict[str, float]:
-    pooled, unbounded = (result.breakdown.get(key, {}) for key in (POOLED, UNBOUNDED))
-    return {name: pooled.get(name, 0) + unbounded.get(name, 0) for name in pooled | unbounded}
+def _shares(result: Result) -> Counter[str]:
+    """For each class or group, the share of the draws of labels that left it without a threshold of its own."""
+    return Counter(result.breakdown.get(POOLED)) + Counter(result.breakdown.get(UNBOUNDED))
 
 
 def _kind(result: Result) -> tuple[str, str]:

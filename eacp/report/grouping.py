@@ -5,7 +5,7 @@ from collections.abc import Callable, Hashable, Iterable
 from statistics import fmean
 from typing import TypeVar
 
-from eacp.experiment.results import Result
+from eacp.experiment.results import Findings, Result, StudyRow
 
 Item = TypeVar("Item")
 Key = TypeVar("Key", bound=Hashable)
@@ -43,6 +43,21 @@ def having(metric: str, results: Iterable[Result]) -> list[Result]:
 def mean_of(metric: str, results: Iterable[Result]) -> float | None:
     values = [result.metrics[metric] for result in having(metric, results)]
     return fmean(values) if values else None
+
+
+def any_on_the_fly(results: Iterable[Result]) -> bool:
+    return any(result.on_the_fly for result in results)
+
+
+def study_rows(findings: Findings, study: str) -> list[StudyRow]:
+    """With ``on_the_fly``, which the stored rows do not say themselves."""
+    made = {result.cell.shift for result in findings.results if result.on_the_fly}
+    return [row | {"on_the_fly": row["shift"] in made} for row in findings.studies.get(study, ())]
+
+
+def applying(notes: dict[str, object]) -> list[str]:
+    """The notes whose condition holds."""
+    return [note for note, applies in notes.items() if applies]
 
 
 def is_stream(result: Result) -> bool:

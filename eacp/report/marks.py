@@ -33,7 +33,6 @@ class Mark(Enum):
 
 
 NONE_NOTE = "Coverage and accuracy leave out the rows of no class; set sizes count them"
-AUROC_NOTE = "AUROC: how well the p-value tells those rows from the rest; 0.5 is chance"
 SPREAD_NOTE = "± standard deviation over repeated random calibration halves"
 DRAWS_NOTE = "± standard deviation over the draws of the labelled rows"
 
@@ -71,10 +70,6 @@ def floor_of(alpha: float) -> float:
     return round(1 - alpha - min(TOLERATED_SHORTFALL, alpha), 10)
 
 
-def least_coverage(result: Result) -> float:
-    return result.metrics.get("coverage_low", 0)
-
-
 def standing_of(*results: Result) -> Standing:
     """The one meaning of "reached", by the intervals that the tables show. Of several results, it is the worst's.
 
@@ -87,7 +82,7 @@ def standing_of(*results: Result) -> Standing:
         return Standing.FALLS_SHORT
     if not measured or len(measured) < len(results):
         return Standing.NOT_MEASURED
-    is_shown = all(least_coverage(each) >= floor_of(each.cell.alpha) for each in measured)
+    is_shown = all(each.metrics.get("coverage_low", 0) >= floor_of(each.cell.alpha) for each in measured)
     return Standing.REACHED if is_shown else Standing.TOO_FEW_ROWS
 
 
@@ -109,6 +104,10 @@ def published_note(result: Result, published: Published) -> str:
     """What is to be said of one of the paper's figures, after the cell that it is about."""
     cell = result.cell
     return f"{cell.method} on {cell.shift} ({cell.model}): {published.note}" if published.note else ""
+
+
+def method_text(result: Result) -> str:
+    return result.cell.column + Mark.SEES_LABELS.sign * result.sees_labels
 
 
 def target_text(alpha: float) -> str:

@@ -42,7 +42,7 @@ def next_step(verdict: Verdict) -> NextStep | None:
         f"Make sets with {subject}, draw {budget:,} of their rows, and label those in {SHEET}. With these labels, "
         f"{certified} guarantees the target on the other rows, on average over the draw."
     )
-    more = "To tell, run again on more labelled rows, without any --limit. Or certify instead. "
+    more = "To tell, run again on more labelled rows, without any limit. Or certify instead. "
     return NextStep(
         printable(more * (verdict.standing is Standing.TOO_FEW_ROWS) + text),
         [

@@ -14,8 +14,8 @@ from eacp.report.figures import studies as study_charts
 from eacp.report.figures.accepting import error_charts
 from eacp.report.figures.canvas import Chart
 from eacp.report.figures.severity import severity_charts, stream_charts
-from eacp.report.figures.tradeoff import architecture_charts, oracle_charts, tradeoff_charts
-from eacp.report.grouping import by_model, grouped, is_stream
+from eacp.report.figures.tradeoff import architecture_charts, tradeoff_charts
+from eacp.report.grouping import by_model, grouped, is_stream, study_rows
 from eacp.report.marks import Mark, target_text
 from eacp.report.palette import style_of
 from eacp.report.tables import results as tables
@@ -51,26 +51,23 @@ def sections_of(findings: Findings) -> list[Section]:
 
 
 def _all_sections(findings: Findings) -> Iterator[tuple[str, Iterable[ReportTable], Iterable[Chart]]]:
-    streams = [result for result in findings.results if is_stream(result)]
     shifts = [result for result in findings.results if not is_stream(result)]
-    compared = tables.against_oracle(findings.results)
     yield "Which model should ship?", candidate_tables(findings.results), ()
     yield "Summary", tables.summary_tables(findings.results), ()
     yield "Shifts", tables.shift_tables(shifts), ()
-    yield "Streams", tables.stream_tables(streams), stream_charts(streams)
+    yield "Streams", tables.stream_tables(findings.results), stream_charts(findings.results)
     yield "Classes and groups", class_tables(findings.results), ()
     yield "Rows of no class", tables.none_tables(findings.results), ()
     yield "Severity", (), severity_charts(shifts)
     yield "Coverage and size", (), tradeoff_charts(findings.results)
     yield "Architectures", (), architecture_charts(shifts, findings.parameters)
-    yield "Against the oracle", tables.oracle_tables(compared), oracle_charts(compared)
-    on_the_fly = study_tables.made_on_the_fly(findings)
-    curves, triage = (findings.studies.get(name, []) for name in ("errors", "triage"))
+    yield "Against the oracle", tables.oracle_tables(findings.results), ()
+    curves, triage = (study_rows(findings, name) for name in ("errors", "triage"))
     yield "Too few labels", shortage_tables(findings.results), ()
-    yield "Accept or review", triage_tables(triage, on_the_fly), error_charts(curves, triage, on_the_fly)
+    yield "Accept or review", triage_tables(triage), error_charts(curves, triage)
     for study, (title, tables_of, charts_of) in STUDIES.items():
-        if rows := findings.studies.get(study):
-            yield title, tables_of(rows, on_the_fly), charts_of(rows, on_the_fly)
+        rows = study_rows(findings, study)
+        yield title, tables_of(rows), charts_of(rows)
     yield "Settings", tables.settings_tables(findings.results), ()
 
 
@@ -105,7 +102,7 @@ def render_page(findings: Findings, sections: list[Section] | None = None) -> st
         most_rows=MOST_ROWS_IN_A_TABLE,
         examples=grouped(findings.examples, lambda example: (example.model, example.shift, example.alpha)),
         seeing={result.cell.method for result in results if result.sees_labels},
-        on_the_fly=study_tables.made_on_the_fly(findings),
+        on_the_fly={result.cell.shift for result in results if result.on_the_fly},
         Mark=Mark,
     )
 

@@ -3,11 +3,11 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
+from operator import itemgetter
 
 from rich import box
 from rich.console import Console, RenderableType
-from rich.table import Column
-from rich.table import Table as Grid
+from rich.table import Column, Table
 from rich.text import Text
 
 from eacp.errors import printable
@@ -15,28 +15,29 @@ from eacp.experiment.results import Findings, Result, short_names
 from eacp.report.answer import answers
 from eacp.report.caveats import harms
 from eacp.report.decisions import option_lines, shortage_lines, triage_tables
-from eacp.report.grouping import distinct, grouped, having, is_stream
+from eacp.report.grouping import any_on_the_fly, applying, grouped, having, is_stream, study_rows
 from eacp.report.marks import (
-    AUROC_NOTE,
-    NONE_NOTE,
     Mark,
     budget_note,
     coverage_marks,
     is_estimated,
     lacks_classes,
+    method_text,
     published_note,
     spread_note,
     target_text,
     why_unmeasured,
 )
-from eacp.report.published import Published, published_for
-from eacp.report.tables.studies import made_on_the_fly, scaling_tables, temperature_tables, uncertainty_tables
+from eacp.report.published import published_for
+from eacp.report.tables.results import WINDOWS_NOTE, none_tables
+from eacp.report.tables.studies import scaling_tables, temperature_tables, uncertainty_tables
 from eacp.report.tables.table import ReportTable
 from eacp.report.uneven import Scrutiny, empty_lines
 
-NARROWEST_SHIFT, GAP = 16, 2
-MOST_ROWS_OF_A_STUDY = 24
+NARROWEST_SHIFT, GAP, MOST_ROWS_OF_A_STUDY = 16, 2, 24
+GISTS = {"scaling": scaling_tables, "uncertainty": uncertainty_tables, "temperature": temperature_tables}
 Line = dict[str, Text]
+Grid = partial(Table, box=box.HORIZONTALS, show_edge=False, pad_edge=False, padding=(0, 0, 0, 1))
 
 
 def terminal_tables(results: list[Result], width: int) -> Iterator[RenderableType]:
@@ -45,21 +46,20 @@ def terminal_tables(results: list[Result], width: int) -> Iterator[RenderableTyp
     for (model, stream), group in groups.items():
         title = model if stream is None else f"{model} on {stream}" + " †" * group[0].on_the_fly
         yield from (Text(), Text(title, style="bold"), _table(group, width))
-        if counted := [result for result in having("n_none_empty", group) if result.metrics["n_none"]]:
-            yield from (Text(), _none_table(counted))
-    if notes := list(_notes(results)):
+    if notes := _notes(results):
         yield Text("\n" + "\n".join(notes), style="dim")
-    yield from (Text(line) for line in option_lines(results))
-    if lines := shortage_lines(results):
-        yield Text(printable("\n" + "\n".join(lines)), style="yellow")
-    for lines in (Scrutiny(results).lines(), empty_lines(results), harms(results)):
-        if lines:
-            yield Text("\n" + printable("\n".join(lines)), style="yellow")
+    for table in none_tables(results):
+        yield from _show(table, width, len(table.rows))
+    yield from map(Text, option_lines(results))
+    for lines in filter(
+        None, (shortage_lines(results), Scrutiny(results).lines(), empty_lines(results), harms(results))
+    ):
+        yield Text("\n" + printable("\n".join(lines)), style="yellow")
 
 
 def print_answers(results: list[Result], console: Console) -> None:
+    show = partial(console.print, width=min(console.width, 100))
     for answer in answers(results):
-        show = partial(console.print, width=min(console.width, 100))
         show(Text("\n" + answer.headline, style="bold"))
         if answer.is_detail:
             continue
@@ -72,109 +72,70 @@ def print_answers(results: list[Result], console: Console) -> None:
 
 
 def terminal_studies(findings: Findings, width: int) -> Iterator[RenderableType]:
-    on_the_fly = made_on_the_fly(findings)
-    if matched := [row for row in findings.studies.get("beta", []) if row["matched"]]:
-        yield Text()
-        for power in distinct(row["power"] for row in matched):
-            gaps = [row["coverage"] - row["target"] for row in matched if row["power"] == power]
-            yield Text(
-                f"With β = 1 − α and power {power:g}, coverage − target is {min(gaps):+.3f} to {max(gaps):+.3f}."
-            )
-    builders = {"scaling": scaling_tables, "uncertainty": uncertainty_tables, "temperature": temperature_tables}
-    for study, build in (builders | {"triage": triage_tables}).items():
-        if rows := findings.studies.get(study):
-            table = next(build(rows, on_the_fly))
+    matched = (row for row in findings.studies.get("beta", []) if row["matched"])
+    for power, rows in grouped(matched, itemgetter("power")).items():
+        gaps = [row["coverage"] - row["target"] for row in rows]
+        yield Text(f"\nWith β = 1 − α and power {power:g}, coverage − target is {min(gaps):+.3f} to {max(gaps):+.3f}.")
+    for study, build in (GISTS | {"triage": triage_tables}).items():
+        if table := next(build(study_rows(findings, study)), None):
             if study == "temperature":
                 coverages = [row for row in table.rows if row[3].value == "coverage"]
                 table = replace(table, title="Coverage at each temperature T", rows=coverages)
-            yield from _study_table(table, width)
+            yield from _show(table, width, MOST_ROWS_OF_A_STUDY)
 
 
-def _grid(*columns: Column) -> Grid:
-    return Grid(*columns, box=box.HORIZONTALS, show_edge=False, pad_edge=False, padding=(0, 0, 0, 1))
-
-
-def _notes(results: list[Result]) -> Iterator[str]:
+def _notes(results: list[Result]) -> list[str]:
     published = [(result, each) for result in results if (each := published_for(result))]
     budgets = [result.cell.budget for result in results]
     notes = {
         **{mark.note: any(mark in coverage_marks(result) for result in results) for mark in Mark},
         Mark.ESTIMATED.note: any(map(is_estimated, results)),
         Mark.SEES_LABELS.note: any(result.sees_labels for result in results),
-        Mark.ON_THE_FLY.note: any(result.on_the_fly for result in results),
+        Mark.ON_THE_FLY.note: any_on_the_fly(results),
         budget_note(budgets): any(budgets),
-        NONE_NOTE: any(result.metrics.get("n_none") for result in results),
-        AUROC_NOTE: having("none_auroc", results),
         **{spread_note(result): True for result in having("mean_size_sd", results)},
-        "LCE: the worst window's shortfall in coverage. LSS: the largest mean set size": having("lss", results),
+        WINDOWS_NOTE: having("lss", results),
         "paper Tn: published in the paper's Table n; not a result of this run": published,
     }
-    yield from (note for note, applies in notes.items() if applies)
-    yield from (published_note(result, each) for result, each in published if each.note)
+    return applying(notes | {published_note(result, each): each.note for result, each in published})
 
 
-def _table(results: list[Result], width: int) -> Grid:
-    shifts = grouped(results, lambda result: printable(result.cell.shift))
-    lines = {shift: [line for result in of_shift for line in _lines(result)] for shift, of_shift in shifts.items()}
-    on_stream = is_stream(results[0])
+def _table(results: list[Result], width: int) -> Table:
+    shifts, on_stream = grouped(results, lambda result: printable(result.cell.shift)), is_stream(results[0])
+    lines = {shift: [line for result in own for line in _lines(result)] for shift, own in shifts.items()}
+    every = [line for own in lines.values() for line in own]
     middle = ["set size", "LCE", "LSS"] if on_stream else ["95% interval", "set size"]
-    widths = {
-        name: GAP + max(len(name), *(len(line.get(name, "")) for each in lines.values() for line in each))
-        for name in ("method", "target", "coverage", *middle, "accuracy")
-    }
-    has_spread = having("coverage_sd", results)
-    if not on_stream and has_spread and width - sum(widths.values()) < min(NARROWEST_SHIFT, max(map(len, shifts)) + 2):
-        for line in (line for each in lines.values() for line in each if "coverage" not in line):
-            line["coverage"] = line.get("95% interval", Text())
-        widths["coverage"] = GAP + max(
-            len("coverage"), *(len(line["coverage"]) for each in lines.values() for line in each)
-        )
-        del widths["95% interval"]
-    dagger = len(" †") * any(result.on_the_fly for result in results)
-    names = short_names(list(shifts), max(NARROWEST_SHIFT, width - sum(widths.values())) - dagger)
-    table = _grid(
-        *[Column("shift", overflow="fold")] * (not on_stream),
-        *(Column(name, justify="left" if name == "method" else "right", no_wrap=True) for name in widths),
-    )
-    for shift, of_shift in shifts.items():
+    columns = ["method", "target", "coverage", *middle, "accuracy"]
+
+    def room() -> int:
+        return width - sum(GAP + max(len(name), *(len(line.get(name, "")) for line in every)) for name in columns)
+
+    # The deviations take the place of the interval, if there is no room for both.
+    if not on_stream and having("coverage_sd", results) and room() < min(NARROWEST_SHIFT, max(map(len, shifts)) + GAP):
+        columns.remove("95% interval")
+        for line in every:
+            line.setdefault("coverage", line.get("95% interval", Text()))
+    names = short_names(list(shifts), max(NARROWEST_SHIFT, room()) - len(" †") * any_on_the_fly(results))
+    figures = (Column(name, justify="left" if name == "method" else "right", no_wrap=True) for name in columns)
+    table = Grid(*[Column("shift", overflow="fold")] * (not on_stream), *figures)
+    for shift, own in shifts.items():
         for number, line in enumerate(lines[shift]):
-            label = Text("" if number else names[shift] + " †" * of_shift[0].on_the_fly)
-            table.add_row(*[label] * (not on_stream), *(line.get(name, Text()) for name in widths))
+            label = Text("" if number else names[shift] + " †" * own[0].on_the_fly)
+            table.add_row(*[label] * (not on_stream), *(line.get(name, Text()) for name in columns))
         table.add_section()
     return table
 
 
-def _none_table(results: list[Result]) -> Grid:
-    names = short_names(distinct(printable(result.cell.shift) for result in results), NARROWEST_SHIFT)
-    figures = (Column(name, justify="right") for name in ("target", "of no class", "empty sets", "AUROC"))
-    table = _grid(Column("shift", overflow="fold"), Column("method", no_wrap=True), *figures)
-    for shift, of_shift in grouped(results, lambda result: names[printable(result.cell.shift)]).items():
-        for number, result in enumerate(of_shift):
-            metrics = result.metrics
-            texts = (
-                "" if number else shift,
-                result.cell.column + Mark.SEES_LABELS.sign * result.sees_labels,
-                target_text(result.cell.alpha),
-                f"{metrics['n_none']:,.0f} of {metrics['n']:,}",
-                f"{metrics['n_none_empty']:,.0f}",
-                f"{metrics['none_auroc']:.3f}" if "none_auroc" in metrics else "",
-            )
-            table.add_row(*map(Text, texts))
-    return table
-
-
 def _lines(result: Result) -> Iterator[Line]:
-    method = Text(result.cell.column + Mark.SEES_LABELS.sign * result.sees_labels)
-    yield {"method": method, "target": Text(target_text(result.cell.alpha))} | _figures(result)
-    if result.cell.budget and (spread := result.metrics.get("coverage_sd")) is not None:
-        texts = {
-            "method": " one draw",
-            "coverage": f"±{spread:.3f} ",
-            "set size": f"±{result.metrics['mean_size_sd']:.2f}",
-        }
-        yield {name: Text(text, "dim") for name, text in texts.items()}
-    if published := published_for(result):
-        yield _published(published)
+    metrics = result.metrics
+    yield {"method": Text(method_text(result)), "target": Text(target_text(result.cell.alpha))} | _figures(result)
+    if result.cell.budget and "coverage_sd" in metrics:
+        spread = {"coverage": f"±{metrics['coverage_sd']:.3f} ", "set size": f"±{metrics['mean_size_sd']:.2f}"}
+        yield {name: Text(text, "dim") for name, text in {"method": " one draw", **spread}.items()}
+    if paper := published_for(result):
+        forms = {"method": " paper T{}", "coverage": "{:.2f}  ", "set size": "{:g}", "LCE": "{:.2f} ", "LSS": "{:g}"}
+        figures = zip(forms, (paper.table, paper.coverage, paper.mean_size, paper.lce, paper.lss), strict=True)
+        yield {name: Text(forms[name].format(value), "dim italic") for name, value in figures if value is not None}
 
 
 def _figures(result: Result) -> Line:
@@ -184,62 +145,34 @@ def _figures(result: Result) -> Line:
     if "mean_size" not in metrics:
         return {"coverage" if is_stream(result) else "95% interval": Text(why_unmeasured(result), style="dim")}
 
-    def figure(name: str, spec: str) -> str:
+    def figure(name: str, spec: str = ".3f") -> Text:
         shown = (name,) if result.cell.budget else (name, f"{name}_sd")
-        return "±".join(format(metrics[each], spec) for each in shown if each in metrics)
+        return Text("±".join(format(metrics[each], spec) for each in shown if each in metrics))
 
-    line = {
-        "set size": Text(figure("mean_size", ".2f")),
-        "accuracy": Text(figure("accuracy", ".3f")),
-        "LCE": Text(figure("lce", ".3f")),
-        "LSS": Text(figure("lss", ".2f")),
-    }
+    line = {"set size": figure("mean_size", ".2f"), "accuracy": figure("accuracy")}
+    line |= {"LCE": figure("lce"), "LSS": figure("lss", ".2f")}
     if is_estimated(result):
         return line | {"coverage": Text(f"~{metrics['estimated_coverage']:.2f}  ")}
     if "coverage" not in metrics:
         return line | {"coverage": Text("no class " if lacks_classes(result) else "unknown ", style="dim")}
     if "coverage_low" in metrics:
         line["95% interval"] = Text(f"{metrics['coverage_low']:.3f}-{metrics['coverage_high']:.3f}", style="dim")
-    marks = coverage_marks(result)
-    sign = "".join(mark.sign for mark in marks) or " "
-    return line | {"coverage": Text(figure("coverage", ".3f") + sign, style="red" * (Mark.SHORT in marks))}
+    sign = "".join(mark.sign for mark in coverage_marks(result)) or " "
+    return line | {"coverage": Text.assemble(figure("coverage"), sign, style="red" * (sign == Mark.SHORT.sign))}
 
 
-def _published(published: Published) -> Line:
-    figures = {
-        "method": (published.table, " paper T{}"),
-        "coverage": (published.coverage, "{:.2f}  "),
-        "set size": (published.mean_size, "{:g}"),
-        "LCE": (published.lce, "{:.2f} "),
-        "LSS": (published.lss, "{:g}"),
-    }
-    return {
-        name: Text(form.format(value), "dim italic") for name, (value, form) in figures.items() if value is not None
-    }
-
-
-def _study_table(table: ReportTable, width: int) -> Iterator[RenderableType]:
+def _show(table: ReportTable, width: int, most: int) -> Iterator[RenderableType]:
     """A naming column that never changes goes into the title, to leave room for the figures."""
+    header, body = [*map(table.text, table.header)], table.body()[:most]
     constant = [at for at in range(table.keys - 1) if len({row[at] for row in table.rows}) == 1]
-    common = [
-        "target " * (table.header[at].value == "target") + table.text(table.rows[0][at])
-        for at in constant
-        if table.header[at].value != "quantity"
-    ]
-    kept = [at for at in range(len(table.header)) if at not in constant]
-    body = table.body()[:MOST_ROWS_OF_A_STUDY]
-    names = short_names([row[at] for row in body for at in kept if at < table.keys], max(16, width // 4))
-    shown = _grid(
-        *(
-            Column(Text(table.text(table.header[at])), overflow="fold")
-            if at < table.keys
-            else Column(Text(table.text(table.header[at])), justify="right", no_wrap=True)
-            for at in kept
-        )
-    )
+    common = ["target " * (header[at] == "target") + body[0][at] for at in constant if header[at] != "quantity"]
+    kept = [at for at in range(len(header)) if at not in constant]
+    names = short_names([row[at] for row in body for at in kept if at < table.keys], max(NARROWEST_SHIFT, width // 4))
+    naming, figure = partial(Column, overflow="fold"), partial(Column, justify="right", no_wrap=True)
+    shown = Grid(*((naming if at < table.keys else figure)(Text(header[at])) for at in kept))
     for row in body:
-        shown.add_row(*(Text(names.get(row[at], row[at])) for at in kept))
-    yield from (Text(), Text(table.title + f" ({', '.join(common)})" * bool(common), style="bold"), shown)
+        shown.add_row(*(Text(printable(names.get(row[at], row[at]))) for at in kept))
+    yield from (Text(), Text(printable(table.title + f" ({', '.join(common)})" * bool(common)), style="bold"), shown)
     rest = len(table.rows) - len(body)
     if notes := [f"{rest:,} more rows are in the report"] * bool(rest) + table.notes():
         yield Text("\n".join(notes), style="dim")

@@ -5,13 +5,12 @@ from typing import NamedTuple
 
 from eacp.conformal.sets.breakdown import Coverage, count_looked_at, is_beyond_luck
 from eacp.conformal.sets.metrics import describe_empty
-from eacp.errors import list_some, printable
-from eacp.experiment.results import Result, short_names, shorten
+from eacp.errors import list_some, printable, setting, spell_settings
+from eacp.experiment.results import KINDS, Result, short_names, shorten
 from eacp.report.grouping import distinct, grouped, having
 from eacp.report.marks import falls_short, target_text
 
 MOST_LINES, LONGEST_NAME = 6, 40
-REMEDIES = {"class": "--by-class", "group": "--by-group"}
 
 
 class Short(NamedTuple):
@@ -34,6 +33,10 @@ class Scrutiny:
 
     def count_short(self, result: Result, kind: str) -> int:
         return int(is_beyond_luck(result.tables[kind].p_values, self.looked_at).sum())
+
+    def count_rare(self, result: Result, kind: str) -> int:
+        """Those that could not be found short even if none of their rows were covered."""
+        return int((~result.tables[kind].can_show(1 - result.cell.alpha, self.looked_at)).sum())
 
     def shorts(self, results: list[Result]) -> list[Short]:
         """The worst first."""
@@ -74,19 +77,18 @@ class Scrutiny:
         return lines + list(self.remedies())
 
     def remedies(self) -> Iterator[str]:
-        for kind, flag in REMEDIES.items():
+        for kind in KINDS:
             tried = any(result.settings.get(f"by_{kind}") and result.cell.budget for result in self.results)
             if not tried and any(self.count_short(each, kind) for each in self.results if kind in each.tables):
-                yield f"With about 1/α labels for each {kind}, --method certified {flag} gives each a guarantee."
+                how = f"{setting('method', 'certified')} with {setting(f'by_{kind}')}"
+                yield spell_settings(f"With about 1/α labels for each {kind}, {how} gives each a guarantee.")
 
     def _name(self, short: Short, *, with_model: bool) -> str:
         worst, result = short.worst, short.result
-        if result.cell.budget:
-            how = f"in {worst.coverage:.1%} of its {worst.n:,} rows"
-        else:
-            how = f"in {round(worst.coverage * worst.n):,} of its {worst.n:,} rows"
+        hits = f"{worst.coverage:.1%}" if result.cell.budget else f"{round(worst.coverage * worst.n):,}"
         model = f" ({self._models[result.cell.model]})" * (with_model and len(self._models) > 1)
-        return f"{label(short.kind, worst.name)} {how} on {self._shifts[result.cell.shift]}{model}"
+        shift = self._shifts[result.cell.shift]
+        return f"{label(short.kind, worst.name)} in {hits} of its {worst.n:,} rows on {shift}{model}"
 
 
 def label(kind: str, name: object) -> str:
@@ -118,4 +120,5 @@ def _describe_empty(result: Result) -> str | None:
     share, n = metrics["empty_share"], metrics.get("n", 0)
     others = round(n - metrics.get("n_none", 0))
     among_others = (share * n - metrics.get("n_none_empty", 0)) / max(others, 1)
-    return describe_empty(among_others, others, alpha, "") and describe_empty(share, int(n), alpha, "--non-empty")
+    remedy = spell_settings(setting("non_empty"))
+    return describe_empty(among_others, others, alpha, "") and describe_empty(share, int(n), alpha, remedy)

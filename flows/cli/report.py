@@ -29,17 +29,18 @@ def report(
         inputs = [Path(run)] if run and Path(run).is_file() else [*home().glob("mlartifacts/*/artifacts/results.json")]
         check_output("--out", out, files=inputs, may_be_stream=True)
         findings = _find(run)
-        from eacp.report.export import file_names, write_files
+        from eacp.report.export import export_files, write_files
         from eacp.report.page import render_page
         from eacp.report.terminal import print_answers
 
+        files = export_files(findings) if export else {}
         if export and export.is_dir():
-            for name in file_names(findings):
+            for name in files:
                 check_output("--export", export / name, files=inputs)
         out.write_text(render_page(findings), encoding="utf-8")
         say(f"{findings.title}: {out.absolute().as_uri()}")
         if export:
-            write_files(findings, export)
+            write_files(files, export)
             say(f"Tables and figures: {export.absolute()}")
         print_answers(findings.results, output)
 

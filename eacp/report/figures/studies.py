@@ -3,195 +3,156 @@
 import math
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any
+from operator import itemgetter
 
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
 from eacp.experiment.results import StudyRow, short_names, shorten
-from eacp.report.figures import canvas
+from eacp.report.figures.canvas import COVERAGE, TARGET_LINE, Axis, Chart, Look, Panel, Series, of_method, plot
 from eacp.report.grouping import grouped
-from eacp.report.marks import DRAWS_NOTE, Mark
+from eacp.report.marks import DRAWS_NOTE
 from eacp.report.tables.studies import UNCERTAINTIES
 
-PANELS_IN_A_FIGURE = 12
 MARKERS = "s^Dv<>PX*p"
-INK = "#222222"
-Panels = dict[str, list[StudyRow]]
+INK, RED = "#222222", "#CC3311"
 
 
-def labels_charts(rows: list[StudyRow], on_the_fly: set[str]) -> Iterator[canvas.Chart]:
-    for alpha, of_alpha in grouped(rows, lambda row: row["alpha"]).items():
+def labels_charts(rows: list[StudyRow]) -> Iterator[Chart]:
+    for alpha, own in grouped(rows, itemgetter("alpha")).items():
         title = f"Coverage and set size against the number of labels, at α = {alpha:g}"
-        yield from by_shift(f"labels alpha {alpha:g}", title, of_alpha, on_the_fly, _labels, most=5)
+        yield from by_shift(f"labels alpha {alpha:g}", title, own, _labels, [f"bars: {DRAWS_NOTE}"], most=4)
 
 
-def beta_charts(rows: list[StudyRow], on_the_fly: set[str]) -> Iterator[canvas.Chart]:
-    for power, of_power in grouped(rows, lambda row: row["power"]).items():
+def beta_charts(rows: list[StudyRow]) -> Iterator[Chart]:
+    for power, own in grouped(rows, itemgetter("power")).items():
         title = f"Coverage of ECP with power {power:g} against its target, for each β"
-        yield from by_shift(f"beta power {power:g}", title, of_power, on_the_fly, _beta)
+        yield from by_shift(f"beta power {power:g}", title, own, _beta, [])
 
 
-def scaling_charts(rows: list[StudyRow], on_the_fly: set[str]) -> Iterator[canvas.Chart]:
-    yield from by_shift("scaling", "τ_D / τ_test against the entropy quantile u", rows, on_the_fly, _scaling)
+def scaling_charts(rows: list[StudyRow]) -> Iterator[Chart]:
+    return by_shift("scaling", "τ_D / τ_test against the entropy quantile u", rows, _scaling, [])
 
 
-def temperature_charts(rows: list[StudyRow], on_the_fly: set[str]) -> Iterator[canvas.Chart]:
-    for alpha, of_alpha in grouped(rows, lambda row: row["alpha"]).items():
+def temperature_charts(rows: list[StudyRow]) -> Iterator[Chart]:
+    for alpha, own in grouped(rows, itemgetter("alpha")).items():
         title = f"Coverage and ECE against temperature, at α = {alpha:g}"
-        yield from by_shift(f"temperature alpha {alpha:g}", title, of_alpha, on_the_fly, _temperature, most=4)
+        yield from by_shift(f"temperature alpha {alpha:g}", title, own, _temperature, [], most=4)
 
 
-def uncertainty_charts(rows: list[StudyRow], on_the_fly: set[str]) -> Iterator[canvas.Chart]:
-    for number, (model, of_model) in enumerate(grouped(rows, lambda row: row["model"]).items()):
+def uncertainty_charts(rows: list[StudyRow]) -> Iterator[Chart]:
+    for number, (model, own) in enumerate(grouped(rows, itemgetter("model")).items()):
         title = f"Uncertainty against the true label's score, each a mean over a shift ({shorten(model, 40)})"
-        yield canvas.Chart(f"uncertainty {model}", title, partial(_uncertainty, of_model, on_the_fly), number > 0)
+        yield Chart(f"uncertainty {model}", title, partial(_uncertainty, own), number > 0)
 
 
 def by_shift(
     name: str,
     title: str,
     rows: list[StudyRow],
-    on_the_fly: set[str],
-    draw: Callable[[Panels, list[str]], Figure],
-    most: int = PANELS_IN_A_FIGURE,
-) -> Iterator[canvas.Chart]:
-    """A panel for each shift, in as many figures for each model as that takes."""
-    for number, (model, of_model) in enumerate(grouped(rows, lambda row: row["model"]).items()):
-        shifts = list(grouped(of_model, lambda row: row["shift"]).items())
-        names = short_names([shift for shift, _ in shifts], 30)
-        for start in range(0, len(shifts), most):
-            some = shifts[start : start + most]
-            groups = {names[shift] + " †" * (shift in on_the_fly): group for shift, group in some}
-            part = f", part {start // most + 1}" * (len(shifts) > most)
-            drawing = partial(draw, groups, [Mark.ON_THE_FLY.note] * any(shift in on_the_fly for shift, _ in some))
-            yield canvas.Chart(
-                f"{name} {model}{part}", f"{title} ({shorten(model, 40)}{part})", drawing, number + start > 0
-            )
+    panels_of: Callable[[str, list[StudyRow]], list[Panel]],
+    notes: list[str],
+    most: int = 12,
+) -> Iterator[Chart]:
+    """A panel, or a column of them, for each shift, with at most so many shifts in a figure."""
 
-
-def _shade(number: int, count: int) -> dict[str, Any]:
-    colour = colormaps["cividis"](0.9 - 0.7 * number / max(count - 1, 1))
-    return {"color": colour, "marker": MARKERS[number % len(MARKERS)], "markersize": 4.5, "linewidth": 0.9}
-
-
-def _labels(groups: Panels, notes: list[str]) -> Figure:
-    """A method without a budget is a level line: it has no labels, or all."""
-    every = [row for rows in groups.values() for row in rows]
-    budgets, looks, legend = sorted({row["budget"] for row in every} - {0}), {}, []
-    for method, (row, *_) in grouped(every, lambda row: row["method"]).items():
-        looks[method] = canvas.line_look(method, row["sees_labels"])
-        is_free = not (row["budget"] or row["sees_labels"])
-        legend.append((canvas.method_label(method, row["sees_labels"]) + " (no labels)" * is_free, looks[method]))
-    size = (2.4 if len(groups) > 3 else 3.5, 2.4)
-    notes = [f"bars: {DRAWS_NOTE}", *notes]
-    figure, axes = canvas.panels(2 * len(groups), legend + canvas.TARGET_KEY, notes, columns=len(groups), size=size)
-    upper, lower, ends = axes[: len(groups)], axes[len(groups) :], [budgets[0] / 1.3, budgets[-1] * 1.3]
-    for above, below, (title, rows) in zip(upper, lower, groups.items(), strict=True):
-        for panel, name in ((above, "coverage"), (below, "mean_size")):
-            for method, line in grouped(sorted(rows, key=lambda row: row["budget"]), lambda row: row["method"]).items():
-                if line[0]["budget"]:
-                    spent, means, bars = ([row[each] for row in line] for each in ("budget", name, f"{name}_sd"))
-                    panel.errorbar(spent, means, bars, elinewidth=0.9, zorder=3, **looks[method])
-                else:
-                    panel.plot(ends, [line[0][name]] * 2, **looks[method])
-            panel.set(xscale="log", xlim=(ends[0] / 1.12, ends[1] * 1.12))
-            panel.set_xticks(budgets, map(str, budgets))
-            panel.minorticks_off()
-        above.axhline(1 - rows[0]["alpha"], **canvas.TARGET_LINE)
-        below.set(xlabel="labels", ylim=(0, None))
-        canvas.set_title(above, title)
-    canvas.share_range(upper, "y")
-    upper[0].set_ylabel("coverage")
-    lower[0].set_ylabel("mean set size")
-    return figure
-
-
-def _beta(groups: Panels, notes: list[str]) -> Figure:
-    fixed = sorted({row["beta"] for rows in groups.values() for row in rows if not row["matched"]})
-    looks = {f"β = {beta:g}": _shade(number, len(fixed)) for number, beta in enumerate(fixed)}
-    looks["β = 1 − α"] = {"color": INK, "marker": "o", "markersize": 5, "linewidth": 1.8, "zorder": 3}
-    figure, axes = canvas.panels(len(groups), [*looks.items(), *canvas.TARGET_KEY], notes)
-    for panel, (title, rows) in zip(axes, groups.items(), strict=True):
-        # Where a fixed β meets the target, one row belongs to both lines.
-        lines = [[row for row in rows if row["beta"] == beta] for beta in fixed]
-        for line, look in zip([*lines, [row for row in rows if row["matched"]]], looks.values(), strict=True):
-            coverages = dict(sorted((row["target"], row["coverage"]) for row in line))
-            panel.plot(list(coverages), list(coverages.values()), **look)
-        ends = [extreme(row["target"] for row in rows) for extreme in (min, max)]
-        panel.plot(ends, ends, **canvas.TARGET_LINE)
-        canvas.set_title(panel, title)
-    canvas.share_range(axes, "y")
-    canvas.label_edges(axes, "target coverage, 1 − α", "coverage")
-    return figure
-
-
-def _scaling(groups: Panels, notes: list[str]) -> Figure:
-    dot: dict[str, Any] = {"color": INK, "marker": "o", "markersize": 4, "linestyle": ""}
-    looks = {True: dot, False: dot | {"markerfacecolor": "none", "color": "#888888"}}
-    line: dict[str, Any] = {"color": "#CC3311", "linewidth": 1.3}
-    legend = [("one α", looks[True]), ("left out of the fit", looks[False]), ("fit", line)]
-    figure, axes = canvas.panels(len(groups), legend, notes, title_lines=2)
-    for panel, (title, rows) in zip(axes, groups.items(), strict=True):
-        drawable = [
-            row for row in rows if all(0 < (row[name] or 0) < math.inf for name in ("entropy_quantile", "ratio"))
+    def draw(shifts: list[list[StudyRow]]) -> Figure:
+        names = short_names([own[0]["shift"] for own in shifts], 30)
+        columns = [
+            [panel._replace(on_the_fly=own[0]["on_the_fly"]) for panel in panels_of(names[own[0]["shift"]], own)]
+            for own in shifts
         ]
-        for fitted, points in grouped(drawable, lambda row: bool(row["fitted"])).items():
-            panel.plot([row["entropy_quantile"] for row in points], [row["ratio"] for row in points], **looks[fitted])
-        slope, intercept = rows[0]["slope"], rows[0]["intercept"]
-        if slope is not None and (used := [row["entropy_quantile"] for row in drawable if row["fitted"]]):
-            ends = [min(used), max(used)]
-            panel.plot(ends, [math.exp(intercept + slope * math.log(end)) for end in ends], **line)
-        canvas.set_title(panel, title, "no fit" if slope is None else f"slope {slope:.2f}")
-        canvas.share_range([panel], "x", log=True)
-        canvas.share_range([panel], "y", log=True)
-    canvas.label_edges(axes, "entropy quantile u", "τ_D / τ_test")
-    return figure
+        panels = [panel for row in zip(*columns, strict=True) for panel in row]
+        return plot(panels, notes, len(shifts), (2.8, 2.4)) if len(panels) > len(shifts) else plot(panels, notes)
+
+    for number, (model, of_model) in enumerate(grouped(rows, itemgetter("model")).items()):
+        shifts = list(grouped(of_model, itemgetter("shift")).values())
+        for start in range(0, len(shifts), most):
+            part = f", part {start // most + 1}" * (len(shifts) > most)
+            drawing = partial(draw, shifts[start : start + most])
+            yield Chart(f"{name} {model}{part}", f"{title} ({shorten(model, 40)}{part})", drawing, number + start > 0)
 
 
-def _temperature(groups: Panels, notes: list[str]) -> Figure:
-    methods = {row["method"]: row["sees_labels"] for rows in groups.values() for row in rows}
-    legend = [(canvas.method_label(*each), canvas.line_look(*each)) for each in methods.items()] + canvas.TARGET_KEY
-    size = (2.7 if len(groups) > 3 else 3.5, 2.4)
-    figure, axes = canvas.panels(2 * len(groups), legend, notes, columns=len(groups), size=size)
-    upper, lower = axes[: len(groups)], axes[len(groups) :]
-    for above, below, (title, rows) in zip(upper, lower, groups.items(), strict=True):
-        for method, line in grouped(
-            sorted(rows, key=lambda row: row["temperature"]), lambda row: row["method"]
-        ).items():
-            for panel, name in ((above, "coverage"), (below, "ece")):
-                look = canvas.line_look(method, methods[method])
-                panel.plot([row["temperature"] for row in line], [row[name] for row in line], **look)
-        above.axhline(1 - rows[0]["alpha"], **canvas.TARGET_LINE)
-        below.set_xlabel("temperature")
-        canvas.set_title(above, title)
-    for row_of_panels, label in ((upper, "coverage"), (lower, "ECE")):
-        canvas.share_range(row_of_panels, "y")
-        row_of_panels[0].set_ylabel(label)
-    return figure
+def _labels(shift: str, rows: list[StudyRow]) -> list[Panel]:
+    """A method without a budget is a level line: it has no labels, or all."""
+    budgets = tuple(sorted({row["budget"] for row in rows} - {0})) or (1,)
+    lines, ends = (
+        grouped(sorted(rows, key=itemgetter("budget")), itemgetter("method")),
+        (budgets[0] / 1.3, budgets[-1] * 1.3),
+    )
+
+    def series(name: str) -> Iterator[Series]:
+        for method, line in lines.items():
+            if line[0]["budget"]:
+                yield of_method(method, False, ((row["budget"], row[name], 0, row[f"{name}_sd"]) for row in line))
+            else:
+                level = of_method(method, line[0]["sees_labels"], ((end, line[0][name]) for end in ends))
+                yield level._replace(label=level.label + " (no labels)" * (not line[0]["sees_labels"]))
+
+    x = Axis("labels", log=True, ticks=budgets)
+    return [
+        Panel(shift, [*series("coverage")], x, COVERAGE, 1 - rows[0]["alpha"]),
+        Panel("", [*series("mean_size")], x, Axis("mean set size", is_shared=False)),
+    ]
 
 
-def _uncertainty(rows: list[StudyRow], on_the_fly: set[str]) -> Figure:
+def _beta(shift: str, rows: list[StudyRow]) -> list[Panel]:
+    """Where a fixed β meets the target, one row belongs to both lines."""
+    fixed, point, series = (
+        sorted({row["beta"] for row in rows if not row["matched"]}),
+        itemgetter("target", "coverage"),
+        [],
+    )
+    for number, beta in enumerate(fixed):
+        colour = colormaps["cividis"](0.9 - 0.7 * number / max(len(fixed) - 1, 1))
+        look = {"color": colour, "marker": MARKERS[number % len(MARKERS)], "markersize": 4.5, "linewidth": 0.9}
+        series.append(Series(f"β = {beta:g}", look, sorted(point(row) for row in rows if row["beta"] == beta)))
+    bold = {"color": INK, "marker": "o", "markersize": 5, "linewidth": 1.8, "zorder": 3}
+    series.append(Series("β = 1 − α", bold, sorted(point(row) for row in rows if row["matched"])))
+    series.append(Series("target", TARGET_LINE, sorted({(row["target"], row["target"]) for row in rows})))
+    return [Panel(shift, series, Axis("target coverage, 1 − α"), COVERAGE)]
+
+
+def _scaling(shift: str, rows: list[StudyRow]) -> list[Panel]:
+    point, slope, intercept = itemgetter("entropy_quantile", "ratio"), rows[0]["slope"], rows[0]["intercept"]
+    drawable = [row for row in rows if all(0 < (value or 0) < math.inf for value in point(row))]
+    used, unused = ([point(row) for row in drawable if bool(row["fitted"]) == wanted] for wanted in (True, False))
+    ends = [min(used)[0], max(used)[0]] if used and slope is not None else []
+    dot: Look = {"color": INK, "marker": "o", "markersize": 4, "linestyle": ""}
+    series = [
+        Series("left out of the fit", dot | {"markerfacecolor": "none", "color": "#888888"}, unused),
+        Series("one α", dot, used),
+        Series("fit", {"color": RED}, [(end, math.exp(intercept + slope * math.log(end))) for end in ends]),
+    ]
+    x, y = (Axis(label, log=True, is_shared=False) for label in ("entropy quantile u", "τ_D / τ_test"))
+    return [Panel(f"{shift}\n" + ("no fit" if slope is None else f"slope {slope:.2f}"), series, x, y)]
+
+
+def _temperature(shift: str, rows: list[StudyRow]) -> list[Panel]:
+    lines = grouped(sorted(rows, key=itemgetter("temperature")), itemgetter("method", "sees_labels"))
+    coverage, ece = (
+        [of_method(method, sees, map(itemgetter("temperature", name), line)) for (method, sees), line in lines.items()]
+        for name in ("coverage", "ece")
+    )
+    x = Axis("temperature")
+    return [Panel(shift, coverage, x, COVERAGE, 1 - rows[0]["alpha"]), Panel("", ece, x, Axis("ECE"))]
+
+
+def _uncertainty(rows: list[StudyRow]) -> Figure:
     """Corruptions are dots, darker as they grow more severe; any other shift has a shape of its own."""
     others = short_names([row["shift"] for row in rows if not row["severity"]], 28)
 
     def label(row: StudyRow) -> str:
         if row["severity"]:
-            return f"severity {row['severity']}" + " †" * (row["shift"] in on_the_fly)
+            return f"severity {row['severity']}" + " †" * bool(row["on_the_fly"])
         return others[row["shift"]] if len(others) <= len(MARKERS) else "other shifts"
 
-    groups = grouped(sorted(rows, key=lambda row: row["severity"] or 0), label)
-    looks: dict[str, dict[str, Any]] = {}
-    for number, (name, group) in enumerate(groups.items()):
-        dot = {"color": colormaps["Blues"](0.25 + 0.15 * (group[0]["severity"] or 0)), "marker": "o", "markersize": 5}
-        shape = {"color": "#CC3311", "marker": MARKERS[number % len(MARKERS)], "markersize": 7, "zorder": 3}
-        looks[name] = (dot if group[0]["severity"] else shape) | {"linestyle": "", "markeredgewidth": 0}
-    notes = [Mark.ON_THE_FLY.note] * any(row["shift"] in on_the_fly for row in rows)
-    figure, axes = canvas.panels(3, list(looks.items()), notes, title_lines=0)
-    for panel, (measure, title) in zip(axes, UNCERTAINTIES.items(), strict=True):
-        for name, group in groups.items():
-            panel.plot([row[measure] for row in group], [row["true_score"] for row in group], **looks[name])
-        panel.set_xlabel(title)
-        panel.locator_params(axis="x", nbins=4)
-    axes[0].set_ylabel("true label's score")
-    return figure
+    def series(measure: str) -> Iterator[Series]:
+        for at, (name, own) in enumerate(grouped(sorted(rows, key=lambda row: row["severity"] or 0), label).items()):
+            look: Look = {"color": RED, "marker": MARKERS[at % len(MARKERS)], "markersize": 7, "zorder": 3}
+            if severity := own[0]["severity"]:
+                look = {"color": colormaps["Blues"](0.25 + 0.15 * severity), "marker": "o", "markersize": 5}
+            yield Series(name, look | {"linestyle": ""}, [(row[measure], row["true_score"]) for row in own])
+
+    y, on_the_fly = Axis("true label's score"), any(row["on_the_fly"] for row in rows)
+    return plot([Panel("", [*series(each)], Axis(x), y, None, on_the_fly) for each, x in UNCERTAINTIES.items()])

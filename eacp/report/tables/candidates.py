@@ -5,51 +5,42 @@ from collections.abc import Iterator
 from eacp.experiment.results import Result
 from eacp.report.grouping import by_model
 from eacp.report.marks import Standing, coverage_marks, floor_of, target_text
-from eacp.report.tables.table import ReportTable, TableCell, headings, method_entry, shift_entry
+from eacp.report.tables.table import Line, ReportTable, TableCell, method_entry, shift_entry, table_of
 from eacp.report.verdict import Candidate, verdicts
 
-MOST_OPEN_ROWS = 20
+PAIRED_NOTE = (
+    "The set size is the mean over the shifts. Its intervals are paired, and hold together for all pairs of models "
+    "that reached the target, with each calibration held fixed"
+)
 
 
 def candidate_tables(results: list[Result]) -> Iterator[ReportTable]:
     """None for a single model, of which the other tables say it all."""
-    header = headings("model", "method", "verdict", "lowest coverage", "on", "mean set size")
-    header += headings("over the first", "95% from", "to")
     for verdict in verdicts(results):
         if verdict.choice and len(by_model(verdict.results)) > 1:
-            rows, about = [*map(_row, verdict.candidates)], f"target {target_text(verdict.alpha)}"
+            lines, about = [*map(_line, verdict.candidates)], f"target {target_text(verdict.alpha)}"
             remarks = [
                 f"{Standing.REACHED}: on every shift, the 95% interval of the coverage is not wholly below the target, "
                 f"and starts at {floor_of(verdict.alpha):g} or more",
-                "The set size is the mean over the shifts. Its intervals are paired, and hold together for all pairs "
-                "of models that reached the target, with each calibration held fixed",
+                *[PAIRED_NOTE] * any(each.gap for each in verdict.candidates),
             ]
-            width = len(header) if any(each.gap for each in verdict.candidates) else -3
-            yield ReportTable(
-                f"ship {about}",
-                f"Each model with each method, the best first ({about})",
-                header[:width],
-                [row[:width] for row in rows],
-                keys=2,
-                remarks=remarks[: 1 + (width > 0)],
-                is_detail=len(rows) > MOST_OPEN_ROWS,
-                is_ranked=True,
-            )
+            title = f"Each model with each method, the best first ({about})"
+            yield from table_of(f"ship {about}", title, lines, keys=2, remarks=remarks, most_open=20, is_ranked=True)
 
 
-def _row(candidate: Candidate) -> list[TableCell]:
-    row = [
-        TableCell(candidate.cell.model),
-        method_entry(candidate.cell.column, False),
-        TableCell(candidate.standing.value),
-    ]
-    if not candidate.measured:
-        return row + [TableCell()] * 6
-    worst, gap = candidate.measured[0], candidate.gap
-    return [
-        *row,
-        TableCell(worst.metrics["coverage"], marks=coverage_marks(worst)),
-        shift_entry(worst.cell.shift, worst.on_the_fly),
-        TableCell(candidate.size, ".2f"),
-        *(TableCell(value, ".2f") for value in ((gap.size, gap.low, gap.high) if gap else [None] * 3)),
-    ]
+def _line(candidate: Candidate) -> Line:
+    cell, line = candidate.cell, {}
+    if candidate.measured:
+        worst = candidate.measured[0]
+        line["lowest coverage"] = TableCell(worst.metrics["coverage"], marks=coverage_marks(worst))
+        line["on"] = shift_entry(worst.cell.shift, worst.on_the_fly)
+        line["mean set size"] = TableCell(candidate.size, ".2f")
+    if gap := candidate.gap:
+        figures = {"over the first": gap.size, "95% from": gap.low, "to": gap.high}
+        line |= {name: TableCell(value, ".2f") for name, value in figures.items()}
+    return {
+        "model": cell.model,
+        "method": method_entry(cell.column, False),
+        "verdict": candidate.standing.value,
+        **line,
+    }

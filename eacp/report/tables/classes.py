@@ -1,85 +1,75 @@
 """Coverage for each class and group: every result's worst, and then the worst results in full."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
-from eacp.conformal.sets.breakdown import RISK
+from eacp.conformal.sets.breakdown import RISK, Coverage
 from eacp.experiment.results import KINDS, Result, shorten
-from eacp.report.grouping import distinct
-from eacp.report.marks import Mark, budget_note, coverage_marks, falls_short, target_text
-from eacp.report.tables.table import ReportTable, TableCell, headings, method_entry, shift_entry
+from eacp.report.grouping import applying
+from eacp.report.marks import Mark, budget_note, coverage_marks, falls_short, method_text, target_text
+from eacp.report.tables.table import Line, ReportTable, TableCell, method_entry, shift_entry, table_of
 from eacp.report.uneven import Scrutiny, tidy
 
 # These bound the page, however many results and classes there are.
-MOST_TABLES, MOST_RESULTS_ON_THE_PAGE, MOST_CLASSES_ON_THE_PAGE = 24, 30, 30
-LONGEST_NAME = 200
+MOST_TABLES, MOST_ROWS_ON_THE_PAGE, LONGEST_NAME = 24, 30, 200
 
 
 def class_tables(results: list[Result]) -> Iterator[ReportTable]:
     scrutiny = Scrutiny(results)
     for kind in KINDS:
-        if measured := [result for result in results if kind in result.tables]:
-            worst = {result.cell: result.tables[kind].rows(scrutiny.looked_at, 1)[0] for result in measured}
-            measured.sort(
-                key=lambda result: (
-                    not worst[result.cell].is_short,
-                    result.sees_labels,
-                    falls_short(result),
-                    worst[result.cell].coverage,
-                    -worst[result.cell].n,
-                )
-            )
-            yield _overview(measured, kind, scrutiny)
-            for place, result in enumerate(measured[:MOST_TABLES]):
-                yield replace(_in_full(result, kind, scrutiny), is_detail=place > 0)
+        found = [(each, each.tables[kind].rows(scrutiny.looked_at, 1)[0]) for each in results if kind in each.tables]
+        found.sort(key=lambda pair: _rank(*pair))
+        yield from _overview(found, kind, scrutiny)
+        for place, (result, _) in enumerate(found[:MOST_TABLES]):
+            yield from _in_full(result, kind, scrutiny, most_open=0 if place else MOST_ROWS_ON_THE_PAGE)
 
 
-def _overview(results: list[Result], kind: str, scrutiny: Scrutiny) -> ReportTable:
-    kinds, cells = KINDS[kind], [result.cell for result in results]
-    shown = [len(distinct(getattr(cell, name) for cell in cells)) > 1 for name in ("alpha", "model")] + [True] * 3
-    rows = []
-    for result, cell in zip(results, cells, strict=True):
-        table = result.tables[kind]
-        (worst,) = table.rows(scrutiny.looked_at, 1)
-        keys = [*headings(target_text(cell.alpha), cell.model), shift_entry(cell.shift, result.on_the_fly)]
-        keys += [method_entry(cell.column, result.sees_labels), TableCell(tidy(worst.name, LONGEST_NAME))]
-        judged = int(table.can_show(1 - cell.alpha, scrutiny.looked_at).sum())
-        rows.append(
-            [key for key, show in zip(keys, shown, strict=True) if show]
-            + [TableCell(worst.n, ",d"), TableCell(worst.coverage, marks=(Mark.LET_DOWN,) * worst.is_short)]
-            + [TableCell(result.metrics["coverage"], marks=coverage_marks(result)), TableCell(table.gap)]
-            + [
-                TableCell(count, ",d")
-                for count in (len(table), scrutiny.count_short(result, kind), len(table) - judged)
-            ]
-        )
-    naming = headings("target", "model", "shift", "method", f"worst {kind}")
-    header = [key for key, show in zip(naming, shown, strict=True) if show]
-    header += headings("its rows", "its coverage", "overall", "mean gap", kinds, "short", "too few rows")
+def _rank(result: Result, worst: Coverage) -> tuple[float, ...]:
+    return not worst.is_short, result.sees_labels, falls_short(result), worst.coverage, -worst.n
+
+
+def _overview(found: list[tuple[Result, Coverage]], kind: str, scrutiny: Scrutiny) -> Iterator[ReportTable]:
+    names = [{"target": target_text(result.cell.alpha), "model": result.cell.model} for result, _ in found]
+    varying = [key for key in ("target", "model") if len({each[key] for each in names}) > 1]
+    lines: list[Line] = [
+        {
+            **{key: own[key] for key in varying},
+            "shift": shift_entry(result.cell.shift, result.on_the_fly),
+            "method": method_entry(result.cell.column, result.sees_labels),
+            f"worst {kind}": tidy(worst.name, LONGEST_NAME),
+            "its rows": TableCell(worst.n, ",d"),
+            "its coverage": TableCell(worst.coverage, marks=(Mark.LET_DOWN,) * worst.is_short),
+            "overall": TableCell(result.metrics["coverage"], marks=coverage_marks(result)),
+            "mean gap": TableCell(result.tables[kind].gap),
+            KINDS[kind]: TableCell(len(result.tables[kind]), ",d"),
+            "short": TableCell(scrutiny.count_short(result, kind), ",d"),
+            "too few rows": TableCell(scrutiny.count_rare(result, kind), ",d"),
+        }
+        for own, (result, worst) in zip(names, found, strict=True)
+    ]
     remarks = [
         f"First come the results whose overall coverage hides a {kind} that is short",
         f"mean gap: a {kind}'s distance from the target, to either side. Luck alone makes it large where rows are few",
-        f"too few rows: {kinds} that could not be found short even if none of their rows were covered",
-        _luck_note(scrutiny),
+        f"too few rows: {KINDS[kind]} that could not be found short even if none of their rows were covered",
+        f"short: by a binomial test at {RISK:.0%} divided by {scrutiny.looked_at:,}, which allows for all the run's "
+        "classes and groups that have rows enough, with each calibration held fixed",
     ]
-    if len(results) > MOST_TABLES:
-        remarks.append(f"The first {MOST_TABLES} follow in full. All are in --json, and in MLflow as coverage.json")
-    title = f"The worst {kind} of each result"
-    return ReportTable(
-        f"worst {kind}", title, header, rows, sum(shown), remarks, page_rows=MOST_RESULTS_ON_THE_PAGE, is_ranked=True
-    )
+    if len(found) > MOST_TABLES:
+        remarks.append(f"The first {MOST_TABLES} follow in full. All are in MLflow, as coverage.json")
+    title, keys = f"The worst {kind} of each result", len(varying) + 3
+    return table_of(f"worst {kind}", title, lines, keys, remarks, page_rows=MOST_ROWS_ON_THE_PAGE, is_ranked=True)
 
 
-def _in_full(result: Result, kind: str, scrutiny: Scrutiny) -> ReportTable:
-    cell = result.cell
-    rows = [
-        [
-            TableCell(tidy(row.name, LONGEST_NAME)),
-            TableCell(row.n, ",d"),
-            TableCell(row.coverage, marks=(Mark.LET_DOWN,) * row.is_short),
-            *map(TableCell, (row.coverage_low, row.coverage_high)),
-            TableCell(row.mean_size, ".2f"),
-        ]
+def _in_full(result: Result, kind: str, scrutiny: Scrutiny, most_open: int) -> Iterator[ReportTable]:
+    cell, target = result.cell, target_text(result.cell.alpha)
+    lines: list[Line] = [
+        {
+            kind: tidy(row.name, LONGEST_NAME),
+            "rows": TableCell(row.n, ",d"),
+            "coverage": TableCell(row.coverage, marks=(Mark.LET_DOWN,) * row.is_short),
+            "95% from": TableCell(row.coverage_low),
+            "to": TableCell(row.coverage_high),
+            "set size": TableCell(row.mean_size, ".2f"),
+        }
         for row in result.tables[kind].rows(scrutiny.looked_at)
     ]
     notes = {
@@ -88,20 +78,7 @@ def _in_full(result: Result, kind: str, scrutiny: Scrutiny) -> ReportTable:
         Mark.ON_THE_FLY.note: result.on_the_fly,
         "Rows of no class are left out": result.metrics.get("n_none"),
     }
-    method = cell.column + Mark.SEES_LABELS.sign * result.sees_labels
+    name = f"{KINDS[kind]} {cell.column} {cell.shift} {cell.model} {target}"
     shift = shorten(cell.shift, 60) + Mark.ON_THE_FLY.sign * result.on_the_fly
-    return ReportTable(
-        f"{KINDS[kind]} {cell.column} {cell.shift} {cell.model} {target_text(cell.alpha)}",
-        f"Each {kind}, worst first: {method} on {shift} ({shorten(cell.model, 60)}, target {target_text(cell.alpha)})",
-        headings(kind, "rows", "coverage", "95% from", "to", "set size"),
-        rows,
-        remarks=[note for note, applies in notes.items() if applies],
-        page_rows=MOST_CLASSES_ON_THE_PAGE,
-    )
-
-
-def _luck_note(scrutiny: Scrutiny) -> str:
-    return (
-        f"short: by a binomial test at {RISK:.0%} divided by {scrutiny.looked_at:,}, which allows for all the run's "
-        "classes and groups that have rows enough, with each calibration held fixed"
-    )
+    title = f"Each {kind}, worst first: {method_text(result)} on {shift} ({shorten(cell.model, 60)}, target {target})"
+    return table_of(name, title, lines, 1, applying(notes), most_open=most_open, page_rows=MOST_ROWS_ON_THE_PAGE)

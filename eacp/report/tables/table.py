@@ -4,8 +4,8 @@ Its notes follow from its entries, so no form can leave one out.
 """
 
 import re
-from collections.abc import Iterable
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -14,7 +14,6 @@ from eacp.experiment.results import Result, split_column
 from eacp.report.grouping import distinct
 from eacp.report.marks import SPREAD_NOTE, Mark, budget_note
 
-LONGEST_OPEN = 72
 LATEX_ROWS_ON_A_PAGE = 45
 LATEX_ESCAPES = str.maketrans(
     {sign: "\\" + sign for sign in "&%$#_{}"}
@@ -49,8 +48,9 @@ class ReportTable:
     rows: list[list[TableCell]]
     keys: int = 1
     """How many columns name a row, before those that hold figures."""
-    remarks: list[str] = field(default_factory=list)
-    is_detail: bool = False
+    remarks: Sequence[str] = ()
+    most_open: int = 72
+    """With more rows than this on the page, it is folded."""
     page_rows: int | None = None
     """How many of its rows the page shows, if the first say the most."""
     is_ranked: bool = False
@@ -58,7 +58,7 @@ class ReportTable:
 
     @property
     def folded(self) -> bool:
-        return self.is_detail or len(self.rows[: self.page_rows]) > LONGEST_OPEN
+        return len(self.rows[: self.page_rows]) > self.most_open
 
     @cached_property
     def errors(self) -> list[str]:
@@ -105,8 +105,21 @@ class ReportTable:
         return [[""] * blank + [*map(self.text, row[blank:])] for blank, row in zip(blanks, self.rows, strict=True)]
 
 
-def headings(*names: str) -> list[TableCell]:
-    return [TableCell(name) for name in names]
+Line = Mapping[str, TableCell | str]
+"""A row, by the headings of its columns."""
+
+
+def table_of(
+    name: str, title: str, lines: Sequence[Line], keys: int = 1, remarks: Sequence[str] = (), **more: Any
+) -> Iterator[ReportTable]:
+    """None without lines. It has the columns that any line has."""
+    if header := distinct(heading for line in lines for heading in line):
+        rows = [[_as_cell(line.get(heading, TableCell())) for heading in header] for line in lines]
+        yield ReportTable(name, title, [*map(TableCell, header)], rows, keys, remarks, **more)
+
+
+def _as_cell(entry: TableCell | str) -> TableCell:
+    return TableCell(entry) if isinstance(entry, str) else entry
 
 
 def method_entry(method: str, sees_labels: bool) -> TableCell:
@@ -132,18 +145,12 @@ def as_csv(table: ReportTable) -> str:
         + f" (uses {_budget(entry)} test labels)" * bool(_budget(entry))
         for entry in table.header
     ]
-    lines: list[list[Any]] = [[]]
-    for at, name in enumerate(header):
-        lines[0] += [name, f"{name} sd"] if at in spread else [name]
-    lines[0].append("notes")
+    names = (each for at, name in enumerate(header) for each in [name, f"{name} sd"][: 1 + (at in spread)])
+    lines: list[list[Any]] = [[*names, "notes"]]
     for row in table.rows:
-        line: list[Any] = []
-        for at, entry in enumerate(row):
-            line += [entry.value, entry.sd] if at in spread else [entry.value]
-        notes = (
-            f"{name.value}: {note}" for name, entry in zip(table.header, row, strict=True) for note in _notes(entry)
-        )
-        lines.append([*line, "; ".join(notes)])
+        line = (each for at, entry in enumerate(row) for each in [entry.value, entry.sd][: 1 + (at in spread)])
+        named = zip(table.header, row, strict=True)
+        lines.append([*line, "; ".join(f"{name.value}: {note}" for name, entry in named for note in _notes(entry))])
     return _csv(lines)
 
 

@@ -60,7 +60,7 @@ def test_coverage_is_over_the_rest_and_the_others_are_counted(run, simulate):
     assert oracle["coverage"] == pytest.approx(241 / 300)
     plain = next(each for each in findings.studies["temperature"] if each["temperature"] == 1)
     assert (plain["coverage"], plain["ece"]) == pytest.approx((row["coverage"], row["ece"]))
-    assert f"splitcp 0.80 300 of 600 {empty} {auroc:.3f}" in printed(findings)
+    assert f"splitcp 300 600 {empty} {auroc:.3f}" in printed(findings)
 
 
 def test_a_budget_is_measured_on_the_unlabelled_rows_that_have_a_class(run):
@@ -78,5 +78,5 @@ def test_a_shift_with_no_row_of_any_class_has_no_coverage_and_does_not_fail(run)
     for result in findings.results:
         row = result.row()
         assert (result.error, row["n_none"], row["coverage"], row["estimated_coverage"]) == (None, 300, None, None)
-    assert "300 of 300" in printed(findings)
+    assert "splitcp 300 300" in printed(findings)
     assert "no row belongs to a class" in render_page(findings)

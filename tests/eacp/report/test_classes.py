@@ -9,6 +9,7 @@ from rich.console import Console
 
 from eacp import InputError
 from eacp.conformal.sets.breakdown import Breakdown
+from eacp.errors import spelling_settings
 from eacp.experiment.results import Findings
 from eacp.report.answer import answers
 from eacp.report.caveats import caveats
@@ -16,6 +17,7 @@ from eacp.report.page import render_page
 from eacp.report.tables.classes import class_tables
 from eacp.report.tables.table import as_csv, as_latex
 from eacp.report.terminal import terminal_tables
+from flows.cli.command import as_flag
 
 EVEN, UNEVEN = {"cat": (900, 1000), "fox": (91, 101)}, {"cat": (990, 1000), "fox": (0, 101)}
 FOX = "class 'fox' in 0 of its 101 rows on night"
@@ -24,6 +26,12 @@ FOX = "class 'fox' in 0 of its 101 rows on night"
 def table(figures):
     hits, counts = map(list, zip(*figures.values(), strict=True))
     return Breakdown(0.1, list(range(len(hits))), list(figures), counts, hits, counts)
+
+
+@pytest.fixture(autouse=True)
+def _on_the_command_line():
+    with spelling_settings(as_flag):
+        yield
 
 
 @pytest.fixture

@@ -8,7 +8,7 @@ from PIL import Image
 
 from eacp.errors import InputError
 from eacp.experiment.results import Findings
-from eacp.report.export import write_files
+from eacp.report.export import export_files, write_files
 from eacp.report.tables.table import to_csv
 
 ESTIMATE = {"mean_size": 2.0, "estimated_coverage": 0.7}
@@ -21,7 +21,7 @@ def folder(tmp_path_factory, result, awkward_names):
         result(method, shift="<b>x", model="$\\oops$", more={"coverage_sd": 0.01}) for method in ("=1+1", "oracle")
     ]
     folder = tmp_path_factory.mktemp("export") / "new" / "folder"
-    assert set(write_files(Findings("run", results), folder)) == set(folder.iterdir())
+    write_files(export_files(Findings("run", results)), folder)
     return folder
 
 
@@ -64,7 +64,7 @@ def test_latex_escapes_names_and_keeps_its_columns(folder):
 
 
 def test_a_long_latex_table_breaks_across_pages(result, tmp_path):
-    write_files(Findings("run", [result(shift=str(at), metrics=ESTIMATE) for at in range(30)]), tmp_path)
+    write_files(export_files(Findings("run", [result(shift=str(at), metrics=ESTIMATE) for at in range(30)])), tmp_path)
     text = (tmp_path / "table-shifts.tex").read_text()
     assert re.findall(r"\\(begin|end){(\w+)}", text) == [("begin", "longtable"), ("end", "longtable")]
 
@@ -75,8 +75,8 @@ def test_names_neither_leave_the_folder_nor_share_a_file(result, tmp_path):
         for model in ("../a", "A", "x" * 300)
         for at in range(9)
     ]
-    paths = write_files(Findings("run", results), tmp_path)
-    assert {path.parent for path in paths} == {tmp_path}
+    write_files(files := export_files(Findings("run", results)), tmp_path)
+    assert (paths := {tmp_path / name for name in files}) == set(tmp_path.iterdir())
     assert len({path.name.lower() for path in paths}) == len(paths)
     assert "(A, target 0.90)" in (tmp_path / "table-corruptions-a-2.md").read_text()
 
@@ -84,7 +84,7 @@ def test_names_neither_leave_the_folder_nor_share_a_file(result, tmp_path):
 def test_a_folder_that_cannot_be_written_is_named(result, tmp_path):
     (tmp_path / "taken").touch()
     with pytest.raises(InputError, match=r"Cannot write .*taken.* Choose another folder"):
-        write_files(Findings("run", [result()]), tmp_path / "taken")
+        write_files(export_files(Findings("run", [result()])), tmp_path / "taken")
 
 
 def test_results_csv_has_a_row_for_each_result(result):

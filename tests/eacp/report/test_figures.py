@@ -95,18 +95,10 @@ def test_models_are_compared_on_the_shifts_that_all_of_them_ran_on(result):
     panel = draw(found["architectures-by-model"]).axes[0]
     assert [label.get_text() for label in panel.get_yticklabels()] == ["small (20M)", "big (300M)"]
     assert points(panel)[0] == [[0.7, 0], [0.85, 1]]
-    markers = draw(found["architectures"]).axes[0].collections[0]
-    assert markers.get_offsets().tolist() == [[3, 0.85], [3, 0.7]]
-    assert markers.get_sizes()[0] > markers.get_sizes()[1]
+    small, big, _ = (whole := draw(found["architectures"]).axes[0]).lines
+    assert points(whole)[:2] == [[[3, 0.7]], [[3, 0.85]]]
+    assert big.get_markersize() > small.get_markersize()
     assert "architectures" not in charts(results[1:])
-
-
-def test_against_the_oracle_a_miss_is_hollow(result):
-    results = [result("ecp2", 0.9, 5.0), result("oracle", 0.9, 4.0)]
-    results += [result("ecp2", 0.5, 6.0, shift="hard"), result("oracle", 0.9, 50.0, shift="hard")]
-    (panel,) = draw(charts(results)["size-against-oracle"]).axes
-    assert points(panel)[:2] == [[[4, 5]], [[50, 6]]]
-    assert [line.get_fillstyle() for line in panel.lines[:2]] == ["full", "none"]
 
 
 def test_a_stream_is_dashed_for_methods_that_saw_labels(stream):
