@@ -2,7 +2,7 @@
 
 import base64
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
@@ -29,7 +29,6 @@ from eacp.report.uneven import Scrutiny, empty_lines
 MOST_CHARTS_IN_A_SECTION = 12
 MOST_ROWS_IN_A_TABLE = 2000
 STUDIES = {
-    "labels": ("What a label is worth", study_tables.labels_tables, study_charts.labels_charts),
     "beta": ("Choice of β", study_tables.beta_tables, study_charts.beta_charts),
     "scaling": ("Scaling", study_tables.scaling_tables, study_charts.scaling_charts),
     "uncertainty": ("Uncertainty", study_tables.uncertainty_tables, study_charts.uncertainty_charts),
@@ -37,8 +36,7 @@ STUDIES = {
 }
 
 
-@dataclass(frozen=True)
-class Section:
+class Section(NamedTuple):
     title: str
     tables: list[ReportTable]
     charts: list[Chart]
@@ -51,24 +49,26 @@ def sections_of(findings: Findings) -> list[Section]:
 
 
 def _all_sections(findings: Findings) -> Iterator[tuple[str, Iterable[ReportTable], Iterable[Chart]]]:
-    shifts = [result for result in findings.results if not is_stream(result)]
-    yield "Which model should ship?", candidate_tables(findings.results), ()
-    yield "Summary", tables.summary_tables(findings.results), ()
+    results = findings.results
+    shifts = [result for result in results if not is_stream(result)]
+    yield "Which model should ship?", candidate_tables(results), ()
+    yield "Summary", tables.summary_tables(results), ()
     yield "Shifts", tables.shift_tables(shifts), ()
-    yield "Streams", tables.stream_tables(findings.results), stream_charts(findings.results)
-    yield "Classes and groups", class_tables(findings.results), ()
-    yield "Rows of no class", tables.none_tables(findings.results), ()
+    yield "Streams", tables.stream_tables(results), stream_charts(results)
+    yield "Classes and groups", class_tables(results), ()
+    yield "Rows of no class", tables.none_tables(results), ()
     yield "Severity", (), severity_charts(shifts)
-    yield "Coverage and size", (), tradeoff_charts(findings.results)
+    yield "Coverage and size", (), tradeoff_charts(results)
     yield "Architectures", (), architecture_charts(shifts, findings.parameters)
-    yield "Against the oracle", tables.oracle_tables(findings.results), ()
+    yield "Against the oracle", tables.oracle_tables(results), ()
     curves, triage = (study_rows(findings, name) for name in ("errors", "triage"))
-    yield "Too few labels", shortage_tables(findings.results), ()
+    yield "Too few labels", shortage_tables(results), ()
     yield "Accept or review", triage_tables(triage), error_charts(curves, triage)
+    yield "What a label is worth", (), study_charts.labels_charts(study_rows(findings, "labels"))
     for study, (title, tables_of, charts_of) in STUDIES.items():
         rows = study_rows(findings, study)
         yield title, tables_of(rows), charts_of(rows)
-    yield "Settings", tables.settings_tables(findings.results), ()
+    yield "Settings", tables.settings_tables(results), ()
 
 
 def render_page(findings: Findings, sections: list[Section] | None = None) -> str:

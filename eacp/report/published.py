@@ -6,10 +6,9 @@ that adds or disputes a figure. Tables 2, 4, 7 and 8 name no model. They are fil
 
 import csv
 import math
-from collections import defaultdict
-from dataclasses import dataclass
 from functools import cache
 from importlib.resources import files
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 from eacp.adaptation import heeded_settings
@@ -17,12 +16,13 @@ from eacp.adaptation.settings import AdapterSettings
 from eacp.data.names import DataName, parse_data
 from eacp.errors import InputError
 from eacp.experiment.results import Result
+from eacp.report.grouping import grouped
 
 FIGURES = {"coverage": "coverage", "mean_size": "mean size", "lce": "LCE", "lss": "LSS"}
+METHOD = ("weights", "adapter", "rule")
 DATA_NOTES = {"iwildcam/test": "The paper's text names iWildCam's test split, but its code loads val."}
 
 Row = dict[str, str]
-
 
 ALPHA = 0.1
 STREAM_LENGTH = 49_920
@@ -54,8 +54,7 @@ ON_A_SHIFT = {"quantile_over": "batch", "order": "shuffled"}
 ON_A_STREAM = {"quantile_over": "online", "order": "given"}
 
 
-@dataclass(frozen=True)
-class Published:
+class Published(NamedTuple):
     table: int
     coverage: float | None = None
     mean_size: float | None = None
@@ -67,10 +66,14 @@ class Published:
 
 def published_for(result: Result) -> Published | None:
     """The paper's figures for this result, only if its model, data, method and protocol are the paper's."""
-    settings = result.settings
-    by_data = _load_figures().get((settings.get("weights", ""), settings.get("adapter", ""), settings.get("rule", "")))
-    data = _paper_data(result) if by_data else None
-    return by_data.get(data) if by_data and data else None
+    if result.on_the_fly or not math.isclose(result.cell.alpha, ALPHA):
+        return None
+    method = tuple(map(result.settings.get, METHOD))
+    if not (rows := _rows_by_method().get(method)):
+        return None
+    data = _stream(result) if result.series else _shift(result)
+    own = [row for row in rows if row["data"] == data]
+    return _merge(*own) if own else None
 
 
 def read_rows() -> list[Row]:
@@ -78,12 +81,8 @@ def read_rows() -> list[Row]:
 
 
 @cache
-def _load_figures() -> dict[tuple[str, str, str], dict[str, Published]]:
-    """By weights, adapter and rule, and then by data."""
-    cells: dict[tuple[str, str, str], dict[str, list[Row]]] = defaultdict(lambda: defaultdict(list))
-    for row in read_rows():
-        cells[row["weights"], row["adapter"], row["rule"]][row["data"]].append(row)
-    return {key: {data: _merge(*rows) for data, rows in by_data.items()} for key, by_data in cells.items()}
+def _rows_by_method() -> dict[tuple[Any, ...], list[Row]]:
+    return grouped(read_rows(), itemgetter(*METHOD))
 
 
 def _merge(earliest: Row, *later: Row) -> Published:
@@ -110,14 +109,8 @@ def _agree(one: str, other: str) -> bool:
     return round(float(one), digits) == round(float(other), digits)
 
 
-def _paper_data(result: Result) -> str | None:
-    """What the file calls the result's data; None if data or protocol are not the paper's, or a setting is missing."""
-    if result.on_the_fly or not math.isclose(result.cell.alpha, ALPHA):
-        return None
-    return _stream(result) if result.series else _shift(result)
-
-
 def _shift(result: Result) -> str | None:
+    """What the file calls the result's data; None if data or protocol are not the paper's, or a setting is missing."""
     name = _parse(result.cell.shift)
     if name is None or name.part is None or (setup := SETUPS.get(name.place)) is None:
         return None
@@ -138,21 +131,17 @@ def _stream(result: Result) -> str | None:
 
 def _follows(settings: dict[str, Any], setup: Setup, choices: dict[str, str]) -> bool:
     expected = PROTOCOL | choices | {"batch_size": setup.batch_size, "test_classes": setup.test_classes}
+    calibration = _parse(str(settings.get("calibration")))
     adaptation = {name: value for name, value in settings.items() if name.startswith("tta_")}
     return (
         all(settings.get(name) == value for name, value in expected.items())
         and math.isclose(settings.get("beta") or 0, 1 - ALPHA)
         and settings.get("temperature") in (None, 1)
         and adaptation == _authors_adaptation(settings["adapter"], setup.test_classes)
-        and _is_calibrated_on(setup.calibration, settings)
+        and calibration is not None
+        and (str(calibration.part), calibration.view) == (setup.calibration, "calibration")
+        and _is_complete(calibration, settings.get("n_calibration"))
     )
-
-
-def _is_calibrated_on(part: str, settings: dict[str, Any]) -> bool:
-    name = _parse(str(settings.get("calibration")))
-    if name is None or (str(name.part), name.view) != (part, "calibration"):
-        return False
-    return _is_complete(name, settings.get("n_calibration"))
 
 
 def _is_complete(name: DataName, n: float | None) -> bool:

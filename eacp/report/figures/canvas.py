@@ -170,7 +170,8 @@ def _scale(group: list[Axes], side: str, axis: Axis) -> None:
     ends = [end for axes in group for end in getattr(axes.dataLim, f"interval{side}") if math.isfinite(end)] or [0]
     first, low, high, ticker = group[0], min(ends), max(ends), getattr(group[0], f"{side}axis")
     if low > 0 and (high > 8 * low if axis.log is None else axis.log):
-        first.set(**{f"{side}scale": "log"})
+        for axes in group:  # sharing an axis does not pass on its transform
+            axes.set(**{f"{side}scale": "log"})
         steps = (1,) if high > 300 * low else (1, 3) if high > 30 * low else (1, 2, 5)
         ticker.set(major_locator=LogLocator(subs=steps) if high > 5 * low else MaxNLocator(4))
         ticker.set(major_formatter="{x:g}", minor_locator=NullLocator())

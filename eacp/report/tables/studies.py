@@ -4,9 +4,9 @@ from collections.abc import Iterator
 from operator import itemgetter
 from statistics import StatisticsError, correlation
 
-from eacp.experiment.results import Cell, StudyRow
+from eacp.experiment.results import StudyRow
 from eacp.report.grouping import grouped
-from eacp.report.marks import DRAWS_NOTE, target_text
+from eacp.report.marks import target_text
 from eacp.report.tables.table import Line, ReportTable, TableCell, method_entry, shift_entry, table_of
 
 # A longer table would push its figure off the screen.
@@ -16,20 +16,6 @@ UNCERTAINTIES = {"entropy": "entropy", "variance": "softmax variance", "one_minu
 
 def place_of(row: StudyRow) -> Line:
     return {"model": row["model"], "shift": shift_entry(row["shift"], row["on_the_fly"])}
-
-
-def labels_tables(rows: list[StudyRow]) -> Iterator[ReportTable]:
-    lines = [
-        {
-            **place_of(row),
-            "target": target_text(row["alpha"]),
-            "method": method_entry(Cell("", "", row["method"], 0, row["budget"]).column, row["sees_labels"]),
-            "coverage": TableCell(row["coverage"], sd=row.get("coverage_sd"), spread_note=DRAWS_NOTE),
-            "set size": TableCell(row["mean_size"], ".2f", row.get("mean_size_sd"), spread_note=DRAWS_NOTE),
-        }
-        for row in rows
-    ]
-    return table_of("labels", "Coverage and set size for each number of labels", lines, keys=4, most_open=0)
 
 
 def beta_tables(rows: list[StudyRow]) -> Iterator[ReportTable]:

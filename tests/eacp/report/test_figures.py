@@ -88,6 +88,16 @@ def test_severity_averages_corruptions_but_never_two_data_sets(result):
     }
 
 
+def test_panels_that_share_a_log_scale_put_a_value_at_the_same_height(result):
+    results = [
+        result(size=size, model=model, shift=f"c/fog/{level}", corruption="fog", severity=level)
+        for model, sizes in (("a", (1, 10)), ("b", (10, 100)))
+        for level, size in enumerate(sizes, 1)
+    ]
+    for panel in draw(charts(results)["size-against-severity"]).axes:
+        assert (panel.transData - panel.transAxes).transform((1, 10))[1] == pytest.approx(0.5)
+
+
 def test_models_are_compared_on_the_shifts_that_all_of_them_ran_on(result):
     results = [result(coverage=0.85, model="big"), result(coverage=0.7, model="small")]
     results.append(result(coverage=0.1, model="small", shift="hard"))
