@@ -55,9 +55,8 @@ test-core: .venv-core/.installed
 test-floors: .venv-floors/.installed
 	.venv-floors/bin/pytest $(FLOOR_TESTS)
 
-# The oldest Prefect sets no limit on FastAPI, and does not start with a recent one.
 .venv-floors/.installed: pyproject.toml | .venv-floors/pyvenv.cfg
-	{ $(FLOORS) $<; echo 'fastapi<0.122'; } > $(@D)/floors.txt
+	$(FLOORS) $< > $(@D)/floors.txt
 	$(PIP_INSTALL) --constraint $(@D)/floors.txt --editable '.[$(EXTRAS)]'
 	@touch $@
 

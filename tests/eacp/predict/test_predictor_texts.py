@@ -61,7 +61,8 @@ def test_a_saved_one_gives_the_same_sets_and_the_pipeline_is_unchanged(labels, m
     predictor.calibrate(HELD, labels).save(tmp_path / "saved")
     sets, again = predictor.predict(NEW), eacp.load_predictor(tmp_path / "saved").predict(NEW)
     assert again.to_frame().equals(sets.to_frame())
-    assert {file.suffix for file in (tmp_path / "saved").rglob("*.*")} == {".json", ".safetensors"}
+    kinds = {file.suffix for file in (tmp_path / "saved").rglob("*.*") if file.name != "vocab.txt"}  # of transformers 4
+    assert kinds == {".json", ".safetensors"}
     assert all(map(torch.equal, pipeline.model.parameters(), tiny_bert().parameters()))
 
 
@@ -80,7 +81,8 @@ def test_mistakes_name_the_remedy(labels, tmp_path):
     vit = ViTForImageClassification(ViTConfig(hidden_size=12, num_hidden_layers=1, intermediate_size=4))
     predictor = eacp.Predictor(make_pipeline()).calibrate(HELD, labels)
     predictor.save(tmp_path / "saved")
-    (tmp_path / "saved" / "transformers" / "tokenizer.json").unlink()
+    for name in ("tokenizer.json", "vocab.txt"):
+        (tmp_path / "saved" / "transformers" / name).unlink(missing_ok=True)
     for call, problem in [
         (lambda: predictor.predict("good"), "one text"),
         (lambda: predictor.predict([]), "no inputs"),
