@@ -22,7 +22,7 @@ from eacp.conformal.scale import SUM_TOLERANCE
 from eacp.conformal.shift.estimate import COLDEST, HOTTEST
 from eacp.conformal.shift.familiar import MOST_COLUMNS, MOST_ROWS, ONE_IN, Familiar
 from eacp.conformal.stats import CalibrationStats
-from eacp.conformal.strata import Groups
+from eacp.conformal.strata import Groups, read_groups
 from eacp.errors import InputError, find_obstacle
 
 FORMAT_NAME = "eacp calibration"
@@ -271,7 +271,7 @@ def _groups(saved: dict[str, Any], count: int) -> Groups | None:
     if (names := saved.get("groups")) is None:
         return None
     _require(isinstance(names, list) and len(names) == count and all(isinstance(name, str) for name in names), "groups")
-    return np.array(names, np.str_)
+    return read_groups(names, count)
 
 
 def _origin(saved: dict[str, Any], n_classes: int) -> Origin:

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from eacp.conformal.arrays import Floats, Ints, Mask
 from eacp.conformal.blocks import Block, Selector
-from eacp.conformal.classes.names import Name, as_name, spell
+from eacp.conformal.classes.names import Name, as_name, spell, spell_group
 from eacp.conformal.classes.pandas_index import aligned
 from eacp.conformal.few_labels.known import is_blank
 from eacp.errors import InputError, list_some
@@ -28,7 +28,7 @@ def read_groups(groups: Any, n_rows: int, index: Any = None) -> Groups:
     listed = [groups] if isinstance(groups, str) or not hasattr(groups, "__iter__") else list(groups)
     if len(listed) != n_rows or getattr(groups, "ndim", 1) > 1 or isinstance(groups, dict):
         raise InputError(f"groups must name one group for each of the {n_rows:,} rows, as a list or a single column.")
-    return np.array([NO_GROUP if is_blank(group) else spell(as_name(group)).strip() for group in listed], np.str_)
+    return np.array([NO_GROUP if is_blank(group) else spell_group(spell(as_name(group))) for group in listed], np.str_)
 
 
 class Division(NamedTuple):

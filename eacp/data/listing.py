@@ -9,12 +9,13 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from eacp.conformal.classes.names import Classes, group, is_among
-from eacp.errors import InputError, list_some
+from eacp.errors import InputError, list_some, setting
 
 HALVES = ("calibration", "test")
 VALIDATION_NAME = re.compile(r"ILSVRC2012_val_(\d{8})")
 SHOWN_OF_A_KIND = 3
-IF_NONE = "If a label means 'none of these', name it with --none-label."
+IF_NONE = f"If a label means 'none of these', name it with {setting('none_labels')}."
+LEFT_OUT_IF_EMPTY = ("groups", "why_no_groups", "label_names")
 
 
 @dataclass(frozen=True)
@@ -44,10 +45,19 @@ class Listing:
     """From the column that the user named."""
     why_no_groups: str | None = field(default=None, kw_only=True)
     """If the user named one that is not there."""
+    label_names: list[str] | None = field(default=None, kw_only=True)
+    """What the file says that the labels 0, 1 and so on stand for."""
 
     def to_json(self) -> dict[str, Any]:
         """Its digest seeds the sets of a few rows, so data without groups says nothing of them."""
-        return {name: value for name, value in vars(self).items() if value or name not in ("groups", "why_no_groups")}
+        return {name: value for name, value in vars(self).items() if value or name not in LEFT_OUT_IF_EMPTY}
+
+    def with_named_labels(self, classes: Classes) -> Self:
+        """Where the file names its numbered labels, and the classes have such names, they go by name."""
+        if not (self.labels and self.label_names and any(map(classes.matches, self.label_names))):
+            return self
+        names = {str(number): name for number, name in enumerate(self.label_names)}
+        return replace(self, labels=[names.get(label, label) for label in self.labels], label_names=None)
 
     def require_groups(self) -> None:
         """If the user named a column of them."""
@@ -95,6 +105,7 @@ class Listing:
 
 def class_indices(listing: Listing, classes: Classes) -> list[int] | None:
     """Each example's class or NO_CLASS, or None if there are no labels. All faults are raised together."""
+    listing = listing.with_named_labels(classes)
     if listing.labels is None:
         refuse_faults(listing)
         return None
@@ -121,7 +132,7 @@ def class_indices(listing: Listing, classes: Classes) -> list[int] | None:
     if classes.are_numbers:
         remedy = "The model's class names are numbers, so use those, not indices"
     if listing.row_numbers and len(unknown) == len(distinct):
-        remedy += ", or name another column with --label-column"
+        remedy += f", or name another column with {setting('label_column')}"
     if unknown:
         remedy += ". " + IF_NONE.removesuffix(".")
     hint = classes.hint(next(iter(unknown), ""), distinct)
@@ -132,6 +143,11 @@ def refuse_faults(listing: Listing) -> None:
     """Raise what is wrong with a table, whatever the model."""
     if faults := _table_faults(listing):
         raise InputError(" ".join(f"{listing.name}: {'; '.join(faults)}. Correct or remove those rows.".split()))
+
+
+def describe_faults(kinds: dict[str, list[str]]) -> list[str]:
+    """One entry for each kind of fault, so that a thousand of one kind do not hide another."""
+    return [f"{kind} {list_some(places, SHOWN_OF_A_KIND)}" for kind, places in kinds.items() if places]
 
 
 def _table_faults(listing: Listing) -> list[str]:

@@ -21,7 +21,7 @@ from eacp.data.listing import VALIDATION_NAME, Listing
 from eacp.data.saved import SavedSet
 from eacp.data.textfiles import read_bytes
 from eacp.data.textset import TextSet
-from eacp.errors import InputError
+from eacp.errors import InputError, setting
 
 AnyListing = TypeVar("AnyListing", bound=Listing)
 RISK = 1e-4
@@ -30,7 +30,8 @@ SHORT, MIDDLING, LONG = range(30), range(30, 70), range(70, sys.maxsize)
 MOST_PAIRS, THUMBNAIL = 64, (12, 12)
 MOST_DOUBTFUL = 0.05
 """The share of the test rows that may be left out without being known one by one for copies."""
-REMEDY = "Test on other rows, or use the two halves: --calibration DATA#calibration --shift DATA#test"
+HALVES = f"{setting('calibration', 'DATA#calibration')} {setting('shifts', 'DATA#test')}"
+REMEDY = f"Test on other rows, or use the two halves: {HALVES}"
 
 
 def without_calibration(shift: AnyListing, calibration: Listing) -> AnyListing:

@@ -15,16 +15,16 @@ from eacp.data.images import SUFFIXES
 from eacp.data.imageset import ImageSet
 from eacp.data.inputs import InputSet
 from eacp.data.limits import MOST_ROWS, check_limit
-from eacp.data.manifests import read_manifest
+from eacp.data.manifests import lists_images, read_manifest
 from eacp.data.names import UNLABELLED, DataName, expand, parse_data
 from eacp.data.saved import SavedSet, holds_outputs, list_saved
 from eacp.data.saved.arrays import ARRAY_SUFFIXES
 from eacp.data.saved.tabular import why_no_outputs
-from eacp.data.tables.columns import TableSettings
-from eacp.data.tables.headers import refuse_empty
-from eacp.data.text_tables import holds_texts, read_texts, refuse_unnamed_texts
+from eacp.data.tables.columns import TableSettings, only_named
+from eacp.data.tables.formats import open_table
+from eacp.data.text_tables import holds_texts, how_to_name_texts, read_texts
 from eacp.data.textfiles import refuse_obstacle
-from eacp.errors import EacpError, InputError, require_package, suggest, suggest_path, warn
+from eacp.errors import EacpError, InputError, require_package, setting, suggest, suggest_path, warn
 
 
 @dataclass(frozen=True)
@@ -62,14 +62,15 @@ class DataSource:
     def check(self) -> None:
         """Refuse what can be refused without listing or downloading anything."""
         if self.calibration_file():
-            raise InputError(f"{self.name} is a saved calibration, not data. Pass it as --calibration.")
+            raise InputError(f"{self.name} is a saved calibration, not data. Pass it as {setting('calibration')}.")
         if self.has_model and self.holds_texts():
             if self.parsed.corruption:
                 raise InputError(f"{self.name}: corruptions are for images, and these are texts. Leave out the @.")
             return
         is_saved = self.is_saved()  # which also refuses a path that is not there
-        if not (is_saved or self.parsed.part) and (path := self._path()).is_file() and not _is_pictures(path):
-            refuse_empty(path)
+        if not is_saved and (path := self._table()) and not (table := open_table(path)).numbers:
+            cause = "has only a header, and no rows" if table.columns else "is empty"
+            raise InputError(f"{path} {cause}. Save it again, with a row for each example.")
         if self.parsed.corruption:
             if is_saved:
                 raise InputError(f"{self.name}: saved outputs hold no images to corrupt. Name the images instead.")
@@ -117,16 +118,16 @@ class DataSource:
         return [*filter(None, [find_manifest(path)]), *published, *parquet_files(path)]
 
     def refuse_without_model(self) -> NoReturn:
-        cause = why_no_outputs(table, has_texts=self.holds_texts()) if (table := self._table()) else None
-        raise InputError(cause or f"{self.name} holds images, so it needs a model. Add --model; see 'eacp ls models'.")
+        cause = why_no_outputs(open_table(path), has_texts=self.holds_texts()) if (path := self._table()) else None
+        remedy = f"Add {setting('model')}; see 'eacp ls models'."
+        raise InputError(cause or f"{self.name} holds images, so it needs a model. {remedy}")
 
     def read(self, settings: TableSettings) -> InputSet | SavedSet:
         if self.has_model and self.holds_texts():
             return read_texts(self.name, self._path(), settings, unlabelled=self._is_unlabelled)
         if not self.is_saved():
             return self.list_images(settings)
-        saved = list_saved(self.name, self._path(), settings)
-        return replace(saved, labels=None) if self._is_unlabelled else saved
+        return list_saved(self.name, self._path(), settings, unlabelled=self._is_unlabelled)
 
     def list_images(self, settings: TableSettings) -> ImageSet:
         parsed = self.parsed
@@ -134,7 +135,8 @@ class DataSource:
         check_limit(len(images), MOST_ROWS, "images", self.name, "Split it into several shifts.")
         if settings.group_column and not (images.groups or images.why_no_groups):
             remedy = f"List its images in a table with the columns file and {settings.group_column}, and name that."
-            images = replace(images, why_no_groups=f"{self.name} has no table to read --group-column from. {remedy}")
+            cause = f"{self.name} has no table to read {setting('group_column')} from."
+            images = replace(images, why_no_groups=f"{cause} {remedy}")
         if self._is_unlabelled:
             images = replace(images, labels=None)
         if parsed.corruption:
@@ -159,15 +161,12 @@ class DataSource:
         if holds_images(path):
             return read_parquet_images(self.name, [path])
         if holds_texts(path, settings.text_column):
-            raise InputError(f"{self.name} holds texts, but a stream needs images to corrupt. Name it as a --shift.")
-        try:
-            images = read_manifest(self.name, path, settings)
-        except InputError:
-            refuse_unnamed_texts(path, settings.text_column)
-            raise
-        if images.faults:
-            refuse_unnamed_texts(path, settings.text_column)
-        return images
+            raise InputError(f"{self.name} holds texts, but a stream needs images to corrupt. Name it as a shift.")
+        if (table := open_table(path)).numbers and not (settings.file_column or lists_images(table)):
+            only_named(table, settings.text_column, "text_column")
+            if any(2 * sum(len(cell.split()) > 2 for cell in each.head) > len(each.head) for each in table.columns):
+                raise InputError(f"{path} has no column 'text', and lists no images; {how_to_name_texts(table)}")
+        return read_manifest(self.name, path, settings)
 
     def _path(self) -> Path:
         path = self._named_path

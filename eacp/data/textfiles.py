@@ -1,9 +1,7 @@
 """Text files as people save them, compressed too."""
 
 import bz2
-import codecs
 import gzip
-import io
 import json
 import logging
 import lzma
@@ -22,20 +20,16 @@ from eacp.store.files import CHUNK_BYTES
 
 logger = logging.getLogger(__name__)
 
-# UTF-32's little-endian mark starts with UTF-16's, so it comes first.
-MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-)
 ZIP_MARK = b"PK\x03\x04"
 ZIP_MARKS = (ZIP_MARK, b"PK\x05\x06")  # the second starts an empty one
 UNREAD_COMPRESSIONS = {b"\x28\xb5\x2f\xfd": "Zstandard", b"\x04\x22\x4d\x18": "LZ4", b"7z\xbc\xaf": "7-Zip"}
 # Tables of numbers shrink about 3 times, and lists of names 30 times. A small file may do as it likes.
 MOST_GROWTH, HARMLESS_BYTES = 100, 2**25
 MOST_DEPTH = 50
+WIDE_ENCODINGS = ["utf_16", "utf_16_le", "utf_16_be", "utf_32"]
+# In a code page of Windows: words in another alphabet, and accented letters beside plain ones.
+FOREIGN_WORD = re.compile(rb"(?<![A-Za-z\x80-\xff])[\x80-\xff]*[\xc0-\xff]{2}[\x80-\xff]*(?![A-Za-z\x80-\xff])")
+ACCENT = re.compile(rb"[A-Za-z][\xc0-\xff]|[\xc0-\xff][A-Za-z]")
 PIPE_SECONDS = 10
 # Spaces of another width or that do not break, and what has no width. Joiners have a meaning inside a word.
 ODD_SPACES = re.compile(r"[\xa0\u2000-\u200a\u202f\u205f]")
@@ -127,7 +121,7 @@ def read_short_text(path: Path, most_bytes: int, *, may_be_pipe: bool = False) -
     content = _drain(path, most_bytes + 1) if is_pipe else read_content(path, most_bytes + 1)
     if len(content) > most_bytes:
         raise InputError(f"{path} holds over {most_bytes // 2**20} MB, too much for settings or names. Check the path.")
-    return _decode(path, content, -1)
+    return as_utf8(path, content).decode()
 
 
 def _drain(pipe: Path, most: int) -> bytes:
@@ -159,39 +153,43 @@ def decode_json(decoder: json.JSONDecoder, text: str, start: int = 0) -> tuple[A
     return value, end
 
 
-def read_text(path: Path, most_bytes: int = -1) -> str:
-    """Decode UTF-8, -16 or -32, or else Windows-1252, with every line ending as a newline."""
-    return _decode(path, read_content(path, most_bytes), most_bytes)
+def read_text(path: Path) -> str:
+    return as_utf8(path, read_content(path)).decode()
 
 
-def _decode(path: Path, content: bytes, most_bytes: int) -> str:
-    for encoding in _likely_encodings(content):
-        try:
-            text = codecs.getincrementaldecoder(encoding)().decode(content, final=len(content) != most_bytes)
-        except UnicodeDecodeError:
-            continue
-        if "\0" not in text:
-            if encoding == "cp1252":
-                _question_code_page(path, content, whole=most_bytes < 0)
-            return io.IncrementalNewlineDecoder(None, translate=True).decode(text.lstrip("\ufeff"), final=True)
-    raise InputError(f"{path} is not text in a known encoding. Save it as UTF-8.")
+def as_utf8(path: Path, content: bytes) -> bytes:
+    """With every line ending as a newline, and without a byte-order mark or the end mark that DOS's copy appends."""
+    if b"\0" in content or not (content.isascii() or content.decode(errors="ignore").encode() == content):
+        content = _decode(path, content).encode()
+    if b"\r" in content:
+        content = content.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    while content.startswith(b"\xef\xbb\xbf"):
+        content = content[3:]
+    return content.rstrip(b"\x1a")
 
 
-def _question_code_page(path: Path, content: bytes, *, whole: bool) -> None:
-    """Nothing marks a code page, so say that it is a guess, and do not guess at UTF-8 with a few bad bytes."""
-    as_utf8 = content.decode(errors="replace")
-    bad = as_utf8.count("\ufffd")
-    if sum(not letter.isascii() for letter in as_utf8) >= 2 * bad:
-        line = as_utf8[: as_utf8.index("\ufffd")].count("\n") + 1
-        raise InputError(f"{path} mixes UTF-8 with another encoding, first in line {line}. Save it as UTF-8.")
-    if whole:
-        logger.info("%s is not UTF-8, so it is read as Windows-1252", path)
+def code_page(content: bytes) -> str:
+    """Asked to choose between the two, charset-normalizer reads 'café' in a table of numbers as 'cafй'."""
+    return "cp1251" if sum(map(len, FOREIGN_WORD.findall(content))) > 2 * len(ACCENT.findall(content)) else "cp1252"
 
 
-def _likely_encodings(content: bytes) -> list[str]:
-    for mark, encoding in MARKS:
-        if content.startswith(mark):
-            return [encoding]
-    if b"\0" in content[:4]:
-        return ["utf-16-be" if content[0] == 0 else "utf-16-le"]
-    return ["utf-8", "cp1252"]
+def _decode(path: Path, content: bytes) -> str:
+    from charset_normalizer import from_bytes
+
+    if b"\0" in content:
+        found = from_bytes(content, cp_isolation=WIDE_ENCODINGS, threshold=1).best()
+        text = str(found) if found and (found.bom or b"\0" in content[:4]) else "\0"
+    else:
+        # A few bad bytes in UTF-8 would turn all its other letters into nonsense.
+        text = content.decode(errors="replace")
+        if sum(not letter.isascii() for letter in text) >= 2 * text.count("\ufffd"):
+            line = text[: text.index("\ufffd")].count("\n") + 1
+            raise InputError(f"{path} mixes UTF-8 with another encoding, first in line {line}. Save it as UTF-8.")
+        page, words = code_page(content), b" ".join(FOREIGN_WORD.findall(content))
+        # Chinese, Greek and the like are nonsense as Cyrillic.
+        is_sense = page == "cp1252" or from_bytes(words, cp_isolation=[page], threshold=0.1).best()
+        text = content.decode(page, errors="replace").replace("\ufffd", "\0") if is_sense else "\0"
+        logger.info("%s is not UTF-8, so it is read as Windows-%s", path, page[2:])
+    if "\0" in text:
+        raise InputError(f"{path} is not text in UTF-8, UTF-16, Windows-1252 or Windows-1251. Save it as UTF-8.")
+    return text

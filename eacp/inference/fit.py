@@ -7,7 +7,7 @@ from eacp.data.imageset import ImageSet
 from eacp.data.listing import Listing, class_indices
 from eacp.data.saved import SavedSet
 from eacp.data.textset import TextSet
-from eacp.errors import InputError, list_some, warn
+from eacp.errors import InputError, list_some, setting, warn
 from eacp.inference.cached.references import DataRef, ModelRef
 
 
@@ -44,7 +44,7 @@ def check_fit(model: ModelRef, calibration: DataRef | None, shifts: list[DataRef
 
 def _check_layers(model: ModelRef, adapter: str) -> None:
     if not model.card_key:
-        raise InputError(f"'{adapter}' adapts a network, but there are only saved outputs. Add --model.")
+        raise InputError(f"'{adapter}' adapts a network, but there are only saved outputs. Add {setting('model')}.")
     card = model.card()
     check_layers(adapter, model.name, has_norm=card.has_norm_layers, has_batch_norm=card.has_batch_norm)
     if card.reads_text and ADAPTERS[adapter].images_only:
@@ -57,7 +57,7 @@ def _check_kind(model: ModelRef, data: DataRef) -> None:
     refuse_texts(model.name, [data])
     raise InputError(
         f"{model.name} reads text, but {data.name} lists images. Name an image model, or a table with a column 'text' "
-        "(--text-column names another, or one beside images)."
+        f"({setting('text_column')} names another, or one beside images)."
     )
 
 
@@ -106,6 +106,7 @@ def column_order(saved: SavedSet, model: ModelRef, owner: str = "the calibration
 
 def label_indices(listing: Listing, model: ModelRef) -> list[int] | None:
     classes = model.classes()
+    listing = listing.with_named_labels(classes)
     if not (isinstance(listing, SavedSet) and listing.class_names and listing.labels):
         return class_indices(listing, classes)
     order, labels = column_order(listing, model), listing.distinct_labels(classes.none_labels)

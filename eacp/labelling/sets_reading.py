@@ -1,9 +1,8 @@
 """A file of sets, read back in any of its formats, with its record if that is still at hand."""
 
-import csv
 import json
 from array import array
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,20 +13,19 @@ import pyarrow.parquet as pq
 from numpy.typing import NDArray
 
 from eacp.conformal.arrays import Ints
+from eacp.conformal.classes.headings import key
 from eacp.data.limits import MOST_CLASSES
-from eacp.data.tables import as_text, check_rows, refusing_damage
-from eacp.data.tables.formats import is_parquet, read_table
-from eacp.data.tables.names import key
+from eacp.data.tables import Column, as_text, refusing_damage
+from eacp.data.tables.formats import is_parquet, open_table
 from eacp.data.textfiles import read_bytes, read_short_text, refuse_obstacle
 from eacp.errors import InputError, suggest_path
-from eacp.labelling.sets_file import DECISION, ROWS_AT_ONCE, SCHEMA
+from eacp.labelling.sets_file import DECISION, SCHEMA
 from eacp.labelling.sets_record import MOST_BYTES, PARQUET_KEY, SetsRecord, digest_sets, record_beside
 from eacp.labelling.sheet_draw import NUMBER_DIGITS
 
 COLUMNS = ("id", "indices", "classes")
 # As every release has begun it.
 OWN_HEADER = b"id,size,classes,probabilities,indices"
-LONGEST_CELL = 2**26
 
 
 @dataclass(frozen=True)
@@ -57,10 +55,11 @@ class StoredSets:
         return self.record.known_rows if self.record else []
 
     def top_probabilities(self, rows: Collection[int]) -> list[float]:
-        """Of the first class in each of these sets, in the file's order. Few ask, so the file is read again."""
+        """Of the first class in each of these sets, in the file's order."""
         with refusing_damage(self.path, "a file of sets"):
-            lines = (line for row, line in enumerate(_rows(self.path, ["probabilities"])) if row in rows)
-            return [float(_as_list(line.get("probabilities", [1]))[0]) for line in lines]
+            column = _columns(self.path).get("probabilities")
+            cells = column.values() if column else [[1]] * len(self.ids)
+            return [float(_as_list(cell)[0]) for row, cell in enumerate(cells) if row in rows]
 
     def none_labels(self, given: Sequence[str]) -> list[str]:
         return [*(self.record.none_labels if self.record else ()), *given]
@@ -78,25 +77,25 @@ def read_sets(path: Path) -> StoredSets:
     if not path.is_file():
         hint = "Name the file that 'eacp predict' wrote." if path.exists() else suggest_path(path)
         raise InputError(f"There is no file {path}. {hint}")
-    ids: list[str] = []
+    columns = _columns(path)
+    if columns and not {"id", "indices"} <= columns.keys():
+        raise InputError(f"{path} lacks the column id or indices. Name a file that 'eacp predict' wrote.")
+    if not columns or not (
+        ids := [each if isinstance(each, str) else as_text(each) for each in columns["id"].values()]
+    ):
+        raise InputError(f"{path} holds no sets. Name a file that 'eacp predict' wrote.")
     names: dict[int, str] = {}
     sizes, indices = array("i"), array("i")
     with refusing_damage(path, "a file of sets"):
-        for row in _rows(path):
-            if not {"id", "indices"} <= row.keys():
-                raise InputError(f"{path} lacks the column id or indices. Name a file that 'eacp predict' wrote.")
-            members = _as_list(row["indices"])
+        classes = columns.get("classes", columns["indices"])
+        for members, named in zip(map(_as_list, columns["indices"].values()), classes.values(), strict=True):
             if not names.keys() >= set(members):
-                names.update(zip(members, map(str, _as_list(row.get("classes", members))), strict=True))
-            ids.append(row["id"] if isinstance(row["id"], str) else as_text(row["id"]))
+                names.update(zip(members, map(str, _as_list(named)), strict=True))
             sizes.append(len(members))
             indices.extend(members)
-            check_rows(len(ids), path)
         if names and not 0 <= min(names) <= max(names) < MOST_CLASSES:
             raise ValueError("a class's index is out of range")
         record = read_record(path)
-    if not ids:
-        raise InputError(f"{path} holds no sets. Name a file that 'eacp predict' wrote.")
 
     is_changed = record is not None and record.digest != digest_sets(sizes, indices)
     if record and is_changed and (record.known_rows or record.saw_all_labels):
@@ -114,7 +113,7 @@ def holds_only_sets(path: Path) -> bool:
     if not (is_parquet(path) or start.startswith((b'{"id"', OWN_HEADER))):
         return False
     with suppress(InputError), refusing_damage(path, "a file of sets"):
-        names = pq.read_schema(path).names if is_parquet(path) else next(_rows(path), {}).keys()
+        names = pq.read_schema(path).names if is_parquet(path) else [column.name for column in open_table(path).columns]
         return {*COLUMNS} <= {*names} <= {*SCHEMA.names, *DECISION.names}
     return False
 
@@ -126,29 +125,8 @@ def _as_list(cell: Any) -> list[Any]:
     return members
 
 
-def _rows(path: Path, wanted: Sequence[str] = COLUMNS) -> Iterator[dict[str, Any]]:
-    """Our own files are streamed, as full sets of a thousand classes take gigabytes as text."""
-    start = read_bytes(path, 100).removeprefix(b"\xef\xbb\xbf")
-    if is_parquet(path):
-        with pq.ParquetFile(path) as table:
-            check_rows(table.metadata.num_rows, path)
-            columns = [name for name in wanted if name in table.schema_arrow.names] or None
-            for batch in table.iter_batches(ROWS_AT_ONCE, columns=columns):
-                yield from batch.to_pylist()
-    elif start.startswith(b'{"'):
-        with path.open(encoding="utf-8-sig") as file:
-            yield from (json.loads(line) for line in file if line.strip())
-    elif start.startswith(OWN_HEADER):
-        usual = csv.field_size_limit(LONGEST_CELL)
-        try:
-            with path.open(encoding="utf-8-sig", newline="") as file:
-                yield from (row for row in csv.DictReader(file, strict=True) if any(row.values()))
-        finally:
-            csv.field_size_limit(usual)
-    else:
-        resaved = read_table(path)
-        header = resaved.header or next((row.cells for row in resaved.rows), [])
-        yield from ({key(name): row.cell(place) for place, name in enumerate(header)} for row in resaved.rows)
+def _columns(path: Path) -> dict[str, Column]:
+    return {key(column.name): column for column in open_table(path).columns}
 
 
 def read_record(path: Path) -> SetsRecord | None:

@@ -3,15 +3,15 @@
 import re
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
 from eacp.atomic import replacing
-from eacp.conformal.classes.names import Classes, whole_number
-from eacp.data.tables import MISSING, Row, to_number
-from eacp.data.tables.formats import SAMPLE_ROWS, read_table
-from eacp.data.tables.names import LABELS, ROW_NAMES, key
+from eacp.conformal.classes.headings import LABELS, ROW_NAMES, key
+from eacp.conformal.classes.names import Classes, plain_value, whole_number
+from eacp.data.tables import MISSING, to_number
+from eacp.data.tables.columns import find_named
+from eacp.data.tables.formats import read_table
 from eacp.data.tables.writing import csv_line, inert_path, inert_text
 from eacp.data.textfiles import as_seen
 from eacp.errors import EacpError, InputError
@@ -35,35 +35,27 @@ class SheetLine(NamedTuple):
 def read_sheet(path: Path, usual: Mapping[str, Sequence[str]] = USUAL_NAMES) -> list[SheetLine]:
     """In any form in which a spreadsheet saves it, with titles, further columns and rows in any order."""
     table = read_table(path)
-    rows = list(table.rows)
-    candidates = [Row(0, table.header)] if table.header else islice(rows, SAMPLE_ROWS)
-    header = next((row for row in candidates if LABEL in (found := _find_columns(row, usual)) and len(found) > 1), None)
-    if header is None:
+    own = {}
+    for role, names in usual.items():
+        found = next(filter(None, (find_named(table.columns, name) for name in names)), [])
+        if found and sum(key(column.name) == key(found[0].name) for column in table.columns) > 1:
+            raise InputError(f"{path} has two columns called {role}. Keep one.")
+        if found:
+            own[role] = found[0]
+    if LABEL not in own or len(own) < 2:
         raise InputError(f"{path} has no header with the columns id and label. Make its first line: id,label")
-    columns, names = _find_columns(header, usual), [key(cell) for cell in header.cells]
-    if twice := [name for name, place in columns.items() if names.count(names[place]) > 1]:
-        raise InputError(f"{path} has two columns called {twice[0]}. Keep one.")
-    rows = [row for row in rows if row.number > header.number]
-    others = [place for place in range(max(len(row.cells) for row in [header, *rows])) if place not in columns.values()]
-    others = [place for place in others if header.cell(place) or any(row.cell(place) for row in rows)]
-
+    others = {
+        column: column.name or f"column {place}"
+        for place, column in enumerate(table.columns, 1)
+        if column not in own.values()
+    }
     entries = []
-    for row in rows:
-        cells = {name: row.cell(place) for name, place in columns.items()}
-        if all(key(cell) == names[columns[name]] for name, cell in cells.items()):
-            continue  # the header again, as in sheets that were joined
-        if {name for name, place in _find_columns(row, usual).items() if place in columns.values()} >= columns.keys():
-            raise InputError(f"{path}, line {row.number} is a header with its columns in another order. Use one order.")
-        notes = tuple((header.cell(place) or f"column {place + 1}", row.cell(place)) for place in others)
-        if any(cells.values()):
-            entries.append(SheetLine(cells.get(ID, ""), cells[LABEL], cells.get(ROW, ""), row.number, notes))
+    for row, line in enumerate(table.numbers):
+        name, label, position = (own[role].cells[row] if role in own else "" for role in (ID, LABEL, ROW))
+        notes = tuple((heading, column.cells[row]) for column, heading in others.items())
+        if name or label or position:
+            entries.append(SheetLine(name, plain_value(label), position, line, notes))
     return entries
-
-
-def _find_columns(header: Row, usual: Mapping[str, Sequence[str]]) -> dict[str, int]:
-    keys = [key(cell) for cell in header.cells]
-    found = {column: [keys.index(name) for name in names if name in keys] for column, names in usual.items()}
-    return {column: places[0] for column, places in found.items() if places}
 
 
 def write_sheet(path: Path, entries: Sequence[SheetLine]) -> None:

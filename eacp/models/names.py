@@ -1,14 +1,14 @@
 """What a model's name or model file means: a source, an architecture, and perhaps the user's weights and classes."""
 
-import csv
 import json
 import re
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from eacp.conformal.classes.headings import LABELS, LOOSE_LABELS, key
 from eacp.data.schemas import Schema, read_yaml, validate
-from eacp.data.tables.names import LABELS, LOOSE_LABELS, key
+from eacp.data.tables.formats import read_table
 from eacp.data.textfiles import as_seen, decode_json, read_short_text, refuse_obstacle, without_fence
 from eacp.errors import InputError, suggest, suggest_path
 from eacp.models.sources import PACKAGES
@@ -107,7 +107,7 @@ def _split(name: str) -> tuple[str, str]:
     if name.lower().endswith(ESTIMATOR_SUFFIXES):
         raise InputError(
             f"eacp does not open a model such as {name}, and never unpickles a file. Save its probabilities as a table "
-            "with a column for each class, and name that table without --model. In Python, eacp.Predictor takes "
+            "with a column for each class, and name that table and no model. In Python, eacp.Predictor takes "
             "anything with predict_proba."
         )
     if colon:
@@ -144,7 +144,7 @@ def _existing(path: Path) -> Path:
 
 def _read_class_list(path: Path) -> list[str]:
     """A name on each line, a table, or JSON."""
-    text = without_fence(read_short_text(path, MOST_CLASS_LIST_BYTES)).rstrip("\x1a").strip("\n ")
+    text = without_fence(read_short_text(path, MOST_CLASS_LIST_BYTES)).strip("\n ")
     if not text.strip():
         names = []
     elif path.suffix.lower() == ".json" or re.match(r'[\[{]\s*["\[{]', text):
@@ -161,29 +161,20 @@ def _names_in_lines(path: Path, text: str) -> list[str]:
     # A spreadsheet leaves separators for its empty columns.
     if all(line.endswith((",", ";")) for line in lines):
         lines = [name for line in lines if (name := line.rstrip(",; "))]
-    if path.suffix.lower() in (".csv", ".tsv") and (names := _names_in_table(path, lines)):
+    if path.suffix.lower() in (".csv", ".tsv") and (names := _names_in_table(path)):
         return names
     return [line[1:-1].replace('""', '"') if re.fullmatch(r'"([^"]|"")+"', line) else line for line in lines]
 
 
-def _names_in_table(path: Path, lines: list[str]) -> list[str] | None:
+def _names_in_table(path: Path) -> list[str] | None:
     """None unless it has several columns."""
-    for delimiter in "\t;,":
-        try:
-            cells = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-            rows = [[*map(as_seen, row)] for row in cells if any(row)]
-        except csv.Error:
-            return None
-        if len(rows) > 1 and len(rows[0]) > 1 and all(len(row) == len(rows[0]) for row in rows):
-            break
-    else:
+    table = read_table(path)
+    if len(table.columns) < 2 or table.overlong or not all(table.columns[1].cells):
         return None
-    is_headed = any(key(cell) in HEADINGS for cell in rows[0]) and not any(map(str.isdecimal, rows[0]))
-    columns = list(zip(*rows[is_headed:], strict=True))
-    numbers = [column for column in columns if all(cell.isdecimal() and len(cell) < 10 for cell in column)]
-    words = {key(rows[0][at]): column for at, column in enumerate(columns) if column not in numbers}
-    named = [words[name] for name in HEADINGS if is_headed and name in words] or list(words.values())
-    if not named or (len(named) > 1 and not (is_headed and words.keys() & set(HEADINGS))):
+    numbers = [each.cells for each in table.columns if all(cell.isdecimal() and len(cell) < 10 for cell in each.cells)]
+    words = {key(column.name): column.cells for column in table.columns if column.cells not in numbers}
+    named = [words[name] for name in HEADINGS if name in words][:1] or list(words.values())
+    if len(named) != 1:
         raise InputError(
             f"It is unclear which column of {path} holds the classes' names. Head that one 'name', or if each line is "
             "one name, end the file's name in .txt."

@@ -103,4 +103,4 @@ class Tables:
         return count_row_labels(self.settings, self.ledger, self.calibrated.model.classes())
 
     def to_audit(self, announced: Collection[int]) -> tuple[str, int | None]:
-        return export_rows(self.ledger, self.reader, announced, self.settings.tables.group_column)
+        return export_rows(self.ledger, self.reader, announced, self.settings.tables)

@@ -14,7 +14,7 @@ from eacp.data.images import find_images
 from eacp.data.imageset import ImageSet
 from eacp.data.listing import SHOWN_OF_A_KIND, class_indices
 from eacp.data.manifests import NoRowsError, read_manifest
-from eacp.errors import InputError, list_some, warn
+from eacp.errors import InputError, list_some, setting, warn
 from eacp.labelling.sheet import classes_of, id_key
 from eacp.monitor.arrivals import readable_digests
 from eacp.monitor.ledger import GROUP, Ledger
@@ -243,7 +243,8 @@ def _from_table(table: Path, settings: MonitorSettings) -> ImageSet:
     except NoRowsError:
         return ImageSet(table.name, str(settings.path), [], None)
     if listed.labels is None:
-        raise InputError(f"{table} has no labels. Head their column 'label', or choose it with --label-column.")
+        remedy = f"Head their column 'label', or choose it with {setting('label_column')}."
+        raise InputError(f"{table} has no labels. {remedy}")
     faults = [fault for fault in listed.faults if not fault.startswith(USUAL_FAULTS)]
     return replace(listed.take([row for row, label in enumerate(listed.labels) if label]), faults=faults)
 

@@ -1,7 +1,5 @@
 """The sound rows of a table of outputs, in the calibration's order of classes. The others are named."""
 
-import csv
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -11,14 +9,14 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from scipy.special import softmax
 
+from eacp.conformal.classes import headings
 from eacp.conformal.scale import SUM_TOLERANCE
 from eacp.data.saved import SavedSet
 from eacp.data.saved.arrays import ARRAY_SUFFIXES, read_arrays
-from eacp.data.saved.layout import find_layout, sums_to_one
 from eacp.data.saved.matrix import Matrix, interpret
-from eacp.data.saved.tabular import open_table, read_output_table
-from eacp.data.tables import Row, names, split_list, to_number
+from eacp.data.saved.tabular import read_output_table
 from eacp.data.tables.columns import NO_COLUMN, TableSettings
+from eacp.data.tables.formats import read_table
 from eacp.errors import InputError
 from eacp.inference.cached.references import DataRef, ModelRef
 from eacp.inference.fit import column_order
@@ -35,22 +33,21 @@ class OutputRows:
     settings: TableSettings
 
     def read(self, path: Path, scratch: Path) -> Content | None:
-        faults: dict[int, str] = {}
-        label_fault = None
-        if path.suffix.lower() not in ARRAY_SUFFIXES and not open_table(path, only_start=True)[1]:
+        settings = self.settings.model_copy(update={"label_column": self.settings.label_column or NO_COLUMN})
+        if path.suffix.lower() in ARRAY_SUFFIXES:
+            matrix = read_arrays(path, settings)
+            matrix = replace(matrix, row_numbers=list(range(len(matrix.values))))
+        elif (table := read_table(path)).numbers:
+            matrix = read_output_table(table, settings, self.model.classes().names or ())
+        else:
             return None
-        try:
-            matrix = self._read(path, scratch, self.settings.label_column or NO_COLUMN, faults)
-        except InputError as error:
-            if not self.settings.label_column:
-                raise
-            matrix, label_fault = replace(self._read(path, scratch, NO_COLUMN, faults), labels=None), str(error)
+        faults = dict(matrix.faults)
         matrix = _sound_rows(matrix, self.settings.outputs, faults) if matrix.values.size else matrix
         if not matrix.values.size:
             return Content([], pa.table({}), [], faults)
 
-        if matrix.grouping.why_no_groups:
-            raise InputError(matrix.grouping.why_no_groups)
+        if why_no_groups := matrix.fields.get("why_no_groups"):
+            raise InputError(why_no_groups)
         values, are_probabilities, _ = interpret(path, matrix, self.settings.outputs)
         saved = self._as_saved(path, values, are_probabilities)
         saved = replace(saved, name=str(path), class_names=matrix.class_names, row_numbers=matrix.row_numbers)
@@ -58,11 +55,15 @@ class OutputRows:
             values = values[:, order]
         if values.shape[1] != (count := self.model.classes().count):
             raise InputError(f"{path} has {values.shape[1]:,} classes, but the calibration has {count:,}.")
-        labels, unknown = sift_labels(replace(saved, labels=matrix.labels), self.model)
+        labels, unknown = sift_labels(
+            replace(saved, labels=matrix.labels, label_names=matrix.fields.get("label_names")), self.model
+        )
         ids = matrix.row_names or [""] * len(values)
         rows = list(map(Seen, ids, *_fingerprints(values, are_probabilities), labels))
         inputs = _as_table(values, are_probabilities)
-        return Content(rows, inputs, matrix.row_numbers, faults, label_fault or unknown, matrix.grouping.groups)
+        return Content(
+            rows, inputs, matrix.row_numbers, faults, matrix.label_fault or unknown, matrix.fields.get("groups")
+        )
 
     def data(self, name: str, file: Path) -> DataRef:
         table = pq.read_table(file)
@@ -77,56 +78,6 @@ class OutputRows:
                 _as_table(_softmax(_as_matrix(part)), True) if LOGITS in part.column_names else part for part in parts
             ]
         return pa.concat_tables(parts)
-
-    def _read(self, path: Path, scratch: Path, label_column: str, faults: dict[int, str]) -> Matrix:
-        # Later labels are joined by id, so that column goes before one such as 'name' or 'file'.
-        chosen = {"label_column": label_column, "file_column": self.settings.file_column or "id"}
-        settings = self.settings.model_copy(update=chosen)
-        if path.suffix.lower() in ARRAY_SUFFIXES:
-            matrix = read_arrays(path, settings)
-            return replace(matrix, row_numbers=list(range(len(matrix.values))))
-        known = self.model.classes().names or ()
-        try:
-            return read_output_table(path, settings, known)
-        except InputError:
-            headed, columns, body = open_table(path, only_start=False)
-            layout = find_layout(path, columns, settings, headed=headed, labels=known)
-            # A few rows of nothing but 0 and 1 do not show by themselves which columns are the classes.
-            named = [column for column in columns if column.name in known]
-            if not layout and not (len(named) == len(known) > 1 and sums_to_one(named)):
-                raise
-        header = [column.name for column in columns]
-        wanted = [column.position for column in (layout.columns if layout else named)]
-        if not (sound := list(self._screen(body.rows(), header, wanted, faults))):
-            return Matrix(np.empty((0, 0)), "", None, [], None, None)
-        header = header if layout else [f"prob_{name}" if name in known else name for name in header]
-        with (copy := scratch / "sound-rows.csv").open("w", encoding="utf-8", newline="") as file:
-            csv.writer(file).writerows([*[header] * headed, *(row.cells for row in sound)])
-        try:
-            return replace(read_output_table(copy, settings, known), row_numbers=[row.number for row in sound])
-        except InputError as error:
-            raise InputError(str(error).replace(str(copy), str(path))) from None
-
-    def _screen(
-        self, rows: Iterator[Row], header: list[str], wanted: list[int], faults: dict[int, str]
-    ) -> Iterator[Row]:
-        count, current = self.model.classes().count, header
-        for row in rows:
-            if sum(header[place] in row.cells for place in wanted) == len(wanted) and to_number(row.cells[0]) is None:
-                current = row.cells  # a header again, whose columns may be in another order
-                continue
-            cells = [row.cell(place) for place in range(len(header))]
-            if current != header:
-                cells = [row.cell(current.index(name)) if name in current else "" for name in header]
-            outputs = [cells[place] for place in wanted] if len(wanted) > 1 else split_list(cells[wanted[0]]) or []
-            if any(row.cells[len(current) :]) or (len(wanted) > 1 and not all(outputs)):
-                faults[row.number] = f"has {row.filled} filled cells for {len(current)} columns"
-            elif len(wanted) == 1 and len(outputs) != count:
-                faults[row.number] = f"has {len(outputs)} outputs, not {count}"
-            elif strays := [cell for cell in outputs if to_number(cell, decimal_comma="." not in str(outputs)) is None]:
-                faults[row.number] = f"has '{strays[0][:40]}' in place of a number"
-            else:
-                yield Row(row.number, cells)
 
     def _as_saved(self, path: Path, values: Any, are_probabilities: bool) -> SavedSet:
         return SavedSet(
@@ -146,10 +97,10 @@ class OutputRows:
 def _sound_rows(matrix: Matrix, kind: str, faults: dict[int, str]) -> Matrix:
     values = matrix.values.astype(np.float64)
     with np.errstate(invalid="ignore", over="ignore"):
-        is_sound = np.isfinite(values.max(axis=1))
+        is_sound = np.isfinite(values.max(axis=1)) & ~np.isin(matrix.row_numbers, [*faults])
         causes = {"has NaN, infinite or empty outputs": ~is_sound}
         sums, is_positive = values.sum(axis=1), values.min(axis=1) >= 0
-        for total in (1, 100) if kind == "auto" and names.key(matrix.name) not in names.LOGITS else ():
+        for total in (1, 100) if kind == "auto" and headings.key(matrix.name) not in headings.LOGITS else ():
             fits = is_positive & (np.abs(sums / total - 1) <= SUM_TOLERANCE)
             if 2 * fits.sum() >= is_sound.sum():
                 causes[f"has probabilities that are negative or do not sum to {total}"] = is_sound & ~fits
@@ -157,12 +108,13 @@ def _sound_rows(matrix: Matrix, kind: str, faults: dict[int, str]) -> Matrix:
         if kind == PROBABILITIES:
             causes["has negative or only zero probabilities"] = is_sound & ~(is_positive & (sums > 0))
     for cause, rows in causes.items():
-        faults |= {matrix.row_numbers[row]: cause for row in np.flatnonzero(rows)}
+        faults |= {matrix.row_numbers[row]: cause for row in np.flatnonzero(rows)} | matrix.faults
     kept = np.flatnonzero(~np.any(list(causes.values()), axis=0)).tolist()
-    groups = matrix.grouping.groups
+    groups = matrix.fields.get("groups")
     return replace(
         matrix,
-        grouping=matrix.grouping._replace(groups=groups and [groups[row] for row in kept]),
+        fields=matrix.fields | {"groups": groups and [groups[row] for row in kept]},
+        faults={},
         values=matrix.values[kept],
         labels=matrix.labels and [matrix.labels[row] for row in kept],
         row_numbers=[matrix.row_numbers[row] for row in kept],

@@ -3,9 +3,9 @@
 from collections import defaultdict
 from functools import partial
 
+from eacp.conformal.classes.headings import FILES, key
 from eacp.conformal.classes.names import Classes
 from eacp.data.listing import SHOWN_OF_A_KIND
-from eacp.data.tables.names import FILES, key
 from eacp.errors import list_some
 from eacp.labelling.sheet import ID, LABEL, USUAL_NAMES, SheetLine, classes_of, id_key, read_sheet
 from eacp.monitor.labelling import Labelled, Labels, from_sheet, gather_labels

@@ -9,7 +9,7 @@ from eacp.data.folders import find_manifest
 from eacp.data.images import find_images
 from eacp.data.schemas import Name
 from eacp.data.sources import DataSource
-from eacp.errors import InputError, suggest_path
+from eacp.errors import InputError, setting, suggest_path
 from eacp.models.names import anchor_model
 from eacp.monitor.table_files import USUAL_SHEET, find_tables
 from eacp.predict.prediction_plan import PredictionPlan
@@ -62,7 +62,8 @@ class MonitorSettings(PredictionSettings):
         """Refuse what can be refused before a server starts."""
         PredictionPlan.of(self).require()
         if self.sheet and (self.sheet_path.suffix.lower() != ".csv" or not self.sheet_path.parent.is_dir()):
-            raise InputError(f"--sheet: cannot keep a sheet in {self.sheet}. Name a .csv file in a folder that exists.")
+            remedy = f"Give {setting('sheet')} a .csv file in a folder that exists."
+            raise InputError(f"Cannot keep a sheet in {self.sheet}. {remedy}")
         if self.labels and not (table := Path(self.labels).expanduser()).parent.is_dir():
             raise InputError(f"There is no file {table}. {suggest_path(table)}")
         path = Path(self.folder).expanduser()
@@ -70,4 +71,4 @@ class MonitorSettings(PredictionSettings):
             hint = "Name the folder that holds it." if path.exists() else suggest_path(path)
             raise InputError(f"There is no folder {path}. {hint}")
         if not self.model and not find_tables(self.path, self.own_files()) and find_images(path):
-            raise InputError(f"{path} holds images, so it needs a model. Add --model; see 'eacp ls models'.")
+            raise InputError(f"{path} holds images, so it needs a model. Add {setting('model')}; see 'eacp ls models'.")

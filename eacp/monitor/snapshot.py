@@ -8,11 +8,17 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from eacp.data.tables.delimited import DELIMITERS
+from eacp.data.tables.delimited import DELIMITERS, long_cells
 from eacp.data.tables.formats import JSON_NAME
-from eacp.data.text_tables import long_cells
-from eacp.data.textfiles import MARKS, decode_json, read_content, read_text
+from eacp.data.textfiles import code_page, decode_json, read_content, read_text
 
+# UTF-32's little-endian mark starts with UTF-16's, so it comes first.
+MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
 # So many whole rows inside one cell show a quotation mark that will never be closed.
 MOST_ROWS_IN_A_CELL = 20
 
@@ -55,7 +61,7 @@ def _decode(path: Path) -> str:
     encoding = next((encoding for mark, encoding in MARKS if content.startswith(mark)), "utf-8")
     if encoding == "utf-8" and content[:4].count(0) == 2:
         return read_text(path)
-    if encoding.startswith("utf-8"):
+    if encoding == "utf-8":
         text = "".join(map(_decode_line, content.removeprefix(codecs.BOM_UTF8).splitlines(keepends=True)))
     else:
         text = codecs.getincrementaldecoder(encoding)("replace").decode(content)
@@ -67,7 +73,7 @@ def _decode_line(line: bytes) -> str:
     try:
         return line.decode()
     except UnicodeDecodeError:
-        return line.decode("cp1252", "replace")
+        return line.decode(code_page(line), "replace")
 
 
 def _is_record(line: str) -> bool:

@@ -21,6 +21,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from eacp.data.listing import SHOWN_OF_A_KIND
+from eacp.data.tables.columns import TableSettings
 from eacp.errors import InputError, list_some, name_obstacle, printable
 from eacp.labelling.sheet import id_key
 from eacp.monitor import arrivals
@@ -195,9 +196,7 @@ def _divide(contents: dict[SourceFile, Content], handled: set[str], most: int, s
             yield file
 
 
-def export_rows(
-    ledger: Ledger, reader: Reader, announced: Collection[int], group_column: str | None
-) -> tuple[str, int]:
+def export_rows(ledger: Ledger, reader: Reader, announced: Collection[int], columns: TableSettings) -> tuple[str, int]:
     """The rows since an alert's first step, in a file that does not change while a few of them are labelled."""
     if not announced and (earlier := sorted(ledger.folder.glob("_alert-*.parquet"))):
         return str(earlier[-1]), pq.read_metadata(earlier[-1]).num_rows
@@ -210,10 +209,11 @@ def export_rows(
         pa.table({name.removeprefix(INPUT): part[name] for name in part.column_names if name.startswith(INPUT)})
         for part in reversed(parts)
     ]
-    table = reader.join(inputs).add_column(0, "id", pa.concat_tables(part.select(["id"]) for part in parts[::-1])["id"])
-    if group_column:
+    ids = pa.concat_tables(part.select(["id"]) for part in parts[::-1])["id"]
+    table = reader.join(inputs).add_column(0, columns.file_column or "id", ids)
+    if columns.group_column:
         groups = [each for part in reversed(parts) for each in groups_in(part) or [""] * len(part)]
-        table = table.append_column(group_column, [groups])
+        table = table.append_column(columns.group_column, [groups])
     pq.write_table(table, sink := pa.BufferOutputStream(), compression="zstd")
     file = ledger.folder / f"_alert-{numbers[-1]:06}-from-{numbers[-len(parts)]:06}.parquet"
     write_atomically(file, memoryview(sink.getvalue()))

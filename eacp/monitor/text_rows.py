@@ -7,8 +7,9 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from eacp.data.tables.columns import NO_COLUMN, TableSettings
+from eacp.data.tables.formats import read_table
 from eacp.data.tables.names import TEXT
-from eacp.data.text_tables import read_texts
+from eacp.data.text_tables import list_texts
 from eacp.data.textset import TextSet
 from eacp.errors import InputError
 from eacp.inference.cached.references import DataRef, ModelRef
@@ -25,12 +26,15 @@ class TextRows:
     settings: TableSettings
 
     def read(self, path: Path, scratch: Path) -> Content | None:
-        faults: dict[int, str] = {}
+        table, label_fault = read_table(path), None
         settings = self.settings.model_copy(update={"label_column": self.settings.label_column or NO_COLUMN})
         try:
-            texts, label_fault = read_texts(str(path), path, settings, passed_over=faults), None
+            texts, nested = list_texts(str(path), table, settings, unlabelled=False)
         except InputError as error:
-            texts, label_fault = read_texts(str(path), path, settings, unlabelled=True, passed_over=faults), str(error)
+            (texts, nested), label_fault = list_texts(str(path), table, settings, unlabelled=True), str(error)
+        faults = dict.fromkeys(table.overlong, "has more cells than the header")
+        faults |= dict.fromkeys(nested, "has a list or a record for a text")
+        texts = texts.take([row for row, number in enumerate(table.numbers) if number not in faults])
         texts.require_groups()
         labels, unknown = sift_labels(texts, self.model)
         digests = [digest_of(text.strip().encode()) for text in texts.texts]

@@ -80,13 +80,13 @@ def test_the_header_of_savetxt_names_the_classes(sets_of, delimiter, options):
     assert sets_of("a.txt", "clean.csv") == sets_of("a.txt") == expected()
 
 
-def test_a_header_that_does_not_fit_or_changes_is_not_passed_over(refusal):
+def test_a_header_that_does_not_fit_or_changes_is_not_passed_over(refusal, sets_of):
     np.savetxt("a.csv", np.c_[PROBABILITIES, LABELS], delimiter=",", header="cat,dog,label")
-    assert "names 3 columns, but its rows have 4" in refusal("calibrate", "a.csv", "--out", "c")
+    assert "more cells than the header" in refusal("calibrate", "a.csv", "--out", "c")
     with Path("a.csv").open("w") as file:
-        for header in ("cat,dog,fox,label", "dog,cat,fox,label"):
-            np.savetxt(file, np.c_[PROBABILITIES, LABELS], delimiter=",", header=header)
-    assert "row 101" in refusal("calibrate", "a.csv", "--out", "c")
+        np.savetxt(file, np.c_[PROBABILITIES, LABELS], delimiter=",", header="cat,dog,fox,label")
+        np.savetxt(file, np.c_[PROBABILITIES[:, [1, 0, 2]], LABELS], delimiter=",", header="dog,cat,fox,label")
+    assert sets_of("a.csv", "clean.csv") == 2 * expected()
 
 
 def test_a_name_may_start_with_a_hash(sets_of):

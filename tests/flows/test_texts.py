@@ -170,7 +170,7 @@ def test_the_layer_norm_adapters_run(quick_eacp, adapter):
         ("text\ngood\n", ["--calibration", "new.csv"], "calibration needs labels. Add a column 'label'"),
         ("text,label\ngood,great\n", ["--calibration", "new.csv"], "label 'great' is no class of the model (row 2)"),
         ("id,sentence\n1,a very good film\n", [], "name their column with --text-column"),
-        ("review\ngood\n", ["--text-column", "reviews"], "Did you mean --text-column 'review'?"),
+        ("review\ngood\n", ["--text-column", "reviews"], "which --text-column names. Did you mean 'review'?"),
         ("text,Text\ngood,bad\n", ["--text-column", "TEXT"], "2 columns called"),
         ('{"text": "good"}\n{"text": ["a", "b"]}\n', [], "a list or a record for a text in row 2"),
         ("text\n", [], "only a header"),

@@ -1,14 +1,18 @@
-"""Tell the columns of a table that are classes from those that only look like them."""
+"""Which of a table's columns of numbers are classes: one rule for files and DataFrames, as docs/your-data.md has it."""
 
 import math
-from collections.abc import Callable, Collection
-from typing import Any
+import re
+from collections import defaultdict
+from collections.abc import Callable, Collection, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from eacp.conformal.arrays import Floats
-from eacp.conformal.classes.names import Classes, own_parts
+from eacp.conformal.classes import headings
+from eacp.conformal.classes.headings import key, split_heading
+from eacp.conformal.classes.names import Classes, own_parts, whole_number
 from eacp.conformal.scale import SUM_TOLERANCE
 from eacp.errors import InputError, list_some
 
@@ -19,6 +23,88 @@ FEWEST_ROWS_TO_SUM = 5
 FEWEST_ROWS_TO_JUDGE = 16
 # With so many rows for each class, a column that no row has for its label may well be no class.
 ROWS_FOR_EACH_CLASS = 5
+NO_CLASSES = frozenset(headings.LABELS + headings.MEASURES + headings.IDS) - {"target"}
+# A class can be called 'file', 'target' or 'date', so these names rule out only whole numbers.
+SELDOM_CLASSES = frozenset(headings.ROW_NAMES + headings.LABELS + headings.LOOSE_LABELS + headings.DETAILS)
+NUMBERED_OTHERS = re.compile(r"(feat(ure)?s?|emb(ed(ding)?)?s?|b?box|unnamed|indexlevel)\d+")
+
+
+class Family(NamedTuple):
+    """Columns by their places, what their names share, and what is each one's own."""
+
+    places: list[int]
+    shared: str
+    own: list[str]
+
+    @property
+    def numbers(self) -> list[int] | None:
+        return [*map(int, self.own)] if all(own.removeprefix("-").isdecimal() for own in self.own) else None
+
+
+def class_columns(
+    names: Sequence[str], sample: Floats, labels: Collection[str], subject: str, outputs: str = "auto"
+) -> Family | None:
+    """From the first rows. A column that a label names is a class, whatever else its name means."""
+    named = labelled_columns([*names], [label for label in labels if whole_number(label) is None])
+    with np.errstate(invalid="ignore"):
+        fractional = set(np.flatnonzero((sample % 1 > 0).any(axis=0)).tolist())
+    likely = [place for place, name in enumerate(names) if place in named or _may_be_class(name, place in fractional)]
+
+    def summing(places: list[int]) -> list[int] | None:
+        found = distribution_columns(sample[:, places], [at for at, place in enumerate(places) if place in named])
+        return found and [places[at] for at in found]
+
+    # 'type1' and 'type2' beside 'normal' are three classes, so a numbering starts at 0.
+    marked = {
+        family.shared: family.places
+        for family in _families(names, likely)
+        if key(family.shared) in headings.SURE_OUTPUTS
+        or (named <= set(family.places) and fractional & set(family.places) and 0 in (family.numbers or ()))
+    }
+    if marked:
+        places = marked[choose_outputs(marked, subject, outputs)]
+        places = summing(places) or places
+    else:
+        # Whole numbers at either edge count or label the rows, but a binary model's first logit is 0.
+        span = sorted(fractional.intersection(likely) | named) or [len(names)]
+        inner = [
+            place for place in likely if span[0] <= place <= span[-1] or (fractional and not sample[:, place].any())
+        ]
+        places = summing(sorted({*likely, *fractional})) or summing(likely) or inner
+    if len(places) < 2:
+        return None
+    whole = (family for family in _families(names, places) if family.places == places)
+    return next(whole, Family(places, "", [names[place] for place in places]))
+
+
+def choose_outputs(found: Collection[str], subject: str, outputs: str) -> str:
+    if (best := headings.preferred(found, outputs)) is None and len(found) > 1:
+        listed = list_some([f"'{name}'" for name in found])
+        raise InputError(
+            f"There are several sets of numbers in {subject}: {listed}. Name the outputs 'logits' or 'probabilities'."
+        )
+    return best or next(iter(found))
+
+
+def _may_be_class(name: str, has_fractions: bool) -> bool:
+    if key(name) in NO_CLASSES or headings.is_summary(name) or NUMBERED_OTHERS.fullmatch(key(name)):
+        return False
+    return has_fractions or not (key(name) in SELDOM_CLASSES or headings.is_index_name(name))
+
+
+def _families(names: Sequence[str], places: list[int]) -> list[Family]:
+    members: dict[str, list[tuple[int, str, str]]] = defaultdict(list)
+    for place in places:
+        if parts := split_heading(names[place]):
+            members[key(parts[0])].append((place, *parts))
+    families = []
+    for each in (each for each in members.values() if len(each) > 1):
+        own = [own for _, _, own in each]
+        bare = [name.lstrip(headings.SIGNS) for name in own]
+        # A sign that every name has only parts it from the rest of its heading.
+        is_shared = len({name.removesuffix(rest) for name, rest in zip(own, bare, strict=True)}) == 1
+        families.append(Family([place for place, _, _ in each], each[0][1], bare if is_shared else own))
+    return families
 
 
 def distribution_columns(values: Floats, named: Collection[int] = ()) -> list[int] | None:
@@ -28,6 +114,8 @@ def distribution_columns(values: Floats, named: Collection[int] = ()) -> list[in
         named: Columns that are known to be classes.
     """
     values = values[:SAMPLE_ROWS]
+    if not values.size:
+        return None
     with np.errstate(over="ignore"):
         for shares in (values, values / 100, np.exp(values)):
             found = _summing_to_one(shares)

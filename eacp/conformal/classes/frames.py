@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from eacp.conformal.arrays import Ints, is_tensor, to_numpy
-from eacp.conformal.classes.columns import SAMPLE_ROWS, distribution_columns, doubt_logit_columns, labelled_columns
+from eacp.conformal.classes.columns import SAMPLE_ROWS, class_columns, doubt_logit_columns, labelled_columns
 from eacp.conformal.classes.names import NO_CLASS, Classes, Name, as_name, is_among, names_by_labels, spell
 from eacp.errors import InputError, list_some
 
@@ -44,15 +44,15 @@ class Frame(NamedTuple):
         return Frame(self.values[:, list(columns)], self.names and [self.names[column] for column in columns])
 
     def without_strays(self, known: Sequence[str]) -> "Frame":
-        """Without the columns that cannot be classes: text, or numbers beside a whole distribution."""
+        """With only the columns that are classes, or with all if the rule finds none."""
         if self.names is None or not len(self.values):
             return self
-        named, sample = labelled_columns(self.spelled, known), self.values[:SAMPLE_ROWS]
-        numbers = np.column_stack([_as_floats(column) for column in sample.T])
-        if found := distribution_columns(numbers, named):
-            return self.take(found)
-        is_text = [all(isinstance(cell, str) for cell in column) for column in sample.T]
-        return self.take([column for column, text in enumerate(is_text) if not text or column in named] or None)
+        names, sample = self.spelled, self.values[:SAMPLE_ROWS]
+        named = labelled_columns(names, known)
+        numeric = [at for at, cells in enumerate(sample.T) if at in named or not all(isinstance(c, str) for c in cells)]
+        numbers = np.column_stack([_as_floats(column) for column in sample.T])[:, numeric]
+        found = class_columns([names[at] for at in numeric], numbers, known, SUBJECT) if numeric else None
+        return self.take([numeric[at] for at in found.places] if found else numeric or None)
 
     def numbers(self) -> Any:
         if self.names is None or self.values.dtype.kind in "biuf":

@@ -16,6 +16,8 @@ Name = str | int | float | bool
 # The label of a row that belongs to no class. Unlike -1, it indexes nothing, so code that overlooks it fails aloud.
 NO_CLASS = -(2**31)
 NONE_OF_THESE = "none of these"
+TRUTHS = ("false", "true")
+LIST_OF_ONE = re.compile(r"""\[\s*(?:'([^']*)'|"([^"]*)"|(-?\d+))\s*\]""")
 WHOLE_NUMBER = re.compile(r"\+?[0-9]{1,9}([.,]0*)?|[0-9]([.,][0-9]+)?[eE]\+?0*[0-8]")
 # A minus sign belongs to a number in p_-1, but not in p-1.
 TOKEN = re.compile(r"(?:(?<![^\W_])-)?\d+(?:\.\d+)?|[^\W\d_]+|.", re.DOTALL)
@@ -62,7 +64,11 @@ class Classes:
         nones = {label: [NO_CLASS] for label in labels if self.is_none(label)}
         numbers = {number for label in labels if label not in nones and (number := _signed_number(label)) is not None}
         numbers_are_names = self.are_numbers or numbers <= self._numbered.keys()
-        return {label: self.matches(label, numbers_are_names=numbers_are_names) for label in labels} | nones
+        found = {label: self.matches(label, numbers_are_names=numbers_are_names) for label in labels}
+        if self.count == 2 and not any(map(self.matches, TRUTHS)):
+            truths = {label: str(TRUTHS.index(label.lower())) for label in labels if label.lower() in TRUTHS}
+            found |= {label: self.matches(bit, numbers_are_names=self.are_numbers) for label, bit in truths.items()}
+        return found | nones
 
     def matches(self, label: str, *, numbers_are_names: bool = True) -> list[int]:
         if (number := _signed_number(label)) is not None:
@@ -105,6 +111,8 @@ class Classes:
             return sorted(range(self.count), key=found.__getitem__)
         if is_plain_count:
             return None
+        if numbers and not self.names and sorted(numbers) == list(range(self.count)):
+            return sorted(range(self.count), key=numbers.__getitem__)
         # A mere numbering on one side and words on the other do not contradict each other.
         is_silent = not any(found) and any(
             self._counts_columns(one) and not numbering(other) for one, other in permutations([names, self.short_names])
@@ -248,6 +256,18 @@ def as_name(value: Any) -> Name:
 
 def spell(name: Name) -> str:
     return str(int(name)) if isinstance(name, float) and name.is_integer() else str(name)
+
+
+def plain_value(text: str) -> str:
+    """A label or a group, which an annotation tool may have given as a list of one."""
+    found = LIST_OF_ONE.fullmatch(text) if text.startswith("[") else None
+    return "".join(found.groups("")) if found else text
+
+
+def spell_group(text: str) -> str:
+    """The same from any file or request. pandas writes 3 as 3.0 once its column has a blank."""
+    text = plain_value(text.strip())
+    return text.capitalize() if text.lower() in TRUTHS else re.sub(r"^(-?\d+)\.0$", r"\1", text)
 
 
 def whole_number(label: str) -> int | None:

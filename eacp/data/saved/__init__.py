@@ -1,10 +1,8 @@
 """A model's outputs, saved by any framework, as data: the rows are there, and no network is needed."""
 
 import logging
-import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache
 from pathlib import Path
 from typing import Any, Self
 
@@ -13,6 +11,7 @@ from numpy.typing import NDArray
 
 from eacp.conformal.classes.columns import doubt_logit_columns, labelled_columns
 from eacp.conformal.classes.names import Classes, names_by_labels, numbering, whole_number
+from eacp.data.held import once
 from eacp.data.imagenet_classes import imagenet_classes
 from eacp.data.listing import Listing
 from eacp.data.saved.arrays import ARRAY_SUFFIXES, read_arrays
@@ -20,16 +19,11 @@ from eacp.data.saved.features import read_features
 from eacp.data.saved.matrix import Matrix, interpret
 from eacp.data.saved.tabular import read_output_table, table_holds_outputs
 from eacp.data.tables.columns import TableSettings
-from eacp.data.tables.formats import SAMPLE_BYTES
-from eacp.data.textfiles import read_bytes
-from eacp.errors import EacpError, warn
-from eacp.store.index import file_digests, key_of, stamp_of
+from eacp.data.tables.formats import open_table
+from eacp.errors import EacpError, InputError, warn
+from eacp.store.index import file_digests, stamp_of
 
 logger = logging.getLogger(__name__)
-
-# Listing a file reads all of it. The latest values are held, so that a run need not read them again.
-MOST_HELD_BYTES = 2**28
-_held: dict[str, NDArray[Any]] = {}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -77,9 +71,8 @@ class SavedSet(Listing):
         return list(range(len(self))) if seed is None else np.random.default_rng(seed).permutation(len(self)).tolist()
 
     def values(self) -> NDArray[Any]:
-        path, settings = Path(self.root), TableSettings(**self.settings)
-        held = _held.get(_reading_key(path, self.file_digest, settings))
-        return self._own_rows(read_saved_outputs(path, settings).values if held is None else held)
+        matrix = read_saved_outputs(Path(self.root), TableSettings(**self.settings), unlabelled=True)
+        return self._own_rows(matrix.values)
 
     def features(self) -> NDArray[Any] | None:
         """The penultimate layer's outputs for the rows of ``values``, if the file has them."""
@@ -95,56 +88,46 @@ class SavedSet(Listing):
 
 
 def holds_outputs(path: Path, group_column: str | None = None) -> bool:
-    """Whether the file holds saved outputs rather than a manifest, judged by its first rows."""
+    """Whether the file holds saved outputs rather than a manifest."""
     if path.suffix.lower() in ARRAY_SUFFIXES:
         return True
-    # A file can change twice within one tick of its clock, so its stamp alone will not do.
-    start = zlib.crc32(read_bytes(path, SAMPLE_BYTES))
-    return _table_holds_outputs(path, group_column, (start, *stamp_of(path)))
+    return once(path, ("holds outputs", group_column), lambda: table_holds_outputs(open_table(path), group_column))
 
 
-@lru_cache(maxsize=256)
-def _table_holds_outputs(path: Path, group_column: str | None, _version: tuple[int, ...]) -> bool:
-    """Many steps ask, and for a thousand classes the answer takes a third of a second."""
-    return table_holds_outputs(path, group_column)
+def read_saved_outputs(path: Path, settings: TableSettings, *, unlabelled: bool = False) -> Matrix:
+    """For rows whose labels are of no interest, a fault in those is none."""
+
+    def read() -> Matrix:
+        is_table = path.suffix.lower() not in ARRAY_SUFFIXES
+        matrix = read_output_table(open_table(path), settings) if is_table else read_arrays(path, settings)
+        values, are_probabilities, reason = interpret(path, matrix, settings.outputs)
+        values.flags.writeable = False
+        return replace(matrix, values=values, are_probabilities=are_probabilities, reason=reason)
+
+    what = ("outputs", settings.model_dump_json(exclude={"text_column"}))
+    matrix = once(path, what, read, lambda matrix: matrix.values.nbytes)
+    if matrix.label_fault and not unlabelled:
+        raise InputError(matrix.label_fault)
+    return matrix
 
 
-def read_saved_outputs(path: Path, settings: TableSettings) -> Matrix:
-    read = read_arrays if path.suffix.lower() in ARRAY_SUFFIXES else read_output_table
-    matrix = read(path, settings)
-    values, are_probabilities, reason = interpret(path, matrix, settings.outputs)
-    return replace(matrix, values=values, are_probabilities=are_probabilities, reason=reason)
-
-
-def _reading_key(path: Path, digest: str, settings: TableSettings) -> str:
-    return key_of([str(path.absolute()), digest, settings.model_dump(exclude={"text_column"})])
-
-
-def _hold(key: str, values: NDArray[Any]) -> None:
-    if values.nbytes > MOST_HELD_BYTES:
-        return
-    values.flags.writeable = False
-    _held[key] = values
-    while sum(each.nbytes for each in _held.copy().values()) > MOST_HELD_BYTES:
-        _held.pop(next(iter(_held.copy())), None)
-
-
-def list_saved(name: str, path: Path, settings: TableSettings) -> SavedSet:
-    stamp, (digest,) = stamp_of(path), file_digests([path], path)
-    saved = read_saved_outputs(path, settings)
-    if stamp_of(path) == stamp:
-        _hold(_reading_key(path, digest, settings), saved.values)
+def list_saved(name: str, path: Path, settings: TableSettings, *, unlabelled: bool = False) -> SavedSet:
+    # The digest comes second, so that a file past a limit is refused before all of it is read.
+    stamp, saved = stamp_of(path), read_saved_outputs(path, settings, unlabelled=unlabelled)
+    (digest,) = file_digests([path], path)
+    if stamp_of(path) != stamp:
+        raise EacpError(f"{path} changed during this run. Run again.")
     logger.info("%s: read as %s, as %s", name, "probabilities" if saved.are_probabilities else "logits", saved.reason)
     if saved.are_probabilities and np.count_nonzero(saved.values) < 0.95 * saved.values.size:
         warn(
             f"Many probabilities in {name} are exactly 0. That is usual for votes, such as a forest's. "
             "If it is from rounding, it changes the sets: save logits."
         )
-    return SavedSet(
+    listing = SavedSet(
         name,
         str(path.absolute()),
         [str(position) for position in range(len(saved.values))],
-        saved.labels,
+        None if unlabelled else saved.labels,
         row_numbers=saved.row_numbers,
         n_classes=saved.values.shape[1],
         file_digest=digest,
@@ -154,5 +137,6 @@ def list_saved(name: str, path: Path, settings: TableSettings) -> SavedSet:
         class_names=saved.class_names,
         names_in_file=saved.row_names,
         has_bare_columns=not saved.name,
-        **saved.grouping._asdict(),
+        **saved.fields,
     )
+    return listing.with_named_labels(Classes(saved.values.shape[1], saved.class_names))

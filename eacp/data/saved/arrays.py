@@ -1,22 +1,25 @@
 """Outputs in NumPy's and PyTorch's own files. Neither is allowed to run code."""
 
+import math
 import pickle
 import zipfile
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import IO, Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from eacp.conformal.classes import headings
+from eacp.conformal.classes.columns import choose_outputs
+from eacp.conformal.classes.headings import key
 from eacp.conformal.classes.names import whole_number
-from eacp.data.saved.matrix import FEATURE_NAMES, Matrix, check_shape, find_row_names, only_one, preferred_names
-from eacp.data.tables import Column, as_text, names, refusing_damage
-from eacp.data.tables.columns import TableSettings, choose_labels
-from eacp.data.tables.groups import find_group_column, read_grouping
-from eacp.data.textfiles import read_bytes
+from eacp.data.limits import MOST_OUTPUT_VALUES, check_limit
+from eacp.data.saved.matrix import Matrix, check_shape, with_rows
+from eacp.data.tables import Column, Table, as_text, refusing_damage
+from eacp.data.tables.columns import TableSettings
 from eacp.errors import InputError, list_some, warn
 
 TORCH_SUFFIXES = (".pt", ".pth")
@@ -26,145 +29,122 @@ PICKLED = "holds Python objects, which are not safe to load"
 AS_TEXT = "Save it as numbers, or as text with np.array(values, dtype=str)."
 
 
-class Stored(NamedTuple):
-    shape: tuple[int, ...]
-    load: Callable[[], NDArray[Any]]
-    is_pickled: bool = False
+def load_arrays(path: Path, is_wanted: Callable[[str], bool]) -> dict[str, NDArray[Any] | None]:
+    """By name, with None for one that is pickled. A fault in the others stops nobody."""
+    if path.suffix.lower() in TORCH_SUFFIXES:
+        with refusing_damage(path, "PyTorch tensors"):
+            return _load_tensors(path, is_wanted)
+    with refusing_damage(path, "NumPy arrays"):
+        if not zipfile.is_zipfile(path):
+            return {"arr_0": _load(path, partial(path.open, "rb"))} if is_wanted("arr_0") else {}
+        with zipfile.ZipFile(path) as archive:
+            members = {file.removesuffix(".npy"): file for file in archive.namelist() if file.endswith(".npy")}
+            return {name: _load(path, partial(archive.open, file)) for name, file in members.items() if is_wanted(name)}
 
 
 def read_arrays(path: Path, settings: TableSettings) -> Matrix:
-    with open_arrays(path) as offered:
-        # Features are left unopened, so that a fault in them stops only the rules that need them.
-        arrays = {name: describe() for name, describe in offered.items() if names.key(name) not in FEATURE_NAMES}
-        return _choose(path, arrays, list(offered), settings)
-
-
-@contextmanager
-def open_arrays(path: Path) -> Iterator[dict[str, Callable[[], Stored]]]:
-    is_zip = read_bytes(path, 2) == b"PK"
-    is_torch = path.suffix.lower() in TORCH_SUFFIXES
-    with refusing_damage(path, "PyTorch tensors" if is_torch else "NumPy arrays"):
-        if is_torch:
-            yield _list_tensors(path, is_zip)
-        elif not is_zip:
-            yield {"arr_0": partial(_describe, path, "arr_0", lambda: path.open("rb"))}
-        else:
-            with zipfile.ZipFile(path) as archive:
-                members = {file.removesuffix(".npy"): file for file in archive.namelist() if file.endswith(".npy")}
-                yield {
-                    name: partial(_describe, path, name, partial(archive.open, file)) for name, file in members.items()
-                }
-
-
-def _choose(path: Path, arrays: dict[str, Stored], all_names: list[str], settings: TableSettings) -> Matrix:
-    grouped = find_group_column(path, [Column(-1, name, []) for name in arrays], settings)
-    groups = arrays.pop(grouped.name) if grouped else None
-    wanted = names.key(settings.label_column or "label")
-    label_names = [name for name in arrays if names.key(name) in (*names.LABELS, wanted)]
-    rest = [name for name in arrays if name not in label_names and names.key(name) not in names.DETAILS]
-    matrices = [name for name in rest if len(arrays[name].shape) == 2 and arrays[name].shape[1] > 1]
-    found = preferred_names(matrices, settings.outputs) or preferred_names(rest, settings.outputs)
-    if not found or (found[0] not in matrices and names.key(found[0]) in names.OUTPUTS):
-        found = matrices or (rest if len(arrays) == 1 else found)
-    if not found:
-        raise InputError(
-            f"{path} has no array 'logits' or 'probabilities'; it has {list_some(all_names) or 'none'}. "
-            "Save the model's outputs under one of those names, with 'labels'."
-        )
-    name = only_one(path, found)
-    shape = arrays[name].shape
-    check_shape(path, shape)
-
-    listed = _class_list(path, arrays, shape, has_labels=bool(label_names))
-    columns = []
-    for other, stored in arrays.items():
-        if other == listed:
-            continue
-        if stored.is_pickled and names.key(other) not in (*names.ANY_LABELS, wanted, "arr1"):
-            if names.key(other) in names.ROW_NAMES:
-                warn(f"In {path}, '{other}' {PICKLED}, so rows get numbers in place of names. {AS_TEXT}")
-        elif other != name and _is_column(stored, shape[0]):
-            columns.append(_as_column(other, stored))
-        elif other in label_names and stored.shape == shape:
-            columns.append(Column(-1, other, _from_one_hot(path, other, stored.load())))
-        elif other in label_names or (other.startswith("arr_") and other != name and len(stored.shape) == 1):
-            raise InputError(
-                f"In {path}, '{name}' has shape {shape} but '{other}' has shape {stored.shape}. "
-                "Save one label for each row of outputs."
-            )
-    if grouped and groups:
-        if not _is_column(groups, shape[0]):
-            raise InputError(
-                f"In {path}, '{name}' has shape {shape} but '{grouped.name}' has shape {groups.shape}. "
-                "Save one group for each row of outputs."
-            )
-        grouped = _as_column(grouped.name, groups)
-    grouping = read_grouping(path, grouped, all_names, settings)
-    headed = not all(column.name.startswith("arr_") for column in columns)
-    labels = choose_labels(path, columns, settings.label_column, headed=headed)
-    values = arrays[name].load()
+    loaded = load_arrays(path, lambda name: key(name) not in headings.FEATURES)
+    labelled = {*headings.LABELS, key(settings.label_column or "label")}
+    needed = {
+        *labelled,
+        key(settings.group_column or "label"),
+        key(settings.file_column or "label"),
+        "arr0",
+        "arr1",
+        "y",
+    }
+    for name in (name for name, array in loaded.items() if array is None):
+        if key(name) in needed | headings.SURE_OUTPUTS:
+            raise InputError(f"In {path}, '{name}' {PICKLED}. {AS_TEXT}")
+        if key(name) in headings.ROW_NAMES:
+            warn(f"In {path}, '{name}' {PICKLED}, so rows get numbers in place of names. {AS_TEXT}")
+    arrays = {name: array for name, array in loaded.items() if array is not None}
+    name = _choose(path, {n: a for n, a in arrays.items() if key(n) not in (*labelled, *headings.DETAILS)}, settings)
+    values = arrays.pop(name)
+    check_shape(path, values.shape)
     if values.dtype.kind not in "fiu":
         raise InputError(f"In {path}, '{name}' holds {values.dtype.name}, not real numbers. Save it as float32.")
-    values = values.astype(values.dtype.newbyteorder("="), copy=False)
-    class_names = _read_class_list(path, listed, arrays[listed], labels) if listed else None
-    return Matrix(values, name, labels, [], class_names, find_row_names(columns, settings.file_column), grouping)
+
+    columns, class_names = [], None
+    for other, array in arrays.items():
+        is_column = array.size == len(values) and array.squeeze().ndim <= 1
+        # With an entry for each row, 'classes' is the labels, unless there are others.
+        if (
+            key(other) in CLASS_LISTS
+            and array.shape == values.shape[1:]
+            and (not is_column or labelled & {*map(key, arrays)})
+        ):
+            class_names = [*map(as_text, array.tolist())]
+        elif is_column:
+            columns.append(Column(other, array.reshape(-1).tolist()))
+        elif key(other) in labelled and array.shape == values.shape:
+            columns.append(Column(other, _from_one_hot(path, other, array)))
+        elif key(other) in needed:
+            what = "group" if key(other) == key(settings.group_column or "") else "label"
+            raise InputError(
+                f"In {path}, '{name}' has shape {values.shape} but '{other}' has shape {array.shape}. "
+                f"Save one {what} for each row of outputs."
+            )
+        elif key(other) in CLASS_LISTS:
+            warn(f"{path} has {values.shape[1]:,} columns of outputs but {array.size:,} '{other}', which are ignored.")
+    table = Table(
+        path, [Column(name, []), *columns], [], has_header=not all(c.name.startswith("arr_") for c in columns)
+    )
+    matrix = with_rows(table, columns, settings, values.astype(values.dtype.newbyteorder("="), copy=False), name)
+    for other in (other for other in loaded.keys() - arrays.keys() if key(other) in CLASS_LISTS):
+        if None in map(whole_number, set(matrix.labels or ())):
+            raise InputError(f"In {path}, '{other}' {PICKLED}. {AS_TEXT}")
+        warn(f"In {path}, '{other}' {PICKLED}, so the order of the classes cannot be checked. {AS_TEXT}")
+    return replace(matrix, class_names=class_names)
 
 
-def _is_column(stored: Stored, n_rows: int) -> bool:
-    return stored.shape in ((n_rows,), (n_rows, 1), (1, n_rows))
+def _choose(path: Path, arrays: dict[str, NDArray[Any]], settings: TableSettings) -> str:
+    matrices = [name for name, array in arrays.items() if array.ndim == 2 and array.shape[1] > 1]
+    found = matrices or [name for name in arrays if len(arrays) == 1 or key(name) in headings.ANY_OUTPUTS]
+    if not found:
+        raise InputError(
+            f"{path} has no array 'logits' or 'probabilities'{f', only {list_some([*arrays])}' * bool(arrays)}. "
+            "Save the model's outputs under one of those names, with 'labels'."
+        )
+    sure = [name for name in arrays if key(name) in headings.SURE_OUTPUTS]
+    return choose_outputs([name for name in sure if name in found] or sure or found, str(path), settings.outputs)
 
 
-def _as_column(name: str, stored: Stored) -> Column:
-    return Column(-1, name, [as_text(cell) for cell in stored.load().reshape(-1).tolist()])
-
-
-def _class_list(path: Path, arrays: dict[str, Stored], shape: tuple[int, ...], *, has_labels: bool) -> str | None:
-    """The array that names the columns. With an entry for each row, 'classes' is the labels instead."""
-    for name, stored in arrays.items():
-        if names.key(name) not in CLASS_LISTS:
-            continue
-        if stored.shape == shape[1:] and (has_labels or shape[0] != shape[1]):
-            return name
-        if len(stored.shape) == 1 and stored.shape != shape[:1]:
-            warn(f"{path} has {shape[1]:,} columns of outputs but {stored.shape[0]:,} '{name}', which are ignored.")
-    return None
-
-
-def _read_class_list(path: Path, name: str, stored: Stored, labels: list[str] | None) -> list[str] | None:
-    if stored.is_pickled and all(whole_number(label) is not None for label in set(labels or ())):
-        warn(f"In {path}, '{name}' {PICKLED}, so the order of the classes cannot be checked. {AS_TEXT}")
-        return None
-    return [as_text(each) for each in stored.load().tolist()]
-
-
-def _from_one_hot(path: Path, name: str, labels: NDArray[Any]) -> list[str]:
+def _from_one_hot(path: Path, name: str, labels: NDArray[Any]) -> Any:
     valid = (np.count_nonzero(labels, axis=1) == 1) & (labels.max(axis=1) == 1)
     if not valid.all():
         raise InputError(f"In {path}, row {valid.argmin()} of '{name}' marks no single class. Save class indices.")
-    return [str(index) for index in labels.argmax(axis=1)]
+    return labels.argmax(axis=1).tolist()
 
 
-def _describe(path: Path, name: str, open_array: Callable[[], IO[bytes]]) -> Stored:
-    """From the header alone, so that a huge array is refused before it is unpacked."""
+def _load(path: Path, open_array: Callable[[], Any]) -> NDArray[Any] | None:
+    """The header comes first, so that a huge array is refused before it is unpacked."""
     npy = np.lib.format
     with open_array() as file:
         read_header = npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
         shape, _, dtype = read_header(file)
-
-    def load() -> NDArray[Any]:
-        if dtype.hasobject:
-            raise InputError(f"In {path}, '{name}' {PICKLED}. {AS_TEXT}")
-        with open_array() as file:
-            return npy.read_array(file, allow_pickle=False)
-
-    return Stored(shape, load, dtype.hasobject)
+        check_limit(math.prod(shape), MOST_OUTPUT_VALUES, "values in an array", path, "Split it, or keep a sample.")
+        file.seek(0)
+        return None if dtype.hasobject else np.load(file, allow_pickle=False)
 
 
-def _list_tensors(path: Path, is_zip: bool) -> dict[str, Callable[[], Stored]]:
+def _load_tensors(path: Path, is_wanted: Callable[[str], bool]) -> dict[str, NDArray[Any] | None]:
     import torch
 
+    def to_array(name: str, part: Any) -> NDArray[Any]:
+        if isinstance(part, list | tuple) and part and all(map(torch.is_tensor, part)):
+            # A vector is a batch of labels, but one example's features.
+            are_batches = part[0].ndim > (key(name) in headings.FEATURES)
+            part = torch.cat(list(part)) if are_batches else torch.stack(list(part))
+        if not torch.is_tensor(part):
+            return np.array(part)
+        check_limit(part.numel(), MOST_OUTPUT_VALUES, "values in a tensor", path, "Split it, or keep a sample.")
+        # NumPy has no bfloat16 or float8; float32 holds both exactly.
+        is_narrow = part.is_floating_point() and part.dtype not in (torch.float16, torch.float64)
+        return np.array((part.float() if is_narrow else part).detach().numpy())
+
     try:
-        content = torch.load(path, map_location="cpu", weights_only=True, mmap=is_zip)
+        content = torch.load(path, map_location="cpu", weights_only=True, mmap=zipfile.is_zipfile(path))
     except pickle.UnpicklingError as error:
         raise InputError(
             f"{path} is damaged, or holds more than tensors and is not safe to load. "
@@ -173,25 +153,5 @@ def _list_tensors(path: Path, is_zip: bool) -> dict[str, Callable[[], Stored]]:
     if not isinstance(content, Mapping):
         parts = content if isinstance(content, tuple | list) else [content]
         content = {f"arr_{position}": part for position, part in enumerate(parts)}
-    return {
-        str(name): partial(_describe_tensor, str(name), part)
-        for name, part in content.items()
-        if isinstance(part, torch.Tensor | list | tuple)
-    }
-
-
-def _describe_tensor(name: str, part: Any) -> Stored:
-    import torch
-
-    def to_array(tensor: Any) -> Any:
-        # NumPy has no bfloat16 or float8; float32 holds both exactly.
-        narrow = tensor.is_floating_point() and tensor.dtype not in (torch.float16, torch.float64)
-        return np.array((tensor.float() if narrow else tensor).detach().numpy())
-
-    if isinstance(part, list | tuple) and part and all(map(torch.is_tensor, part)):
-        # A vector is a batch of labels, but one example's features.
-        are_batches = part[0].ndim > (1 if names.key(name) in FEATURE_NAMES else 0)
-        part = torch.cat(list(part)) if are_batches else torch.stack(list(part))
-    if torch.is_tensor(part):
-        return Stored(tuple(part.shape), partial(to_array, part))
-    return Stored(np.array(part, dtype=object).shape, partial(np.array, part))
+    arrays = {str(name): part for name, part in content.items() if isinstance(part, torch.Tensor | list | tuple)}
+    return {name: to_array(name, part) for name, part in arrays.items() if is_wanted(name)}

@@ -1,19 +1,22 @@
-"""Outputs in a table: a column for each class, or one column of lists."""
+"""Outputs in a table: a column for each class, or one column that holds them all."""
 
 from collections.abc import Collection
-from itertools import islice
-from pathlib import Path
+from dataclasses import replace
+from typing import Any, NamedTuple
 
+import numpy as np
+from numpy.typing import NDArray
+
+from eacp.conformal.classes import headings
+from eacp.conformal.classes.columns import SAMPLE_ROWS, Family, choose_outputs, class_columns, distribution_columns
+from eacp.conformal.classes.headings import key
 from eacp.conformal.classes.names import Classes, own_parts, whole_number
-from eacp.data.saved.layout import OUTPUT_NAMES, SURE_NAMES, Layout, find_layout, has_fractions, is_summary, sums_to_one
-from eacp.data.saved.matrix import Matrix, find_row_names
-from eacp.data.saved.values import Body, read_parquet, read_rows
-from eacp.data.tables import Column, is_fraction, names, positions, split_list, to_columns
-from eacp.data.tables.columns import TableSettings, choose_labels, find_named
-from eacp.data.tables.formats import SAMPLE_ROWS, is_parquet, read_table
-from eacp.data.tables.groups import find_group_column, read_grouping
-from eacp.data.tables.headers import find_outputs_header
-from eacp.errors import InputError, list_some
+from eacp.data.manifests import lists_images
+from eacp.data.saved.matrix import Matrix, check_shape, with_rows
+from eacp.data.saved.vectors import holds_names, holds_vectors, read_vectors
+from eacp.data.tables import Column, Table, is_fraction, to_number
+from eacp.data.tables.columns import TableSettings, find_named, listed, usual_labels
+from eacp.errors import InputError, setting
 
 # A manifest seldom has this many columns of measurements.
 MANY_COLUMNS = 8
@@ -21,170 +24,197 @@ SAVE_OUTPUTS = "Save a column for each class (logit_0, logit_1, ...), or a colum
 TOTALS = frozenset({"total", "totals", "grandtotal", "sum", "mean", "average", "avg"})
 
 
-def table_holds_outputs(path: Path, group_column: str | None) -> bool:
-    headed, columns, _ = open_table(path, only_start=True)
-    columns = _without(columns, group_column)
-    labels = _first_labels(columns, TableSettings())
+class Layout(NamedTuple):
+    columns: list[Column]
+    """In the order of the classes, or the one column that holds them all."""
+    family: Family
+
+
+def table_holds_outputs(table: Table, group_column: str | None) -> bool:
+    """Beside images, numbers may be a manifest's measurements, so there it takes a sign that they are outputs."""
+    settings = TableSettings(group_column=group_column)
     try:
-        layout = find_layout(path, columns, TableSettings(), headed=headed, labels=labels)
+        layout = _find_layout(table, settings, labels := _labels(table, settings))
     except InputError:  # several sets of numbers
-        return not any(map(_names_images, columns))
+        return not lists_images(table)
     if layout is None:
         return False
-    telling = SURE_NAMES if layout.class_names else OUTPUT_NAMES
-    if not any(map(_names_images, columns)) or names.key(layout.name) in telling:
+    columns, family = layout
+    is_list_or_numbered = len(columns) == 1 or family.numbers
+    if key(family.shared) in (headings.ANY_OUTPUTS if is_list_or_numbered else headings.SURE_OUTPUTS):
         return True
-    if len(layout.columns) == 1:
+    if not lists_images(replace(table, columns=[column for column in table.columns if column not in columns])):
+        return True
+    if len(columns) == 1 or np.isin(sample := _sample(columns), (0, 1)).all():  # a manifest's labels once more
         return False
-    if not any(map(has_fractions, layout.columns)):  # a tree's outputs, or a manifest's labels once more
-        return bool(labels) and not any(map(_has_images, columns)) and not _repeats_labels(layout, columns)
-    if len(layout.columns) >= MANY_COLUMNS or sums_to_one(layout.columns):
-        return True
-    # Beside images, a few columns are logits only if the labels fit them.
-    if labels and _name_the_columns(columns, layout):
-        return True
-    fit = all((number := whole_number(label)) is not None and number < len(layout.columns) for label in labels)
-    numbered = headed and layout.class_names is None and not layout.counts_from_1
-    return fit and (numbered or all(any(cell.startswith("-") for cell in column.cells) for column in layout.columns))
+    has_signs = len(columns) >= MANY_COLUMNS or distribution_columns(sample) or (sample < 0).any(axis=0).all()
+    return bool(has_signs or 0 in (family.numbers or ()) or (labels and labels <= set(family.own)))
 
 
-def read_output_table(path: Path, settings: TableSettings, known: Collection[str] = ()) -> Matrix:
-    headed, columns, body = open_table(path, only_start=is_parquet(path))
-    layout = find_layout(path, columns, settings, headed=headed, labels=known or _first_labels(columns, settings))
+def read_output_table(table: Table, settings: TableSettings, known: Collection[str] = ()) -> Matrix:
+    """Faults of single rows are kept in the result. ``known`` are names that are known to be classes."""
+    path, layout = table.path, _find_layout(table, settings, {*known} or _labels(table, settings))
     if layout is None:
         raise InputError(f"{path} holds no rows of outputs. {SAVE_OUTPUTS}")
-    taken = {column.position for column in layout.columns}
-    rest = [column for column in columns if column.position not in taken]
-    grouped = find_group_column(path, rest, settings)
-    others = [column for column in rest if column is grouped or _may_hold_labels(column, settings)]
-    if is_parquet(path):
-        values, others = read_parquet(path, layout.columns, others)
-        numbers = list(range(1, len(values) + 1))
+    taken = set(layout.columns)
+    rest = [column for column in table.columns if column not in taken]
+    if len(layout.columns) == 1:
+        beside = [c for c in rest if key(c.name) in (*headings.LABELS, "classes", "classnames") and holds_names(c)]
+        values, names, wrong = read_vectors(layout.columns[0], *beside[:1])
+        rest = [column for column in rest if column not in beside]
+        if names and (numbers := [*map(whole_number, names)]) and set(numbers) == set(range(len(names))):
+            values, names = values[:, np.argsort(np.array(numbers))], [*map(str, range(len(names)))]
     else:
-        values, others, numbers = read_rows(path, body, layout, others, len(columns))
-    _refuse_total(path, others, numbers[-1])
-    row_names = find_row_names(others, settings.file_column)
-    files = find_named(others, settings.file_column)
-    grouped = grouped and next(column for column in others if column.position == grouped.position)
-    grouping = read_grouping(path, grouped, [column.name for column in rest], settings)
-    others = [column for column in others if column not in files and column is not grouped and not _has_images(column)]
-    labels = choose_labels(path, others, settings.label_column, headed=headed)
-    distinct = set(labels or ()) - {""}
-    # In a table that is sorted by class, the first rows do not show that 'time' is one.
-    if headed and not known and find_layout(path, columns, settings, headed=True, labels=distinct) != layout:
-        return read_output_table(path, settings, distinct)
-    _check_numbering(path, layout, distinct)
-    if not headed and not settings.label_column and labels and set(map(whole_number, labels)) == {0}:
+        values, names = _read_columns(layout.columns), None
+        wrong = _find_words(layout.columns, values)
+    faults = {table.numbers[row]: cause for row, cause in wrong.items()}
+    faults |= dict.fromkeys(table.overlong, "has more cells than the header")
+    for column in rest:
+        if key(str(*column.stored[-1:])) in TOTALS and column.cells.count(column.cells[-1]) == 1:
+            faults[table.numbers[-1]] = f"('{column.cells[-1]}') seems to sum up the others"
+    if not faults:
+        check_shape(path, values.shape)
+
+    matrix = with_rows(table, rest, settings, values, layout.family.shared)
+    labels = set(matrix.labels or ()) - {""}
+    if not table.is_named and not settings.label_column and labels and set(map(whole_number, labels)) == {0}:
         raise InputError(f"{path} has a column of zeros, which could be a class or the labels. Add a header.")
-    is_named = len(layout.columns) > 1 and (headed or (layout.columns[0].name == "0" and labels is None))
-    class_names = _class_names(layout, distinct) if is_named else None
-    return Matrix(values, layout.name, labels, numbers, class_names, row_names, grouping)
+    if len(layout.columns) > 1 and (table.is_named or (layout.columns[0].name == "0" and not labels)):
+        names = _class_names(table, layout, labels)
+    return replace(matrix, class_names=names, faults=faults)
 
 
-def why_no_outputs(path: Path, *, has_texts: bool = False) -> str | None:
-    """For a table that is no manifest either, as none of its columns names a file."""
-    _, columns, _ = open_table(path, only_start=True)
-    numeric = [f"'{column.name}'" for column in columns if has_fractions(column)]
+def why_no_outputs(table: Table, *, has_texts: bool) -> str | None:
+    """None if it lists images."""
+    numeric = [column for column in table.columns if any(map(is_fraction, column.head))]
     if has_texts and len(numeric) != 1:
-        return f"{path} holds texts and no outputs, so it needs a model. Add --model hf:OWNER/NAME."
-    if any(map(_has_images, columns)) or (not numeric and any(map(_names_images, columns))):
+        return f"{table.path} holds texts and no outputs, so it needs a model. Add {setting('model', 'hf:OWNER/NAME')}."
+    if lists_images(table):
         return None
     if len(numeric) == 1:
         return (
-            f"{path} has one column of scores, {numeric[0]}, and it is unclear which class they are for. "
+            f"{table.path} has one column of scores, {listed(numeric)}, and it is unclear which class they are for. "
             "Save a column for each class: for a binary model, 1 - p and p, as prob_0 and prob_1."
         )
-    listed = list_some([f"'{column.name[:40]}'" for column in columns]) or "none"
-    return f"{path} has no columns of outputs that eacp can find, and no image files; it has {listed}. {SAVE_OUTPUTS}"
-
-
-def open_table(path: Path, *, only_start: bool) -> tuple[bool, list[Column], Body]:
-    """Whether the columns have names, the columns with their first cells, and all rows of data."""
-    table = read_table(path, only_start=only_start)
-    header, sample = table.header, list(islice(table.rows, SAMPLE_ROWS))
-    if header is None and sample:
-        header, start = find_outputs_header(sample)
-        sample = [row for row in sample[start:] if row.cells != header]
-        if header and all(len(row.cells) == len(header) + 1 and row.cells[0].isdigit() for row in sample):
-            header = header if all(not row.cells[-1] for row in sample) else ["", *header]  # R's row names
-    columns = to_columns(header or positions(len(sample[0].cells)), sample) if sample else []
-    # pandas numbers every column of an array, the labels' too.
-    given = [name for name in header or () if not names.is_index_name(name)]
-    headed = given != [str(number) for number in range(len(given))]
-    return headed, columns, Body(sample, table, header)
-
-
-def _names_images(column: Column) -> bool:
-    return names.key(column.name) in names.ROW_NAMES or _has_images(column)
-
-
-def _has_images(column: Column) -> bool:
-    return any(map(names.has_image_suffix, column.cells[:SAMPLE_ROWS]))
-
-
-def _may_hold_labels(column: Column, settings: TableSettings) -> bool:
-    if names.key(column.name) in (*names.LABELS, names.key(settings.label_column or "label")):
-        return True
-    return not is_summary(column.name) and not any(
-        is_fraction(cell) or split_list(cell) is not None for cell in column.cells
+    return (
+        f"{table.path} has no columns of outputs that eacp can find, and no image files; it has "
+        f"{listed(table.columns)}. {SAVE_OUTPUTS}"
     )
 
 
-def _refuse_total(path: Path, columns: list[Column], last_row: int) -> None:
-    for *above, last in (column.cells for column in columns):
-        if names.key(last) in TOTALS and last not in above:
-            raise InputError(f"{path}, row {last_row} ('{last}') seems to sum up the others. Remove it.")
-
-
-def _without(columns: list[Column], name: str | None) -> list[Column]:
-    named = find_named(columns, name)
-    return [column for column in columns if column not in named]
-
-
-def _first_labels(columns: list[Column], settings: TableSettings) -> set[str]:
-    columns = _without(columns, settings.group_column)
-    found = find_named(columns, settings.label_column) or _label_columns(columns)
+def _labels(table: Table, settings: TableSettings) -> set[str]:
+    columns = table.columns
+    grouped = find_named(columns, settings.group_column)
+    usual = [
+        c
+        for c in usual_labels(columns)
+        if c not in grouped and not any(map(is_fraction, c.head)) and not holds_names(c)
+    ]
+    found = find_named(columns, settings.label_column) or usual
     return set(found[0].cells) - {""} if found else set()
 
 
-def _label_columns(columns: list[Column]) -> list[Column]:
-    return [column for column in columns if names.key(column.name) in names.LABELS and not has_fractions(column)]
+def _find_layout(table: Table, settings: TableSettings, labels: set[str]) -> Layout | None:
+    wanted = (settings.label_column, settings.file_column, settings.group_column)
+    taken = [column for name in wanted for column in find_named(table.columns, name)]
+    columns = [column for column in table.columns if table.numbers and column not in taken and not column.is_index]
+    no_outputs = headings.FEATURES + headings.DETAILS + headings.LABELS
+    vectors = {
+        column.name: column for column in columns if key(column.name) not in no_outputs and holds_vectors(column)
+    }
+    numeric = [*filter(_holds_numbers, columns)]
+    if table.is_named:
+        family = class_columns([c.name for c in numeric], _sample(numeric), labels, str(table.path), settings.outputs)
+    else:
+        family = _by_position(numeric)
+    sure = headings.SURE_OUTPUTS
+    if vectors and not (family and key(family.shared) in sure and not sure.intersection(map(key, vectors))):
+        name = choose_outputs(vectors, str(table.path), settings.outputs)
+        if key(name) in headings.ANY_OUTPUTS or not (
+            family and (family.shared or distribution_columns(_sample(numeric)))
+        ):
+            return Layout([vectors[name]], Family([], name, []))
+    if family is None:
+        return None
+    places = family.places
+    if family.numbers and _gap(family.numbers) is None:
+        places = [place for _, place in sorted(zip(family.numbers, places, strict=True))]
+    return Layout([numeric[place] for place in places], family)
 
 
-def _name_the_columns(columns: list[Column], layout: Layout) -> bool:
-    """A few labels may be misspelt, or mean none of these. Fewer beside image files, which speak for a manifest."""
-    classes = set(layout.class_names or ())
-    fitting = [label in classes for label in _label_columns(columns)[0].cells if label]
-    return sum(fitting) > (0.9 if any(map(_has_images, columns)) else 0.5) * len(fitting)
+def _by_position(columns: list[Column]) -> Family | None:
+    """Without names, whole numbers at either edge are ids or labels, unless they are rounded probabilities."""
+    sample = _sample(columns)
+    with np.errstate(invalid="ignore"):
+        span = np.flatnonzero((sample % 1 > 0).any(axis=0))
+    inner = [*range(span[0], span[-1] + 1)] if len(span) else []
+    rounded = [place for place in range(len(columns)) if place in inner or np.isin(sample[:, place], (0, 1)).all()]
+    is_rounded = not distribution_columns(sample[:, inner]) and distribution_columns(sample[:, rounded]) == [
+        *range(len(rounded))
+    ]
+    places = rounded if is_rounded else inner
+    return Family(places, "", [columns[place].name for place in places]) if len(places) > 1 else None
 
 
-def _repeats_labels(layout: Layout, columns: list[Column]) -> bool:
-    marked = zip(*(column.cells for column in layout.columns), strict=True)
-    pairs = set(zip(_label_columns(columns)[0].cells, marked, strict=True))
-    return len(pairs) == len({label for label, _ in pairs})
+def _holds_numbers(column: Column) -> bool:
+    """An empty column counts, as dropping a class would shift all that follow."""
+    cells = [] if column.is_typed_number else [cell for cell in column.head[:20] if cell]
+    return (
+        not cells or 2 * sum(to_number(cell) is not None for cell in cells) > len(cells) or any(map(is_fraction, cells))
+    )
 
 
-def _class_names(layout: Layout, labels: set[str]) -> list[str]:
+def _sample(columns: list[Column]) -> NDArray[Any]:
+    return np.array([column.floats(SAMPLE_ROWS) for column in columns] or [[]], float).T[:, : len(columns)]
+
+
+def _read_columns(columns: list[Column]) -> NDArray[Any]:
+    if not all(column.is_typed_number for column in columns):
+        return np.column_stack([column.floats() for column in columns])
+    import pyarrow as pa
+
+    # A block of rows at a time, which stays in the processor's cache and needs no second copy of the whole.
+    table = pa.Table.from_arrays([column.stored for column in columns], [*map(str, range(len(columns)))])
+    blocks = (
+        batch.to_tensor(null_to_nan=True).to_numpy() for batch in table.to_batches(2**21 // len(columns)) if len(batch)
+    )
+    done, values = 0, None
+    for block in blocks:
+        values = np.empty((len(table), len(columns)), block.dtype) if values is None else values
+        values[done : done + len(block)] = block
+        done += len(block)
+    return np.asarray(values)
+
+
+def _find_words(columns: list[Column], values: NDArray[Any]) -> dict[int, str]:
+    wrong = {}
+    for row in np.flatnonzero(np.isnan(values.max(axis=1))).tolist():
+        cells = (
+            columns[at].cells[row] for at in np.flatnonzero(np.isnan(values[row])) if not columns[at].is_typed_number
+        )
+        if word := next((cell for cell in cells if to_number(cell, decimal_comma=False) is None), None):
+            wrong[row] = f"has '{word[:40]}' in place of a number"
+    return wrong
+
+
+def _gap(numbers: list[int]) -> int | None:
+    """A number that the numbered columns skip or repeat."""
+    rising = sorted(numbers)
+    return next((min(due, own) for due, own in enumerate(rising, min(rising[0], 1)) if own != due), None)
+
+
+def _class_names(table: Table, layout: Layout, labels: set[str]) -> list[str]:
     """Whole headings for a numbering, or where the labels spell them out, as in Class_1."""
-    headings = [column.name for column in layout.columns]
-    # A label that is neither may mean "none of these".
-    spelled = labels & {*headings, *(layout.class_names or ())}
-    if not layout.class_names or (spelled and spelled <= set(headings)):
-        return headings
-    return layout.class_names
-
-
-def _check_numbering(path: Path, layout: Layout, labels: set[str]) -> None:
-    """Numbers that skip some are the classes' names, if the labels bear that out."""
-    if layout.gap is None:
-        return
-    headings = [column.name for column in layout.columns]
-    spellings = (Classes(len(headings), each) for each in (headings, own_parts(headings)))
-    # Any other label may mean "none of these", and is refused later if it does not.
-    labels = {label for label in labels if whole_number(label) is not None or label in headings} or labels
-    is_borne_out = any(all(classes.matches(label) for label in labels) for classes in spellings)
-    if len(set(layout.numbers or ())) < len(headings) or not is_borne_out:
+    whole, numbers = [column.name for column in layout.columns], layout.family.numbers
+    if not numbers:
+        spelled = labels & {*whole, *layout.family.own}  # a label that is neither may mean "none of these"
+        return whole if spelled and spelled <= set(whole) else layout.family.own
+    # Numbers that skip some are the classes' names, if the labels bear that out.
+    labels = {label for label in labels if whole_number(label) is not None or label in whole} or labels
+    is_borne_out = (all(map(Classes(len(whole), each).matches, labels)) for each in (whole, own_parts(whole)))
+    if (gap := _gap(numbers)) is not None and (len(set(numbers)) < len(whole) or not any(is_borne_out)):
         raise InputError(
-            f"The numbered columns of {path} skip or repeat {layout.gap}, and not every label is one of their "
+            f"The numbered columns of {table.path} skip or repeat {gap}, and not every label is one of their "
             "numbers. Save one column for each class."
         )
+    return whole

@@ -1,102 +1,90 @@
-"""Users' tables. Every format is read into these rows and columns of text, and numbers are read from their cells."""
+"""Users' tables. Every format is read into these columns, by `formats.read_table`."""
 
-import re
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from eacp.conformal.arrays import Floats
-from eacp.data.limits import MOST_ROWS, check_limit
-from eacp.data.textfiles import as_seen
+from eacp.conformal.classes.headings import is_index_name
+from eacp.data.limits import MOST_CLASSES, MOST_ROWS, check_limit
 from eacp.errors import EacpError, InputError, explain
 
 MISSING = frozenset({"", "na", "n/a", "#n/a", "null", "none"})
-LIST = re.compile(r"(?:array\(|tensor\()?\[(.*)\](?:(?:,\s*\w+=[^\[\]]*)?\))?", re.DOTALL)
-SCALAR = re.compile(r"(?:np\.float\d+|tensor)\(([^(),]*)\)")
+SAMPLE_ROWS = 100
+BYTES_IN_A_CELL = 80
 
 
-class Row(NamedTuple):
-    number: int
-    """As an editor or a spreadsheet shows it."""
-    cells: list[str]
+@dataclass(frozen=True, eq=False)
+class Column:
+    name: str
+    stored: Any
+    """A list, or an Arrow array. From text, its values are text."""
+    is_index: bool = False
+    """Whether the file says that it is a pandas index."""
+    label_names: list[str] | None = None
+    """What the file says that its numbers stand for."""
 
-    def cell(self, index: int) -> str:
-        return self.cells[index] if index < len(self.cells) else ""
+    def values(self, count: int | None = None) -> Iterator[Any]:
+        """The first so many, or all."""
+        stored = self.stored[:count]
+        for start in range(0, len(stored), 1024):
+            part = stored[start : start + 1024]
+            yield from part if isinstance(part, list) else part.to_pylist()
+
+    @cached_property
+    def cells(self) -> list[str]:
+        return [*map(as_text, self.values())]
+
+    @cached_property
+    def head(self) -> list[str]:
+        return [*map(as_text, self.values(SAMPLE_ROWS))]
+
+    @cached_property
+    def is_typed_number(self) -> bool:
+        return not isinstance(self.stored, list) and str(self.stored.type).startswith(("float", "double", "half"))
+
+    def floats(self, count: int | None = None) -> NDArray[Any]:
+        """With NaN for what is no number."""
+        return np.asarray(self.stored[:count]) if self.is_typed_number else to_floats([*self.values(count)])
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    path: Path
+    columns: list[Column]
+    numbers: list[int]
+    """Each row's line, as an editor or a spreadsheet shows it."""
+    has_header: bool = True
+    """Without one, the columns are named by their positions, from 1."""
+    overlong: list[int] = field(default_factory=list)
+    """The lines that have more cells than the header."""
+
+    @cached_property
+    def is_named(self) -> bool:
+        """pandas numbers every column of an array, the labels' too."""
+        given = [column.name for column in self.columns if not is_index_name(column.name)]
+        return self.has_header and given != [*map(str, range(len(given)))]
 
     @property
-    def filled(self) -> int:
-        return len(self.cells) - self.cells.count("")
-
-
-class Column(NamedTuple):
-    position: int
-    name: str
-    cells: list[str]
-
-
-class Block(NamedTuple):
-    """Rows that were read together."""
-
-    numbers: list[int]
-    values: Floats
-    texts: list[list[str]]
-    """The cells of each column that was wanted as text."""
-
-
-class Wanted(NamedTuple):
-    """What to take from rows of ``width`` cells, by position."""
-
-    width: int
-    outputs: list[int]
-    """A column for each of the classes, or one of lists."""
-    classes: int
-    texts: list[int]
-    decimal_point: str = "."
-    headings: Floats | None = None
-    """The names of the outputs, as numbers."""
-
-    def accepts(self, values: Floats) -> bool:
-        """Not NaN, which has spellings that only some readers take, nor what may be the header once more."""
-        may_be_header = self.headings is not None and (values == self.headings).all(axis=1).any()
-        return not (may_be_header or np.isnan(values).any())
-
-
-@dataclass(frozen=True)
-class Table:
-    rows: Iterator[Row]
-    """Those that are not empty, titles and header among them."""
-    header: list[str] | None = None
-    """The names of the columns, where the format keeps them apart from the rows."""
-    spaced: bool = False
-    """Only spaces part the cells, so a name may have been cut in pieces."""
-    blocks: Callable[[Wanted], Iterator[Block]] | None = None
-    """Takes as many of the next rows as are plain. ``rows`` then goes on after them."""
-
-
-def tidy(cells: list[str]) -> list[str]:
-    # Files that were joined keep their byte-order marks.
-    return [cell.strip().strip("\ufeff\u200b") for cell in cells]
-
-
-def to_columns(header: Sequence[str], rows: Sequence[Row]) -> list[Column]:
-    return [Column(index, as_seen(name), [row.cell(index) for row in rows]) for index, name in enumerate(header)]
-
-
-def positions(count: int) -> list[str]:
-    """The names by which flags can refer to columns that have no header."""
-    return [str(position + 1) for position in range(count)]
+    def nbytes(self) -> int:
+        return sum(getattr(column.stored, "nbytes", BYTES_IN_A_CELL * len(self.numbers)) for column in self.columns)
 
 
 def as_text(value: object) -> str:
+    if isinstance(value, str):
+        return value.strip().strip("\ufeff\u200b")  # files that were joined keep their byte-order marks
+    if isinstance(value, list) and len(value) < 2:
+        return as_text(value[0]) if value else ""
     if value is None or (isinstance(value, float) and value != value):
         return ""
     if isinstance(value, float) and value.is_integer():
         return str(int(value))
-    return (value.decode(errors="replace") if isinstance(value, bytes) else str(value)).strip()
+    return value.decode(errors="replace").strip() if isinstance(value, bytes) else str(value)
 
 
 def to_number(cell: str, *, decimal_comma: bool = True) -> float | None:
@@ -110,25 +98,24 @@ def to_number(cell: str, *, decimal_comma: bool = True) -> float | None:
         return None
 
 
+def to_floats(values: Sequence[Any]) -> NDArray[Any]:
+    with suppress(ValueError, TypeError, OverflowError):
+        if (floats := np.array(values, float)).ndim == 1:
+            return floats
+    cells = [*map(as_text, values)]
+    # Beside decimal points, a comma could only part thousands.
+    decimal_comma = not any("." in cell for cell in cells)
+    return np.array([to_number(cell, decimal_comma=decimal_comma) for cell in cells], float)
+
+
 def is_fraction(cell: str) -> bool:
     number = to_number(cell)
     return number is not None and number == number and not number.is_integer()
 
 
-def split_list(cell: str) -> list[str] | None:
-    """The items of '[0.1, 0.9]', and of lists as NumPy and PyTorch print them."""
-    if not (found := LIST.fullmatch(cell)):
-        return None
-    return re.findall(r"[^\s,]+", SCALAR.sub(r"\1", found[1]) if "(" in found[1] else found[1])
-
-
-def is_numeric(cell: str) -> bool:
-    items = split_list(cell)
-    return to_number(items[0] if items else cell) is not None
-
-
-def check_rows(count: int, path: Path) -> None:
-    check_limit(count, MOST_ROWS, "rows", path, "Split it, or keep a sample.")
+def check_size(path: Path, n_rows: int, n_columns: int = 0) -> None:
+    check_limit(n_rows, MOST_ROWS, "rows", path, "Split it, or keep a sample.")
+    check_limit(n_columns, MOST_CLASSES, "columns", path, "Check that the rows are examples and the columns classes.")
 
 
 @contextmanager

@@ -1,177 +1,201 @@
-"""Text whose cells are parted by tabs, semicolons, bars, commas or spaces, with the comments that np.savetxt adds."""
+"""Text whose cells are parted by tabs, semicolons, bars, commas or spaces."""
 
 import csv
+import io
 import re
-from collections.abc import Callable, Iterator
-from itertools import chain, islice
+import threading
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from itertools import islice
 from pathlib import Path
+from typing import Any
 
-from eacp.data.tables import Row, Table, tidy
-from eacp.data.tables.blocks import Lines
-from eacp.data.tables.names import ANY_LABELS, IMAGE_SUFFIX, TEXT, USUAL, has_image_suffix, key
-from eacp.data.textfiles import as_seen
+from eacp.conformal.classes.headings import key
+from eacp.data.tables import SAMPLE_ROWS, Column, Table, check_size, is_fraction, to_number
+from eacp.data.tables.headers import USUAL, Row, column_names, count_usual, find_header, from_rows, is_data
+from eacp.data.tables.names import IMAGE_SUFFIX
+from eacp.data.textfiles import without_fence
 from eacp.errors import InputError
 
 # The comma loses ties, as names and decimal numbers hold it too.
 DELIMITERS = "\t;|,"
-SAMPLE_LINES = 50
-IMAGE_IN_LINE = re.compile(rf"{IMAGE_SUFFIX}(?=[\s\"',;|]|$)")
-MARKED = re.compile(r"^ *#.*", re.MULTILINE)
-UNMARKED = re.compile(r"^ *[^#\s].*|^\t+\S.*", re.MULTILINE)
-NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|\.\d+)(e[-+]?\d+)?|-?inf|nan", re.IGNORECASE)
-FRACTION = re.compile(r"[-+]?\d*[.,]\d+(e[-+]?\d+)?", re.IGNORECASE)
+# A longer table of numbers goes to pyarrow.
+LONG_BYTES = 2**20
+DECLARED = re.compile(rb'\A(\s*)"?sep=(.)"?[,; \t]*$', re.IGNORECASE | re.MULTILINE)
+# Where only spaces part a file from its label, both may hold some.
+FILE_AND_LABEL = re.compile(
+    rf'^ *([^"#\n]+?{IMAGE_SUFFIX})(?: +(?=[^"\n]*$)((?![-+.\deE ]*$).*?))?(?= *$| +[-+.\deE ]+$)', re.MULTILINE
+)
+_CELL_LIMIT = threading.Lock()
 
 
-def read_delimited(path: Path, text: str, split_spaced: Callable[[str], list[str]]) -> Table:
-    declared = re.match(r'\s*"?sep=(.)"?[,; \t]*$', text[:100], re.IGNORECASE | re.MULTILINE)
-    if declared:
-        text = "\n" * declared[0].count("\n") + text[declared.end() :]
-    delimiter = declared[1] if declared else _find_delimiter(text)
-    lines = Lines(_without_comments(path, text, delimiter), delimiter)
-    rows: Iterator[Row]
+def read_delimited(path: Path, content: bytes) -> Table:
+    if content.startswith(b"```"):
+        content = without_fence(content.decode()).encode()
+    if declared := DECLARED.match(content):
+        content = declared[1] + content[declared.end() :]
+    lines = [line.decode() for line in islice(io.BytesIO(content), SAMPLE_ROWS)]
+    with long_cells():
+        widest = max((line.count(each) + 1 for line in lines[:3] for each in DELIMITERS), default=0)
+        check_size(path, 0, widest if len(lines) > 1 and lines[1].count(" ") < widest else 0)
+        delimiter = declared[2].decode() if declared else _find_delimiter(lines)
+        sample = _sample(lines, delimiter)
+        if len(content) > LONG_BYTES and sample and (table := _read_numbers(path, content, sample, delimiter)):
+            return table
+        header = find_header(sample)[0] if sample else None
+        # A text keeps its spaces, unless the header shows that they only pad the cells.
+        is_padded = delimiter == " " or not header or f"{delimiter} " in lines[header.number - 1]
+        return from_rows(path, _read_rows(path, content.decode(), delimiter, is_padded))
+
+
+def _split(lines: Iterable[str], delimiter: str, **dialect: Any) -> Iterator[Row]:
     if delimiter == " ":
-        rows = (Row(lines.taken, tidy(split_spaced(line.strip()))) for line in lines)
-    else:
-        rows = _parse(path, lines, delimiter)
-    blocks = lines.blocks if delimiter in DELIMITERS + " " else None
-    return Table((row for row in rows if row.filled), spaced=delimiter == " ", blocks=blocks)
-
-
-def split_at_spaces(line: str) -> list[str]:
-    if '"' in line:
-        cells = [quoted or plain for quoted, plain in re.findall(r'"([^"]*)"|(\S+)', line)]
-    else:
-        cells = _split_words(line)
-    return cells[1:] if cells[:1] == ["#"] and not IMAGE_IN_LINE.search(line) else cells  # as NumPy marks a header
-
-
-def _find_delimiter(text: str) -> str:
-    lines = list(islice((line for line in Lines(text) if line.strip(DELIMITERS + " \n")), SAMPLE_LINES))
-    if not lines:
-        return max(DELIMITERS, key=text.count)
-    for delimiter in DELIMITERS:
-        # Texts may hold anything, so beside them only the header can tell.
-        if TEXT in (keys := set(map(key, _split(lines[0], delimiter)))) and keys & USUAL:
-            return delimiter
-    with_image = [line for line in lines if IMAGE_IN_LINE.search(line)]
-    # Titles stand at the top, and may hold any character.
-    uncommented = [line for line in lines if not line.startswith("# ")] or lines
-    witnesses = with_image or uncommented[len(uncommented) // 2 :]
-
-    def support(delimiter: str) -> tuple[int, int]:
-        split = [cells for line in witnesses if len(cells := _split(line, delimiter)) > 1]
-        if with_image:
-            split = [cells for cells in split if any(map(has_image_suffix, cells))]
-        return len(split), sum(delimiter in line for line in lines)
-
-    best = max(DELIMITERS, key=support)
-    return best if 2 * support(best)[0] >= len(witnesses) else " "
-
-
-def _split(line: str, delimiter: str) -> list[str]:
-    try:
-        return tidy(next(csv.reader([line.strip("\n" if delimiter == "\t" else None)], delimiter=delimiter)))
-    except csv.Error:  # one very long cell, so not this delimiter
-        return []
-
-
-def _parse(path: Path, lines: Lines, delimiter: str) -> Iterator[Row]:
-    # The added empty line is the last row, unless an open quote swallows it.
-    reader = csv.reader(chain(lines, ["\n"]), delimiter=delimiter, skipinitialspace=True)
-    start, number = 1, 1
-    cells: list[str] = []
+        lines = (FILE_AND_LABEL.sub(_quoted, line.strip()) + "\n" if line.strip() else "\n" for line in lines)
+    reader, number = csv.reader(lines, delimiter=delimiter, **dialect), 1
     try:
         for cells in reader:
-            start = number
-            if lines.taken > start and any(IMAGE_IN_LINE.search(cell.partition("\n")[2]) for cell in cells):
-                break
-            yield Row(start, tidy(cells))
-            number = lines.taken + 1
+            if cells:
+                yield Row(number, [" ".join(cells)] if delimiter == " " and cells[0] == "#" else cells)
+            number = reader.line_num + 1
     except csv.Error as error:
-        raise InputError(f"{path}, row {number}: {error}. Check that its quotation marks are closed.") from error
-    if cells:
-        raise InputError(f"{path}, row {start} opens a quotation mark that it does not close. Close or remove it.")
+        raise csv.Error(number) from error
 
 
-def _without_comments(path: Path, text: str, delimiter: str) -> str:
-    """With a header marked '#' as a plain row, and titles and footers as empty lines, so rows keep their numbers."""
-    if "#" not in text or not (first := UNMARKED.search(text)):
-        return text
-    row = _split_as_seen(first[0], delimiter)
-    numbers = sum(bool(NUMBER.fullmatch(cell)) for cell in row)
-    if numbers < 2 or (numbers < len(row) and not any(map(FRACTION.fullmatch, row))):
-        return text
-
-    def is_comment(line: re.Match[str]) -> bool:
-        """A row can start with '#' too: an id, a file's name, or a spreadsheet's #N/A."""
-        is_numpys = bool(re.match(r" *#( |$)", line[0]))
-        if is_numpys and NUMBER.fullmatch(row[0]):
-            return True
-        cells = _split_as_seen(line[0], delimiter)
-        if any(FRACTION.fullmatch(cell) or has_image_suffix(cell) for cell in cells):
-            return False
-        is_above = line.start() < first.start()
-        return is_numpys or (is_above and cells[0] != "#" and not any(cell.startswith("#") for cell in cells[1:]))
-
-    above = list(filter(is_comment, MARKED.finditer(text, 0, first.start())))
-    fitting = [(line, names) for line in above if (names := _as_header(line[0], delimiter, len(row)))]
-    # Of several, the one that names the labels, or else the nearest to the rows.
-    chosen, header = max(reversed(fitting), key=lambda pair: _names_labels(pair[1]), default=(None, []))
-    if above and not header:
-        _refuse_misfit(path, above[-1][0], delimiter, len(row))
-
-    def replacement(line: re.Match[str]) -> str:
-        if not is_comment(line):
-            return line[0]
-        names = _as_header(line[0], delimiter, len(row))
-        # A joined file's header stays, so that another order of its columns is not overlooked.
-        is_joined = line.start() > first.start() and set(names) & set(header)
-        if is_joined or (chosen and line.start() == chosen.start()):
-            return delimiter.join('"' + name.replace('"', '""') + '"' for name in names)
-        return ""
-
-    end = text.find("\n", text.rfind("#")) + 1 or len(text)  # often the first line, of a long file
-    return MARKED.sub(replacement, text[:end]) + text[end:]
+def _quoted(found: re.Match[str]) -> str:
+    return " ".join(f'"{part}"' for part in found.groups() if part)
 
 
-def _split_words(line: str) -> list[str]:
-    """Beside plain spaces, one that does not break is part of a name."""
-    if line.isascii() or not re.search(r"[ \t]", line):
-        return line.split()
-    return [word for word in re.split(r"[ \t]+", line) if as_seen(word)]
+def _sample(lines: list[str], delimiter: str) -> list[Row]:
+    return _uncommented([row for row in _split(lines, delimiter, skipinitialspace=True) if row.extent], delimiter)
 
 
-def _as_header(comment: str, delimiter: str, width: int) -> list[str]:
-    """NumPy writes the header as it is given, which need not be with the rows' delimiter."""
-    line = comment.lstrip().lstrip("#").lstrip(" ")
-    for between in dict.fromkeys(["\t", ",", ";", delimiter, " "]):
-        names = _split_as_seen(line, between)
-        may_be_title = between == " " and delimiter != " " and not _names_labels(names)
-        if len(names) == width and not may_be_title and not any(map(FRACTION.fullmatch, names)):
-            return names
-    return []
+def _find_delimiter(lines: list[str]) -> str:
+    """The one that shows a header's usual names, or else that cuts most lines into equally many cells."""
+
+    def evidence(delimiter: str) -> tuple[float, int]:
+        rows = [row for row in _split(lines, delimiter, skipinitialspace=True) if row.extent]
+        rows = [row for row in rows if not row.cells[0].startswith("# ")] or rows
+        agreeing = max(Counter(len(row.cells) for row in rows if len(row.cells) > 1).values(), default=0)
+        header = max(rows, key=count_usual, default=Row(0, []))
+        if (usual := count_usual(header)) > 1:
+            return usual, agreeing if len(header.cells) > 1 else delimiter == ","
+        return 0, agreeing * (2 * agreeing >= len(rows))
+
+    found = {delimiter: evidence(delimiter) for delimiter in DELIMITERS}
+    if any(found[best := max(found, key=found.__getitem__)]):
+        return best
+    # Prose has spaces too, so they part only files, labels and numbers.
+    rows = [row for row in _split(lines, " ", skipinitialspace=True) if row.extent]
+    telling = sum(len(row.cells) > 1 and (is_data(row) or row.cells[-1].isdecimal()) for row in rows)
+    is_headed = bool(rows) and count_usual(rows[0]) == len(rows[0].cells) > 1
+    return " " if is_headed or 2 * telling >= len(rows) > 0 else ","
 
 
-def _refuse_misfit(path: Path, comment: str, delimiter: str, width: int) -> None:
-    """A header that was taken for a title would leave the classes without their names."""
-    line = comment.lstrip("# ")
-    names = max((_split_as_seen(line, between) for between in ("\t", ",", ";")), key=len)
-    names = names if len(names) > 1 or delimiter != " " else _split_as_seen(line, " ")
-    if len(names) > 1 and (_names_labels(names) or not any(" " in name for name in [*names, delimiter])):
+def _uncommented(rows: list[Row], delimiter: str) -> list[Row]:
+    """np.savetxt marks its header '#', and writes it as it is given, which need not be with the rows' delimiter."""
+    first = next((row for row in rows if not row.cells[0].lstrip().startswith("#")), None)
+    if first is None or not is_data(first):
+        return rows
+
+    def as_header(row: Row) -> Row:
+        line = delimiter.join(row.cells).lstrip().removeprefix("#").strip()
+        if len(row.cells) == len(first.cells) and (row.cells[0] == "#" or row.cells[1][:1] == "#" or is_data(row)):
+            return row  # a name, a colour or an id may start with it too
+        for between in "\t;, ":
+            names = Row(row.number, next(csv.reader([line], delimiter=between, skipinitialspace=True), [""]))
+            may_be_title = between == " " and not count_usual(names) and delimiter != " "
+            if len(names.cells) == len(first.cells) and not may_be_title and not any(map(is_fraction, names.cells)):
+                return names
+        return row
+
+    return [as_header(row) if row.cells[0].lstrip().startswith("#") and first.cells[1:] else row for row in rows]
+
+
+def _read_rows(path: Path, text: str, delimiter: str, is_padded: bool) -> list[Row]:
+    def split(text: str, **dialect: Any) -> list[Row]:
+        rows = _split(io.StringIO(text), delimiter, skipinitialspace=is_padded, strict=True, **dialect)
+        return _uncommented([*rows], delimiter)
+
+    # Many corpora part their cells by tabs and quote nothing, so a text may open a quotation and not close it.
+    plain = split(text, quoting=csv.QUOTE_NONE) if delimiter == "\t" and '"' in text else []
+    is_regular = len({len(row.cells) for row in plain}) == 1
+    with suppress(csv.Error):
+        rows = split(text)
+        return plain if is_regular and len(rows) < len(plain) else rows
+    try:  # with spaces after a closing quotation mark
+        return plain if is_regular else split(re.sub(rf'" +(?=[{re.escape(delimiter)}\n]|\Z)', '"', text))
+    except csv.Error as error:
         raise InputError(
-            f"The header of {path} names {len(names)} columns, but its rows have {width}. "
-            "Name each column once, with commas between the names."
-        )
+            f"{path}, row {error} has a quotation mark that is not closed, or not doubled inside a quoted text. "
+            "Correct it, or save the table as JSON lines."
+        ) from None
 
 
-def _names_labels(names: list[str]) -> bool:
-    return any(key(name) in ANY_LABELS for name in (names[0], names[-1]))
+def _read_numbers(path: Path, content: bytes, sample: list[Row], delimiter: str) -> Table | None:
+    """None unless each line below the header is one whole row. pyarrow rounds each number as `float` does."""
+    import pyarrow as pa
+    from pyarrow import csv as arrow_csv
 
+    header, start = find_header(sample)
+    body = sample[start + bool(header) :]
+    if not body or any(map(is_data, sample[:start])):
+        return None
+    names = column_names(header, body)
+    columns = [[row.cells[place] for row in body[:9] if place < len(row.cells)] for place in range(len(names))]
+    types = {
+        str(place): pa.float64() if _holds_floats(*each) else pa.string()
+        for place, each in enumerate(zip(names, columns, strict=True))
+    }
+    floats = [cells for cells, kind in zip(columns, types.values(), strict=True) if kind == pa.float64()]
+    if not floats:
+        return None
 
-def _split_as_seen(line: str, delimiter: str) -> list[str]:
-    if delimiter == " " and '"' not in line:
-        return _split_words(line.strip()) or [""]
+    numbers, stretches, place, heading = [], [[0, 0]], 0, None
+    for number, line in enumerate(io.BytesIO(content), 1):
+        heading = line if header and number == header.number else heading
+        is_comment = line.startswith(b"# ") and (delimiter == " " or delimiter.encode() not in line)
+        if number >= body[0].number and line != heading and not is_comment and line.lstrip(b",;|\t \n"):
+            numbers.append(number)
+            if stretches[-1][1] != place:
+                stretches.append([place, place])
+            stretches[-1][1] = place + len(line)
+        elif is_comment and number > body[0].number and names[0].encode() in line:  # another header, perhaps
+            return None
+        place += len(line)
+    parts = [memoryview(content)[first:last] for first, last in stretches if last]
+    point = "," if any("," in cell for cells in floats for cell in cells) else "."
     try:
-        return [as_seen(cell) for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))] or [""]
-    except csv.Error:
-        return [line]
+        table = arrow_csv.read_csv(
+            pa.py_buffer(parts[0] if len(parts) == 1 else b"".join(parts)),
+            arrow_csv.ReadOptions(column_names=[*types], block_size=2**24),
+            arrow_csv.ParseOptions(delimiter=delimiter),
+            arrow_csv.ConvertOptions(column_types=types, decimal_point=point),
+        )
+    except pa.ArrowInvalid:
+        return None
+    # pyarrow lets a quotation mark that is not closed swallow what follows, and keeps one that follows a space.
+    is_misquoted = line.count(b'"') % 2 or f'{delimiter} "'.encode() in content[:LONG_BYTES]
+    if table.num_rows != len(numbers) or is_misquoted:
+        return None
+    found = [Column(name, column) for name, column in zip(names, table.columns, strict=True)]
+    return Table(path, [column for column in found if column.name or any(column.cells)], numbers, header is not None)
+
+
+def _holds_floats(name: str, cells: list[str]) -> bool:
+    """An id stays text, even if it looks like 1.10."""
+    is_name = not name or key(name) in USUAL or key(name).endswith("id")
+    return (
+        not is_name and all(to_number(cell) is not None for cell in cells) and bool(re.search("[.,e]", "".join(cells)))
+    )
+
+
+@contextmanager
+def long_cells() -> Iterator[None]:
+    """The csv module's limit on a cell holds for the whole process."""
+    with _CELL_LIMIT:
+        usual = csv.field_size_limit(2**31 - 1)
+        try:
+            yield
+        finally:
+            csv.field_size_limit(usual)

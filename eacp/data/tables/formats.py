@@ -1,102 +1,101 @@
-"""Tell a table's format from its content, and read it: Parquet, JSON records, a spreadsheet, or delimited text."""
+"""The one reader of tables. The content tells the format: Parquet, JSON records, a spreadsheet, or delimited text."""
 
 import json
 import re
 import zipfile
-from collections.abc import Callable, Iterator
-from functools import lru_cache
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
-from eacp.data.limits import check_limit
-from eacp.data.tables import Row, Table, as_text, check_rows, refusing_damage
-from eacp.data.tables.blocks import Records
-from eacp.data.tables.delimited import read_delimited, split_at_spaces
-from eacp.data.tables.names import LABELS, ROW_NAMES, has_image_suffix, key
-from eacp.data.textfiles import ZIP_MARK, as_seen, check_growth, decode_json, read_bytes, read_content, read_text
+from eacp.data.held import once
+from eacp.data.limits import MOST_OUTPUT_VALUES, check_limit
+from eacp.data.tables import Column, Table, as_text, check_size, refusing_damage
+from eacp.data.tables.delimited import read_delimited
+from eacp.data.tables.headers import Row, count_usual, from_rows, is_data
+from eacp.data.textfiles import (
+    ZIP_MARK,
+    as_seen,
+    as_utf8,
+    check_growth,
+    decode_json,
+    read_bytes,
+    read_content,
+    without_fence,
+)
 from eacp.errors import InputError, list_some
 
-SAMPLE_ROWS = 100
-SAMPLE_BYTES = 2**22
 JSON_NAME = re.compile(r"\.(jsonl|ndjson|json)(\.(gz|bz2|xz|zip))?$", re.IGNORECASE)
 MOST_CELLS = 50_000_000
-
-
-class Nested(str):
-    """A list or a record in a cell, as Python spells it."""
 
 
 def is_parquet(path: Path) -> bool:
     return path.suffix.lower() == ".parquet" or read_bytes(path, 5) == b"PAR1\x15"
 
 
-def read_table(
-    path: Path,
-    *,
-    only_start: bool = False,
-    split_spaced: Callable[[str], list[str]] = split_at_spaces,
-    verbatim: Callable[[str], Table] | None = None,
-) -> Table:
-    """Given ``verbatim``, which then reads delimited text, cells keep their spaces and empty records are rows."""
+def open_table(path: Path) -> Table:
+    """For data, which many steps of a run ask about."""
+    return replace(once(path, "table", partial(read_table, path), lambda table: table.nbytes), path=path)
+
+
+def read_table(path: Path) -> Table:
     if is_parquet(path):
-        return _read_parquet(path, only_start, bool(verbatim))
+        return _read_parquet(path)
     if _is_workbook(path):
         return _read_workbook(path)
-    text = read_text(path, SAMPLE_BYTES if only_start else -1)
-    is_list = bool(re.match(r'\s*\[\s*\{\s*"', text))
-    if only_start and len(read_content(path, SAMPLE_BYTES + 1)) > SAMPLE_BYTES:
-        text = read_text(path) if is_list else text.rpartition("\n")[0]
-    text = text.rstrip("\x1a")  # the end mark that DOS's copy appends
-    check_rows(text.count("\n") - 1, path)
-    if is_list or re.match(r'\s*\{\s*"', text) or JSON_NAME.search(path.name):
-        return _read_records(path, text, is_list, bool(verbatim), SAMPLE_BYTES if only_start else len(text))
-    return verbatim(text) if verbatim else read_delimited(path, text, split_spaced)
+    content = as_utf8(path, read_content(path))
+    check_size(path, content.count(b"\n") - 1)
+    if re.match(rb'\s*(\[\s*)?\{\s*"', content) or JSON_NAME.search(path.name):
+        return _read_records(path, without_fence(content.decode()))
+    return read_delimited(path, content)
 
 
-def _cell(value: object, verbatim: bool) -> str:
-    if verbatim and isinstance(value, list | dict):
-        return Nested(value)
-    return value if verbatim and isinstance(value, str) else as_text(value)
-
-
-def _read_parquet(path: Path, only_start: bool, verbatim: bool) -> Table:
+def _read_parquet(path: Path) -> Table:
     import pyarrow.parquet as pq
 
     with refusing_damage(path, "Parquet"), pq.ParquetFile(path) as file:
-        check_rows(file.metadata.num_rows, path)
-        header = file.schema_arrow.names
-        batch = next(file.iter_batches(SAMPLE_ROWS), None) if only_start else file.read()
-        columns = (
-            [[_cell(value, verbatim) for value in column.to_pylist()] for column in batch.columns] if batch else []
-        )
-    rows = (Row(number, list(cells)) for number, cells in enumerate(zip(*columns, strict=True), 1))
-    return Table((row for row in rows if verbatim or row.filled), [name.strip() for name in header])
+        check_size(path, file.metadata.num_rows, file.metadata.num_columns)
+        groups = map(file.metadata.row_group, range(file.num_row_groups))
+        count = sum(group.column(place).num_values for group in groups for place in range(group.num_columns))
+        check_limit(count, MOST_OUTPUT_VALUES, "values", path, "Split it, or keep a sample.")
+        table = file.read()
+        indices = (table.schema.pandas_metadata or {}).get("index_columns", [])
+        described = json.loads((table.schema.metadata or {}).get(b"huggingface", "{}")).get("info", {})
+        features = described.get("features") or {}
+        label_names = {name: feature.get("names") for name, feature in features.items() if isinstance(feature, dict)}
+        columns = [
+            Column(as_seen(name), column, [name] == indices, label_names.get(name))
+            for name, column in zip(table.column_names, table.columns, strict=True)
+        ]
+        # pandas keeps an index of evenly spaced numbers in the metadata, which other tools copy after dropping rows.
+        for index in (index for index in indices if isinstance(index, dict)):
+            ids = range(index["start"], index["stop"], index["step"])
+            if len(ids) == len(table) and (index["name"] or ids != range(len(table))):
+                columns.insert(0, Column(str(index["name"] or ""), [*ids], is_index=True))
+    return Table(path, columns, list(range(1, len(table) + 1)))
 
 
-def _read_records(path: Path, text: str, is_list: bool, verbatim: bool, reach: int) -> Table:
+def _read_records(path: Path, text: str) -> Table:
     names: dict[str, str] = {}
-    records = []
-
-    @lru_cache(maxsize=1)
-    def headings(keys: tuple[str, ...]) -> list[str]:
-        return [names.setdefault(as_seen(name).casefold(), as_seen(name)) for name in keys]
-
-    for number, record in _parse_json(path, text, is_list, reach):
+    spelled = cache(lambda name: names.setdefault(as_seen(name).casefold(), as_seen(name)))
+    records = {}
+    for place, (number, record) in enumerate(_parse_json(path, text)):
         if not isinstance(record, dict):
-            raise InputError(f'{path}, row {number} is not a JSON object. Write each as {{"file": ..., "label": ...}}.')
-        records.append((number, dict(zip(headings(tuple(record)), record.values(), strict=True))))
-    header = list(names.values())
-    left = Records(records, header)
-    rows = (Row(number, [_cell(cells.get(name), verbatim) for name in header]) for number, cells in left)
-    return Table((row for row in rows if verbatim or row.filled), header, blocks=left.blocks)
+            raise InputError(f'{path}, row {number} is not a JSON object. Write each as {{"id": ..., "label": ...}}.')
+        records[place, number] = dict(zip(map(spelled, record), record.values(), strict=True))
+    check_size(path, len(records), len(names))
+    check_limit(len(records) * len(names), 2 * len(text) + MOST_CELLS, "cells", path, "Give all rows the same keys.")
+    columns = [Column(name, [record.get(name) for record in records.values()]) for name in names.values()]
+    return Table(path, columns, [number for _, number in records])
 
 
-def _parse_json(path: Path, text: str, is_list: bool, reach: int) -> Iterator[tuple[int, Any]]:
-    """The records that start within ``reach`` characters."""
+def _parse_json(path: Path, text: str) -> Iterator[tuple[int, Any]]:
+    """The records of one list, or of a line each, with the line on which each starts."""
     decoder = json.JSONDecoder(object_pairs_hook=_refuse_repeated_keys)
-    between = re.compile(r"[\s,\[\]\ufeff]*" if is_list else r"[\s,\ufeff]*")
+    between = re.compile(r"[\s,\[\]\ufeff]*" if re.match(r"\s*\[\s*\{", text) else r"[\s,\ufeff]*")
     number, counted, end = 1, 0, 0
-    while (gap := between.match(text, end)) and (start := gap.end()) < min(reach, len(text)):
+    while (gap := between.match(text, end)) and (start := gap.end()) < len(text):
         number, counted = number + text.count("\n", counted, start), start
         try:
             record, end = decode_json(decoder, text, start)
@@ -134,20 +133,18 @@ def _read_workbook(path: Path) -> Table:
         workbook = CalamineWorkbook.from_filelike(file)
         for sheet in workbook.sheets_metadata:
             if sheet.typ == SheetTypeEnum.WorkSheet and sheet.visible == SheetVisibleEnum.Visible:
-                grid = workbook.get_sheet_by_name(sheet.name).to_python(skip_empty_area=False)
-                rows = [Row(number, [as_text(value) for value in values]) for number, values in enumerate(grid, 1)]
-                sheets[sheet.name] = [row for row in rows if row.filled]
+                cells = workbook.get_sheet_by_name(sheet.name)
+                grid = enumerate(cells.to_python(), (cells.start or (0, 0))[0] + 1)
+                rows = [Row(number, [*map(as_text, values)]) for number, values in grid]
+                sheets[sheet.name] = [row for row in rows if row.extent]
 
-    usual = {*ROW_NAMES, *LABELS}
     filled = [name for name, rows in sheets.items() if rows]
-    chosen = (
-        [name for name in filled if any(has_image_suffix(cell) for row in sheets[name][:50] for cell in row.cells)]
-        or [name for name in filled if any(key(cell) in usual for row in sheets[name][:50] for cell in row.cells)]
-        or filled
-    )
+    chosen = [
+        name for name in filled if any(is_data(row) or count_usual(row) > 1 for row in sheets[name][:50])
+    ] or filled
     if len(chosen) > 1:
         raise InputError(f"{path} has a table in several sheets: {list_some(chosen)}. Save the one you mean by itself.")
-    return Table(iter(sheets[chosen[0]] if chosen else []))
+    return from_rows(path, sheets[chosen[0]] if chosen else [])
 
 
 def _check_extent(path: Path) -> None:

@@ -162,9 +162,11 @@ def test_other_classes_are_refused(new, message):
         eacp.calibrate(FRAME, NAMED).predict(new)
 
 
-def test_numbers_out_of_order_cannot_be_matched_to_a_plain_array():
+def test_columns_numbered_from_0_go_by_their_numbers_and_no_others_fit_a_plain_array():
+    calibration, turned = eacp.calibrate(LOGITS, LABELS), pd.DataFrame(NEW)[[1, 0, 2, 3]]
+    assert (calibration.predict(turned, "splitcp").mask == calibration.predict(NEW, "splitcp").mask).all()
     with pytest.raises(eacp.InputError, match="numbered out of order"):
-        eacp.calibrate(LOGITS, LABELS).predict(pd.DataFrame(NEW)[[1, 0, 2, 3]])
+        calibration.predict(turned.rename(columns={0: 7}))
 
 
 @pytest.mark.parametrize(

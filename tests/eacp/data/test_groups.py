@@ -111,7 +111,7 @@ def test_a_new_image_that_the_table_does_not_list_has_a_blank_group(photos):
 
 def test_a_folder_without_a_table_has_no_groups(photos):
     (photos / "labels.csv").unlink()
-    with pytest.raises(InputError, match="no table to read --group-column from"):
+    with pytest.raises(InputError, match="no table to read group_column= from"):
         read(photos).require_groups()
 
 

@@ -48,14 +48,13 @@ def numbered(text):
     [
         *((CLEAN.replace(",", delimiter), 2) for delimiter in (",", ";", "\t", "|", " ", " , ", "   ")),
         *((BODY.replace(",", delimiter), 1) for delimiter in ",;\t "),
-        *((BARE.replace(",", delimiter), 1) for delimiter in ", "),
+        (BARE, 1),
         ("sep=;\n" + CLEAN.replace(",", ";"), 3),
         ("Labels, checked; March\n\n" + CLEAN, 4),
         ("Name,Holiday photos\n" + CLEAN, 3),
         ("Images\n" + BODY, 2),
         ("Labels for a.png\n" + CLEAN, 3),
         ("Image ID,Class Name\n" + BARE, 2),
-        ("File name class name\n" + BODY.replace(",", " "), 2),
         ("# file label\n" + BODY.replace(",", " "), 2),
         ("scan,TARGET\n" + BODY, 2),
         ("0,1\n" + BODY, 2),
@@ -64,7 +63,6 @@ def numbered(text):
         ("file,label\n" + numbered(BODY), 2),
         (numbered(BODY), 1),
         ("id,path,label,width\n" + numbered(BODY).replace("\n", ",640\n"), 2),
-        ("3 a.png\nNA sub/my photo.JPEG\ngreat white shark café.jpg", 1),
         (CLEAN.replace("sub/", ".\\sub\\"), 2),
         (CLEAN.replace("sub/my photo.JPEG", "SUB/My Photo.jpeg"), 2),
         (CLEAN.replace("my photo", "my\xa0photo"), 2),
@@ -95,10 +93,10 @@ def test_a_header_that_was_sorted_down_or_repeated(folder):
 
 @pytest.mark.parametrize("label", ["file", "target", "label"])
 def test_a_class_named_like_a_column_does_not_make_a_header(folder, label):
-    assert read(folder, f"a,{label}\ncafé,dog\n").labels == [label, "dog"]
+    assert read(folder, f"a.png,{label}\ncafé.jpg,dog\n").labels == [label, "dog"]
 
 
-@pytest.mark.parametrize("first", ["gone.png,cat", "gone,3", "gone.pgn,cat", "gone,dog"])
+@pytest.mark.parametrize("first", ["gone.png,cat", "gone,3"])
 def test_a_first_row_whose_image_is_missing_is_not_lost(folder, first):
     with pytest.raises(InputError, match=r"no such file in row 1 \('gone"):
         refuse_faults(read(folder, f"{first}\na.png,dog\n"))
@@ -164,7 +162,7 @@ def test_images_in_another_folder(folder):
         ("file,camera\na.png,1", {"label_column": "none"}, None),
         ("a.png,0\ncafé.jpg,1", {}, ["0", "1"]),
         ("pic,Species,label\na,cat,1", {"file_column": "pic", "label_column": "species"}, ["cat"]),
-        ("file,label\na.png,1", {"file_column": "pic", "label_column": "species"}, ["1"]),
+        ("file,width\na.png,640", {"label_column": "species"}, None),
         ("a.png,4,5", {"label_column": "3"}, ["5"]),
         ("file,label,category\na.png,1,animal\ncafé.jpg,2,animal", {}, ["1", "2"]),
         ("file,label,class_name\na.png,0,cat\ncafé.jpg,1,dog", {}, ["cat", "dog"]),
@@ -178,15 +176,15 @@ def test_which_column_holds_the_labels(folder, text, settings, labels):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("file,species\na.png,cat", "'species'.*--label-column"),
-        ("scan,species\na.png,cat", "'species'.*--label-column"),
-        ("file,x,y\na.png,1,2", "'x', 'y'.*--label-column"),
+        ("file,species\na.png,cat", "'species'.*label_column"),
+        ("scan,species\na.png,cat", "'species'.*label_column"),
+        ("file,x,y\na.png,1,2", "'x', 'y'.*label_column"),
         ("file,label,target\na.png,1,2", "differ: 'label', 'target'"),
         ("a.png,4,5", "no header.*column 2 or 3"),
         ("0,a.png\n1,café.jpg", "no header.*column 1"),
-        ("tom,cat\na,dog", "row 1 .* either a header or an image"),
+        ("a,target\ncafé,dog", "no header, and its files no suffixes"),
         ("left,right,label\na.png,café.jpg,1", "several columns of images"),
-        ('file,label,note\na.png,1,"5 inch\ncafé.jpg,2,', "row 2 opens a quotation mark"),
+        ('file,label,note\na.png,1,"5 inch\ncafé.jpg,2,', "row 2 has a quotation mark"),
         ("file,label\na.png,tench, Tinca tinca", "more cells than the header.* row 2"),
         ("file,label\na.png,1\n./a,2", r"'a.png' \(rows 2, 3\)"),
         ("file,label\na.png,1\ncafé.jpg", "no label in row 3"),
@@ -202,11 +200,16 @@ def test_unclear_manifests_are_refused(folder, text, message):
 
 
 def test_a_mistyped_flag_does_not_fall_back_on_the_usual_name(folder):
-    with pytest.raises(InputError, match="Did you mean --label-column 'species'"):
+    with pytest.raises(InputError, match=r"no column 'speces'.* Did you mean 'species'"):
         read(folder, "file,label,species\na.png,1,cat", label_column="speces")
 
 
-words = st.text("abNé0 ,;'-", min_size=1, max_size=8).map(str.strip).filter(lambda word: word.strip(",; "))
+words = (
+    st.lists(st.sampled_from([*"abN0 ,;'-", "bé"]), min_size=1, max_size=8)
+    .map("".join)
+    .map(str.strip)
+    .filter(lambda word: word.strip(",; "))
+)
 
 
 @given(

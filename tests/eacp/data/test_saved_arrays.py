@@ -67,12 +67,12 @@ def test_probabilities_are_told_from_logits(tmp_path, name, values, outputs, are
 @pytest.mark.parametrize(
     ("arrays", "message"),
     [
-        ({"scores": SCORES}, "sigmoid.*--outputs"),
+        ({"scores": SCORES}, "sigmoid.*outputs="),
         ({"smx": [[0.5, 0.5], [0.5, 0.5], [-1, 3]]}, "seem to be probabilities.* row 2"),
         ({"logits": [[0, 1], [np.nan, 1]]}, "NaN.* row 1"),
         ({"logits": LOGITS.T, "labels": [2, 0]}, r"shape \(3, 2\) but 'labels'"),
         ({"logits": [0.5, 1.5], "labels": [1, 0]}, "single logit"),
-        ({"logits": LOGITS, "digit": [2, 0]}, "'digit'.*--label-column"),
+        ({"logits": LOGITS, "digit": [2, 0]}, "'digit'.*label_column"),
         ({"logits": LOGITS, "labels": np.array([2, 0], object)}, "Python objects"),
         ({"first": LOGITS, "second": LOGITS}, "several sets"),
         ({"features": LOGITS, "labels": [2, 0]}, "no array 'logits'"),

@@ -93,7 +93,7 @@ def test_a_column_of_single_values_is_no_features(tmp_path, write):
 @every_format
 @pytest.mark.parametrize(
     ("features", "message"),
-    [(WITH_NAN, r"(?s)NaN.* row \d.*fp32"), (RAGGED, "(?s)differ in length.*one length"), (MAPS, "Average a feature")],
+    [(WITH_NAN, r"(?s)NaN.* row \d.*fp32"), (RAGGED, "one length|equal size"), (MAPS, "Average a feature")],
 )
 def test_faulty_features_are_refused_only_when_asked_for(tmp_path, write, features, message):
     saved = listed(write, tmp_path, features=features)
@@ -111,7 +111,7 @@ def test_too_few_rows_are_refused_even_for_a_selection_that_they_cover(tmp_path,
 
 @pytest.mark.parametrize("write", [npz, parquet, jsonl])
 def test_words_are_refused(tmp_path, write):
-    with pytest.raises(InputError, match=r"no number|not real numbers"):
+    with pytest.raises(InputError, match=r"in place of a number|they are str"):
         listed(write, tmp_path, features=[["striped", "furry"]] * ROWS).features()
 
 

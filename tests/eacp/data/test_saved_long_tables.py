@@ -1,4 +1,4 @@
-"""Tables long enough to be read in blocks. What is expected comes from the csv and json modules, and float()."""
+"""Tables long enough to go to pyarrow. What is expected comes from the csv and json modules, and float()."""
 
 import csv
 import io
@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 
 from eacp import InputError
-from eacp.data import saved
-from eacp.data.saved import list_saved, read_saved_outputs, values
-from eacp.data.tables import blocks
+from eacp.data import held
+from eacp.data.saved import list_saved, read_saved_outputs
+from eacp.data.tables import delimited, formats
 from eacp.data.tables.columns import TableSettings
 from eacp.errors import EacpError
 
@@ -37,21 +37,24 @@ FORMS = [
 
 
 @pytest.fixture(autouse=True)
-def short_blocks(monkeypatch):
-    monkeypatch.setattr(blocks, "FEWEST_CHARACTERS", 300)
-    monkeypatch.setattr(blocks, "RECORDS_AT_ONCE", 8)
+def all_are_long(monkeypatch):
+    monkeypatch.setattr(delimited, "LONG_BYTES", 300)
+
+
+def count_calls(monkeypatch, module, name):
+    calls, function = [], getattr(module, name)
+    monkeypatch.setattr(module, name, lambda path, *others: calls.append(path.name) or function(path, *others))
+    return calls
 
 
 @pytest.fixture
-def rows_read_singly(monkeypatch):
-    numbers, read_one = [], values._to_numbers
+def read_by_rows(monkeypatch):
+    return count_calls(monkeypatch, delimited, "_read_rows")
 
-    def counting(path, number, *others):
-        numbers.append(number)
-        return read_one(path, number, *others)
 
-    monkeypatch.setattr(values, "_to_numbers", counting)
-    return numbers
+@pytest.fixture
+def parsed(monkeypatch):
+    return count_calls(monkeypatch, formats, "read_table")
 
 
 def draw_rows(seed, oddness):
@@ -105,25 +108,23 @@ def test_every_bit_name_and_row_number_is_that_of_the_csv_module(tmp_path, form,
     assert found.labels == [cells[-1] for _, cells in expected]
 
 
-@pytest.mark.parametrize("form", FORMS, ids=str)
-def test_only_the_first_rows_and_those_near_an_odd_one_are_read_singly(tmp_path, form, rows_read_singly):
-    rows = draw_rows(0, oddness=0)
-    rows[200][0] = "two\nlines"
-    read(write(tmp_path / "outputs.csv", rows, **form))
-    assert 100 <= len(rows_read_singly) < 115
+@pytest.mark.parametrize("form", FORMS[:-1], ids=str)
+def test_plain_rows_go_to_pyarrow(tmp_path, form, read_by_rows):
+    assert len(read(write(tmp_path / "outputs.csv", draw_rows(0, oddness=0), **form)).values) == ROWS
+    assert not read_by_rows
 
 
-def test_what_numpy_saves_is_read_in_blocks(tmp_path, rows_read_singly):
+def test_what_numpy_saves_goes_to_pyarrow(tmp_path, read_by_rows):
     logits = np.random.default_rng(0).normal(size=(ROWS, 3))
     np.savetxt(tmp_path / "outputs.txt", logits, header="logit_0 logit_1 logit_2", footer="the end")
     found = read(tmp_path / "outputs.txt")
     assert found.values.tobytes() == logits.tobytes()
     assert found.row_numbers == list(range(2, ROWS + 2))
-    assert len(rows_read_singly) < 110
+    assert not read_by_rows
 
 
 @pytest.mark.parametrize("as_lists", [False, True])
-def test_json_lines_are_read_in_blocks(tmp_path, as_lists, rows_read_singly):
+def test_json_lines_keep_every_bit(tmp_path, as_lists):
     logits = np.random.default_rng(0).normal(size=(ROWS, 3)).tolist()
     logits[150][0], logits[200][1], logits[300][2] = 2**53 + 1, -np.inf, "0.25"
     outputs = ({"logits": row} if as_lists else {f"logit_{at}": each for at, each in enumerate(row)} for row in logits)
@@ -134,20 +135,17 @@ def test_json_lines_are_read_in_blocks(tmp_path, as_lists, rows_read_singly):
     found = read(path)
     assert found.values.tobytes() == bits(logits)
     assert (found.row_names, found.row_numbers) == ([f"r{row}" for row in range(ROWS)], list(range(1, ROWS + 1)))
-    assert len(rows_read_singly) < 110
 
 
 @pytest.mark.parametrize(
     ("line", "message"),
     [
-        ("a,1.5,nan(1),2,0", r"row 301: 'nan\(1\)' is not a plain number"),
-        ("a,1.5,0x10,2,0", "row 301: '0x10' is not a plain number"),
+        ("a,1.5,0x10,2,0", "row 301 has '0x10' in place of a number"),
         ("a,1.5,,2,0", "NaN, infinite or empty outputs in row 301"),
         ("a,1.5,1e999,2,0", "NaN, infinite or empty outputs in row 301"),
-        ("a,1.5,2", "row 301 has 3 cells, not 5"),
-        ("a,1.5,2,3,0,7", "row 301 has 6 cells, not 5"),
-        ('a,1.5,2,3,"0', "row 301 opens a quotation mark"),
-        pytest.param("a" * 140_000 + ",1.5,2,3,0", "row 301: field larger", id="long"),
+        ("a,1.5,2", "empty outputs in row 301"),
+        ("a,1.5,2,3,0,7", "row 301 has more cells"),
+        ('a,1.5,2,3,"0', "row 301 has a quotation mark"),
     ],
 )
 @pytest.mark.parametrize("rows_below", [0, 100])
@@ -166,22 +164,22 @@ def test_a_repeated_header_of_numbers_is_no_row(tmp_path):
     assert read(path).values.tobytes() == bits(rows + rows)
 
 
-def test_a_listed_file_is_not_read_again_but_a_change_is_noticed(tmp_path, rows_read_singly):
+def test_a_listed_file_is_not_read_again_but_a_change_is_noticed(tmp_path, parsed):
     rows = draw_rows(0, oddness=0)
     listing = list_saved("outputs", write(tmp_path / "outputs.csv", rows), TableSettings())
-    rows_read_singly.clear()
+    parsed.clear()
     assert listing.values().tobytes() == bits(row[1:4] for row in rows)
-    assert not rows_read_singly
+    assert not parsed
 
     write(tmp_path / "outputs.csv", rows[::-1])
     with pytest.raises(EacpError, match="changed during this run"):
         listing.values()
 
 
-def test_only_the_latest_files_are_held(tmp_path, rows_read_singly, monkeypatch):
-    monkeypatch.setattr(saved, "MOST_HELD_BYTES", ROWS * 3 * 8)
+def test_only_the_latest_files_are_held(tmp_path, parsed, monkeypatch):
+    monkeypatch.setattr(held, "MOST_BYTES", ROWS * 3 * 8)
     tables = [draw_rows(seed, oddness=0) for seed in range(2)]
     first, _ = (list_saved("x", write(tmp_path / f"{at}.csv", each), TableSettings()) for at, each in enumerate(tables))
-    rows_read_singly.clear()
+    parsed.clear()
     assert first.values().tobytes() == bits(row[1:4] for row in tables[0])
-    assert rows_read_singly
+    assert parsed

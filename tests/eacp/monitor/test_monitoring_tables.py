@@ -299,7 +299,7 @@ def test_rows_of_no_class_count_towards_no_coverage(monitor, inbox):
         inbox / "a.csv", index=False
     )
     monitor.run()
-    with pytest.warns(eacp.EacpWarning, match="--none-label"):
+    with pytest.warns(eacp.EacpWarning, match="none_labels"):
         count, _ = Count({}, [], []).extended(monitor.inbox.labels().outcomes, 0.85)
     (inbox / "labels.csv").write_text("id,label\nx,other\nz,other\n")
     (inbox / "spot-check.csv").write_text("id,label\ny,Other\n")
@@ -337,7 +337,9 @@ def text_monitor(inbox, tmp_path):
 def test_texts_are_handled_once_and_whole(text_monitor, inbox):
     typed = ["good", 'very, "very"\nbad\n\nfilm', "good", "", "NA", "映画 хорошо", "good"]
     content = (
-        pd.DataFrame({"text": typed, "label": ["positive", "", "Negative", *[""] * 4]}).to_csv(index=False).encode()
+        pd.DataFrame({"text": typed, "label": ["positive", "", "Negative", "NA", *[""] * 3]})
+        .to_csv(index=False)
+        .encode()
     )
     for end in [*range(0, len(content), 3), len(content)]:
         (inbox / "chat.csv").write_bytes(content[:end])
@@ -360,4 +362,4 @@ def test_texts_are_handled_once_and_whole(text_monitor, inbox):
         "in b.jsonl, row",
         "in chat.csv, ro",
     ]
-    assert any("its columns are 'a', 'b'" in each and "--text-column" in each for each in text_monitor.unreadable)
+    assert any("its columns are 'a', 'b'" in each and "text_column" in each for each in text_monitor.unreadable)
