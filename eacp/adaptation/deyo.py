@@ -42,7 +42,7 @@ class Deyo(SelectiveLearner):
 
 
 def _shuffle_patches(images: Tensor, generator: torch.Generator) -> Tensor:
-    """Each image in an order of its own. The last rows and columns that fill no patch stay where they are."""
+    """Each image in an order of its own. Pixels that fill no patch stay put, where the published code resizes."""
     count, side = len(images), PATCHES_A_SIDE
     height, width = (length // side for length in images.shape[2:])
     shuffled = images.clone()
