@@ -1,7 +1,7 @@
 """Results sorted into the groups that tables and figures show, in the order of the run."""
 
 import re
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from statistics import fmean
 from typing import TypeVar
 
@@ -55,7 +55,7 @@ def study_rows(findings: Findings, study: str) -> list[StudyRow]:
     return [row | {"on_the_fly": row["shift"] in made} for row in findings.studies.get(study, ())]
 
 
-def applying(notes: dict[str, object]) -> list[str]:
+def applying(notes: Mapping[str, object]) -> list[str]:
     """The notes whose condition holds."""
     return [note for note, applies in notes.items() if applies]
 

@@ -69,7 +69,7 @@ def test_images_of_no_class_are_counted_on_a_shift_and_on_a_stream(workplace, qu
     table.write_text("\n".join([header, *lines[:15], *(line.split(",")[0] + ",other" for line in lines[15:])]))
     common = ("run", "experiment.yaml", "--none-label=other", "--method=splitcp", "--method=eacp2", "--json=rows")
     run = quick_eacp(*common, "--shift=fog/3", "--name=none")
-    assert (run.exit_code, "50 of 65" in run.stdout) == (0, True), run.output
+    assert (run.exit_code, "splitcp 50 65" in " ".join(run.stdout.split())) == (0, True), run.output
     frozen, adapted = json.loads(Path("rows").read_text())
     assert (frozen["n_none"], adapted["n_none"], adapted["none_auroc"]) == (50, 50, None)
     assert frozen["coverage"] * 15 == pytest.approx(round(frozen["coverage"] * 15))

@@ -72,7 +72,8 @@ def stream_charts(results: list[Result]) -> Iterator[Chart]:
 
 def _stream(results: list[Result]) -> Figure:
     first, x = results[0], Axis("images seen")
-    spans, panels = _spans(first.series["severity"]), []
+    spans = _spans(first.series["severity"])
+    panels: list[Panel] = []
     step, longest = max(1, len(spans) // 8), max(map(len, spans))
 
     def points(result: Result, name: str) -> list[list[float]]:
