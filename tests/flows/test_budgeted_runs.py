@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import eacp
+from eacp.conformal.few_labels.drawing import draw_rows
 
 
 @pytest.mark.slow
@@ -24,7 +25,7 @@ def test_a_run_marks_each_budget_everywhere(workplace, quick_eacp, mlflow_runs, 
     old, new = ([probabilities_of(Path(name)), labels_of(name)] for name in ("calibration", "fog/3"))
     calibration, sizes = eacp.calibrate(*old, probabilities=True), []
     for seed in range(2):
-        known = {row: new[1][row] for row in calibration.predict(new[0]).sample(20, seed)}
+        known = {row: new[1][row] for row in draw_rows(len(new[0]), 20, seed)}
         sizes.append(calibration.predict(new[0], "certified", known=known, confidence=0.6).mean_size)
     assert rows[0]["mean_size"] == pytest.approx(np.mean(sizes), abs=0.03)
 

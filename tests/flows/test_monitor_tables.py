@@ -40,7 +40,8 @@ def test_the_commands_that_an_alert_prints_lead_to_certified_sets(workplace, qui
 def test_a_label_column_sounds_the_alarm_and_fails_the_run(workplace, quick_eacp, shared_prefect, mlflow_runs):
     probabilities = np.random.default_rng(0).dirichlet([0.3] * 3, 500)
     rows = pd.DataFrame(probabilities).add_prefix("p_")
-    rows.assign(truth=probabilities.argmax(axis=1))[:300].to_csv("clean.csv", index=False)
+    truth = np.random.default_rng(1).multinomial(1, probabilities).argmax(axis=1)
+    rows.assign(truth=truth)[:300].to_csv("clean.csv", index=False)
     (workplace / "in box").mkdir()
     worst = [*probabilities.argmin(axis=1)[300:340], *[None] * 160]
     rows[300:].assign(truth=worst).to_json("in box/out.jsonl", orient="records", lines=True)

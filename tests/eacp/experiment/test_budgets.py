@@ -3,6 +3,7 @@ import pytest
 from rich.console import Console
 
 import eacp
+from eacp.conformal.few_labels.drawing import draw_rows
 from eacp.conformal.rules.base import RuleSettings
 from eacp.experiment.measures.cells import evaluate_pass
 from eacp.experiment.measures.studies import Request
@@ -36,7 +37,7 @@ def test_figures_are_means_over_the_draws_on_the_other_rows(confidence, run, sim
     findings = run((logits, labels), ["splitcp", "certified"], budgets=[40], draws=3, confidence=confidence)
     calibration, coverages, sizes = eacp.calibrate(*simulate(300, 3, seed=0)), [], []
     for seed in range(3):
-        rows = calibration.predict(logits).sample(40, seed)
+        rows = draw_rows(120, 40, seed)
         mask = calibration.predict(logits, "certified", known={r: labels[r] for r in rows}, confidence=confidence).mask
         coverages.append(np.delete(mask[range(120), labels], rows).mean())
         sizes.append(np.delete(mask.sum(axis=1), rows).mean())
