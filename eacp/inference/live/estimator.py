@@ -33,7 +33,8 @@ class Answered(NamedTuple):
     def require_labels(self) -> NoReturn:
         raise InputError("Calibration needs labels. Call calibrate(X, y).")
 
-    labels = require_labels
+    def labels(self) -> Any:
+        self.require_labels()
 
 
 class EstimatorEngine:

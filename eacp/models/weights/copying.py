@@ -93,7 +93,7 @@ def _wrapped_by(layer: nn.Module) -> nn.Module | None:
     if dynamo and isinstance(layer, dynamo.OptimizedModule):
         if getattr(layer.forward, "__globals__", None) is not vars(dynamo):  # which deepcopy would drop in silence
             raise InputError("The forward of a compiled model was replaced. Replace that of the model inside it.")
-        return layer.get_submodule("_orig_mod")
+        return nn.Module.get_submodule(layer, "_orig_mod")
     is_parallel = getattr(layer.forward, "__func__", None) in (DataParallel.forward, DistributedDataParallel.forward)
     return layer.get_submodule("module") if is_parallel else None
 
