@@ -9,7 +9,8 @@ import eacp
 import panels
 from eacp.conformal.few_labels.alarm import alarms, first_alarm
 from eacp.conformal.outputs import as_outputs
-from eacp.conformal.predicting import CLEAR_SHORTFALL, measure_shift
+from eacp.conformal.predicting import measure_shift
+from eacp.conformal.shift.signs import CLEAR_SHORTFALL
 
 ALPHA = 0.1
 LEVEL = 1 - ALPHA - CLEAR_SHORTFALL
