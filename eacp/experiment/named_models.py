@@ -24,8 +24,8 @@ MODEL_FILES = (".yaml", ".yml")
 NAMED = re.compile(r"([^=:@/\\]*)=(.*)", re.DOTALL)
 
 IN_FOLDERS = (
-    "Keep each model's outputs in a folder of its own, under the same names: --model forest=outputs/forest "
-    "--model linear=outputs/linear --calibration calibration.npz --shift night.npz"
+    "Keep each model's outputs in a folder of its own, under the same names: eacp run "
+    "--model forest=outputs/forest --model linear=outputs/linear --calibration calibration.npz --shift night.npz"
 )
 IN_A_FILE = "models: [{name: forest, calibration: forest-clean.npz, shifts: [forest-night.npz]}, …]"
 BOTH_WAYS = f"{IN_FOLDERS}\nOr give each its own files, in an experiment file: {IN_A_FILE}"

@@ -249,7 +249,7 @@ class Findings:
     @staticmethod
     def from_json(text: str, source: str) -> "Findings":
         if text.lstrip().startswith("["):
-            raise InputError(f"{source} holds the rows of --json, which are too few facts for a report. Name the run.")
+            raise InputError(f"{source} holds the rows of 'eacp run --json', too few facts for a report. Name the run.")
         try:
             stored, _ = decode_json(json.JSONDecoder(), text.lstrip())
             if stored["version"] <= FORMAT_VERSION:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Context, Option
 
-from eacp.errors import InputError, warn
+from eacp.errors import InputError, setting, warn
 from eacp.store.files import write_atomically
 from eacp.store.places import home
 from flows.cli import options
@@ -116,7 +116,7 @@ def _refuse_several_calibrations(named: list[str]) -> None:
     from eacp.experiment.named_models import IN_FOLDERS
 
     if len(set(named)) > 1:
-        raise InputError(f"A run takes one --calibration, for all its shifts. Several models? {IN_FOLDERS}")
+        raise InputError(f"A run takes one {setting('calibration')}, for all its shifts. Several models? {IN_FOLDERS}")
 
 
 def _check_json(json_file: Path | None, experiments: list["Experiment"], files: list[Path]) -> None:

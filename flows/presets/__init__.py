@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-from eacp.errors import InputError, suggest, suggest_path
+from eacp.errors import InputError, setting, suggest, suggest_path
 
 
 def presets() -> dict[str, Path]:
@@ -32,7 +32,7 @@ def find_file(name: str, folder: Path) -> Path:
     if name.lower() in known:
         return known[name.lower()]
     if path.is_dir():
-        raise InputError(f"{path} is a folder, not an experiment file. Each shift needs its own --shift.")
+        raise InputError(f"{path} is a folder, not an experiment file. Each shift needs its own {setting('shifts')}.")
     is_path = path.suffix or "/" in name or path.is_symlink()
     hint = suggest_path(path) if is_path else suggest(name, known, "See 'eacp ls presets'.")
     raise InputError(f"There is no experiment file or preset {name}. {hint}")

@@ -9,13 +9,14 @@ from eacp.data.names import parse_data
 from eacp.data.schemas import Name, Schema, given, read_yaml, validate
 from eacp.data.streams import place_of
 from eacp.data.textfiles import MOST_DEPTH
-from eacp.errors import InputError, list_some
+from eacp.errors import InputError, list_some, setting
 from eacp.experiment.named_models import DATA_KEYS, IN_FOLDERS, Settings, entries_of, is_network, spell_out
 from eacp.experiment.schema import Experiment, Several
 from eacp.models.names import anchor_model
 from flows.presets import find_file
 
 SUBJECTS = ("models", "calibration", "shifts", "stream")
+MODEL, CALIBRATION, SHIFT, STREAM = map(setting, SUBJECTS)
 # Two lists may share a file, but a few levels of that stand for millions of runs.
 MOST_VISITS = 16
 
@@ -60,9 +61,7 @@ def _follow_includes(name: str, inside: tuple[Path, ...], visits: Counter[Path])
 
 def _load(file: Path | None, in_file: Settings, flags: Settings) -> Experiment:
     if "shifts" in flags and "stream" in flags:
-        raise InputError(
-            "--schedule, --corruption and --batches go with --stream DATA, which replaces --shift. Use one."
-        )
+        raise InputError(f"A schedule, corruptions and batches go with {STREAM}, which replaces {SHIFT}. Use one.")
     try:
         in_file, flags = _choose_models(in_file, flags)
         in_file = spell_out(in_file)
@@ -75,18 +74,7 @@ def _load(file: Path | None, in_file: Settings, flags: Settings) -> Experiment:
     validate(Experiment, _with_stand_ins(flags))
     validate(Experiment, _with_stand_ins(kept), file)
     settings = _override(in_file, flags)
-    missing = ["--calibration"] * ("calibration" not in settings)
-    if "data" not in settings.get("stream", {}) and not settings.get("shifts"):
-        missing.append("--stream" if "stream" in settings else "--shift")
-    if missing and any(
-        Path(settings.get("locations", {}).get(name, name)).is_dir() for name in settings.get("models", [])
-    ):
-        raise InputError(f"Nothing to run without {' and '.join(missing)}. {IN_FOLDERS}")
-    if missing:
-        keys = " or its key in the file" if file else ", or name an experiment file"
-        raise InputError(f"Nothing to run without {' and '.join(missing)}. Add that{keys}. 'eacp demo' needs none.")
-    if settings.get("shifts") and "data" not in settings.get("stream", {"data": None}):
-        raise InputError("A schedule needs the data to stream. Add --stream DATA, in place of the shifts.")
+    _require_data(settings, file)
 
     experiment, files_folder = validate(Experiment, settings), file.parent if file else Path()
     by_flag = {key for key in SUBJECTS if key in flags and (key != "stream" or "data" in flags[key])}
@@ -102,6 +90,20 @@ def _load(file: Path | None, in_file: Settings, flags: Settings) -> Experiment:
     return experiment.model_copy(update={"locations": _anchor_paths(first, folders, written), "also": also})
 
 
+def _require_data(settings: Settings, file: Path | None) -> None:
+    has_stream = "data" in settings.get("stream", {})
+    missing = [CALIBRATION] * ("calibration" not in settings)
+    if not (has_stream or settings.get("shifts")):
+        missing.append(STREAM if "stream" in settings else SHIFT)
+    if missing:
+        keys = " or its key in the file" if file else ", or name an experiment file"
+        folders = (Path(settings.get("locations", {}).get(name, name)) for name in settings.get("models", []))
+        remedy = IN_FOLDERS if any(map(Path.is_dir, folders)) else f"Add that{keys}. 'eacp demo' needs none."
+        raise InputError(f"Nothing to run without {' and '.join(missing)}. {remedy}")
+    if "stream" in settings and not has_stream:
+        raise InputError(f"A schedule needs the data to stream. Add {STREAM}, in place of the shifts.")
+
+
 def _choose_models(in_file: Settings, flags: Settings) -> tuple[Settings, Settings]:
     """Where the file gives models their own data, --model picks among them, and a flag for data replaces theirs."""
     entries = {entry["name"]: entry for entry in entries_of(in_file.get("models"))}
@@ -113,9 +115,9 @@ def _choose_models(in_file: Settings, flags: Settings) -> tuple[Settings, Settin
     if unknown := [
         entry["name"] for entry in chosen if entry["name"] not in entries or ("models" in flags and "model" in entry)
     ]:
-        raise InputError(f"--model {unknown[0]} is not one of its models, {list_some([*entries])}. Add it to the file.")
+        raise InputError(f"{unknown[0]} is not one of its models, {list_some([*entries])}. Add it to the file.")
     if flags.keys() & {*DATA_KEYS} and len(chosen) > 1:
-        raise InputError("Its models have data of their own, which one flag cannot replace. Pick one with --model.")
+        raise InputError(f"Its models have data of their own, which one flag cannot replace. Pick one with {MODEL}.")
     kept = {key: value for key, value in in_file.items() if key != "also" or "models" not in flags}
     others = {key: value for key, value in flags.items() if key != "models"}
     return kept | {"models": [entries[entry["name"]] for entry in chosen]}, others
@@ -126,7 +128,7 @@ def _refuse_others_data(in_file: Settings, flags: Settings) -> None:
     further = [name for group in in_file.get("also") or () for name in group.get("models", ()) if not is_network(name)]
     named = [name for name in flags.get("models", ()) if name in further]
     if named and not flags.keys() >= {*DATA_KEYS}:
-        raise InputError(f"--model drops 'also', and with it the data of {named[0]}. Add --calibration and --shift.")
+        raise InputError(f"{MODEL} drops 'also', and with it the data of {named[0]}. Add {CALIBRATION} and {SHIFT}.")
 
 
 def _with_stand_ins(settings: Settings) -> Settings:

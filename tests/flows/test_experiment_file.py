@@ -45,7 +45,7 @@ def test_a_flag_for_the_test_data_replaces_the_files_of_either_kind(load, tmp_pa
     assert (shorter.stream.batches, shorter.stream.schedules) == (5, ["sudden"])
     assert shorter.locate("rain") == str(tmp_path / "study" / "rain")
     assert load(text, shifts=["fog"]).stream is None
-    with pytest.raises(InputError, match="Add --stream"):
+    with pytest.raises(InputError, match="Add stream="):
         load(MINIMAL, stream={"batches": 5})
 
 
@@ -69,9 +69,9 @@ def test_one_setting_overrides_the_protocol(load):
         (MINIMAL + "limit: 0", "limit: .* 1"),
         (MINIMAL + "precision: fp8", "'bf16'"),
         (MINIMAL.replace("clean", "imagenet-c"), "several data sets"),
-        ("models: resnet50\nshifts: fog", "--calibration"),
+        ("models: resnet50\nshifts: fog", "without calibration="),
         (MINIMAL + "stream: {data: clean}", "either shifts or a stream, but has both"),
-        ("calibration: clean\nstream: {batches: 3}", "--stream"),
+        ("calibration: clean\nstream: {batches: 3}", "without stream="),
         ("calibration: clean\nstream: clean", "stream"),
         ("calibration: clean\nstream: {data: clean, schedules: graduall}", "Did you mean 'gradual'"),
         ("calibration: clean\nstream: {data: clean, schedules: 6x10}", "SEVERITYxBATCHES"),
