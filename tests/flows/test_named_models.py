@@ -44,17 +44,16 @@ def rows_of(experiment):
     "text",
     [
         SHARED + "models: [forest=out/forest, linear=out/linear]",
-        SHARED + "models: {forest: out/forest, linear: out/linear}",
-        SHARED + "models:\n- forest: out/forest\n- {name: linear, folder: out/linear}",
+        SHARED + "models:\n- forest=out/forest\n- {name: linear, folder: out/linear}",
         SHARED + "models: [forest, linear]\nlocations: {forest: out/forest, linear: out/linear}",
         SHARED + f"models: [forest=out/forest, {{name: linear, {OWN['linear']}}}]",
-        "calibration: clean\nshifts: {dark: night.npz}\nmodels: {forest: out/forest, linear: out/linear}",
-        f"models:\n  forest: {{{OWN['forest']}}}\n  linear: {{{OWN['linear']}}}",
+        "calibration: clean\nshifts: {dark: night.npz}\nmodels: [forest=out/forest, linear=out/linear]",
         "models:\n"
-        + "".join(f"  {m}: {{calibration: out/{m}/clean.npz, shifts: {{dark: out/{m}/night.npz}}}}\n" for m in ROWS),
+        + "".join(
+            f"- {{name: {m}, calibration: out/{m}/clean.npz, shifts: {{dark: out/{m}/night.npz}}}}\n" for m in ROWS
+        ),
         IN_ENTRIES,
         IN_ALSO,
-        f"also: [{{models: forest, {OWN['forest']}}}, {{models: linear, {OWN['linear']}}}]",
     ],
 )
 def test_each_model_gets_its_own_files(text, tmp_path, monkeypatch):
@@ -127,7 +126,8 @@ BY_FLAGS, BY_FILE = "--model forest=outputs/forest", "{name: forest, calibration
         (None, f"--model forest {WHOLE} --model linear --calibration out/linear/clean.npz", BY_FLAGS),
         ("models: [{name: forest, calibraton: a.npz}]", "", "Did you mean 'calibration'?"),
         ("models: [{name: forest, calibration: a.npz}]", "", "has no 'shifts'"),
-        (f"models: [{{{OWN['forest']}}}]", "", "needs a name"),
+        (f"models: [{{{OWN['forest']}}}]", "", "'name' is missing"),
+        (SHARED + "models: {forest: out/forest}", "", "NAME=FOLDER"),
         ("models: {forest: [a.npz, b.npz]}", "", BY_FILE),
         ("models: [[a.npz, b.npz]]", "", BY_FILE),
         ("calibration: {forest: a.npz, linear: b.npz}\nshifts: c.npz", "", BY_FILE),
