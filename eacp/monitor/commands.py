@@ -1,31 +1,15 @@
 """The commands that follow an alert, ready to paste: audit the sets, then certify them."""
 
-import os
 from pathlib import Path
 
 from eacp.errors import shell_words
 from eacp.labelling.sheet_names import SETS, SHEET, is_unused, numbered
 from eacp.monitor.settings import MonitorSettings
-from eacp.plugins import FILES_VARIABLE
+from eacp.predict.flags import as_flags
 from eacp.predict.method import parse_method
 from eacp.predict.settings import PredictionSettings
 
 LABELS = 50
-# These have flags of their own. All else goes by --set.
-FLAGS = {
-    "model",
-    "model_version",
-    "calibration",
-    "method",
-    "alpha",
-    "batch_size",
-    "protocol",
-    "seed",
-    "device",
-    "precision",
-}
-SWITCHES = {"skip_unreadable", "allow_chance", "by_class", "by_group", "non_empty"}
-TRIAGE_FLAGS = {"max_error": "--max-error", "confidence": "--error-confidence"}
 
 
 def next_commands(settings: MonitorSettings, data: str, size: int | None) -> list[str]:
@@ -61,24 +45,6 @@ def _unused_names() -> tuple[str, str]:
 
 
 def _flags(settings: MonitorSettings) -> list[str]:
-    words = []
     chosen = settings.model_dump(include=set(PredictionSettings.model_fields), exclude_defaults=True)
     chosen["method"] = settings.method  # always named, as the default depends on the calibration
-    for name, value in chosen.items():
-        if name in FLAGS | SWITCHES:
-            words += [_flag(name), *[str(value)] * (name in FLAGS)]
-        elif name == "none_labels":
-            words += [f"--none-label={label}" for label in value]
-        elif name == "triage":
-            words += [word for key, each in value.items() for word in (TRIAGE_FLAGS[key], str(each))]
-        elif name == "tables":
-            words += [word for key, each in value.items() for word in (_flag(key), each)]
-        else:
-            pairs = {f"{name}.{key}": each for key, each in value.items()} if isinstance(value, dict) else {name: value}
-            words += [word for key, each in pairs.items() for word in ("--set", f"{key}={each}")]
-    plugins = dict.fromkeys(filter(None, os.environ.get(FILES_VARIABLE, "").split(os.pathsep)))
-    return words + [word for file in plugins for word in ("--plugin", file)]
-
-
-def _flag(name: str) -> str:
-    return "--" + name.replace("_", "-")
+    return list(as_flags(chosen))

@@ -162,11 +162,8 @@ class ModelWork:
     def _is_illustrated(self, shift: str) -> bool:
         """The first model, on the first, middle and last shift."""
         shifts = self.experiment.shift_names
-        return self.name == self.experiment.model_names[0] and shift in (
-            shifts[0],
-            shifts[len(shifts) // 2],
-            shifts[-1],
-        )
+        chosen = (shifts[0], shifts[len(shifts) // 2], shifts[-1])
+        return self.name == self.experiment.model_names[0] and shift in chosen
 
 
 def run_grid(experiment: Experiment) -> Outcome:

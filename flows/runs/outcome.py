@@ -36,11 +36,9 @@ class Outcome:
     @property
     def findings(self) -> Findings:
         """With the results in the order in which the experiment lists their parts."""
-        experiment = self.experiment
-        order = {
-            cell: place for place, cell in enumerate(cell for group in experiment.groups for cell in group.cells())
-        }
-        joined = Findings.join(experiment.title, self.parts)
+        cells = (cell for group in self.experiment.groups for cell in group.cells())
+        order = {cell: place for place, cell in enumerate(cells)}
+        joined = Findings.join(self.experiment.title, self.parts)
         results = sorted(joined.results, key=lambda result: order.get(result.cell, len(order)))
         return replace(joined, results=[*map(self._with_words, results)])
 
