@@ -44,7 +44,7 @@ test-system: install
 # These test the installed eacp-core, not the checkout, so it is built anew each time.
 test-core: .venv-core/.installed
 	.venv-core/bin/python -m pip install --quiet --no-deps --force-reinstall ./deployments/core
-	.venv-core/bin/pytest tests/test_core.py tests/eacp/conformal
+	.venv-core/bin/pytest --override-ini pythonpath=tests/support tests/test_core.py tests/eacp/conformal
 
 .venv-core/.installed: deployments/core/pyproject.toml | .venv-core/pyvenv.cfg
 	$(FLOORS) $< > $(@D)/floors.txt
