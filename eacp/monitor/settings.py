@@ -62,7 +62,7 @@ class MonitorSettings(PredictionSettings):
         """Refuse what can be refused before a server starts."""
         PredictionPlan.of(self).require()
         if self.sheet and (self.sheet_path.suffix.lower() != ".csv" or not self.sheet_path.parent.is_dir()):
-            remedy = f"Give {setting('sheet')} a .csv file in a folder that exists."
+            remedy = f"Name a .csv file in a folder that exists, with {setting('sheet')}."
             raise InputError(f"Cannot keep a sheet in {self.sheet}. {remedy}")
         if self.labels and not (table := Path(self.labels).expanduser()).parent.is_dir():
             raise InputError(f"There is no file {table}. {suggest_path(table)}")

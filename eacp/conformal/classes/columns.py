@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from eacp.conformal.arrays import Floats
 from eacp.conformal.classes import headings
-from eacp.conformal.classes.headings import key, split_heading
+from eacp.conformal.classes.headings import SURE_OUTPUTS, key, split_heading
 from eacp.conformal.classes.names import Classes, own_parts, whole_number
 from eacp.conformal.scale import SUM_TOLERANCE
 from eacp.errors import InputError, list_some
@@ -45,9 +45,11 @@ def class_columns(
     names: Sequence[str], sample: Floats, labels: Collection[str], subject: str, outputs: str = "auto"
 ) -> Family | None:
     """From the first rows. A column that a label names is a class, whatever else its name means."""
-    named = labelled_columns([*names], [label for label in labels if whole_number(label) is None])
+    words, parts = {label for label in labels if whole_number(label) is None}, [*map(split_heading, names)]
+    named = labelled_columns([*names], words)
+    named |= {place for place, each in enumerate(parts) if each and key(each[0]) in SURE_OUTPUTS and each[1] in words}
     with np.errstate(invalid="ignore"):
-        fractional = set(np.flatnonzero((sample % 1 > 0).any(axis=0)).tolist())
+        fractional = set(np.flatnonzero(((sample % 1 > 0) | np.isinf(sample)).any(axis=0)).tolist())
     likely = [place for place, name in enumerate(names) if place in named or _may_be_class(name, place in fractional)]
 
     def summing(places: list[int]) -> list[int] | None:
@@ -58,12 +60,13 @@ def class_columns(
     marked = {
         family.shared: family.places
         for family in _families(names, likely)
-        if key(family.shared) in headings.SURE_OUTPUTS
+        if key(family.shared) in SURE_OUTPUTS
         or (named <= set(family.places) and fractional & set(family.places) and 0 in (family.numbers or ()))
     }
     if marked:
-        places = marked[choose_outputs(marked, subject, outputs)]
-        places = summing(places) or places
+        places = marked[shared := choose_outputs(marked, subject, outputs)]
+        # The sums show whether prob_id and prob_max are classes.
+        places = summing([at for at, each in enumerate(parts) if each and key(each[0]) == key(shared)]) or places
     else:
         # Whole numbers at either edge count or label the rows, but a binary model's first logit is 0.
         span = sorted(fractional.intersection(likely) | named) or [len(names)]

@@ -13,7 +13,7 @@ from eacp.conformal.classes.headings import key
 from eacp.conformal.classes.names import Classes, own_parts, whole_number
 from eacp.data.manifests import lists_images
 from eacp.data.saved.matrix import Matrix, check_shape, with_rows
-from eacp.data.saved.vectors import holds_names, holds_vectors, read_vectors
+from eacp.data.saved.vectors import holds_vectors, names_the_classes, read_vectors
 from eacp.data.tables import Column, Table, is_fraction, to_number
 from eacp.data.tables.columns import TableSettings, find_named, listed, usual_labels
 from eacp.errors import InputError, setting
@@ -59,7 +59,7 @@ def read_output_table(table: Table, settings: TableSettings, known: Collection[s
     taken = set(layout.columns)
     rest = [column for column in table.columns if column not in taken]
     if len(layout.columns) == 1:
-        beside = [c for c in rest if key(c.name) in (*headings.LABELS, "classes", "classnames") and holds_names(c)]
+        beside = [column for column in rest if names_the_classes(column, layout.columns[0])]
         values, names, wrong = read_vectors(layout.columns[0], *beside[:1])
         rest = [column for column in rest if column not in beside]
         if names and (numbers := [*map(whole_number, names)]) and set(numbers) == set(range(len(names))):
@@ -103,14 +103,11 @@ def why_no_outputs(table: Table, *, has_texts: bool) -> str | None:
 
 
 def _labels(table: Table, settings: TableSettings) -> set[str]:
-    columns = table.columns
-    grouped = find_named(columns, settings.group_column)
+    grouped = find_named(table.columns, settings.group_column)
     usual = [
-        c
-        for c in usual_labels(columns)
-        if c not in grouped and not any(map(is_fraction, c.head)) and not holds_names(c)
+        each for each in usual_labels(table.columns) if each not in grouped and not any(map(is_fraction, each.head))
     ]
-    found = find_named(columns, settings.label_column) or usual
+    found = find_named(table.columns, settings.label_column) or usual
     return set(found[0].cells) - {""} if found else set()
 
 

@@ -9,9 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from eacp.conformal.classes.headings import SURE_OUTPUTS, key
 from eacp.data.limits import MOST_CLASSES
-from eacp.data.tables import Column, as_text, to_floats, to_number
+from eacp.data.tables import SAMPLE_ROWS, Column, as_text, is_fraction, to_floats, to_number
 
+FIRST_ROWS = 9
 # As Python, NumPy and PyTorch print them.
 PRINTED = re.compile(r"(?:array\(|tensor\()?\[([^\[\]{}]*)\](?:(?:,\s*\w+=[^\[\]]*)?\))?", re.DOTALL)
 SCALAR = re.compile(r"(?:np\.(?:float\d+|str_)|tensor)\(([^(),]*)\)")
@@ -26,13 +28,20 @@ class Vectors(NamedTuple):
 
 
 def holds_vectors(column: Column) -> bool:
-    found = [] if column.is_typed_number else [_unpack(value)[0] for value in column.values(9)]
-    return any(len(items) > 1 and to_number(as_text(items[0])) is not None for items in found)
+    """Under an unusual name, whole numbers are tokens or the like."""
+    found = [] if column.is_typed_number else [_unpack(value)[0] for value in column.values(FIRST_ROWS)]
+    cells = [as_text(item) for items in found if len(items) > 1 for item in items[:100]]
+    return any(map(is_fraction, cells)) or (key(column.name) in SURE_OUTPUTS and bool(cells))
 
 
-def holds_names(column: Column) -> bool:
-    """Several in each cell, as beside ranked scores."""
-    return all(isinstance(names := _literal(value), list) and len(names) > 1 for value in column.values(1))
+def names_the_classes(column: Column, scores: Column) -> bool:
+    """Whether its lists say whose each score is, as beside ranked scores. One-hot labels do not."""
+    lists = [each for each in map(_literal, column.values(FIRST_ROWS)) if isinstance(each, list) and len(each) > 1]
+    if not lists or not re.search("label|class|categor|intent|name|ind(ex|ices)", key(column.name)):
+        return False
+    rows = [to_floats(_unpack(value)[0]) for value in scores.values(SAMPLE_ROWS)]
+    is_ranked = all((row[:-1] >= row[1:]).all() for row in rows)
+    return is_ranked or (isinstance(lists[0][0], str) and len(lists[0]) == len(rows[0]))
 
 
 def read_vectors(column: Column, named_by: Column | None = None, noun: str = "outputs") -> Vectors:

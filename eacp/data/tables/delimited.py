@@ -27,6 +27,7 @@ DECLARED = re.compile(rb'\A(\s*)"?sep=(.)"?[,; \t]*$', re.IGNORECASE | re.MULTIL
 FILE_AND_LABEL = re.compile(
     rf'^ *([^"#\n]+?{IMAGE_SUFFIX})(?: +(?=[^"\n]*$)((?![-+.\deE ]*$).*?))?(?= *$| +[-+.\deE ]+$)', re.MULTILINE
 )
+LONGEST_ENTRY = 1000
 _CELL_LIMIT = threading.Lock()
 
 
@@ -37,10 +38,9 @@ def read_delimited(path: Path, content: bytes) -> Table:
         content = declared[1] + content[declared.end() :]
     lines = [line.decode() for line in islice(io.BytesIO(content), SAMPLE_ROWS)]
     with long_cells():
-        widest = max((line.count(each) + 1 for line in lines[:3] for each in DELIMITERS), default=0)
-        check_size(path, 0, widest if len(lines) > 1 and lines[1].count(" ") < widest else 0)
         delimiter = declared[2].decode() if declared else _find_delimiter(lines)
         sample = _sample(lines, delimiter)
+        check_size(path, 0, max((len(row.cells) for row in sample), default=0))
         if len(content) > LONG_BYTES and sample and (table := _read_numbers(path, content, sample, delimiter)):
             return table
         header = find_header(sample)[0] if sample else None
@@ -51,7 +51,9 @@ def read_delimited(path: Path, content: bytes) -> Table:
 
 def _split(lines: Iterable[str], delimiter: str, **dialect: Any) -> Iterator[Row]:
     if delimiter == " ":
-        lines = (FILE_AND_LABEL.sub(_quoted, line.strip()) + "\n" if line.strip() else "\n" for line in lines)
+        lines = (
+            (FILE_AND_LABEL.sub(_quoted, line) if len(line) < LONGEST_ENTRY else line) for line in map(str.strip, lines)
+        )
     reader, number = csv.reader(lines, delimiter=delimiter, **dialect), 1
     try:
         for cells in reader:
@@ -148,7 +150,7 @@ def _read_numbers(path: Path, content: bytes, sample: list[Row], delimiter: str)
         for place, each in enumerate(zip(names, columns, strict=True))
     }
     floats = [cells for cells, kind in zip(columns, types.values(), strict=True) if kind == pa.float64()]
-    if not floats:
+    if len(floats) < 2:
         return None
 
     numbers, stretches, place, heading = [], [[0, 0]], 0, None

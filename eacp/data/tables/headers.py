@@ -33,10 +33,12 @@ def count_usual(row: Row) -> float:
 
 
 def is_data(row: Row) -> bool:
-    cells = [cell for cell in map(as_text, row.cells[:40]) if cell]
-    return sum(map(is_fraction, cells)) > 1 or any(
-        has_image_suffix(cell) or re.match(r"\[ *-?\d", cell) for cell in cells
-    )
+    cells = map(as_text, row.cells[:40])
+    return _has_fractions(row) or any(has_image_suffix(cell) or re.match(r"\[ *-?\d", cell) for cell in cells)
+
+
+def _has_fractions(row: Row) -> bool:
+    return sum(is_fraction(as_text(cell)) for cell in row.cells[:40]) > 1
 
 
 def find_header(sample: Sequence[Row]) -> tuple[Row | None, int]:
@@ -55,6 +57,9 @@ def find_header(sample: Sequence[Row]) -> tuple[Row | None, int]:
     above = [row for row in above if row.extent >= width or count_usual(row)] or above[-1:]
     if not above or 2 * above[0].extent < width:
         return None, start if start < len(sample) else 0
+    if start <= MOST_TITLES and any(map(_has_fractions, sample[start : start + 1])):
+        # Words above numbers are no rows, so the nearest line that tells the columns apart is their header.
+        above = [row for row in reversed(above) if len(set(row.cells)) >= row.extent] or above
     best = max(above, key=lambda row: (min(row.extent, width), count_usual(row), all(row.cells[1:width])))
     return best, sample.index(best)
 
@@ -65,7 +70,7 @@ def _is_example(sample: Sequence[Row], place: int) -> bool:
     if is_data(sample[place]) or count_usual(sample[place]):
         return is_data(sample[place])
     if len(numbers) < len(cells):
-        return len(cells) == 2 and len(numbers) == 1
+        return len(cells) == 2 and len(numbers) == 1 and not any(map(_has_fractions, sample[place:]))
     # Classes may be called 0, 1, 2 or 3, 5, 8, but then no two alike, and fractions follow.
     if cells == [*map(str, range(len(cells)))]:
         return False
@@ -109,7 +114,7 @@ def _starts_as_data(row: Row) -> bool:
 
 
 def _is_comment(row: Row) -> bool:
-    return row.cells[0].startswith("# ") and row.extent == 1
+    return row.cells[0].startswith("# ") and len(row.cells) == 1
 
 
 def _joined(rows: list[Row], names: list[str]) -> list[Row]:

@@ -91,6 +91,30 @@ def test_classes_go_by_name(suffix, record):
     assert (by_name(saved), saved.labels) == (ROWS, NAMES)
 
 
+def test_one_hot_labels_do_not_name_the_scores():
+    frame = pd.DataFrame({"labels": [[1, 0], [1, 0]], "logits": [[0.5, -1.5], [-0.5, 1.5]]})
+    assert read(save(frame, "jsonl")).values().tolist() == frame["logits"].tolist()
+
+
+@pytest.mark.parametrize("title", ["Model,resnet", "Model,resnet\nAccuracy,0.93\n", "Rows,2", "prob,prob"])
+def test_a_title_as_wide_as_the_table(tmp_path, title):
+    (tmp_path / "t.csv").write_text(f"{title}\ncat,dog\n0.25,0.75\n0.5,0.5\n")
+    assert (read("t.csv").class_names, len(read("t.csv"))) == (["cat", "dog"], 2)
+
+
+def test_a_class_may_be_called_id_and_a_logit_be_infinite():
+    assert read(save(FRAME.set_axis(["p_en", "p_id", "p_no"], axis=1), "csv")).class_names == ["en", "id", "no"]
+    assert read(save(FRAME.assign(cat=-np.inf), "csv")).class_names == NAMES
+
+
+@pytest.mark.parametrize("delimiter", ",; ")
+def test_too_many_columns_are_refused_before_the_rows_are_read(tmp_path, monkeypatch, delimiter):
+    monkeypatch.setattr("eacp.data.tables.delimited.from_rows", None)
+    (tmp_path / "t.csv").write_text("A title\n\n\n" + 2 * (delimiter.join(["0.5"] * 100_001) + "\n"))
+    with pytest.raises(InputError, match="100,001 columns"):
+        read("t.csv")
+
+
 def test_a_row_with_other_classes_is_refused():
     rows = [{"cat": 0.5, "dog": 0.5}, {"cat": 0.5, "owl": 0.5}]
     with pytest.raises(InputError, match="row 2 does not name the same classes"):
