@@ -36,7 +36,8 @@ def is_parquet(path: Path) -> bool:
 
 def open_table(path: Path) -> Table:
     """For data, which many steps of a run ask about."""
-    return replace(once(path, "table", partial(read_table, path), lambda table: table.nbytes), path=path)
+    table = once(path, "table", partial(read_table, path), lambda table: max(table.nbytes, path.stat().st_size))
+    return replace(table, path=path)
 
 
 def read_table(path: Path) -> Table:
