@@ -196,7 +196,8 @@ class Predictor:
         """Make a set for each input, in the order given.
 
         A loader that shuffles counts as its data set: the sets are in the data set's order, or in that of a
-        ``SubsetRandomSampler``'s indices. Any other loader or iterable keeps its own order.
+        ``SubsetRandomSampler``'s indices. An iterable keeps its own order. A loader with a sampler or a class of its
+        own is refused.
 
         A call with at least 2/α inputs is one shift: it adapts from fresh weights, and the rule looks at its inputs
         alone. A smaller call runs the frozen model, and the rule looks at the window of latest inputs.
