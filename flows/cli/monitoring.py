@@ -10,7 +10,8 @@ from typer import Argument, Context, Option
 from eacp.errors import InputError
 from flows.cli import options
 from flows.cli.command import Verbose, output, reporting, say
-from flows.cli.serving import add_schedule, parse_timing
+from flows.cli.serving import add_schedule
+from flows.cli.timing import parse_timing
 
 if TYPE_CHECKING:
     from eacp.monitor.settings import MonitorSettings
