@@ -131,7 +131,7 @@ def _dashboard() -> str:
     return without_secrets(address).rstrip("/")
 
 
-def send_logs(reword: Callable[[str], str] = str) -> None:
+def send_logs() -> None:
     """Ours go to the run's Logs too, where an error that we raised on purpose is its message alone, and comes once."""
     ours, said = logging.getLogger("eacp"), set[tuple[object, str]]()
     # A work pool's worker imports Prefect before our settings are made, so it knows no logger of ours.
@@ -140,7 +140,7 @@ def send_logs(reword: Callable[[str], str] = str) -> None:
 
     def rewrite(record: logging.LogRecord) -> bool:
         is_explained = record.exc_info and isinstance(record.exc_info[1], EacpError)
-        text = reword(str(record.exc_info[1]) if record.exc_info and is_explained else record.getMessage())
+        text = str(record.exc_info[1]) if record.exc_info and is_explained else record.getMessage()
         record.msg, record.args = text, None
         if is_explained:
             record.exc_info = record.exc_text = None

@@ -15,7 +15,7 @@ from eacp.monitor.steps import ESTIMATE, UNFAMILIAR, WINDOW_ROWS, is_low
 LOW_COVERAGE_EVENT = "eacp.coverage.low"
 # Sound sets have two misses in a row every hundred images.
 FEWEST_LABELS = 5
-HOW_TO_CHECK = "Only labels can show that the sets hold: label a random few, such as those that --sample draws."
+HOW_TO_CHECK = "Only labels can show that the sets hold: label a random few, as 'eacp monitor --sample' draws them."
 IF_RANDOM = (
     "Only some rows have labels. Unless they are a random sample, this coverage is theirs alone, and the alarm's "
     "stated rate of false alarms does not hold."

@@ -1,7 +1,6 @@
 """A flow's parameters as a form in Prefect's dashboard, and messages in that form's words."""
 
-import re
-from collections.abc import Iterable
+from collections.abc import Container
 from dataclasses import dataclass
 from typing import Any
 
@@ -32,36 +31,22 @@ TITLES = {
     "out": "File to write",
 }
 FIRST = ("folder", "data", "known", "out", "model", "models")
-# Any other flag is spelt as its field is, perhaps in the singular.
-FIELDS_OF_FLAGS = {"error_confidence": "confidence"}
-# A command to paste keeps its flags.
-COMMAND_OR_FLAG = re.compile(
-    r"'eacp [^']*'|\beacp (?:predict|audit) [^\n]*|(?<![^\s(])--([a-z]+(?:-[a-z]+)*)(?![\w/=-]|\.\w)"
-)
+# Any other setting is called as its field is, perhaps in the singular.
+FIELDS_OF_SETTINGS = {"error_confidence": "confidence"}
 
 
 def title_of(key: str) -> str:
     return TITLES.get(key, key.replace("_", " ").capitalize())
 
 
-def as_field(name: str, value: str | None) -> str:
-    if name == "plugins":
+def as_field(name: str, value: str | None, fields: Container[str] = ()) -> str:
+    """By its title in the form that has these fields."""
+    if name in ("plugin", "plugins"):
         return FILES_VARIABLE
-    return f"'{title_of(name.rpartition('.')[2])}'" + f" set to {value}" * bool(value)
-
-
-def in_words_of_form(text: str, fields: Iterable[str]) -> str:
-    """With a field's title wherever the text advises a flag."""
-    fields = set(fields)
-
-    def reword(found: re.Match[str]) -> str:
-        if (flag := found[1]) == "plugin":
-            return FILES_VARIABLE
-        key = (flag or "").replace("-", "_")
-        field = next((each for each in (key, f"{key}s", FIELDS_OF_FLAGS.get(key)) if each in fields), None)
-        return f"'{title_of(field)}'" if field else found[0]
-
-    return COMMAND_OR_FLAG.sub(reword, text)
+    key = name.rpartition(".")[2]
+    spellings = (key, f"{key}s", key.removesuffix("s"), FIELDS_OF_SETTINGS.get(key, key))
+    field = next((each for each in spellings if each in fields), key)
+    return f"'{title_of(field)}'" + f" set to {value}" * bool(value)
 
 
 @dataclass(frozen=True)

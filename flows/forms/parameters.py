@@ -20,7 +20,7 @@ from eacp.models.hardware import keep_freed_memory
 from eacp.plugins import load_plugins
 from eacp.predict.plan import PlanError
 from eacp.predict.settings import PredictionSettings
-from flows.forms.fields import as_field, in_words_of_form, without_blanks
+from flows.forms.fields import as_field, without_blanks
 from tasks.console import log_warnings
 from tasks.dashboard import send_logs
 
@@ -78,15 +78,15 @@ def _run_deployed(
     from flows.forms.checks import by_fields, check_form
 
     keep_freed_memory()
-    send_logs(reword := partial(in_words_of_form, fields=flow.fields()))
+    send_logs()
     log_warnings(verbose=False)
-    with spelling_settings(as_field):
+    with spelling_settings(partial(as_field, fields=flow.fields())):
         try:
             return start(check_form(flow.schema(), given))
         except PlanError as error:
-            raise InputError(reword(by_fields(error.mistakes))) from None
-        except EacpError as error:
-            raise (InputError if isinstance(error, InputError) else EacpError)(reword(str(error))) from None
+            raise InputError(by_fields(error.mistakes)) from None
+        except EacpError as error:  # Prefect reads it after this block, when a setting is no longer spelt as a field
+            raise (InputError if isinstance(error, InputError) else EacpError)(str(error)) from None
 
 
 def _name_run(name: str) -> None:

@@ -5,7 +5,7 @@ import pytest
 from eacp import InputError
 from flows.deployments import FLOWS
 from flows.forms.checks import check_form
-from flows.forms.fields import in_words_of_form
+from flows.forms.fields import as_field
 
 
 @pytest.fixture(autouse=True)
@@ -48,14 +48,14 @@ def test_a_sound_form_passes():
 
 
 @pytest.mark.parametrize(
-    ("text", "reworded"),
+    ("flow", "name", "title"),
     [
-        ("Add --model; see 'eacp ls models'.", "Add 'Models'; see 'eacp ls models'."),
-        ("Or add --allow-chance.", "Or add 'Allow chance'."),
-        ("Name it with --none-label (--group-column too)", "Name it with 'None labels' ('Group column' too)"),
-        ("Run 'eacp predict --model M', or:\n  eacp audit a.csv --seed 1", None),
-        ("There is no a--model or --model.csv. Try nvidia-smi --query.", None),
+        ("evaluate", "model", "'Models'"),
+        ("predict", "models", "'Model'"),
+        ("evaluate", "allow_chance", "'Allow chance'"),
+        ("evaluate", "error_confidence", "'Confidence'"),
+        ("evaluate", "plugins", "EACP_PLUGINS"),
     ],
 )
-def test_flags_become_fields_but_commands_and_names_stay(text, reworded):
-    assert in_words_of_form(text, FLOWS["evaluate"].fields()) == (reworded or text)
+def test_a_setting_is_spelt_as_this_forms_field(flow, name, title):
+    assert as_field(name, None, FLOWS[flow].fields()) == title
