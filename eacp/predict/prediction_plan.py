@@ -79,7 +79,7 @@ class PredictionPlan(Plan[PredictionSettings]):
         if not method.rule.uses_known or self.has_known:
             return
         method.refuse_later_rows()
-        if (certificate := self.saved and self.saved.stats().certificate) is None:
+        if (certificate := self.saved.stats().certificate if self.saved else None) is None:
             raise InputError(
                 f"{method.name} needs the labels of a few new rows, and {name} was not certified with any. Draw them "
                 "with 'eacp audit --sample'. Give them to 'eacp predict --known', or keep them in a calibration with "
