@@ -86,7 +86,7 @@ def triage_tables(rows: list[StudyRow]) -> Iterator[ReportTable]:
             "accepted_error" in row for row in rows
         ),
         "no labels: the frozen model, by the calibration rows. The limit holds only if nothing has shifted": True,
-        "shifted: the outputs show signs of shift, so the limit may not hold. A shift need leave none": any(
+        "shifted: the outputs show signs of shift, so nothing shows that the limit holds. A shift need leave none": any(
             row.get("signs_of_shift") for row in rows
         ),
         "n labels: a guarantee under any shift. Figures are over the draws of those labels, on the other rows": (

@@ -3,6 +3,7 @@
 format-1 was made by `eacp calibrate` and `eacp run` from the pictures and network below, which are formulas.
 """
 
+import json
 import shutil
 from pathlib import Path
 
@@ -106,3 +107,13 @@ def test_results_of_format_2_keep_their_budgets():
         ("certified", 20),
     ]
     assert "What a label is worth" in render_page(findings)
+
+
+def test_results_of_format_2_keep_their_models_groups_and_decisions():
+    """Two models' outputs for 80 rows, of which two belong to no class, with a limit on errors."""
+    text = (STORED.with_name("format-2-models") / "results.json").read_text("utf-8")
+    findings = Findings.from_json(text, "results.json")
+    assert json.loads(findings.to_json())["results"] == json.loads(text)["results"]
+    assert {result.cell.model for result in findings.results} == {"small", "large"}
+    assert all(result.pairing and result.tables["group"].names == ["north", "south"] for result in findings.results)
+    assert all(said in render_page(findings) for said in ("Accept or review", "0.821", "certified[30]"))
