@@ -20,7 +20,7 @@ from eacp.data.names import UNLABELLED, DataName, expand, parse_data
 from eacp.data.saved import SavedSet, holds_outputs, list_saved
 from eacp.data.saved.arrays import ARRAY_SUFFIXES
 from eacp.data.saved.tabular import why_no_outputs
-from eacp.data.tables.columns import TableSettings, only_named
+from eacp.data.tables.columns import TableSettings, find_named, only_named
 from eacp.data.tables.formats import open_table
 from eacp.data.text_tables import holds_texts, how_to_name_texts, read_texts
 from eacp.data.textfiles import refuse_obstacle
@@ -127,7 +127,13 @@ class DataSource:
             return read_texts(self.name, self._path(), settings, unlabelled=self._is_unlabelled)
         if not self.is_saved():
             return self.list_images(settings)
-        return list_saved(self.name, self._path(), settings, unlabelled=self._is_unlabelled)
+        path = self._path()
+        if self.has_model and not self.for_prediction and settings.file_column:
+            # Beside a model's inputs, the setting is for their table, and saved outputs need not have that column.
+            columns = [] if path.suffix.lower() in ARRAY_SUFFIXES else open_table(path).columns
+            if not find_named(columns, settings.file_column):
+                settings = settings.model_copy(update={"file_column": None})
+        return list_saved(self.name, path, settings, unlabelled=self._is_unlabelled)
 
     def list_images(self, settings: TableSettings) -> ImageSet:
         parsed = self.parsed

@@ -113,7 +113,11 @@ def holds_only_sets(path: Path) -> bool:
     if not (is_parquet(path) or start.startswith((b'{"id"', OWN_HEADER))):
         return False
     with suppress(InputError), refusing_damage(path, "a file of sets"):
-        names = pq.read_schema(path).names if is_parquet(path) else [column.name for column in open_table(path).columns]
+        if is_parquet(path):
+            names = pq.read_schema(path).names
+        else:
+            with path.open(encoding="utf-8-sig") as file:  # the first line will do, of what may be gigabytes
+                names = json.loads(line) if (line := file.readline()).startswith("{") else line.strip().split(",")
         return {*COLUMNS} <= {*names} <= {*SCHEMA.names, *DECISION.names}
     return False
 

@@ -49,7 +49,9 @@ def with_rows(table: Table, rest: list[Column], settings: TableSettings, values:
         fields |= read_labels(table, [column for column in rest if column is not ids], settings)
     except InputError as error:
         fault = str(error)
-    return Matrix(values, name, fields.pop("labels", None), table.numbers, None, ids and ids.cells, fields, fault)
+    return Matrix(
+        values, name, fields.pop("labels", None), table.numbers, None, ids.cells if ids else None, fields, fault
+    )
 
 
 def check_shape(path: Path, shape: tuple[int, ...]) -> None:

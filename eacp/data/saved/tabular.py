@@ -60,7 +60,7 @@ def read_output_table(table: Table, settings: TableSettings, known: Collection[s
     rest = [column for column in table.columns if column not in taken]
     if len(layout.columns) == 1:
         beside = [column for column in rest if names_the_classes(column, layout.columns[0])]
-        values, names, wrong = read_vectors(layout.columns[0], *beside[:1])
+        values, names, wrong = read_vectors(layout.columns[0], next(iter(beside), None))
         rest = [column for column in rest if column not in beside]
         if names and (numbers := [*map(whole_number, names)]) and set(numbers) == set(range(len(names))):
             values, names = values[:, np.argsort(np.array(numbers))], [*map(str, range(len(names)))]
@@ -162,7 +162,7 @@ def _holds_numbers(column: Column) -> bool:
 
 
 def _sample(columns: list[Column]) -> NDArray[Any]:
-    return np.array([column.floats(SAMPLE_ROWS) for column in columns] or [[]], float).T[:, : len(columns)]
+    return np.array([column.floats(SAMPLE_ROWS) for column in columns], float).T if columns else np.empty((0, 0))
 
 
 def _read_columns(columns: list[Column]) -> NDArray[Any]:

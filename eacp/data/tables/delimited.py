@@ -46,7 +46,7 @@ def read_delimited(path: Path, content: bytes) -> Table:
         header = find_header(sample)[0] if sample else None
         # A text keeps its spaces, unless the header shows that they only pad the cells.
         is_padded = delimiter == " " or not header or f"{delimiter} " in lines[header.number - 1]
-        return from_rows(path, _read_rows(path, content.decode(), delimiter, is_padded))
+        return from_rows(path, _read_rows(path, content, delimiter, is_padded))
 
 
 def _split(lines: Iterable[str], delimiter: str, **dialect: Any) -> Iterator[Row]:
@@ -114,19 +114,21 @@ def _uncommented(rows: list[Row], delimiter: str) -> list[Row]:
     return [as_header(row) if row.cells[0].lstrip().startswith("#") and first.cells[1:] else row for row in rows]
 
 
-def _read_rows(path: Path, text: str, delimiter: str, is_padded: bool) -> list[Row]:
-    def split(text: str, **dialect: Any) -> list[Row]:
-        rows = _split(io.StringIO(text), delimiter, skipinitialspace=is_padded, strict=True, **dialect)
+def _read_rows(path: Path, content: bytes, delimiter: str, is_padded: bool) -> list[Row]:
+    def split(content: bytes, **dialect: Any) -> list[Row]:
+        rows = _split(
+            map(bytes.decode, io.BytesIO(content)), delimiter, skipinitialspace=is_padded, strict=True, **dialect
+        )
         return _uncommented([*rows], delimiter)
 
     # Many corpora part their cells by tabs and quote nothing, so a text may open a quotation and not close it.
-    plain = split(text, quoting=csv.QUOTE_NONE) if delimiter == "\t" and '"' in text else []
+    plain = split(content, quoting=csv.QUOTE_NONE) if delimiter == "\t" and b'"' in content else []
     is_regular = len({len(row.cells) for row in plain}) == 1
     with suppress(csv.Error):
-        rows = split(text)
+        rows = split(content)
         return plain if is_regular and len(rows) < len(plain) else rows
     try:  # with spaces after a closing quotation mark
-        return plain if is_regular else split(re.sub(rf'" +(?=[{re.escape(delimiter)}\n]|\Z)', '"', text))
+        return plain if is_regular else split(re.sub(rb'" +(?=[,;|\t\n]|\Z)', b'"', content))
     except csv.Error as error:
         raise InputError(
             f"{path}, row {error} has a quotation mark that is not closed, or not doubled inside a quoted text. "

@@ -46,8 +46,16 @@ def find_header(sample: Sequence[Row]) -> tuple[Row | None, int]:
 
     It is the first line with the most usual names. Failing that, it is as wide as the table, and above all data.
     """
-    best = max(sample, key=count_usual)
-    if count_usual(best) > 1:
+
+    def usual(row: Row) -> float:
+        """A class can be called 'text', and then stands in several rows."""
+        words = [(place, cell) for place, cell in enumerate(row.cells[:20]) if headings.key(cell[:40]) in USUAL]
+        others = (other.cells for other in sample if other.cells != row.cells and len(other.cells) == len(row.cells))
+        is_class = len(words) == 1 and any(cells[words[0][0]] == words[0][1] for cells in others)
+        return 0 if is_class and row is not sample[0] else count_usual(row)
+
+    best = max(sample, key=usual)
+    if usual(best) > 1:
         return best, sample.index(best)
     width = Counter(row.extent for row in sample[len(sample) // 2 :]).most_common(1)[0][0]
     wide = [place for place, row in enumerate(sample) if row.extent >= min(width, 2)]
@@ -60,7 +68,7 @@ def find_header(sample: Sequence[Row]) -> tuple[Row | None, int]:
     if start <= MOST_TITLES and any(map(_has_fractions, sample[start : start + 1])):
         # Words above numbers are no rows, so the nearest line that tells the columns apart is their header.
         above = [row for row in reversed(above) if len(set(row.cells)) >= row.extent] or above
-    best = max(above, key=lambda row: (min(row.extent, width), count_usual(row), all(row.cells[1:width])))
+    best = max(above, key=lambda row: (min(row.extent, width), usual(row), all(row.cells[1:width])))
     return best, sample.index(best)
 
 

@@ -102,6 +102,12 @@ def test_a_title_as_wide_as_the_table(tmp_path, title):
     assert (read("t.csv").class_names, len(read("t.csv"))) == (["cat", "dog"], 2)
 
 
+def test_a_class_called_text_makes_no_header(tmp_path):
+    (tmp_path / "t.csv").write_text("body,kind\na,table\nb,text\nc,text\n")
+    texts = read("t.csv", has_model=True, text_column="body", label_column="kind")
+    assert (texts.texts, texts.labels) == ([*"abc"], ["table", "text", "text"])
+
+
 def test_a_class_may_be_called_id_and_a_logit_be_infinite():
     assert read(save(FRAME.set_axis(["p_en", "p_id", "p_no"], axis=1), "csv")).class_names == ["en", "id", "no"]
     assert read(save(FRAME.assign(cat=-np.inf), "csv")).class_names == NAMES
