@@ -38,7 +38,7 @@ def check_fit(model: ModelRef, calibration: DataRef | None, shifts: list[DataRef
         if isinstance(listing, ImageSet) and listing.on_the_fly:
             _check_size(listing, model)
         if label_indices(listing, model) is None:
-            _object_to_missing_labels(listing, model.name, fatal=data == calibration)
+            object_to_missing_labels(listing, model.name, fatal=data == calibration)
         kept_indices(listing, classes)
 
 
@@ -81,7 +81,7 @@ def _check_size(images: ImageSet, model: ModelRef) -> None:
         )
 
 
-def _object_to_missing_labels(listing: Listing, model_name: str, *, fatal: bool) -> None:
+def object_to_missing_labels(listing: Listing, model_name: str, *, fatal: bool) -> None:
     cause = f"{listing.name} has no labels"
     if listing.labels:
         cause = f"No subfolder of {listing.name}, such as '{listing.labels[0]}', is a class of {model_name}"

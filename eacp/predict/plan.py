@@ -16,7 +16,7 @@ from eacp.data.sources import DataSource
 from eacp.data.streams import StreamSource
 from eacp.errors import InputError, NeedsAccountError, setting
 from eacp.inference.cached.references import NO_MODEL, DataRef, ModelRef
-from eacp.inference.fit import check_fit, label_indices, refuse_texts
+from eacp.inference.fit import check_fit, label_indices, object_to_missing_labels, refuse_texts
 from eacp.models.cards import card_at_hand, check_name
 from eacp.models.names import parse_model
 from eacp.models.sources import WITH_TEXT_MODELS, find_source
@@ -200,9 +200,7 @@ class Plan(Checks, Generic[Settings]):
         for data in datas:
             labels = label_indices(data.listing(), model) if model else data.listing().labels
             if data == self.clean and not labels:
-                raise InputError(
-                    f"{data.name} has no labels of the model's classes, but calibration needs labels. Name such data."
-                )
+                object_to_missing_labels(data.listing(), name, fatal=True)
 
 
 def refuse_adapting_saved(method: Method, sources: Iterable[Source]) -> None:

@@ -13,6 +13,7 @@ import yaml
 from PIL import Image
 
 import stand_ins
+from eacp.data.sources import DataSource
 from eacp.store.entry import Entry
 
 RUNNING = "Running on cpu in fp32"
@@ -107,6 +108,13 @@ def test_new_alphas_and_rules_run_no_network_and_can_log_elsewhere(
     assert run.stderr.count("warning: 99 labelled examples are too few for alpha = 0.001") == 1
     assert len(mlflow_runs("next", os.environ["MLFLOW_TRACKING_URI"])) == 5
     assert not (workplace / "home" / "mlflow.db").exists()
+
+
+def test_the_flow_runs_the_plan_that_the_command_checked(workplace, quick_eacp, monkeypatch, shared_prefect):
+    names, read = [], DataSource.read
+    monkeypatch.setattr(DataSource, "read", lambda source, tables: names.append(source.name) or read(source, tables))
+    assert quick_eacp("run", "experiment.yaml", "--method", "splitcp").exit_code == 0
+    assert names == ["calibration", "fog/3", "unlabelled"]
 
 
 def test_a_failed_cell_is_named_and_loses_no_other(workplace, quick_eacp, mlflow_runs, prefect_home, shared_prefect):
