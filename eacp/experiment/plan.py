@@ -84,7 +84,7 @@ class GroupPlan(Plan[Experiment]):
             return  # the rest would say the same in other words
         group = self.settings
         for name in group.model_names:
-            with self.checking("min_coverage"):
+            with self.checking():
                 self._check_floors(self.models.get(name))
 
     def check_rows(self) -> None:
