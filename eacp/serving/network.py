@@ -15,9 +15,9 @@ from numpy.typing import NDArray
 from eacp.adaptation import FROZEN
 from eacp.conformal.strata import Groups
 from eacp.data.imagenet_classes import classes_named
-from eacp.data.images.decoding import decode
+from eacp.data.images.decoding import REMEDY, decode
 from eacp.data.progress import Progress
-from eacp.errors import InputError
+from eacp.errors import InputError, spell_settings
 from eacp.inference.cached.image_batches import to_inputs
 from eacp.inference.cached.runner import find_fisher
 from eacp.inference.live.text import TextEngine, TextModel
@@ -79,7 +79,7 @@ class ServedNetwork:
                     raise InputError(f"The column '{IMAGE_COLUMN}' must hold an image file's bytes, also in row {row}.")
                 pictures.append(np.asarray(preprocessing.frame(decode(_file_in(content), f"in row {row}"))))
             except InputError as error:
-                faults[row] = str(error)
+                faults[row] = str(error).removesuffix(spell_settings(f" {REMEDY}"))  # a client has no settings
         if not pictures:
             return faults, None
         inputs = to_inputs(torch.from_numpy(np.stack(pictures)), preprocessing)

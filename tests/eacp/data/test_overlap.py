@@ -64,7 +64,7 @@ def test_a_copy_is_found_as_rounded_probabilities_in_a_table(save, tmp_path):
 
 def test_one_file_as_both_is_refused_and_its_halves_are_apart(save):
     whole = save("clean", *simulate(300))
-    with pytest.raises(InputError, match=r"Every row of .* DATA#calibration shifts=DATA#test"):
+    with pytest.raises(InputError, match=r"Every row of .* calibration=DATA#calibration shifts=DATA#test"):
         keep_apart(whole, whole, "default")
     half, other = (read(f"{whole.name}#{name}") for name in ("calibration", "test"))
     assert keep_apart(whole, half, "default")[0].ids == other.ids

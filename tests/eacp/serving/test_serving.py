@@ -135,8 +135,6 @@ def test_a_network_that_takes_arrays_names_the_rows_that_it_cannot_read():
     assert model.predict(np.array([[0.09, 0.91]]))["indices"][0] == [1]
 
 
-def test_a_model_of_the_release_keeps_its_columns():
-    model = load(RELEASED / "predictor-1")
-    assert list(model.predict(np.log([[0.09, 0.91]]))) == ["size", "classes", "probabilities", "indices"]
-    with pytest.raises(eacp.InputError, match="NaN"):  # as it has no column for the error
-        model.predict(np.log([[0.09, 0.91], [np.nan, 1]]))
+def test_a_model_of_format_1_answers_as_any_other():
+    served = load(RELEASED / "predictor-1").predict(np.log([[0.09, 0.91], [np.nan, 1]]))
+    assert (served["indices"].tolist(), served["error"].isna().tolist()) == ([[1], None], [True, False])
