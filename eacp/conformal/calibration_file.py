@@ -18,7 +18,7 @@ from eacp.conformal.origin import Origin
 from eacp.conformal.profile import Profile
 from eacp.conformal.purpose import Purpose
 from eacp.conformal.quantile import order_statistic
-from eacp.conformal.scale import SUM_TOLERANCE
+from eacp.conformal.scale import MOST_ROUNDING
 from eacp.conformal.shift.estimate import COLDEST, HOTTEST
 from eacp.conformal.shift.familiar import MOST_COLUMNS, MOST_ROWS, ONE_IN, Familiar
 from eacp.conformal.stats import CalibrationStats
@@ -32,7 +32,7 @@ FORMAT_VERSION = 3
 # A tool that sorts the keys moves the format's name behind the class shares.
 MOST_BYTES_TO_NAME = 2**24
 # Probabilities that were rounded may sum to a little more than 1.
-MOST_PROBABILITY = 1 + 2 * SUM_TOLERANCE
+MOST_PROBABILITY = 1 + 2 * MOST_ROUNDING
 
 
 class ImpossibleError(ValueError):

@@ -11,6 +11,8 @@ from eacp.errors import InputError, list_some
 
 # Probabilities that were stored in half precision, or rounded, do not sum to exactly 1.
 SUM_TOLERANCE = 0.02
+# Rounded to whole hundredths, each class can add half of one.
+MOST_ROUNDING = 0.08
 # A softmax in float32, or rounded to four places, comes this near. Logits hardly ever do.
 EXACT_SUM = 2e-4
 # Fewer rows of logits could all come roughly near by luck.
@@ -47,8 +49,13 @@ class Wording(NamedTuple):
 def sum_to(total: float, values: NDArray[Any], tolerance: float = SUM_TOLERANCE) -> Mask:
     """For each row, whether it is shares of that total."""
     with np.errstate(invalid="ignore", over="ignore"):
-        sums = values.sum(axis=1, dtype=np.float64)
-        found: Mask = (values.min(axis=1) >= 0) & (np.abs(sums / total - 1) <= tolerance)
+        gaps = np.abs(values.sum(axis=1, dtype=np.float64) / total - 1)
+        fits = gaps <= tolerance
+        if tolerance == SUM_TOLERANCE and not fits.all():
+            near = np.flatnonzero(~fits & (gaps <= min(0.005 * values.shape[1], MOST_ROUNDING) + 1e-6))
+            hundredths = values[near].astype(np.float64) * 100 / total
+            fits[near] = (np.abs(hundredths - hundredths.round()) < 1e-4).all(axis=1)
+        found: Mask = fits & (values.min(axis=1) >= 0)
     return found
 
 
@@ -100,7 +107,8 @@ def find_scale(
         faulty = np.flatnonzero(is_sound & ~(is_positive if declared and may_rescale else fits))
         raise InputError(
             f"{wording.subject} {'should' if declared else 'seem to'} be probabilities, but are negative or do not sum "
-            f"to {total} in {wording.places(faulty)}. Correct that, or if they are logits, {wording.as_logits}."
+            f"to {total} in {wording.places(faulty)}. Correct that, or {wording.rescaled}. If they are logits, "
+            f"{wording.as_logits}."
         )
     if expected is False or (values < 0).any() or (expected is None and (values > 1).any()):
         return Scale(False, "some are negative" if (values < 0).any() else "the rows do not sum to 1")

@@ -106,7 +106,8 @@ class Sheet:
         if labelled := [entry for entry in strays if entry.label]:
             raise InputError(
                 f"{path} has ids that are not in {subject}: {_name(labelled)}. "
-                "Use the sheet that was drawn for this data, or remove those lines."
+                "Use the sheet that was drawn for this data. If a spreadsheet has changed them, as 007 to 7, put them "
+                "back."
             )
         if strays:
             warn(f"{path} has lines with no label whose ids are not in {subject}: {_name(strays)}. They are left out.")

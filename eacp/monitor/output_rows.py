@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 from scipy.special import softmax
 
 from eacp.conformal.classes import headings
-from eacp.conformal.scale import SUM_TOLERANCE
+from eacp.conformal.scale import sum_to
 from eacp.data.saved import SavedSet
 from eacp.data.saved.arrays import ARRAY_SUFFIXES, read_arrays
 from eacp.data.saved.matrix import Matrix, interpret
@@ -101,7 +101,7 @@ def _sound_rows(matrix: Matrix, kind: str, faults: dict[int, str]) -> Matrix:
         causes = {"has NaN, infinite or empty outputs": ~is_sound}
         sums, is_positive = values.sum(axis=1), values.min(axis=1) >= 0
         for total in (1, 100) if kind == "auto" and headings.key(matrix.name) not in headings.LOGITS else ():
-            fits = is_positive & (np.abs(sums / total - 1) <= SUM_TOLERANCE)
+            fits = sum_to(total, values)
             if 2 * fits.sum() >= is_sound.sum():
                 causes[f"has probabilities that are negative or do not sum to {total}"] = is_sound & ~fits
                 break

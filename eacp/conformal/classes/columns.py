@@ -13,7 +13,7 @@ from eacp.conformal.arrays import Floats
 from eacp.conformal.classes import headings
 from eacp.conformal.classes.headings import SURE_OUTPUTS, key, split_heading
 from eacp.conformal.classes.names import Classes, own_parts, whole_number
-from eacp.conformal.scale import SUM_TOLERANCE
+from eacp.conformal.scale import SUM_TOLERANCE, sum_to
 from eacp.errors import InputError, list_some
 
 SAMPLE_ROWS = 1000
@@ -136,7 +136,7 @@ def _summing_to_one(shares: Floats) -> list[int] | None:
         return None
     excess = shares.sum(axis=1) - 1
     least_error = float(np.abs(excess).max())
-    best = possible if least_error <= SUM_TOLERANCE else None
+    best = possible if sum_to(1, shares).all() else None
     if len(shares) < FEWEST_ROWS_TO_SUM:
         return possible.tolist() if best is not None and in_range.all() else None
 
@@ -149,7 +149,8 @@ def _summing_to_one(shares: Floats) -> list[int] | None:
         strays = np.unique(np.array(tried)[weights > 0.5])
         error = float(np.abs(excess - shares[:, strays].sum(axis=1)).max())
         # A small stray hides within the tolerance, but leaving it out improves the sums as no rounding could.
-        if error <= (SUM_TOLERANCE if best is None else least_error / 10) and len(possible) - len(strays) > 1:
+        rest = np.delete(shares, strays, axis=1)
+        if rest.shape[1] > 1 and (sum_to(1, rest).all() if best is None else error <= least_error / 10):
             best, least_error = np.delete(possible, strays), error
     return None if best is None else best.tolist()
 

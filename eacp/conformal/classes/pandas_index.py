@@ -65,12 +65,12 @@ def aligned(column: Any, index: Any, what: str) -> Any:
     if index is None or not hasattr(column, "iloc") or (theirs := column.index).equals(index):
         return column
     # Rows that are merely numbered in order, as in a new DataFrame of probabilities, may have lost their index.
-    is_one_plain = any(list(each) == [*range(len(each))] for each in (index, theirs))
-    has_all = theirs.is_unique and index.isin(theirs).all()
-    if is_one_plain and not (has_all and len(theirs) == len(index) and index.is_unique):
-        return column
-    if has_all and not is_one_plain:
+    is_plain, are_theirs_plain = (list(each) == [*range(len(each))] for each in (index, theirs))
+    has_all, are_as_many = theirs.is_unique and index.isin(theirs).all(), len(theirs) == len(index)
+    if has_all and not (is_plain or (are_theirs_plain and are_as_many)):
         return column.loc[index]
+    if (is_plain or are_theirs_plain) and not (has_all and index.is_unique):
+        return column
     raise InputError(
         f"The {what} have another index than the inputs, or another order. If the index says which row each is for, "
         f"pass {what}.loc[inputs.index]. If they are in the rows' order, pass {what}.to_numpy()."

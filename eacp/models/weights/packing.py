@@ -64,7 +64,7 @@ def pack_model(
             fit_to_weights(built := _build(recipe, n_classes), weights)
         if built.state_dict().keys() != weights.keys():
             raise InputError(
-                f"Cannot rebuild the model, as {_builder(recipe)} has other weights. {REMEDY} {MAKE_PLAIN}"
+                f"Cannot rebuild the model, as {_builder(recipe)} builds other layers. {REMEDY} {MAKE_PLAIN}"
             )
         if settings := settings_to_keep(model, built):
             recipe["settings"] = settings

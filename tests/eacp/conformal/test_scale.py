@@ -85,3 +85,12 @@ def test_votes_tie_whatever_their_precision(first, later, trees, as_logits):
     certified = mixed.certify(new.astype(first), known).predict(further.astype(later))
     assert certified.guarantee
     assert np.array_equal(certified.mask, exact.certify(new, known).predict(further).mask)
+
+
+@pytest.mark.parametrize("total", [1, 100])
+def test_probabilities_that_were_rounded_to_hundredths_stay_probabilities(total):
+    rounded = np.random.default_rng(0).dirichlet(np.ones(15), 2000).round(2)
+    labels = np.random.default_rng(1).multinomial(1, rounded / rounded.sum(axis=1, keepdims=True)).argmax(axis=1)
+    assert np.abs(rounded.sum(axis=1) - 1).max() > 0.025
+    calibration = eacp.calibrate((total * rounded).round(2), labels)
+    assert calibration.threshold == pytest.approx(np.sort(rounded[range(2000), labels])[199], rel=0.03 * (total > 1))

@@ -334,6 +334,8 @@ def test_a_series_goes_with_a_table_by_index_or_is_refused():
             assert takes_labels(given) == wanted
         with pytest.raises(eacp.InputError, match="another index"):
             takes_labels(its_labels.set_axis(its_labels.index + 5))
+    whole = eacp.Predictor(model).calibrate(TABLE[HELD], pd.Series(Y)).calibration
+    assert whole.threshold == eacp.Predictor(model).calibrate(TABLE[HELD], Y[HELD]).calibration.threshold
     # New outputs are numbered in order, whether or not their rows were shuffled.
     with pytest.raises(eacp.InputError, match="another index"):
         eacp.calibrate(outputs.reset_index(drop=True), in_order.set_axis(in_order.index - 201))

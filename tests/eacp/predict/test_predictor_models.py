@@ -190,7 +190,7 @@ def test_derived_weights_are_used_as_the_layer_has_them(change, factories, tmp_p
     predictor, wanted = calibrated(model, "eata+ecp2"), calibrated(network(model[1].weight), "eata+ecp2")
     assert predictor.calibration.threshold == pytest.approx(logits.softmax(1)[range(199), LABELS].sort()[0][19].item())
     assert_same_sets(predictor, wanted)
-    with pytest.raises(eacp.InputError, match=r"has other weights.*prune\.remove"):
+    with pytest.raises(eacp.InputError, match=r"builds other layers.*prune\.remove"):
         predictor.save(tmp_path / "saved", factories.plain)
     assert torch.equal(model(INPUTS), logits)
 
