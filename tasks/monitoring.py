@@ -19,7 +19,7 @@ from eacp.monitor.steps import ESTIMATE, take_step
 from eacp.monitor.verdict import LOW_COVERAGE_EVENT, MonitorVerdict
 from eacp.predict.cached_prediction import Calibrated, calibrate_model
 from tasks.dashboard import flow_run_address, progress_bar, show_link
-from tasks.tracking.series import MonitorRun, Series, bring_up_to_date
+from tasks.tracking.series import MonitorRun, MonitorSeries, bring_up_to_date
 from tasks.tracking.ui import run_address
 
 
@@ -94,7 +94,7 @@ def announce(
 
 
 @task(task_run_name="log: {series.title}", cache_policy=NO_CACHE, retries=2, retry_delay_seconds=[1, 4])
-def log_series(series: Series) -> MonitorRun:
+def log_series(series: MonitorSeries) -> MonitorRun:
     run = bring_up_to_date(series, flow_run_address())
     show_link("mlflow", "The monitor's run, in MLflow", run_address(run.experiment_id, run.run_id))
     return run

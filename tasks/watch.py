@@ -22,7 +22,7 @@ from eacp.predict.cached_prediction import Calibrated, calibrate_model
 from eacp.store.index import key_of, recall, remember
 from tasks.console import progress_bar
 from tasks.environment import configure
-from tasks.tracking.series import MonitorRun, Series, bring_up_to_date
+from tasks.tracking.series import MonitorRun, MonitorSeries, bring_up_to_date
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ class Review:
     """A watch, and what is still to be done about it."""
 
     watch: Watch
-    series: Series
+    series: MonitorSeries
     unjudged: list[Step]
     """The new steps, and any that a killed run left unannounced."""
     count_before: Count
@@ -105,7 +105,7 @@ def review(
 
 def _series(
     settings: MonitorSettings, calibrated: Calibrated, ledger: Ledger, steps: list[Step], watch: Watch
-) -> Series:
+) -> MonitorSeries:
     title = f"{shorten(str(settings.path), 40)} | {settings.method} | {settings.model or NO_MODEL}"
     params = settings.model_dump(include={"calibration", "method"})
     params |= {"model": calibrated.model.name, "folder": str(settings.path), "alpha": calibrated.alpha}
@@ -115,7 +115,7 @@ def _series(
     params["rule"] = calibrated.method.rule.resolves_to or calibrated.method.rule.name
     verdict = watch.verdict
     said = {"eacp.status": verdict.status, "eacp.basis": verdict.basis, "eacp.verdict": verdict.message}
-    return Series(settings.name, title, ledger.key, params, watch.level, steps, watch.labelled, said)
+    return MonitorSeries(settings.name, title, ledger.key, params, watch.level, steps, watch.labelled, said)
 
 
 def watch_if_idle(settings: MonitorSettings) -> Watch | None:

@@ -1,6 +1,6 @@
 """Models under names of the user's choosing, and those that are known only by their saved outputs.
 
-A model is written as a name, as NAME=FOLDER, or as an ``Entry``. Each comes down to names in ``models``, what they
+A model is written as a name, as NAME=FOLDER, or as an ``ModelEntry``. Each comes down to names in ``models``, what they
 stand for in ``locations``, and groups in ``also``.
 """
 
@@ -32,7 +32,7 @@ IN_A_FILE = "models: [{name: forest, calibration: forest-clean.npz, shifts: [for
 BOTH_WAYS = f"{IN_FOLDERS}\nOr give each its own files, in an experiment file: {IN_A_FILE}"
 
 
-class Entry(Schema):
+class ModelEntry(Schema):
     name: Name
     folder: Name | None = None
     model: Name | None = None
@@ -110,7 +110,7 @@ def _split(typed: str, known: Container[str]) -> Settings:
 
 def _read_entry(item: Any) -> Settings:
     try:
-        entry = validate(Entry, item)
+        entry = validate(ModelEntry, item)
     except InputError as error:
         raise InputError(f"{error} A model is a name, NAME=FOLDER, or as in {IN_A_FILE}") from error
     if entry.folder and entry.model:

@@ -26,7 +26,7 @@ class MonitorRun(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Series:
+class MonitorSeries:
     """All that the run should hold."""
 
     experiment_name: str
@@ -39,7 +39,7 @@ class Series:
     tags: dict[str, str]
 
 
-def bring_up_to_date(series: Series, flow_run: str | None = None) -> MonitorRun:
+def bring_up_to_date(series: MonitorSeries, flow_run: str | None = None) -> MonitorRun:
     """The embedded store is not asked if it held all this last time, and its file is as it was then."""
     if not is_embedded():
         return _send(series, flow_run)
@@ -56,7 +56,7 @@ def _stamp_of_store() -> str:
     return stamp_of_all([database, database.with_name(f"{database.name}-wal")])
 
 
-def _send(series: Series, flow_run: str | None) -> MonitorRun:
+def _send(series: MonitorSeries, flow_run: str | None) -> MonitorRun:
     """It writes only if something is missing, or two monitors would keep changing the file for each other."""
     from tasks.tracking.runs import as_params
     from tasks.tracking.searching import find_runs
@@ -78,7 +78,7 @@ def _send(series: Series, flow_run: str | None) -> MonitorRun:
     return MonitorRun(experiment_id, run_id)
 
 
-def _missing_points(client: "MlflowClient", run_id: str, series: Series) -> list["Metric"]:
+def _missing_points(client: "MlflowClient", run_id: str, series: MonitorSeries) -> list["Metric"]:
     from mlflow.entities import Metric
 
     now = int(time.time() * 1000)
