@@ -10,6 +10,7 @@ import sys
 from collections.abc import Callable, Iterable
 from functools import cache, partial
 from pathlib import Path
+from types import ModuleType
 from typing import Any, TypeVar
 
 from eacp.adaptation import ADAPTERS, FROZEN
@@ -39,7 +40,8 @@ def register_adapter(name: str) -> Callable[[Function], Function]:
 
     def entry(key: str, summary: str, function: Callable[..., Any]) -> AdapterEntry:
         file = Path(inspect.getfile(function))
-        digest = hashlib.sha256(file.read_bytes() if file.is_file() else os.urandom(16)).hexdigest()
+        code = [file, *sorted(_modules_beside(inspect.getmodule(function), file.parent, {file}) - {file})]
+        digest = hashlib.sha256(b"".join(map(Path.read_bytes, code)) if file.is_file() else os.urandom(16)).hexdigest()
         return AdapterEntry(summary, partial(deferred("base", "Custom"), key, function), needs=None, code_digest=digest)
 
     return _registrar(name, ADAPTERS, entry, _is_method)
@@ -83,6 +85,16 @@ def _registrar(
         return function
 
     return register
+
+
+def _modules_beside(module: ModuleType | None, folder: Path, found: set[Path]) -> set[Path]:
+    """The user's own files that it imports, directly or not, as an edit to one of them changes the outputs too."""
+    for used in filter(None, map(inspect.getmodule, vars(module).values() if module else ())):
+        file = Path(getattr(used, "__file__", None) or "")
+        is_installed = used.__name__.partition(".")[0] == "eacp" or "-packages" in str(file)
+        if file not in found and file.is_file() and file.is_relative_to(folder) and not is_installed:
+            found = _modules_beside(used, folder, found | {file})
+    return found
 
 
 def _is_method(name: str) -> bool:

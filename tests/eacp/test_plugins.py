@@ -1,4 +1,5 @@
 import copy
+import importlib
 from unittest.mock import patch
 
 import numpy as np
@@ -79,3 +80,18 @@ def test_an_adapter_may_return_probabilities(make_network):
         for method in ("mine+ecp2", "ecp2")
     )
     assert adapted.entropy_quantile == pytest.approx(frozen.entropy_quantile, rel=1e-4)
+
+
+def test_editing_a_module_that_an_adapter_imports_changes_its_key(tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(tmp_path)
+    (tmp_path / "own_rates.py").write_text("RATE = 1")
+    (tmp_path / "own_steps.py").write_text("import own_rates\ndef step(model): return model")
+    (tmp_path / "own_plugin.py").write_text(
+        "import eacp, torch\nfrom own_steps import step\ndef mine(m): return step(m)"
+    )
+    function, keys = importlib.import_module("own_plugin").mine, []
+    for file in ("unrelated.py", "own_rates.py", "unrelated.py"):
+        (tmp_path / file).write_text(f"RATE = {len(keys) + 2}")
+        eacp.register_adapter("mine")(function)
+        keys.append(ADAPTERS["mine"].code_digest)
+    assert keys[0] != keys[1] == keys[2]
